@@ -1,0 +1,1 @@
+"""Users' files and tables, on their way to a model."""
