@@ -1,0 +1,120 @@
+"""Tables from files that declare their columns' types: Parquet and Stata, and what all share."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from icformula.data import cells, numerals
+from icformula.data.columns import is_missing
+from icformula.data.options import ReadOptions
+from icformula.errors import FileError, quote, warn
+
+
+def read_parquet(content: bytes, options: ReadOptions) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read().to_pandas(date_as_object=False)
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(named) if named else frame
+
+
+def read_stata(content: bytes, options: ReadOptions) -> pd.DataFrame:
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
+        frame = reader.read()
+        labels = reader.value_labels()
+        # pandas has no public way to tell which set of labels belongs to which column.
+        label_sets = dict(zip(frame.columns, reader._lbllist, strict=True))
+    for name, label_set in label_sets.items():
+        if label_set in labels and types.is_numeric_dtype(frame[name].dtype):
+            frame[name] = apply_labels(frame[name], labels[label_set], options)
+    return frame
+
+
+def apply_labels(column: pd.Series, labels: Mapping[Any, str], options: ReadOptions) -> pd.Series:
+    """Labelled codes as a factor. Indicators and partly labelled measurements stay numbers."""
+    name = str(column.name)
+    column = cells.blank_numeric_codes(column, options.missing_codes(name))
+    codes = np.unique(column.dropna()).tolist()
+    labelled = [code for code in codes if code in labels]
+    if not labelled or set(codes) <= {0, 1} or name in options.text_columns:
+        return column
+    if len(labelled) < len(codes):
+        shown = quote((f"{code:g} = {labels[code]}" for code in labelled), 3)
+        warn(
+            f"'{name}' was kept as numbers, but some of its values are labelled: {shown}. If they "
+            f"mean missing, pass na_values={{{name!r}: {labelled[:3]}}}. If it is a factor, "
+            "convert it with .astype('category')."
+        )
+        return column
+    levels = [labels[code] for code in codes]
+    if len(set(levels)) < len(levels):
+        levels = [f"{labels[code]} ({code:g})" for code in codes]
+    return pd.Series(pd.Categorical(column, codes).rename_categories(levels), column.index)
+
+
+def tidy_table(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Give a typed table the same dtypes, missing values and warnings as a text file."""
+    names = [numerals.tidy(str(name)) for name in frame.columns]
+    refuse_repeated_names(names)
+    if frame.empty:
+        raise FileError("Its table is empty. Export it again.")
+    options.check_columns(names)
+    frame = frame.reset_index(drop=True).set_axis(names, axis=1)
+    return pd.DataFrame({name: _tidy_column(name, frame[name], options) for name in names})
+
+
+def refuse_repeated_names(names: list[str]) -> None:
+    repeated = pd.Index(names).duplicated()
+    if repeated.any():
+        raise FileError(
+            f"Several columns are named '{names[repeated.argmax()]}'. Rename all but one, and "
+            "save the table again."
+        )
+
+
+def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
+    codes, rows = options.missing_codes(name), range(1, len(column) + 1)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        column = column.cat.remove_categories(levels[levels.isin([*codes, *map(str, codes), ""])])
+        if name not in options.text_columns:
+            spelt = [str(level) for level in column.cat.categories]
+            positions = column.cat.codes.to_numpy(dtype=np.intp)
+            cells.check_text(cells.Cells(name, spelt, positions, rows, "row"), ".")
+        return column
+    kind = types.infer_dtype(column, skipna=True)
+    if kind == "string":
+        return _tidy_text(name, column, options)
+    if kind == "boolean":
+        return column.astype("boolean" if column.hasnans else bool)
+    if kind not in ("integer", "floating", "decimal"):
+        return column
+    # Stata's bytes would overflow in a square.
+    if kind == "integer" and not column.hasnans:
+        column = column if column.dtype == np.uint64 else column.astype(np.int64)
+    elif kind != "integer" or not (column.abs() > 2**53).any():
+        column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+    column = cells.blank_numeric_codes(column, codes)
+    if name in options.text_columns:
+        spelling = column.astype(object).map(lambda value: str(value).removesuffix(".0"))
+        return spelling.mask(is_missing(column))
+    return column
+
+
+def _tidy_text(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
+    raw, rows = column.to_numpy(dtype=object, na_value=""), range(1, len(column) + 1)
+    missing = cells.missing_words(name, options, frozenset([""]))
+    text = cells.gather(name, raw, missing, rows, "row")
+    if name not in options.text_columns:
+        # Declared text stays text, unless the words in na_values were all that made it so.
+        cured = (missing - {""}) & {numerals.tidy(cell) for cell in pd.unique(raw)}
+        if cured and numerals.fitting_marks(text.values):
+            return cells.type_columns({name: raw}, rows, "row", options, expects_point=True)[name]
+        cells.check_text(text, options.decimal or ".")
+    return text.text()

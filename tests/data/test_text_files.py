@@ -1,0 +1,245 @@
+import gzip
+import random
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from icformula.data.reading import read_data
+from icformula.errors import ArgumentError, FileError, IcformulaError, IcformulaWarning
+
+CLEAN = "id,L,R,site,n\n007,0.5,Inf,Zürich,3\n008,1.25,2.5,None,4\n009,NA,1e-12,Genève,5\n"
+EXPECTED = pd.DataFrame(
+    {
+        "id": ["007", "008", "009"],
+        "L": [0.5, 1.25, np.nan],
+        "R": [np.inf, 2.5, 1e-12],
+        "site": ["Zürich", "None", "Genève"],
+        "n": [3, 4, 5],
+    }
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(content, **options):
+        path = tmp_path / "cohort.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_data(path, **options)
+
+    return write_and_read
+
+
+ORDINARY = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "  "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "titles": "Cohort export, final\nExported,2024-01-02\n\n" + CLEAN,
+    "padded title": "Cohort,,,,\n,,,,\n" + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n  \n,,,,\n"),
+    "stray spaces": CLEAN.replace(",", " ,\u00a0"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308"),
+    "sas missing": CLEAN.replace("NA", "."),
+    "stata missing": CLEAN.replace("NA", ".b"),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_ordinary_file_equals_clean_one(read, name):
+    assert_frame_equal(read(ORDINARY[name]), EXPECTED, check_exact=True)
+
+
+def test_code_page_is_guessed_aloud_or_given(read):
+    with pytest.warns(IcformulaWarning, match="line 2 .*Zürich.*encoding='cp1252'"):
+        assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
+    assert read("g,x\n\u0436,1\n".encode("cp1251"), encoding="cp1251").g[0] == "\u0436"
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "cure", "expected"),
+    [
+        ("a;x\nu;1.234\n", "column 'x', line 2, .* 1.234 or 1234", {"decimal": "."}, [1.234]),
+        ("a;x\nu;1.234\n", "decimal=", {"decimal": ","}, [1234]),
+        ('a,x\n0.5,"1,234"\n', "1.234 or 1234", {"decimal": "."}, [1234]),
+        ('a,x\nu,0.5\nv,"1,234"\n', "line 3", {"decimal": "."}, [0.5, 1234]),
+        ("a;x\n1.5;2,5\n", "comma.*point", {"text_columns": "a"}, [2.5]),
+        ("a, m;x\n1,5;2\n", "sep=';'", {"sep": ";"}, [2]),
+        ("a,x\n1,2\n3\n5,6\n", r"line 3 has 1.*skip_lines=\[3\]", {"skip_lines": [3]}, [2, 6]),
+        ("a,x\n1,2\n3,4,\n5,6\n", "line 3 has 3", {"skip_lines": [3]}, [2, 6]),
+        ("a,x\nb,c\nd,e\nf,g\nh,i,j,k\n", "line 5 has 4", {"skip_lines": [5]}, list("ceg")),
+        ("a,a\n1,2\n", r"name 'a' in line 1.*names=\{2:", {"names": {2: "x"}}, [2]),
+        ("a,,b\n1,2,3\n", "Column 2 holds data but has no name", {"names": {2: "x"}}, [2]),
+        ("1,2\n3,4\n", "looks like data", {"names": ["a", "x"]}, [2, 4]),
+        ("2019,x\n3,4\n", r"names=\{\}", {"names": {}}, [4]),
+        ("a,x\n1,2\na,x\n3,4\n", r"again.*skip_lines=\[3\]", {"skip_lines": [3]}, [2, 4]),
+        ('x,a\n1,"u\n2,v\n3,w\n', "line 2 is never closed", {"skip_lines": [2]}, [2, 3]),
+    ],
+)
+def test_ambiguity_names_the_option_that_settles_it(read, content, message, cure, expected):
+    with pytest.raises(FileError, match=message):
+        read(content)
+    assert read(content, **cure).x.tolist() == expected
+
+
+def test_decimal_mark_is_learnt_from_the_file(read):
+    assert read("a;x\n0,5;1,234\n").x[0] == 1.234
+    assert read("a,x\nu,1.234\n").x[0] == 1.234
+    assert read("a;x\nu;1.234\nv;1.234,5\nw;\u22122\u202f000\n").x.tolist() == [1234, 1234.5, -2000]
+
+
+@pytest.mark.parametrize("stray", ["<0.5", "n/a", "#DIV/0!", "None", "1,5"])
+def test_stray_text_is_kept_and_reported(read, stray):
+    content = f"a;x\nu;0.7\nv;{stray}\nw;2\n"
+    with pytest.warns(IcformulaWarning, match=r"'x' looks numeric.*1 of 3 lines \(3\).*na_values"):
+        assert read(content).x.tolist() == ["0.7", stray, "2"]
+    np.testing.assert_array_equal(read(content, na_values=[stray]).x, [0.7, np.nan, 2])
+    assert read(content, text_columns=["x"]).x[1] == stray
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,x\nu,0\nu,1\n" + "u,n/a\n" * 20, "'n/a' in 20 of 22"),
+        ("a,x\nu,5%\nv,7%\n", "'5%', '7%'"),
+        ("a,x\nmale,1\nMale,2\n", r"both 'male' and, in 1 of 2 lines \(3\), 'Male'"),
+        ("a,x\nu,1\nv,2\nTotal,3\n", r"summary.*skip_lines=\[4\]"),
+        ('a,x\n"u,1\nv",2\n', "Lines 2 to 3 were read as one row"),
+        ("a,x\nu,1/13/24\n", "no century"),
+        ("a,x\nu,2024-01-02\nv,13/01/2024\n", "written unlike"),
+        ("a,x\nu,01/13/2024\nv,13/01/2024\n", "no date in the order"),
+        ("a,x\nu,2024-01-02\nv,unknown\n", "'unknown' in column 'x', line 3"),
+    ],
+)
+def test_doubtful_content_warns(read, content, message):
+    with pytest.warns(IcformulaWarning, match=message):
+        read(content)
+
+
+def test_missing_codes_match_by_value_and_column(read):
+    table = read("a,x\n-99,-99.0\n1,2\n", na_values={"x": [-99]})
+    assert table.a.tolist() == [-99, 1]
+    np.testing.assert_array_equal(table.x, [np.nan, 2])
+
+
+def test_text_and_booleans(read):
+    table = read(
+        'id,region,ok,maybe,note\n12345678901234567890,NA,TRUE,true,"a, b\nc"\n1,EU,False,,\n',
+        text_columns="region",
+    )
+    assert table.iloc[0].tolist() == ["12345678901234567890", "NA", True, True, "a, b\nc"]
+    assert table.ok.dtype == bool
+    assert table.maybe.isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    "content", ['"","x","y"\n"1",5,7\n"2",6,8\n', '"x" "y"\n"1" 5 7\n"2" 6 8\n']
+)
+def test_r_row_names(read, content):
+    table = read(content)
+    assert table.to_dict("list") == {"row_name": [1, 2], "x": [5, 6], "y": [7, 8]}
+
+
+@pytest.mark.parametrize(
+    "day",
+    ["2024-01-31", "2024/1/31", "31.01.2024", "1/31/2024 12:00 AM", "31JAN2024", "Jan 31, 2024"],
+)
+def test_dates(read, day):
+    column = read(f"a;day\nu;{day}\nv;\n").day
+    assert column[0] == pd.Timestamp(2024, 1, 31)
+    assert column[1] is pd.NaT
+
+
+def test_day_and_month_are_not_guessed(read):
+    content = "a,day\nu,01/02/2024\n"
+    with pytest.raises(FileError, match=r"line 2, could be 2024-02-01 or 2024-01-02.*date_order"):
+        read(content)
+    assert read(content, date_order="dmy").day[0].month == 2
+    assert read(content, date_order="mdy").day[0].month == 1
+    assert read(content + "v,13/02/2024\n").day[0].month == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,x\n", "no rows"),
+        (bytes(range(256)), "not text"),
+        (b"\xd0\xcf\x11\xe0", "old or password-protected Excel"),
+        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (CLEAN.encode() + "010,1,2,Zürich,3\n".encode("cp1252"), "UTF-8, but line 5"),
+    ],
+    ids=range(6),
+)
+def test_unreadable_file(read, content, message):
+    with pytest.raises(FileError, match=f"cohort.csv.*{message}"):
+        read(content)
+
+
+def test_wrong_path(read, tmp_path):
+    read(CLEAN)
+    with pytest.raises(FileError, match=r"Did you mean 'cohort\.csv'"):
+        read_data(tmp_path / "cohrot.csv")
+    with pytest.raises(FileError, match="names a file"):
+        read_data(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"table": "Sheet1"},
+        {"encoding": "ansi-ish"},
+        {"sep": "tab"},
+        {"decimal": "comma"},
+        {"date_order": "uk"},
+        {"skip_lines": 2},
+        {"skip_lines": [0]},
+        {"names": {9: "x"}},
+        {"na_values": {"sight": [9]}},
+        {"text_columns": ["sight"]},
+    ],
+)
+def test_bad_option(read, option):
+    with pytest.raises(ArgumentError, match=next(iter(option))):
+        read(CLEAN, **option)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_floats_round_trip_exactly(read, seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(30, 3)) * 10.0 ** rng.integers(-30, 30, (30, 3)))
+    table = table.set_axis(list("abc"), axis=1).mask(rng.random((30, 3)) < 0.2).assign(n=range(30))
+    sep, decimal = [(",", "."), (";", ","), ("\t", "."), ("\t", ",")][seed % 4]
+    text = table.to_csv(index=False, sep=sep, decimal=decimal, na_rep=["", "NA", "."][seed % 3])
+    assert_frame_equal(read(text), table, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+def test_damage_never_loses_a_row_or_escapes_as_another_error(read):
+    rng = random.Random(0)
+    for _ in range(300):
+        header, rows = CLEAN.encode().split(b"\n", 1)
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(rows))
+            rows = rows[:at] + bytes([rng.choice(b",;\t\n .-/e0x\xe9")]) + rows[at + 1 :]
+        try:
+            table = read(header + b"\n" + rows)
+        except IcformulaError:
+            continue
+        assert len(table) == sum(bool(row.strip(b", \t")) for row in rows.splitlines())
+
+
+def test_reference_data_match_pandas():
+    paths = sorted((Path(__file__).parents[3] / "shared" / "data").glob("*.csv"))
+    if not paths:
+        pytest.skip("the reference data in ../shared/data are absent")
+    for path in paths:
+        assert_frame_equal(read_data(path), pd.read_csv(path), rtol=1e-14, atol=0)
