@@ -1,0 +1,280 @@
+"""From a row per visit to a row per subject, with the interval that holds the event."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from icformula.data.columns import as_frame, as_indicator, get_column, is_missing
+from icformula.data.followup import DAYS_IN, as_times, time_since
+from icformula.errors import ArgumentError, DataError, check_choice, name_rows, quote, warn
+
+_Mask = NDArray[np.bool_]
+_Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """The subjects in order, and the position among them of each row's subject."""
+
+    labels: pd.Index
+    of_row: NDArray[np.intp]
+
+    def least(self, values: _Floats, rows: _Mask) -> _Floats:
+        result = np.full(len(self.labels), np.inf)
+        np.minimum.at(result, self.of_row[rows], values[rows])
+        return result
+
+    def greatest(self, values: _Floats, rows: _Mask) -> _Floats:
+        return -self.least(-values, rows)
+
+    def having(self, rows: _Mask) -> _Mask:
+        return np.bincount(self.of_row[rows], minlength=len(self.labels)) > 0
+
+    def name(self, chosen: _Mask) -> str:
+        return name_rows(chosen, self.labels, "subjects")
+
+    def collapse(self, column: pd.Series) -> tuple[pd.Series, _Mask]:
+        """Each subject's first recorded value, and which subjects have a different one too."""
+        present, count = ~is_missing(column), len(column)
+        # A subject with no value at all takes the missing value of its first row.
+        ranks = np.arange(count, dtype=np.float64)
+        ranks[~present] += count
+        source = self.least(ranks, np.ones(count, dtype=bool)).astype(np.intp) % count
+        codes = pd.factorize(column)[0]
+        varies = self.having(present & (codes != codes[source][self.of_row]))
+        return column.iloc[source].reset_index(drop=True), varies
+
+
+def intervals_from_visits(
+    visits: Any,
+    subject: str,
+    time: str,
+    status: str,
+    *,
+    origin: str | None = None,
+    unit: Literal["days", "weeks", "months", "years"] | None = None,
+    prevalent: Literal["raise", "drop"] = "raise",
+    reversal: Literal["raise", "first_positive", "last_negative"] = "raise",
+) -> pd.DataFrame:
+    """Turn a row per visit into a row per subject, with the event in (L, R].
+
+    R is the first positive visit, or inf if there is none. L is the last negative visit before
+    it, or 0 if there is none. Visits may come in any order, and may be repeated.
+
+    Parameters
+    ----------
+    visits : table
+        A pandas, polars, Arrow or xarray table, or a dict of columns. It is not changed.
+    subject : str
+        The column that identifies subjects.
+    time : str
+        The column of visit times: numbers, dates or durations.
+    status : str
+        The column that says whether the event had happened by the visit: 0/1, true/false or
+        yes/no. A missing status is a missed visit.
+    origin : str, optional
+        The column with each subject's time zero, such as the date of enrolment. Dates need it.
+    unit : {"days", "weeks", "months", "years"}, optional
+        The unit of L and R if `time` holds dates or durations; days by default. A year is 365.25
+        days, and a month a twelfth of that.
+    prevalent : {"raise", "drop"}
+        What to do with subjects who are positive at or before the origin.
+    reversal : {"raise", "first_positive", "last_negative"}
+        What to believe when a negative visit follows a positive one, or shares its time.
+        ``"first_positive"`` ignores such negatives, and ``"last_negative"`` such positives.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per subject, sorted by subject: the `subject` column, ``L``, ``R``, and every other
+        column whose recorded values agree within each subject. A subject who attended no visit
+        gets (0, inf).
+
+    Raises
+    ------
+    DataError
+        If a subject is prevalent or has a reversal, or an attended visit has no usable time.
+
+    Warns
+    -----
+    IcformulaWarning
+        To report subjects dropped, visits overruled or before the origin, and columns left out.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> visits = {
+    ...     "id": [1, 1, 1, 2, 2],
+    ...     "month": [6, 12, 18, 6, 12],
+    ...     "infected": [0, None, 1, 0, 0],
+    ...     "age": [31, 31, 31, 45, 45],
+    ... }
+    >>> icf.intervals_from_visits(visits, "id", "month", "infected")
+       id     L     R  age
+    0   1   6.0  18.0   31
+    1   2  12.0   inf   45
+    """
+    check_choice("prevalent", prevalent, ["raise", "drop"])
+    check_choice("reversal", reversal, ["raise", "first_positive", "last_negative"])
+    if unit is not None:
+        check_choice("unit", unit, list(DAYS_IN))
+    _check_roles(subject=subject, time=time, status=status, origin=origin)
+    frame = as_frame(visits)
+    subjects = _find_subjects(get_column(frame, subject))
+    results = as_indicator(get_column(frame, status))
+    times = _visit_times(frame, subjects, ~np.isnan(results), time, origin, unit)
+    left, right, kept = _bracket(subjects, times, results, prevalent, reversal)
+    columns = {subject: pd.Series(subjects.labels), "L": pd.Series(left), "R": pd.Series(right)}
+    columns |= _constant_columns(frame, subjects, kept, used=[subject, time, status])
+    return pd.DataFrame(columns)[kept].reset_index(drop=True)
+
+
+def _check_roles(**roles: str | None) -> None:
+    if roles["origin"] is None:
+        del roles["origin"]
+    for role, name in roles.items():
+        if not isinstance(name, str):
+            raise ArgumentError(
+                f"{role} must be the name of a column, not a {type(name).__name__}."
+            )
+    if len(set(roles.values())) < len(roles):
+        raise ArgumentError(f"{', '.join(roles)} must name different columns.")
+    if roles["subject"] in ("L", "R"):
+        raise ArgumentError("The result has its own 'L' and 'R'. Rename the subject column.")
+
+
+def _find_subjects(column: pd.Series) -> _Subjects:
+    missing = is_missing(column)
+    if missing.any():
+        raise DataError(
+            f"'{column.name}' is missing in {name_rows(missing, column.index)}. Say whose visits "
+            "they are, or remove them."
+        )
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        raise DataError(f"'{column.name}' must hold numbers or text. Convert it.") from None
+    if labels.dtype.kind == "O":
+        spellings = pd.Index([str(label).strip() for label in labels.tolist()], dtype=object)
+        if spellings.has_duplicates:
+            twins = labels[spellings == spellings[spellings.duplicated()][0]].tolist()
+            raise DataError(
+                f"'{column.name}' holds both {twins[0]!r} and {twins[1]!r}, which would count as "
+                "two subjects. Spell them alike, as with .astype(str).str.strip()."
+            )
+    return _Subjects(labels, codes)
+
+
+def _visit_times(
+    frame: pd.DataFrame,
+    subjects: _Subjects,
+    attended: _Mask,
+    time: str,
+    origin: str | None,
+    unit: str | None,
+) -> _Floats:
+    times = as_times(get_column(frame, time))
+    unusable = attended & _is_unusable(times)
+    if unusable.any():
+        raise DataError(
+            f"'{time}' is missing or infinite in {name_rows(unusable, frame.index)} that have a "
+            "status. Fill in the time, or blank the status to count the visit as missed."
+        )
+    if origin is None:
+        return time_since(times, None, unit)
+    origins, varies = subjects.collapse(as_times(get_column(frame, origin)))
+    if varies.any():
+        raise DataError(
+            f"'{origin}' differs between the visits of {subjects.name(varies)}. Give each subject "
+            "one origin."
+        )
+    lacking = _is_unusable(origins) & subjects.having(attended)
+    if lacking.any():
+        raise DataError(
+            f"'{origin}' is missing or infinite for {subjects.name(lacking)}. Fill it in on at "
+            "least one of each subject's rows."
+        )
+    return time_since(times, origins.iloc[subjects.of_row], unit)
+
+
+def _is_unusable(times: pd.Series) -> _Mask:
+    return ~np.isfinite(times.to_numpy()) if times.dtype.kind == "f" else is_missing(times)
+
+
+def _bracket(
+    subjects: _Subjects, times: _Floats, results: _Floats, prevalent: str, reversal: str
+) -> tuple[_Floats, _Floats, _Mask]:
+    """L, R, and which subjects stay in the cohort."""
+    positive, negative = results == 1, results == 0
+    last_negative = subjects.greatest(times, negative)
+    reverses = last_negative >= subjects.least(times, positive)
+    if reversal == "last_negative":
+        positive &= times > last_negative[subjects.of_row]
+    right = subjects.least(times, positive)
+    kept = right > 0
+    reverses &= kept
+    if not kept.any():
+        raise DataError(
+            "Every subject is positive at or before the origin, so nobody is at risk. Check the "
+            "origin, and that a status of 1 means the event has happened."
+        )
+    if prevalent == "raise" and not kept.all():
+        raise DataError(
+            f"{subjects.name(~kept)} are positive at or before the origin, so were never at risk. "
+            'Correct their visits, or leave these prevalent cases out with prevalent="drop".'
+        )
+    if reversal == "raise" and reverses.any():
+        raise DataError(
+            f"{subjects.name(reverses)} have a negative visit after a positive one, or at the same "
+            'time. Correct their visits, or pass reversal="first_positive" to believe the '
+            'positive, or reversal="last_negative" to believe the negative.'
+        )
+    if not kept.all():
+        warn(f"Dropped {subjects.name(~kept)}, who were positive at or before the origin.")
+    if reverses.any():
+        ignored = "negative visits from the first positive one on"
+        if reversal == "last_negative":
+            ignored = "positive visits up to the last negative one"
+        warn(f"Ignored the {ignored}, in {subjects.name(reverses)}.")
+    early = subjects.having(negative & (times < 0)) & kept
+    if early.any():
+        warn(
+            f"Ignored negative visits before the origin in {subjects.name(early)}, who count as "
+            "event-free at the origin. Check their times if these were not screening visits."
+        )
+    left = subjects.greatest(times, negative & (times < right[subjects.of_row]))
+    return np.where(left > 0, left, 0.0), right, kept
+
+
+def _constant_columns(
+    frame: pd.DataFrame, subjects: _Subjects, kept: _Mask, used: list[str]
+) -> dict[Any, pd.Series]:
+    carried, reasons = {}, {}
+    for name in frame.columns:
+        if name in used:
+            continue
+        if name in ("L", "R"):
+            reasons[name] = "has the name of a new column"
+            continue
+        try:
+            values, varies = subjects.collapse(get_column(frame, name))
+        except (TypeError, NotImplementedError):
+            reasons[name] = "holds lists or other values that cannot be compared"
+            continue
+        if (varies & kept).any():
+            reasons[name] = f"varies within {subjects.name(varies & kept)}"
+        else:
+            carried[name] = values
+    if reasons:
+        shown = "; ".join(f"'{name}' {reason}" for name, reason in list(reasons.items())[:5])
+        rest = f"; also {quote(list(reasons)[5:], most=50)}" if len(reasons) > 5 else ""
+        warn(
+            f"Left out columns that cannot go in a row per subject: {shown}{rest}. To keep one, "
+            "give it a single value per subject, such as the baseline value."
+        )
+    return carried
