@@ -1,6 +1,53 @@
 """Case-cohort regression for interval-censored event times, from R-style formulas."""
 
+from icformula import datasets
 from icformula._version import __version__
-from icformula.errors import DataError, FileError, IcformulaError, IcformulaWarning
+from icformula.data.reading import read_data
+from icformula.data.visits import intervals_from_visits
+from icformula.design.case_cohort import CaseCohort
+from icformula.design.two_phase import TwoPhase
+from icformula.engine.baselines import Bernstein, Spline
+from icformula.engine.families import Transformation
+from icformula.errors import (
+    ArgumentError,
+    ConvergenceError,
+    DataError,
+    DesignError,
+    FileError,
+    FormulaError,
+    IcformulaError,
+    IcformulaWarning,
+    UnavailableError,
+)
+from icformula.model import Model
+from icformula.results.fit import Fit, open_fit
+from icformula.scanning import scan
+from icformula.simulation.cohorts import simulate
+from icformula.simulation.studies import study
 
-__all__ = ["DataError", "FileError", "IcformulaError", "IcformulaWarning", "__version__"]
+__all__ = [
+    "ArgumentError",
+    "Bernstein",
+    "CaseCohort",
+    "ConvergenceError",
+    "DataError",
+    "DesignError",
+    "FileError",
+    "Fit",
+    "FormulaError",
+    "IcformulaError",
+    "IcformulaWarning",
+    "Model",
+    "Spline",
+    "Transformation",
+    "TwoPhase",
+    "UnavailableError",
+    "__version__",
+    "datasets",
+    "intervals_from_visits",
+    "open_fit",
+    "read_data",
+    "scan",
+    "simulate",
+    "study",
+]

@@ -89,7 +89,11 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 
 def check_count(name: str, value: object, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         raise ArgumentError(
             f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}."
         )
@@ -98,3 +102,8 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
 def check_fraction(name: str, value: object) -> None:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ArgumentError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+
+
+def check_probability(name: str, value: object) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) <= 1:
+        raise ArgumentError(f"{name} must be above 0 and at most 1, not {value!r}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,14 +30,19 @@ def as_frame(data: Any) -> pd.DataFrame:
                 "Select or stack until one dimension of rows is left."
             )
         frame = data.to_dataframe()
-        frame = frame.assign(**{n: frame.index.get_level_values(n) for n in data.coords if n in data.dims})
+        frame = frame.assign(
+            **{n: frame.index.get_level_values(n) for n in data.coords if n in data.dims}
+        )
     elif library == "polars" and hasattr(data, "collect_schema"):
         frame = _from_polars(data.lazy().collect())
     elif library == "pyarrow" and hasattr(data, "column_names"):
         frame = data.to_pandas()
     elif isinstance(data, dict):
         try:
-            frame = pd.DataFrame(data)
+            one_row = all(
+                np.ndim(value) == 0 and not isinstance(value, dict) for value in data.values()
+            )
+            frame = pd.DataFrame(data, index=[0] if one_row else None)
         except ValueError as error:
             raise DataError(f"Give each column as a list of the same length: {error}.") from None
     else:
@@ -110,7 +116,9 @@ def as_numbers(column: pd.Series) -> NDArray[np.float64]:
 
 def as_indicator(column: pd.Series) -> NDArray[np.float64]:
     """The column as 0, 1 or NaN, from 0/1, booleans, or yes/no and true/false in any case."""
-    codes, levels = pd.factorize(column.mask(is_missing(column)) if column.dtype != bool else column)
+    codes, levels = pd.factorize(
+        column.mask(is_missing(column)) if column.dtype != bool else column
+    )
     meanings = [_INDICATOR_WORDS.get(str(level).strip().lower(), -1.0) for level in levels]
     values = np.array([*meanings, np.nan])[codes]
     stray = values < 0
@@ -120,3 +128,24 @@ def as_indicator(column: pd.Series) -> NDArray[np.float64]:
             f"{quote(pd.unique(column[stray]), 3)} in {name_rows(stray, column.index)}. Recode it."
         )
     return values
+
+
+def level_label(level: object) -> str:
+    """A level as text, the same whether a whole number was stored as an integer or a float."""
+    whole = isinstance(level, float | np.floating) and float(level).is_integer()
+    return f"{level:.0f}" if whole else str(level)
+
+
+def crossed_levels(columns: Sequence[pd.Series]) -> pd.Categorical:
+    """The combinations that occur, in sorted order, labelled like ``male, 2``."""
+    codes, labels = np.zeros(len(columns[0]), dtype=np.int64), [""]
+    missing = np.zeros(len(codes), dtype=bool)
+    for position, column in enumerate(columns):
+        own, levels = pd.factorize(column, sort=True)
+        missing |= own < 0
+        names = [level_label(level) for level in levels] or [""]
+        codes, pairs = pd.factorize(codes * len(names) + np.maximum(own, 0), sort=True)
+        joint = ", " if position else ""
+        labels = [labels[pair // len(names)] + joint + names[pair % len(names)] for pair in pairs]
+    merged, distinct = pd.factorize(np.array(labels, dtype=object))
+    return pd.Categorical.from_codes(np.where(missing, -1, merged[codes]), distinct)

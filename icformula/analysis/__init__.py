@@ -1,0 +1,1 @@
+"""The path from a formula, a table and a design to estimates."""

@@ -1,0 +1,177 @@
+"""Data that would give a wrong number, or none, refused with the cause and the cure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Mask
+from icformula.data.columns import get_column, is_missing, level_label
+from icformula.design.designs import Design
+from icformula.design.plan import Plan
+from icformula.engine.outcomes import Outcomes
+from icformula.engine.scaling import redundant_columns
+from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
+from icformula.formula.encoding import ModelMatrix
+from icformula.formula.terms import Terms
+
+_IMPOSSIBLE = 1e-9
+
+
+def refuse_uninformative(outcomes: Outcomes, response: str) -> None:
+    if not outcomes.is_event.any():
+        raise DataError(
+            f"There are no cases: every row of {response} is right-censored. Check how events "
+            "are coded."
+        )
+    if not np.any(outcomes.left > outcomes.entry):
+        raise DataError(
+            f"Nobody in {response} is ever seen event-free: every left end is 0 or the entry time, "
+            "so the risk has no finite estimate. Give each subject's last event-free time."
+        )
+    if outcomes.is_exact.any() and np.ptp(outcomes.times()) == 0:
+        raise DataError(
+            f"Every time in {response} is the same, so exact times cannot give a hazard. "
+            "Write each event as the interval (0, time]."
+        )
+
+
+def missing_values(
+    name: str, holes: Mask, frame: pd.DataFrame, design: Design | None, in_working: Sequence[str]
+) -> DataError:
+    problem = f"'{name}' is missing in {name_rows(holes, frame.index)}"
+    if design is None:
+        return DataError(
+            f'{problem}. Fill it in, or pass missing="drop". If it was measured on a sample only, '
+            "pass a design such as CaseCohort(q_s=0.2)."
+        )
+    need = (
+        "the working model needs it for the whole cohort" if name in in_working else "it is cheap"
+    )
+    return DataError(
+        f'{problem}, but {need}. Fill it in, pass missing="drop", or name it in expensive=.'
+    )
+
+
+def refuse_unmeasured(terms: Terms, frame: pd.DataFrame, plan: Plan) -> None:
+    in_sample = plan.sampling.row_weights > 0
+    for name in terms.variables(frame.columns):
+        column = get_column(frame, name)
+        if (lost := is_missing(column) & in_sample).any():
+            raise DesignError(
+                f"The expensive variable '{name}' is missing inside the sample, in "
+                f"{name_rows(lost, frame.index)}. If only some cases were sampled, give q_c. If "
+                "assays were lost, use TwoPhase(), which reweights those who were measured."
+            )
+        if name in plan.expensive and in_sample.all():
+            _refuse_zero_coding(column, plan)
+
+
+def _refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
+    """A whole cohort with 0 for the unmeasured looks like a table of sampled rows."""
+    weights = plan.sampling.row_weights
+    if column.dtype.kind != "f" or weights.max() == 1:
+        return
+    zero = column.to_numpy(dtype=float) == 0
+    heavy = weights > weights.min()
+    if (
+        heavy.any()
+        and zero[heavy].mean() > 0.3
+        and not zero[~heavy].any()
+        and column.nunique() > 10
+    ):
+        raise DesignError(
+            f"'{column.name}' is exactly 0 in {name_rows(zero, column.index)}, and never in a case. "
+            "If 0 means not measured, make it missing, or mark the sample with sampled=."
+        )
+
+
+def refuse_expensive_auxiliaries(names: Sequence[str], frame: pd.DataFrame, plan: Plan) -> None:
+    outside = plan.sampling.row_weights == 0
+    for name in names:
+        if name in plan.expensive:
+            raise FormulaError(
+                f"The working model uses '{name}', which is expensive. It may use only variables "
+                f"known for the whole cohort: replace it, as in aux({name}=cheap_proxy)."
+            )
+        missing = is_missing(get_column(frame, name))
+        if outside.any() and missing[outside].mean() > 0.5:
+            raise DataError(
+                f"The auxiliary '{name}' is missing outside the sample, in "
+                f"{name_rows(missing, frame.index)}. An auxiliary must be known for the whole "
+                "cohort: fill it in, or take it out of the working model."
+            )
+
+
+def refuse_placeholders(names: Sequence[str], frame: pd.DataFrame, plan: Plan) -> None:
+    """A supposedly cheap variable that has one value outside the sample, against all odds."""
+    weights = plan.sampling.row_weights
+    outside, inside = np.flatnonzero(weights == 0), plan.sampling.sampled_rows
+    stands_for = weights[inside] - 1
+    if len(outside) == 0 or not stands_for.any():
+        return
+    # The smaller of the two groups limits what a run of equal values can show.
+    evidence = min(len(outside), stands_for.sum() ** 2 / (stands_for @ stands_for))
+    for name in names:
+        values = get_column(frame, name).to_numpy()
+        filler = values[outside[0]]
+        if np.any(values[outside] != filler):
+            continue
+        share = stands_for @ (values[inside] == filler) / stands_for.sum()
+        if share**evidence < _IMPOSSIBLE:
+            raise DataError(
+                f"'{name}' is {level_label(filler)} in every row outside the sample, "
+                f"{name_rows(weights == 0, frame.index)}, but varies inside it. If that means not "
+                "measured, name it in expensive=, and keep it out of the working model."
+            )
+
+
+def refuse_levels_without_cases(
+    matrix: ModelMatrix, frame: pd.DataFrame, outcomes: Outcomes, plan: Plan
+) -> None:
+    rows, encoding = matrix.covariates.rows, matrix.encoding
+    for text, values in matrix.categories.items():
+        with_cases = set(values[outcomes.is_event[rows]].unique().tolist())
+        for level in encoding.levels.get(text, []):
+            if level not in with_cases:
+                raise DataError(
+                    f"Level '{level_label(level)}' of '{text}' has no cases among its "
+                    f"{name_rows((values == level).to_numpy(), frame.index[rows])} in the fit, so "
+                    "its coefficient is infinite. Merge it with another level, or remove its rows."
+                )
+    if len(rows) == len(frame):
+        return
+    factors = {name for name, kind in encoding.kinds.items() if kind}
+    for name in sorted((factors | encoding.terms.declared_factors()) - set(plan.expensive)):
+        column = get_column(frame, name)
+        absent = ~column.isin(column.iloc[rows].unique()).to_numpy(dtype=bool) & ~is_missing(column)
+        if absent.any() and any(name in text for text in matrix.categories):
+            raise DataError(
+                f"Level {quote(map(level_label, column[absent].unique()), 3)} of '{name}', in "
+                f"{name_rows(absent, frame.index)}, is absent from the sample, so its effect cannot "
+                "be estimated. Merge it with another level, or remove its rows."
+            )
+
+
+def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
+    covariates, names = matrix.covariates, matrix.names
+    where = " in the sample" if sampled else ""
+    for column, partners in redundant_columns(covariates.matrix, covariates.stratum).items():
+        if partners:
+            raise DataError(
+                f"'{names[column]}' is collinear with {quote(names[k] for k in partners)}{where}, "
+                "counting the baseline as an intercept, so their effects cannot be told apart. "
+                "Drop one of them; give a cr() or cc() spline constraints='center'."
+            )
+        within = " within each stratum" if covariates.n_strata > 1 else ""
+        raise DataError(
+            f"'{names[column]}' is constant{within}{where}, so the baseline absorbs it. "
+            "Drop it from the formula."
+        )
+    for term in matrix.encoding.terms.terms:
+        if len(term) == 1 and len(matrix.encoding.levels.get(term[0].text, "many")) == 1:
+            raise DataError(
+                f"'{term[0].text}' is constant{where}: it has one level. Drop it from the formula."
+            )

@@ -1,0 +1,87 @@
+"""The target model with one marker after another in the same place."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from icformula.analysis import checks
+from icformula.analysis.fits import Groundwork
+from icformula.data.columns import get_column, is_missing
+from icformula.engine.fitting import Solution
+from icformula.engine.layout import Layout
+from icformula.errors import ArgumentError, DataError, FormulaError, name_rows, quote
+from icformula.formula.encoding import build_matrix
+
+PLACEHOLDER = "marker"
+
+
+def marker_names(markers: Iterable[str], table: pd.DataFrame) -> list[str]:
+    names = [markers] if isinstance(markers, str) else list(markers)
+    if not names:
+        raise ArgumentError("markers is empty. List the markers' columns.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ArgumentError(f"markers lists {quote(repeated)} more than once.")
+    if PLACEHOLDER in table.columns and PLACEHOLDER not in names:
+        raise DataError(f"'{PLACEHOLDER}' stands for each marker in turn. Rename that column.")
+    return names
+
+
+def stand_in(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """The table with a placeholder that is present where most markers are: the default sample."""
+    present = np.zeros(len(table))
+    for name in names:
+        present += ~is_missing(get_column(table, name))
+    frame = table.copy(deep=False)
+    placeholder = pd.Series(np.where(present > len(names) / 2, 1.0, np.nan), name=PLACEHOLDER)
+    frame = frame.drop(columns=PLACEHOLDER, errors="ignore").reset_index(drop=True)
+    return pd.concat([frame, placeholder], axis=1).set_axis(table.index)
+
+
+@dataclass(frozen=True)
+class MarkerModel:
+    groundwork: Groundwork
+    sample: pd.DataFrame  # the target's other variables, on the sampled rows
+    layout: Layout
+    chooses_baseline: bool  # for each marker, as Model does when everyone is measured
+
+    @classmethod
+    def share(cls, groundwork: Groundwork, choose: bool) -> MarkerModel:
+        cohort = groundwork.cohort
+        target, rows = cohort.formula.target, cohort.plan.sampling.sampled_rows
+        others = target.without([PLACEHOLDER])
+        if (others.strata, others.offsets) != (target.strata, target.offsets):
+            raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
+        # Whatever is wrong without the marker is wrong for them all: say so once.
+        layout = groundwork.lay_out(cohort.target_matrix(others).covariates)
+        variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
+        sample = cohort.frame[variables].iloc[rows]
+        # Workers need the number of rows, but none of the table's thousands of columns.
+        slim = replace(cohort, frame=cohort.frame[[]], working=(), original=None)
+        return cls(replace(groundwork, cohort=slim), sample, layout, choose and cohort.is_census)
+
+    def fit(self, marker: pd.Series) -> tuple[Solution, dict[str, int]]:
+        """The fit, and the positions of the coefficients that involve the marker, by name."""
+        cohort = self.groundwork.cohort
+        if (holes := is_missing(marker)).any():
+            raise DataError(
+                f"'{marker.name}' is missing in {name_rows(holes, marker.index)} of the sample. "
+                "Fill it in, or fit it by itself with TwoPhase(), which reweights for lost assays."
+            )
+        terms, table = cohort.formula.target, self.sample.assign(**{PLACEHOLDER: marker.array})
+        matrix = build_matrix(terms, table, np.arange(len(table)), cohort.context)
+        checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)
+        rows = cohort.plan.sampling.sampled_rows
+        matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))
+        if self.chooses_baseline:
+            solution = self.groundwork.fit_choosing_baseline(matrix)
+        else:
+            solution = self.groundwork.fit_target(matrix, self.layout)
+
+        others = {":".join(f.text for f in term) for term in terms.without([PLACEHOLDER]).terms}
+        columns = enumerate(matrix.encoding.columns.items())
+        return solution, {name: index for index, (name, term) in columns if term not in others}

@@ -1,0 +1,114 @@
+"""What every design comes down to: weights, checked against the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.design.roster import Roster
+from icformula.design.sampling import KNOWN, Sampling
+from icformula.errors import DesignError, quote
+
+STATUSES = ("non-case", "case")
+_IMPLAUSIBLE_Z = 4.5
+
+
+@dataclass(frozen=True)
+class Census:
+    """Counts of subjects, by sampling stratum and case status."""
+
+    strata: list[str]
+    cohort: Ints
+    sampled: Ints
+    weighted: Floats
+
+
+@dataclass(frozen=True)
+class Plan:
+    sampling: Sampling
+    expensive: list[str]
+    census: Census
+    no_update: str | None = None  # why the table cannot stand for the cohort
+    cautions: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Sampling strata crossed with case status."""
+
+    strata: list[str]
+    index: Ints  # of each subject
+
+    @classmethod
+    def cross(cls, roster: Roster, columns: list[str]) -> Cells:
+        stratum, labels = roster.strata(columns)
+        return cls(labels, 2 * stratum + roster.is_case)
+
+    def count(self, values: Floats | Mask | None = None) -> Floats:
+        return np.bincount(self.index, values, minlength=2 * len(self.strata))
+
+    def describe(self, cell: int) -> str:
+        where = "" if self.strata == ["all"] else f" of stratum '{self.strata[cell // 2]}'"
+        return f"{STATUSES[cell % 2]}s{where}"
+
+
+def make_plan(
+    roster: Roster, cells: Cells, sampled: Mask, probability: Floats, expensive: list[str]
+) -> Plan:
+    """`probability` is each subject's chance of being sampled, or NaN to estimate it by cell."""
+    cohort, taken = cells.count(), cells.count(sampled)
+    estimated = np.isnan(probability)
+    to_estimate = cells.count(estimated) > 0
+    unrepresented = np.repeat(taken[::2] + taken[1::2] == 0, 2) | (to_estimate & (taken == 0))
+    if len(empty := np.flatnonzero(unrepresented & (cohort > 0))):
+        raise DesignError(
+            f"None of the {cohort[empty[0]]:,.0f} {cells.describe(empty[0])} is sampled, in "
+            f"{roster.name(cells.index == empty[0])}, so nobody can stand for them. Merge the "
+            "stratum with another, or leave it out of the cohort."
+        )
+    fraction = taken / np.maximum(cohort, 1)
+    probability = np.where(estimated, fraction[cells.index], probability)
+    weights = np.divide(1.0, probability, out=np.zeros(len(roster)), where=sampled)
+    varying = to_estimate & (fraction < 1)
+    numbers = np.where(varying, np.cumsum(varying) - 1, KNOWN)
+
+    cautions = []
+    if len(lone := np.flatnonzero(varying & (taken == 1))):
+        cautions.append(
+            f"One sampled subject stands for all the {quote(map(cells.describe, lone), 3)}, so the "
+            "standard errors miss that sampling error. Merge small strata."
+        )
+    counts = (cohort.astype(int), taken.astype(int), cells.count(weights))
+    return Plan(
+        Sampling(roster.subject, weights, numbers[cells.index]),
+        expensive,
+        Census(cells.strata, *(count.reshape(-1, 2) for count in counts)),
+        _why_not_the_cohort(roster, weights),
+        cautions,
+    )
+
+
+def _why_not_the_cohort(roster: Roster, weights: Floats) -> str | None:
+    if weights.all() and weights.max() > 1:
+        return (
+            "the table holds only the phase II sample. Add the rest of the cohort, with its "
+            "expensive variables left missing"
+        )
+    everyone = np.ones(len(weights), dtype=bool)
+    for group, who in [
+        (everyone, "subjects"),
+        (roster.is_case, "cases"),
+        (~roster.is_case, "non-cases"),
+    ]:
+        own, size = weights[group], int(group.sum())
+        total = own.sum()
+        variance = max(own @ (own - 1), 0) * max(1, size / total) if total else 0
+        if abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
+            return (
+                f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "
+                f"{size:,} {who}, so the sample stands for another population. Keep only the rows "
+                "that it was drawn from, or correct the weights"
+            )
+    return None

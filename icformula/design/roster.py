@@ -1,0 +1,87 @@
+"""The cohort as a design sees it: one entry per subject."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.data.columns import as_indicator, as_numbers, crossed_levels, get_column, is_missing
+from icformula.errors import DesignError, name_rows
+
+
+@dataclass(frozen=True)
+class Roster:
+    frame: pd.DataFrame
+    subject: Ints  # of each row, numbered by first appearance
+    is_event: Mask  # of each row
+    variables: Sequence[str]  # of the target model
+    declared_expensive: Sequence[str]
+
+    @cached_property
+    def first_row(self) -> Ints:
+        return np.flatnonzero(np.diff(np.maximum.accumulate(self.subject), prepend=-1))
+
+    def __len__(self) -> int:
+        return len(self.first_row)
+
+    @cached_property
+    def is_case(self) -> Mask:
+        return self.any_row(self.is_event)
+
+    def any_row(self, rows: Mask) -> Mask:
+        subjects = np.zeros(len(self), dtype=bool)
+        subjects[self.subject[rows]] = True
+        return subjects
+
+    def lacks(self, name: str) -> Mask:
+        """The subjects with no value of a variable in any of their rows."""
+        return ~self.any_row(~is_missing(get_column(self.frame, name)))
+
+    def name(self, subjects: Mask) -> str:
+        return name_rows(subjects[self.subject], self.frame.index)
+
+    def numbers(self, name: str) -> Floats:
+        return self._per_subject(name, as_numbers(get_column(self.frame, name)))
+
+    def indicator(self, name: str) -> Mask:
+        values = as_indicator(get_column(self.frame, name))
+        self._refuse_missing(name, np.isnan(values))
+        return self._per_subject(name, values) == 1
+
+    def strata(self, names: Sequence[str]) -> tuple[Ints, list[str]]:
+        if not names:
+            return np.zeros(len(self), dtype=int), ["all"]
+        columns = [get_column(self.frame, name) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            self._refuse_missing(name, is_missing(column))
+        levels = crossed_levels(columns)
+        return self._per_subject(", ".join(names), levels.codes.astype(int)), list(
+            levels.categories
+        )
+
+    def _refuse_missing(self, name: str, missing: Mask) -> None:
+        if missing.any():
+            raise DesignError(
+                f"'{name}' is missing in {name_rows(missing, self.frame.index)}, but the design "
+                "needs it for the whole cohort. Fill it in."
+            )
+
+    def _per_subject(self, name: str, values: Any) -> Any:
+        if len(self) == len(values):
+            return values
+        first = values[self.first_row]
+        differs = (values != first[self.subject]) & ~(
+            np.isnan(values) & np.isnan(first)[self.subject]
+        )
+        if differs.any():
+            raise DesignError(
+                f"'{name}' changes within a cluster, in {name_rows(differs, self.frame.index)}. "
+                "Sampling acts on the subject, so give all of a subject's rows one value."
+            )
+        return first

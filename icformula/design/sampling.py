@@ -1,0 +1,84 @@
+"""A design resolved against the data: weights, and how they vary from sample to sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from icformula.arrays import Floats, Ints
+
+KNOWN = -1
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Subjects are the independent units; a subject has several rows only under cluster()."""
+
+    subject: Ints  # of each row
+    weights: Floats  # of each subject: the paper's w, which is 0 outside the sample
+    cell: Ints  # subjects who share an estimated sampling fraction share a cell; else KNOWN
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        return self.weights[self.subject]
+
+    @cached_property
+    def sampled_rows(self) -> Ints:
+        return np.flatnonzero(self.row_weights)
+
+    def perturb(self, multipliers: Floats, rows: Ints) -> Floats:
+        """The weights of sampled `rows` in each draw, with fractions estimated afresh."""
+        subjects = self.subject[rows]
+        weights = multipliers[subjects]
+        weights *= self.weights[subjects, None].astype(weights.dtype)
+        if self._members is not None:
+            members = self._members.astype(weights.dtype)
+            stand_for = (members * self.weights.astype(weights.dtype)).tocsr()
+            ratio = (members @ multipliers) / (stand_for @ multipliers)
+            # The row of ones comes last, where KNOWN points.
+            weights *= np.vstack([ratio, np.ones_like(ratio[:1])])[self.cell[subjects]]
+        return weights
+
+    def total(self, values: Floats, rows: Ints) -> Floats:
+        """Add up the values of `rows` by subject."""
+        totals = np.zeros((self.n_subjects, *values.shape[1:]))
+        if self.n_subjects == len(self.subject):
+            totals[self.subject[rows]] = values
+        else:
+            np.add.at(totals, self.subject[rows], values)
+        return totals
+
+    def influence(self, values: Floats, rows: Ints) -> Floats:
+        """Each subject's influence on the weighted sum of the values of the sampled `rows`.
+
+        Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
+        """
+        influence = self.total(values * self.row_weights[rows, None], rows)
+        if self._members is not None:
+            means = (self._members @ influence) / self._members.sum(axis=1)[:, None]
+            influence += (1 - self.weights)[:, None] * (self._members.T @ means)
+        return influence
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each subject's pull on its cell's mean."""
+        if self._members is None:
+            return np.zeros(self.n_subjects)
+        cell_size = np.append(self._members.sum(axis=1), np.inf)[self.cell]
+        return np.maximum(self.weights - 1, 0) / cell_size
+
+    @cached_property
+    def _members(self) -> sparse.csr_array | None:
+        """Cells by subjects."""
+        members = np.flatnonzero(self.cell != KNOWN)
+        if len(members) == 0:
+            return None
+        entries = (np.ones(len(members)), (self.cell[members], members))
+        return sparse.csr_array(entries, shape=(self.cell.max() + 1, self.n_subjects))

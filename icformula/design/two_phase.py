@@ -1,0 +1,103 @@
+"""Any phase II sample, from known probabilities or from the fractions seen in strata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from icformula.arrays import Floats, Mask
+from icformula.design.arguments import check_column_name, column_names, show_call
+from icformula.design.measured import find_expensive, measured, require_expensive
+from icformula.design.plan import Cells, Plan, make_plan
+from icformula.design.roster import Roster
+from icformula.errors import DesignError
+
+
+@dataclass(frozen=True)
+class TwoPhase:
+    """Any sample of the cohort, such as cases and controls, or a sample that lost some assays.
+
+    Without `prob` or `weights`, the sampling fraction is estimated within each combination of
+    `strata` and case status.
+
+    Parameters
+    ----------
+    sampled : str, optional
+        A column that marks the phase II sample. By default, the rows with every expensive variable.
+    prob : str, optional
+        A column of known sampling probabilities.
+    weights : str, optional
+        A column of their inverses, in place of `prob`.
+    strata : str or list of str, optional
+        Columns that the sampling depended on. They are always crossed with case status.
+    expensive : str or list of str, optional
+        The expensive variables. By default, those that are missing outside the sample.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> icf.TwoPhase("assayed", strata=["sex", "center"])
+    TwoPhase(sampled='assayed', strata=['sex', 'center'])
+    """
+
+    sampled: str | None = None
+    _: KW_ONLY
+    prob: str | None = None
+    weights: str | None = None
+    strata: str | Sequence[str] | None = None
+    expensive: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sampled", "prob", "weights"):
+            check_column_name(name, getattr(self, name))
+        for name in ("expensive", "strata"):
+            object.__setattr__(self, name, column_names(name, getattr(self, name)) or None)
+        if self.prob and self.weights:
+            raise DesignError("Give either prob or weights, which are its inverse, not both.")
+
+    def __repr__(self) -> str:
+        return show_call(self)
+
+    def _columns(self) -> list[str]:
+        return [name for name in (self.sampled, self.prob, self.weights) if name]
+
+    def _plan(self, roster: Roster) -> Plan:
+        column = self.prob or self.weights
+        given = roster.numbers(column) if column else None
+        sampled, expensive = self._find_sample(roster, given)
+        if not sampled.all():
+            require_expensive(roster, expensive)
+        elif given is None:
+            raise DesignError(
+                "Every row is sampled, so the sampling fractions cannot be estimated. If the table "
+                "holds only the phase II sample, give prob= or weights=."
+            )
+        probability = np.full(len(roster), np.nan)
+        if given is not None:
+            with np.errstate(divide="ignore"):
+                probability = given if self.prob else 1 / given
+            if (bad := sampled & ~((probability > 0) & (probability <= 1 + 1e-9))).any():
+                rule = "probability, above 0 and at most 1" if self.prob else "weight, 1 or more"
+                raise DesignError(
+                    f"'{column}' is not a sampling {rule}, in {roster.name(bad)}. Give each "
+                    "sampled subject one, and do not normalise them."
+                )
+            probability = np.where(sampled, np.minimum(probability, 1), 1)
+        cells = Cells.cross(roster, list(self.strata or ()))
+        return make_plan(roster, cells, sampled, probability, expensive)
+
+    def _find_sample(self, roster: Roster, given: Floats | None) -> tuple[Mask, list[str]]:
+        named = self.expensive or ()
+        if self.sampled:
+            sampled = roster.indicator(self.sampled)
+            return sampled, find_expensive(roster, named, ~sampled)
+        weightless = None if given is None or np.all(given > 0) else ~(given > 0)
+        expensive = find_expensive(roster, named, weightless)
+        if given is not None and weightless is None and not expensive:
+            return np.ones(len(roster), dtype=bool), expensive
+        sampled = measured(roster, expensive, need_all=True)
+        if weightless is not None and sampled.all():
+            return ~weightless, expensive
+        return sampled, expensive

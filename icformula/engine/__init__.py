@@ -1,0 +1,1 @@
+"""Baselines, families, the likelihood and its solver, on plain arrays."""

@@ -1,0 +1,62 @@
+"""Increasing functions whose non-negative combinations are the cumulative baseline hazards."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from icformula.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Tail sums of B-splines, each rising to 1 over the support.
+
+    The first function is 1 at every positive time, so that the cumulative hazard is free at the
+    start of the support. Without interior knots these are the paper's Bernstein polynomials, and
+    the coefficients are the increments of its phi.
+    """
+
+    knots: Floats  # the ends of the support, and the interior knots between them
+    degree: int
+    label: str
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + self.degree - 1 if self.span > 0 else 1
+
+    @property
+    def span(self) -> float:
+        return float(self.knots[-1] - self.knots[0])
+
+    def cumulative(self, times: Floats) -> Floats:
+        """The functions at `times`, which are 0 or within the support: one row per time."""
+        values = np.zeros((len(times), self.size))
+        positive = times > 0
+        values[positive] = self._spline(self._rescale(times[positive])) if self.span > 0 else 1.0
+        return values
+
+    def slope(self, times: Floats) -> Floats:
+        """Their derivatives, per length of the support, and so free of the time unit."""
+        if self.span == 0:
+            return np.zeros((len(times), 1))
+        slopes = np.maximum(self._spline(self._rescale(times), nu=1), 0)
+        slopes[:, 0] = 0
+        return slopes
+
+    def grid(self) -> Floats:
+        """Enough times across the support to pin down a curve."""
+        return np.linspace(self.knots[:-1], self.knots[1:], 2 * self.degree + 1).T.ravel()
+
+    def _rescale(self, times: Floats) -> Floats:
+        return (times - self.knots[0]) / self.span
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import BSpline
+
+        knots = np.pad(self._rescale(self.knots), self.degree, mode="edge")
+        return BSpline.construct_fast(knots, np.tri(self.size), self.degree)

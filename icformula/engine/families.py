@@ -1,0 +1,129 @@
+"""The link between the baseline, the covariates and survival, and its derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.errors import ArgumentError
+
+_LARGEST_R = 20
+
+
+class Part(Enum):
+    """The addends of a row's log-likelihood."""
+
+    SURVIVAL = auto()  # lasting to the left end
+    ENTRY = auto()  # given that the row lasted to entry
+    INTERVAL = auto()  # then failing within the interval
+    EXACT = auto()  # or failing at once
+
+
+class Derivatives(NamedTuple):
+    """A part's value and derivatives by its arguments. Second derivatives left out are zero."""
+
+    value: Floats
+    first: tuple[Any, ...]
+    second: dict[tuple[int, int], Floats]
+
+
+@dataclass(frozen=True)
+class Transformation:
+    """The logarithmic transformation family, S(t | x) = (1 + r Lambda(t) exp(x'beta)) ** (-1 / r).
+
+    A positive coefficient means higher risk for every `r`.
+
+    Parameters
+    ----------
+    r : float
+        From 0 to 20. 0 is proportional hazards (``"ph"``), and 1 is proportional odds (``"po"``).
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> model = icf.Model("Surv_ic(L, R) ~ Z", icf.simulate(), family=icf.Transformation(0.5))
+    """
+
+    r: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.r, Real) or not 0 <= self.r <= _LARGEST_R:
+            raise ArgumentError(f"r must be a number from 0 to {_LARGEST_R}, not {self.r!r}.")
+        object.__setattr__(self, "r", float(self.r))
+
+    def __str__(self) -> str:
+        names = {0.0: "proportional hazards", 1.0: "proportional odds"}
+        return names.get(self.r, f"logarithmic transformation, r = {self.r:g}")
+
+
+def as_family(family: str | Transformation) -> Transformation:
+    if isinstance(family, Transformation):
+        return family
+    if family not in ("ph", "po"):
+        raise ArgumentError(f"family={family!r} is not 'ph', 'po' or a Transformation(r).")
+    return Transformation(float(family == "po"))
+
+
+def link(family: Transformation, load: Floats) -> Floats:
+    """The cumulative hazard at a load, Lambda(t) exp(x'beta)."""
+    return np.log1p(family.r * load) / family.r if family.r else load
+
+
+def link_slope(family: Transformation, load: Floats) -> Floats:
+    return 1 / (1 + family.r * load)
+
+
+def differentiate(
+    family: Transformation, part: Part, loads: list[Floats], second: bool
+) -> Derivatives:
+    """Differentiate one part of the log-likelihood by its loads.
+
+    SURVIVAL and ENTRY take the load at their time. INTERVAL and EXACT take the load's rise, or
+    slope, and then, unless hazards are proportional, the load at the left end.
+    """
+    r, load = family.r, loads[0]
+    if part in (Part.SURVIVAL, Part.ENTRY):
+        if r == 0:
+            return Derivatives(-load, (-1.0,), {})
+        sign = 1.0 if part is Part.ENTRY else -1.0
+        slope = link_slope(family, load)
+        curvature = {(0, 0): -sign * r * slope**2} if second else {}
+        return Derivatives(sign * link(family, load), (sign * slope,), curvature)
+    if part is Part.EXACT:
+        inverse = 1 / load
+        if r == 0:
+            return Derivatives(np.log(load), (inverse,), {(0, 0): -(inverse**2)} if second else {})
+        slope = link_slope(family, loads[1])
+        curvature = {(0, 0): -(inverse**2), (1, 1): (r * slope) ** 2} if second else {}
+        return Derivatives(np.log(load * slope), (inverse, -r * slope), curvature)
+    return _log_failure(load, second) if r == 0 else _transformed_interval(family, loads, second)
+
+
+def _log_failure(hazard: Floats, second: bool) -> Derivatives:
+    """log(1 - exp(-hazard)), through tanh: as exact as expm1 near 0, and vectorised by NumPy."""
+    first = 0.5 / np.tanh(0.5 * hazard)
+    inverse_risk = first + 0.5
+    first -= 0.5
+    curvature = {(0, 0): -first * inverse_risk} if second else {}
+    return Derivatives(-np.log(inverse_risk), (first,), curvature)
+
+
+def _transformed_interval(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:
+    r, (rise, left) = family.r, loads
+    at_left, at_right = link_slope(family, left), link_slope(family, left + rise)
+    outer = _log_failure(link(family, rise * at_left), second)
+    inner = (at_right, -r * rise * at_left * at_right)
+    curvature = {}
+    if second:
+        bend = -r * at_right**2
+        bends = {(0, 0): bend, (0, 1): bend, (1, 1): -r * inner[1] * (at_left + at_right)}
+        curvature = {
+            (a, b): outer.second[0, 0] * inner[a] * inner[b] + outer.first[0] * bends[a, b]
+            for a, b in bends
+        }
+    return Derivatives(outer.value, tuple(outer.first[0] * slope for slope in inner), curvature)

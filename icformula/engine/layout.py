@@ -1,0 +1,106 @@
+"""The rows of a fit, sorted into runs that share a formula, with the basis at their times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from icformula.arrays import Floats, Ints
+from icformula.engine.basis import Basis
+from icformula.engine.families import Part, Transformation
+from icformula.engine.outcomes import Outcomes
+
+# Below this share of the support, a difference of basis values is mostly rounding error.
+_NARROW = 1e-9
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive rows of one stratum that add one part to the log-likelihood."""
+
+    part: Part
+    stratum: int
+    rows: slice
+    bases: tuple[Floats, ...]  # one matrix for each of the part's loads
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a likelihood that does not depend on covariates, so that models can share it."""
+
+    basis: Basis
+    family: Transformation
+    rows: Ints  # the cohort's row behind each row here
+    outcomes: Outcomes
+    stratum: Ints
+    n_strata: int
+    runs: tuple[Run, ...]
+    constant: Floats  # what each row adds to the log-likelihood whatever the parameters
+
+    @property
+    def width(self) -> int:
+        """The number of baseline parameters in each stratum."""
+        return self.runs[0].bases[0].shape[1]
+
+    def astype(self, dtype: DTypeLike) -> Layout:
+        runs = [replace(run, bases=tuple(b.astype(dtype) for b in run.bases)) for run in self.runs]
+        return replace(self, runs=tuple(runs))
+
+
+def lay_out(
+    outcomes: Outcomes,
+    rows: Ints,
+    stratum: Ints,
+    n_strata: int,
+    basis: Basis,
+    family: Transformation,
+) -> Layout:
+    """Arrange the cohort's `rows`; `stratum` numbers each of them from 0."""
+    width = outcomes.right[rows] - outcomes.left[rows]
+    instant = (width <= _NARROW * basis.span) & (outcomes.left[rows] > 0)
+    # Within a stratum: intervals, then instants, then right-censored rows.
+    group = 3 * stratum + instant + 2 * np.isinf(width)
+    order = np.argsort(group.astype(np.int16), kind="stable")
+    edges = np.searchsorted(group[order], np.arange(3 * n_strata + 1)).tolist()
+    ordered = outcomes[rows[order]]
+
+    runs = []
+    for index in range(n_strata):
+        runs += _stratum_runs(ordered, index, edges[3 * index : 3 * index + 4], basis, family)
+    constant = np.zeros(len(rows))
+    constant[instant] = np.log(np.where(width > 0, width, 1.0)[instant] / (basis.span or 1.0))
+    return Layout(
+        basis, family, rows[order], ordered, stratum[order], n_strata, tuple(runs), constant[order]
+    )
+
+
+def _stratum_runs(
+    outcomes: Outcomes, stratum: int, edges: list[int], basis: Basis, family: Transformation
+) -> list[Run]:
+    start, end_of_intervals, end_of_events, stop = edges
+    everyone = slice(start, stop)
+    intervals, instants = slice(start, end_of_intervals), slice(end_of_intervals, end_of_events)
+    at_left = basis.cumulative(outcomes.left[everyone])
+    left_of_intervals, left_of_instants, _ = np.split(
+        at_left, [end_of_intervals - start, end_of_events - start]
+    )
+    rise = np.maximum(basis.cumulative(outcomes.right[intervals]) - left_of_intervals, 0)
+    rise[:, 0] = outcomes.left[intervals] == 0
+    slope = basis.slope(outcomes.left[instants])
+
+    proportional = family.r == 0
+    n_loads = 1 if proportional else 2
+    runs = [
+        Run(Part.INTERVAL, stratum, intervals, (rise, left_of_intervals)[:n_loads]),
+        Run(Part.EXACT, stratum, instants, (slope, left_of_instants)[:n_loads]),
+    ]
+    entry = outcomes.entry[everyone]
+    if entry.any() and proportional:
+        at_left = np.maximum(at_left - basis.cumulative(entry), 0)
+        at_left[entry > 0, 0] = 0
+    elif entry.any():
+        runs.append(Run(Part.ENTRY, stratum, everyone, (basis.cumulative(entry),)))
+    runs.append(Run(Part.SURVIVAL, stratum, everyone, (at_left,)))
+    return [run for run in runs if run.rows.stop > run.rows.start]

@@ -1,0 +1,165 @@
+"""The weighted log-likelihood and its derivatives, for many sets of weights at once.
+
+Parameters are the coefficients followed by each stratum's baseline increments, one row per draw.
+Weights have one column per draw, so that sums over subjects are matrix products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from icformula.arrays import Floats
+from icformula.engine.families import Derivatives, differentiate
+from icformula.engine.layout import Layout, Run
+
+_TILE_CELLS = 2**16  # rows times draws handled at a time: small enough to stay in cache
+_TILE_ROWS = 2**12
+
+
+class Evaluation(NamedTuple):
+    value: Floats
+    gradient: Floats
+    information: Floats | None  # minus the Hessian
+
+
+class _Tile(NamedTuple):
+    """Some rows of a run, with what the chain rule needs. Arrays are rows by draws."""
+
+    rows: slice
+    columns: slice  # where the run's stratum has its increments among the parameters
+    bases: list[Floats]
+    risk: Floats  # exp(x'beta)
+    loads: list[Floats]
+    derivatives: Derivatives
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    layout: Layout
+    covariates: Floats  # in the layout's order
+    offset: Floats | None
+
+    @property
+    def n_terms(self) -> int:
+        return self.covariates.shape[1]
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_terms + self.layout.n_strata * self.layout.width
+
+    def astype(self, dtype: DTypeLike) -> Likelihood:
+        offset = None if self.offset is None else self.offset.astype(dtype)
+        return Likelihood(self.layout.astype(dtype), self.covariates.astype(dtype), offset)
+
+    def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
+        """Evaluate each row of `parameters` under its column of `weights`."""
+        n_draws, size = parameters.shape
+        terms = slice(0, self.n_terms)
+        value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
+        hessian = np.zeros((size, size, n_draws)) if second else None
+        for tile in self._tiles(parameters, second):
+            weight, covariates = weights[tile.rows], self.covariates[tile.rows]
+            value += np.einsum("ij,ij->j", weight, tile.derivatives.value)
+            slopes = [weight * first for first in tile.derivatives.first]
+            by_predictor = _dot(slopes, tile.loads)
+            gradient[terms] += covariates.T @ by_predictor
+            for slope, basis in zip(slopes, tile.bases, strict=True):
+                slope *= tile.risk
+                gradient[tile.columns] += basis.T @ slope
+            if hessian is not None:
+                _add_curvature(hessian, tile, weight, covariates, slopes, by_predictor)
+        if hessian is None:
+            return Evaluation(value, gradient.T, None)
+        hessian[terms.stop :, terms] = hessian[terms, terms.stop :].transpose(1, 0, 2)
+        return Evaluation(value, gradient.T, -hessian.transpose(2, 0, 1))
+
+    def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
+        """Each row's unweighted gradient at one parameter vector, times `mapping` if given."""
+        mapping = np.eye(self.n_parameters) if mapping is None else mapping
+        scores = np.zeros((len(self.covariates), mapping.shape[1]), self.covariates.dtype)
+        for tile in self._tiles(parameters[None], second=False):
+            slopes = list(tile.derivatives.first)
+            part = (_dot(slopes, tile.loads) * self.covariates[tile.rows]) @ mapping[: self.n_terms]
+            for slope, basis in zip(slopes, tile.bases, strict=True):
+                part += (slope * tile.risk * basis) @ mapping[tile.columns]
+            scores[tile.rows] += part
+        return scores
+
+    def predictor_information(self, parameters: Floats) -> Floats:
+        """Minus each row's second derivative by its linear predictor."""
+        information = np.zeros((len(self.covariates), 1))
+        for tile in self._tiles(parameters[None], second=True):
+            information[tile.rows] -= _dot(list(tile.derivatives.first), tile.loads)
+            for (a, b), bend in tile.derivatives.second.items():
+                information[tile.rows] -= (1 + (a != b)) * bend * tile.loads[a] * tile.loads[b]
+        return information[:, 0]
+
+    def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
+        columnwise = np.ascontiguousarray(parameters.T, dtype=self.covariates.dtype)
+        height = min(_TILE_ROWS, max(64, _TILE_CELLS // len(parameters)))
+        for run in self.layout.runs:
+            for start in range(run.rows.start, run.rows.stop, height):
+                rows = slice(start, min(start + height, run.rows.stop))
+                yield self._tile(run, rows, columnwise, second)
+
+    def _tile(self, run: Run, rows: slice, columnwise: Floats, second: bool) -> _Tile:
+        size = self.layout.width
+        first = self.n_terms + run.stratum * size
+        columns = slice(first, first + size)
+        risk = np.dot(self.covariates[rows], columnwise[: self.n_terms])
+        if self.offset is not None:
+            risk += self.offset[rows, None]
+        np.exp(risk, out=risk)
+        bases = [b[rows.start - run.rows.start : rows.stop - run.rows.start] for b in run.bases]
+        loads = [np.dot(basis, columnwise[columns]) for basis in bases]
+        for load in loads:
+            load *= risk
+        derivatives = differentiate(self.layout.family, run.part, loads, second)
+        return _Tile(rows, columns, bases, risk, loads, derivatives)
+
+
+def _add_curvature(
+    hessian: Floats,
+    tile: _Tile,
+    weight: Floats,
+    covariates: Floats,
+    by_baseline: list[Floats],
+    by_predictor: Floats,
+) -> None:
+    """Add a tile to the Hessian's upper blocks. Overwrites the two first derivatives."""
+    terms, columns = slice(0, covariates.shape[1]), tile.columns
+    for (a, b), bend in tile.derivatives.second.items():
+        bend *= weight
+        for one, other in [(a, b)] if a == b else [(a, b), (b, a)]:
+            pull = bend * tile.loads[other]
+            by_predictor += pull * tile.loads[one]
+            pull *= tile.risk
+            by_baseline[one] += pull
+        bend *= tile.risk
+        bend *= tile.risk
+        block = _cross(tile.bases[a], tile.bases[b], bend)
+        hessian[columns, columns] += block if a == b else block + block.transpose(1, 0, 2)
+    hessian[terms, terms] += _cross(covariates, covariates, by_predictor)
+    for basis, mixed in zip(tile.bases, by_baseline, strict=True):
+        hessian[terms, columns] += _cross(covariates, basis, mixed)
+
+
+def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
+    total = slopes[0] * loads[0]
+    for slope, load in zip(slopes[1:], loads[1:], strict=True):
+        total += slope * load
+    return total
+
+
+def _cross(left: Floats, right: Floats, weights: Floats) -> Floats:
+    """left' diag(w) right for each column w of `weights`, stacked on the last axis."""
+    (n_rows, n_left), n_right, n_draws = left.shape, right.shape[1], weights.shape[1]
+    if n_draws <= n_right:
+        return np.stack([(left * w[:, None]).T @ right for w in weights.T], axis=-1)
+    pairs = (left[:, :, None] * right[:, None, :]).reshape(n_rows, n_left * n_right)
+    return (pairs.T @ weights).reshape(n_left, n_right, n_draws)

@@ -1,0 +1,70 @@
+"""Covariates on a scale that suits the solver, whatever the units that they came in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from icformula.arrays import Floats, Ints, Mask
+
+_COLLINEAR = 1e-11  # share of a column's variance that the columns before it leave unexplained
+_CONSTANT = 1e-13  # spread, relative to size
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Standardised covariates are (x - center) @ matrix, so that beta = matrix @ standardised."""
+
+    center: Floats
+    matrix: Floats
+    spread: Floats
+    offset_center: float
+
+    def apply(self, covariates: Floats) -> Floats:
+        return (covariates - self.center) @ self.matrix
+
+
+def learn_scaling(covariates: Floats, offset: Floats | None, is_event: Mask) -> Scaling:
+    """Whiten the covariates, and centre them on the cases.
+
+    There the coefficients and the baseline's level are nearly uncorrelated.
+    """
+    standardised, spread = _standardise(covariates, np.zeros(len(covariates), dtype=int))
+    root = np.linalg.cholesky(standardised.T @ standardised / len(covariates))
+    return Scaling(
+        center=covariates[is_event].mean(axis=0),
+        matrix=np.linalg.inv(root).T / spread[:, None],
+        spread=spread,
+        offset_center=0.0 if offset is None else float(offset[is_event].mean()),
+    )
+
+
+def redundant_columns(covariates: Floats, stratum: Ints) -> dict[int, list[int]]:
+    """Map each column that the strata and earlier columns determine to those earlier columns."""
+    standardised, _ = _standardise(covariates, stratum)
+    gram = standardised.T @ standardised / len(covariates)
+    residual, kept, redundant = gram.copy(), [], {}
+    for column in range(len(gram)):
+        pivot = residual[column, column]
+        if pivot > _COLLINEAR:
+            residual -= np.outer(residual[column], residual[column] / pivot)
+            kept.append(column)
+            continue
+        slopes = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, column])
+        redundant[column] = [k for k, slope in zip(kept, slopes, strict=True) if abs(slope) > 1e-4]
+    return redundant
+
+
+def _standardise(covariates: Floats, stratum: Ints) -> tuple[Floats, Floats]:
+    """Columns with unit variance overall, then centred within strata. Constants become 0."""
+    size = np.abs(covariates).max(axis=0)
+    size[size == 0] = 1
+    centred = covariates / size
+    centred -= centred.mean(axis=0)
+    spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+    centred /= np.where(spread > _CONSTANT, spread, np.inf)
+    if stratum.any():
+        for index in range(stratum.max() + 1):
+            centred[stratum == index] -= centred[stratum == index].mean(axis=0)
+    return centred, spread * size

@@ -1,0 +1,1 @@
+"""From formula text and a table to event intervals and model matrices."""

@@ -1,0 +1,80 @@
+"""The functions that a formula may call beside formulaic's own, most of them as in R."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.transforms import TRANSFORMS, C, natural_cubic_spline, stateful_transform
+from formulaic.transforms.contrasts import TreatmentContrasts
+
+from icformula.data.columns import crossed_levels, level_label
+
+
+def unwrap(values: Any) -> Any:
+    while isinstance(values, FactorValues):
+        values = values.__wrapped__
+    return values
+
+
+def factor(values: Any, levels: Sequence[Any] | None = None) -> Any:
+    return C(values, levels=levels)
+
+
+def relevel(values: Any, ref: Any) -> Any:
+    return C(strata(values), TreatmentContrasts(level_label(ref)))
+
+
+def cut(values: Any, breaks: Sequence[float], right: bool = True) -> pd.Series:
+    if np.ndim(breaks) != 1:
+        raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
+    shape = "({},{}]" if right else "[{},{})"
+    labels = [shape.format(*map(level_label, ends)) for ends in pairwise(breaks)]
+    groups = pd.cut(pd.Series(unwrap(values)), list(breaks), right=right, labels=labels)
+    return groups.cat.remove_unused_categories()
+
+
+@stateful_transform
+def ns(values: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+    """The span of R's natural spline, with its knots, in formulaic's basis."""
+    if knots is None and not _state:
+        knots = np.quantile(values, np.linspace(0, 1, (df or 1) + 1)[1:-1])
+    return natural_cubic_spline(values, knots=knots, constraints="center", _state=_state)
+
+
+def strata(*columns: Any) -> pd.Series:
+    return pd.Series(crossed_levels([pd.Series(unwrap(column)) for column in columns]))
+
+
+def as_numeric(values: Any) -> Any:
+    return np.asarray(unwrap(values), dtype=float)
+
+
+FUNCTIONS: dict[str, Any] = {
+    **TRANSFORMS,
+    "exp10": lambda values: 10.0**values,  # formulaic 1.2 computes x ** 10
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "pmin": lambda *values: np.minimum.reduce(np.broadcast_arrays(*values)),
+    "pmax": lambda *values: np.maximum.reduce(np.broadcast_arrays(*values)),
+    "ifelse": np.where,
+    "c": lambda *values: list(values),
+    "as_numeric": as_numeric,
+    "factor": factor,
+    "relevel": relevel,
+    "cut": cut,
+    "ns": ns,
+    "strata": strata,
+    "TRUE": True,
+    "FALSE": False,
+    "Inf": np.inf,
+}
+
+FACTOR_FUNCTIONS = frozenset({"C", "factor", "relevel", "strata", "hashed"})

@@ -1,0 +1,95 @@
+"""The whole formula: response ~ target | aux(...) | working(...)."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from icformula.errors import FormulaError, suggest
+from icformula.formula.response import Response, parse_response
+from icformula.formula.syntax import as_call, from_r, split
+from icformula.formula.terms import Factor, Terms, parse_terms
+
+_EXAMPLE = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
+
+
+@dataclass(frozen=True)
+class WorkingPart:
+    """What follows one bar. The default is the target's cheap terms and nothing else."""
+
+    terms: Terms = field(default_factory=Terms)
+    stand_ins: dict[str, str] = field(default_factory=dict)
+    extends_target: bool = True
+
+    def resolve(self, target: Terms, expensive: Collection[str]) -> Terms:
+        if not self.extends_target:
+            return self.terms
+        return target.substitute(self.stand_ins).without(expensive) + self.terms
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Response
+    target: Terms
+    working: tuple[WorkingPart, ...]  # empty if the formula has no bar
+
+    @property
+    def cluster(self) -> Factor | None:
+        return self.target.clusters[0] if self.target.clusters else None
+
+    @property
+    def replaced(self) -> list[str]:
+        """The variables that aux(X=Xstar) declares expensive."""
+        return [name for part in self.working for name in part.stand_ins]
+
+    def working_models(self, expensive: Collection[str]) -> list[Terms]:
+        return [part.resolve(self.target, expensive) for part in self.working or [WorkingPart()]]
+
+    def factors(self) -> list[Factor]:
+        factors = [*self.response.arguments.values(), *self.target.clusters]
+        for terms in [self.target, *self.working_models(())]:
+            factors += terms.factors()
+        return list(dict.fromkeys(factors))
+
+
+def parse_formula(text: str, columns: Collection[str], reserved: Collection[str] = ()) -> Formula:
+    """Parse without evaluating anything. A dot stands for no column in `reserved`."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text, such as {_EXAMPLE!r}, not {text!r}.")
+    sides = split(from_r(text, columns), "~")
+    if len(sides) != 2 or not all(sides):
+        raise FormulaError(f"{text!r} needs one ~ with something on each side, as in {_EXAMPLE!r}.")
+    response = parse_response(sides[0])
+    target_text, *working_texts = split(sides[1], "|")
+    working = tuple(map(_parse_working, working_texts))
+
+    taken = {name for factor in response.arguments.values() for name in factor.values()}
+    for part in working:
+        stand_ins = parse_terms(" + ".join(f"I({code})" for code in part.stand_ins.values()))
+        taken.update((part.terms + stand_ins).variables(columns))
+    target = parse_terms(target_text, [c for c in columns if c not in taken and c not in reserved])
+    if len(target.clusters) > 1:
+        raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
+    formula = Formula(text, response, target, working)
+    variables = target.variables(columns)
+    for name in formula.replaced:
+        if name not in variables:
+            raise FormulaError(
+                f"aux({name}=...) replaces a variable of the target model, but '{name}' is not "
+                f"one. {suggest(name, variables)}"
+            )
+    return formula
+
+
+def _parse_working(text: str) -> WorkingPart:
+    call = as_call(text)
+    if call is None or call.name not in ("aux", "working"):
+        raise FormulaError(
+            f"After a bar comes one aux(...) or working(...), not {text!r}. For example: "
+            f"{_EXAMPLE!r}."
+        )
+    if call.name == "working" and call.keywords:
+        raise FormulaError("working() lists its terms in full. To replace one, use aux(X=Xstar).")
+    terms = sum(map(parse_terms, call.positional), Terms())
+    return WorkingPart(terms, call.keywords, extends_target=call.name == "aux")

@@ -1,0 +1,144 @@
+"""The left-hand side: Surv_ic(...) and R's Surv(...), read into event intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Mask
+from icformula.data.columns import as_indicator, as_numbers
+from icformula.engine.outcomes import Outcomes
+from icformula.errors import DataError, FormulaError, name_rows, quote
+from icformula.formula.scope import read
+from icformula.formula.syntax import as_call
+from icformula.formula.terms import Factor, as_factor
+
+# The role of each argument of R's Surv, by its type.
+_SURV_ROLES = {
+    "right": ("time", "event"),
+    "left": ("time", "event"),
+    "counting": ("entry", "time", "event"),
+    "interval": ("left", "right", "event"),
+    "interval2": ("left", "right"),
+}
+
+
+@dataclass(frozen=True)
+class Response:
+    text: str
+    kind: str  # a type of R's Surv
+    arguments: dict[str, Factor]  # by role
+
+
+def parse_response(text: str) -> Response:
+    call = as_call(text)
+    if call is None or call.name not in ("Surv_ic", "Surv"):
+        raise FormulaError(
+            f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}."
+        )
+    keywords = dict(call.keywords)
+    if call.name == "Surv_ic":
+        entry = keywords.pop("entry", None)
+        kind, names = "interval2", ["L", "R"]
+        usage = "Surv_ic(L, R) or Surv_ic(L, R, entry=E)"
+    else:
+        entry, stated = None, keywords.pop("type", None)
+        kind = "counting" if len(call.positional) + len(keywords) == 3 else "right"
+        kind = stated.strip("\"'") if stated else kind
+        if kind not in _SURV_ROLES:
+            raise FormulaError(f"Surv's type must be one of {quote(_SURV_ROLES)}, not {stated}.")
+        names = ["time", "time2", "event"]
+        usage = 'Surv(time, event), Surv(entry, exit, event) or Surv(L, R, type="interval2")'
+
+    named = [keywords.pop(name) for name in names[len(call.positional) :] if name in keywords]
+    given, roles = call.positional + named, _SURV_ROLES[kind]
+    if keywords or len(given) != len(roles) or not all(given):
+        raise FormulaError(f"Cannot read {text!r}. Write {usage}.")
+    arguments = dict(zip(roles, map(as_factor, given), strict=True))
+    return Response(text, kind, arguments | ({"entry": as_factor(entry)} if entry else {}))
+
+
+def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str, Any]) -> Outcomes:
+    columns = {role: read(factor, frame, context) for role, factor in response.arguments.items()}
+    name = {role: f"'{factor.text}'" for role, factor in response.arguments.items()}
+    times = {role: as_numbers(column) for role, column in columns.items() if role != "event"}
+
+    def refuse(bad: Mask, problem: str, cure: str) -> None:
+        if bad.any():
+            raise DataError(f"{problem} in {name_rows(bad, frame.index)}. {cure}")
+
+    for role, values in times.items():
+        negative = (values < 0) & ~(np.isneginf(values) & (role == "left"))
+        refuse(
+            negative, f"{name[role]} is negative", "Measure time from an origin before them all."
+        )
+        if role != "right":
+            refuse(values == np.inf, f"{name[role]} is infinite", "Give the last event-free time.")
+        if role in ("time", "entry") or (role, response.kind) == ("left", "interval"):
+            refuse(np.isnan(values), f"{name[role]} is missing", "Fill it in, or remove the rows.")
+
+    if response.kind == "interval2":
+        left, right = times["left"], times["right"]
+        refuse(
+            np.isnan(left) & np.isnan(right),
+            f"{name['left']} and {name['right']} are both missing",
+            "For someone never examined, write the interval (0, inf); or remove the rows.",
+        )
+    else:
+        status = _read_status(columns["event"], response.kind)
+        refuse(np.isnan(status), f"{name['event']} is missing", "Fill it in, or remove the rows.")
+        left, right = _from_status(times, status, response.kind)
+        name = {"left": name.get("time", ""), "right": name.get("time", ""), **name}
+        refuse(np.isnan(right), f"{name['right']} is missing", "An interval needs both its ends.")
+
+    left = np.where(left > 0, left, 0.0)
+    right = np.where(np.isnan(right), np.inf, right)
+    backwards = left > right
+    refuse(
+        backwards,
+        f"{name['left']} is greater than {name['right']}",
+        f"{name['right']} is 0 there: if that means right-censored, recode it as inf or missing."
+        if not right[backwards].any()
+        else "The event lies in (left, right]: check for swapped columns, and code the right end "
+        "of a right-censored row as inf or missing.",
+    )
+    refuse(
+        right == 0,
+        f"{name['right']} puts an event at time 0",
+        "Remove prevalent cases; if 0 means right-censored, recode it as inf or missing.",
+    )
+    entry = times.get("entry", np.zeros(len(frame)))
+    if "entry" in times:
+        refuse(
+            (left > 0) & (entry > left) | (entry >= right),
+            f"{name['entry']} is after {name['left']}, or not before the event,",
+            "Subjects must be event-free at entry: put all times on one scale, and remove "
+            "prevalent cases.",
+        )
+    return Outcomes(np.maximum(left, entry), right, entry)
+
+
+def _read_status(column: pd.Series, kind: str) -> Floats:
+    if kind == "interval":
+        status = as_numbers(column)
+        if (stray := ~np.isin(status, [0, 1, 2, 3]) & ~np.isnan(status)).any():
+            raise DataError(
+                f"'{column.name}' must be 0 (right-censored), 1 (exact), 2 (left-censored) or 3 "
+                f"(interval), and is not in {name_rows(stray, column.index)}. Recode it."
+            )
+        return status
+    # R also takes 1 for censored and 2 for an event.
+    if set(column.dropna().unique().tolist()) == {1, 2}:
+        return as_numbers(column) - 1
+    return as_indicator(column)
+
+
+def _from_status(times: dict[str, Floats], status: Floats, kind: str) -> tuple[Floats, Floats]:
+    time = times["left" if kind == "interval" else "time"]
+    status = np.where(status == 0, 2, 1) if kind == "left" else status
+    right = np.select([status == 0, status == 3], [np.inf, times.get("right", time)], time)
+    return np.where(status == 2, 0.0, time), right

@@ -1,0 +1,123 @@
+"""What the names in a formula mean: columns, built-in functions, or the caller's own objects."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import sys
+from collections import ChainMap
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from icformula.data.columns import get_column
+from icformula.errors import DataError, FormulaError, IcformulaError, suggest
+from icformula.formula.functions import FUNCTIONS, unwrap
+from icformula.formula.syntax import Expression, parse_expression
+from icformula.formula.terms import Factor
+from icformula.formula.variables import prepare_variables
+from icformula.limits import MAX_LEVELS
+
+_BASIS_FUNCTIONS = ("bs", "cr", "cs", "cc", "ns", "poly", "hashed")
+
+
+def callers_scope() -> Mapping[str, Any]:
+    """The variables visible where the function that calls this one was called."""
+    frame = sys._getframe(2)
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def borrow(
+    factors: Iterable[Factor], frame: pd.DataFrame, caller: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The caller's objects that the formula uses. A name that means nothing is an error."""
+    borrowed = {}
+    for factor in factors:
+        if factor.method == "lookup":
+            get_column(frame, factor.text)
+        if factor.method != "python":
+            continue
+        code = parse_expression(factor.text)
+        _refuse_slips(factor.text, code)
+        for name in code.functions():
+            if callable(caller.get(name)):
+                borrowed[name] = caller[name]
+            elif name not in FUNCTIONS and not hasattr(builtins, name):
+                raise FormulaError(
+                    f"'{factor}' calls {name}(), which is not defined here. "
+                    f"{suggest(name, FUNCTIONS)} You can also define it before the model."
+                )
+        for name in code.values():
+            if name in frame.columns:
+                continue
+            if name in caller:
+                borrowed[name] = _not_a_column(name, caller[name], len(frame))
+            elif name not in FUNCTIONS and name not in ("int", "float", "bool", "str"):
+                raise DataError(
+                    f"'{factor}' uses '{name}', but the data have no such column. "
+                    f"{suggest(name, frame.columns)}"
+                )
+    return {
+        name: value for name, value in borrowed.items() if value is not FUNCTIONS.get(name, ...)
+    }
+
+
+def evaluate(
+    factor: Factor, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> pd.Series:
+    """One value for each row of a prepared table."""
+    if factor.method == "lookup":
+        return table[factor.text]
+    try:
+        with np.errstate(all="ignore"):
+            scope = {**FUNCTIONS, **context, **{name: table[name] for name in table.columns}}
+            values = unwrap(stateful_eval(factor.text, scope, None, state, None))
+        values = values.array if isinstance(values, pd.Series) else values
+        return pd.Series(values, index=table.index, name=factor.text)
+    except IcformulaError:
+        raise
+    except Exception as error:
+        raise FormulaError(f"Cannot evaluate '{factor}': {error}") from error
+
+
+def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
+    """A column as the user gave it, or else the value of some code, for every row."""
+    if factor.method == "lookup":
+        return get_column(frame, factor.text)
+    names = [name for name in factor.values() if name in frame.columns]
+    table, _ = prepare_variables(frame, names)
+    return evaluate(factor, table, context, {}).set_axis(frame.index)
+
+
+def _not_a_column(name: str, value: Any, n_rows: int) -> Any:
+    if isinstance(value, pd.DataFrame) or (
+        isinstance(value, Collection) and getattr(value, "ndim", 1) and len(value) == n_rows
+    ):
+        raise FormulaError(
+            f"'{name}' has a value for each row but is not in the data, so it cannot follow the "
+            "sample. Add it to the table as a column, and use the column's name."
+        )
+    return value
+
+
+def _refuse_slips(text: str, code: Expression) -> None:
+    """Code that would run, but not as its author meant."""
+    for node in ast.walk(code.tree):
+        if isinstance(node, ast.Compare):
+            for side in (node.left, *node.comparators):
+                if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                    raise FormulaError(
+                        f"In '{text}', & and | bind more tightly than a comparison, unlike in R. "
+                        "Bracket each comparison: I((a > 1) & (b < 2))."
+                    )
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in _BASIS_FUNCTIONS:
+            sizes = [k.value for k in node.keywords if k.arg in ("df", "degree", "levels")]
+            for size in [*node.args[1:2], *sizes]:
+                value = size.value if isinstance(size, ast.Constant) else None
+                if isinstance(value, int | float) and value > MAX_LEVELS:
+                    raise FormulaError(
+                        f"'{text}' asks for {value:,} columns; the limit is {MAX_LEVELS}."
+                    )

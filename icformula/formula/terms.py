@@ -1,0 +1,150 @@
+"""The right-hand side of one model: its terms, strata and offsets."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from icformula.errors import FormulaError
+from icformula.formula.functions import FACTOR_FUNCTIONS
+from icformula.formula.syntax import as_call, backtick, parse_expression, replace_names
+
+_PARSER = DefaultFormulaParser(include_intercept=False, feature_flags=set())
+
+
+class Factor(NamedTuple):
+    """As in formulaic: a column (lookup), some code (python) or a number (literal)."""
+
+    text: str
+    method: str
+
+    def __str__(self) -> str:
+        if self.method == "python" and not as_call(self.text):
+            return f"{{{self.text}}}"
+        return backtick(self.text) if self.method == "lookup" else self.text
+
+    def values(self) -> list[str]:
+        if self.method == "python":
+            return parse_expression(self.text).values()
+        return [self.text] if self.method == "lookup" else []
+
+    def substitute(self, replacements: Mapping[str, str]) -> Factor:
+        if self.method == "lookup" and self.text in replacements:
+            return as_factor(replacements[self.text])
+        if self.method != "python":
+            return self
+        enclosed = {
+            name: text if as_factor(text).method == "lookup" or as_call(text) else f"({text})"
+            for name, text in replacements.items()
+        }
+        return Factor(replace_names(self.text, enclosed.get), "python")
+
+
+Term = tuple[Factor, ...]
+
+
+def as_factor(code: str) -> Factor:
+    """An argument of a call, which is either a column's name or code."""
+    if code.isidentifier() or (code.count("`") == 2 and code[0] == code[-1] == "`"):
+        return Factor(code.strip("`"), "lookup")
+    return Factor(code, "python")
+
+
+@dataclass(frozen=True)
+class Terms:
+    terms: tuple[Term, ...] = ()
+    strata: tuple[Factor, ...] = ()
+    offsets: tuple[Factor, ...] = ()
+    clusters: tuple[Factor, ...] = ()
+
+    def __str__(self) -> str:
+        parts = [":".join(map(str, term)) for term in self.terms]
+        parts += [f"strata({factor})" for factor in self.strata]
+        parts += [f"offset({factor})" for factor in self.offsets]
+        return " + ".join(parts) or "1"
+
+    def __add__(self, other: Terms) -> Terms:
+        return Terms(
+            _distinct(self.terms + other.terms),
+            tuple(dict.fromkeys(self.strata + other.strata)),
+            tuple(dict.fromkeys(self.offsets + other.offsets)),
+        )
+
+    def factors(self) -> list[Factor]:
+        in_terms = [factor for term in self.terms for factor in term]
+        return list(dict.fromkeys([*in_terms, *self.strata, *self.offsets]))
+
+    def variables(self, columns: Collection[str]) -> list[str]:
+        names = (name for factor in self.factors() for name in factor.values())
+        return [name for name in dict.fromkeys(names) if name in columns]
+
+    def declared_factors(self) -> set[str]:
+        """The columns that the formula says are categorical, as with C(x) or strata(x)."""
+        names = {factor.text for factor in self.strata if factor.method == "lookup"}
+        for factor in self.factors():
+            if factor.method == "python":
+                code = parse_expression(factor.text)
+                for call in code.calls():
+                    first = call.args[0] if call.args else None
+                    if ast.unparse(call.func) in FACTOR_FUNCTIONS and isinstance(first, ast.Name):
+                        names.add(code.name(first))
+        return names
+
+    def without(self, names: Collection[str]) -> Terms:
+        def free(factor: Factor) -> bool:
+            return not any(name in names for name in factor.values())
+
+        return Terms(
+            tuple(term for term in self.terms if all(map(free, term))),
+            tuple(filter(free, self.strata)),
+            tuple(filter(free, self.offsets)),
+        )
+
+    def substitute(self, replacements: Mapping[str, str]) -> Terms:
+        def swap(factors: Iterable[Factor]) -> tuple[Factor, ...]:
+            return tuple(dict.fromkeys(factor.substitute(replacements) for factor in factors))
+
+        return Terms(_distinct(map(swap, self.terms)), swap(self.strata), swap(self.offsets))
+
+
+def parse_terms(text: str, others: Collection[str] = ()) -> Terms:
+    """Parse with formulaic. `others` are the columns that a dot stands for."""
+    context = {"__formulaic_variables_available__": others, "__formulaic_variables_used_lhs__": []}
+    try:
+        parsed = _PARSER.get_terms(text, context=context).root
+    except (FormulaicError, SyntaxError, ValueError, IndexError, TypeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
+
+    terms: list[Term] = []
+    specials: dict[str, list[Factor]] = {"strata": [], "offset": [], "cluster": []}
+    for parsed_term in parsed:
+        term = tuple(Factor(f.expr, f.eval_method.value) for f in parsed_term.factors)
+        calls = [as_call(f.text) if f.method == "python" else None for f in term]
+        names = [call.name for call in calls if call]
+        if {"aux", "working"} & set(names):
+            raise FormulaError("aux() and working() go after a bar: Surv_ic(L, R) ~ X | aux(A).")
+        if len(term) > 1 and {"offset", "cluster"} & set(names):
+            raise FormulaError(f"offset() and cluster() cannot interact, as in '{parsed_term}'.")
+        call = calls[0]
+        if len(term) == 1 and call and call.name in specials:
+            several = len(call.positional) > 1 and call.name != "strata"
+            if call.keywords or several or not call.positional:
+                raise FormulaError(f"Write {call.name}(column), not {term[0]}.")
+            specials[call.name] += map(as_factor, call.positional)
+        elif any(factor.method != "literal" for factor in term):
+            terms.append(term)
+    return Terms(_distinct(terms), *(tuple(dict.fromkeys(found)) for found in specials.values()))
+
+
+def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """Without repeats, and with main effects before interactions, as formulaic orders them."""
+    first_seen: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        first_seen.setdefault(frozenset(term), term)
+    return tuple(sorted(first_seen.values(), key=lambda t: sum(f.method != "literal" for f in t)))

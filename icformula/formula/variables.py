@@ -1,0 +1,145 @@
+"""A table's columns in the two forms that formulaic is trusted with: numbers and categories."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from icformula.arrays import Ints
+from icformula.data.columns import as_numbers, get_column, is_missing, refuse_dates
+from icformula.errors import DataError, name_rows, quote
+
+
+class Levels(TypedDict):
+    levels: list[Any]
+    ordered: bool
+
+
+Kinds = dict[str, Levels | None]  # None for a number
+
+
+def prepare_variables(
+    frame: pd.DataFrame,
+    names: Iterable[str],
+    rows: Ints | None = None,
+    declared_factors: Collection[str] = (),
+) -> tuple[pd.DataFrame, Kinds]:
+    """A new table of the named columns. Values outside `rows` are never looked at."""
+    columns: dict[str, Any] = {}
+    kinds: Kinds = {}
+    for name in names:
+        column = get_column(frame, name)
+        column = column if rows is None or len(rows) == len(frame) else column.iloc[rows]
+        columns[name] = values = _prepare(column, name in declared_factors)
+        kinds[name] = None
+        if isinstance(values, pd.Categorical):
+            kinds[name] = {"levels": values.categories.tolist(), "ordered": bool(values.ordered)}
+    n_rows = len(frame) if rows is None else len(rows)
+    return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False), kinds
+
+
+def prepare_like(frame: pd.DataFrame, kinds: Mapping[str, Levels | None]) -> pd.DataFrame:
+    """The same table from new data, whose categories must be ones that were seen."""
+    columns: dict[str, Any] = {}
+    for name, kind in kinds.items():
+        column = get_column(frame, name)
+        if (missing := is_missing(column)).any():
+            raise DataError(
+                f"'{name}' is missing in {name_rows(missing, frame.index)} of the new data. "
+                "Fill it in, or leave those rows out."
+            )
+        if kind is None:
+            columns[name] = _numbers(column)
+            continue
+        codes, seen = pd.factorize(column)
+        position = {level: index for index, level in enumerate(kind["levels"])}
+        found = [
+            position.get(plain_level(s), position.get(_yes_or_no(s), -1)) for s in seen.tolist()
+        ]
+        recoded = np.array(found)[codes]
+        refuse_unseen(name, column, recoded < 0, kind["levels"], frame.index)
+        columns[name] = pd.Categorical.from_codes(recoded, kind["levels"], ordered=kind["ordered"])
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+
+
+def refuse_unseen(name: str, values: pd.Series, unseen: Any, levels: Any, labels: Any) -> None:
+    if unseen.any():
+        raise DataError(
+            f"'{name}' has the level {quote(pd.unique(values[unseen]), 3)} in "
+            f"{name_rows(unseen, labels)}, but the model knows only {quote(levels)}. "
+            "Recode those rows, or leave them out."
+        )
+
+
+def _prepare(column: pd.Series, declared_factor: bool) -> Any:
+    refuse_dates(column)
+    if column.dtype == object:
+        column = column.mask(is_missing(column)).convert_dtypes(convert_string=False)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _categories(column)
+    if types.is_bool_dtype(column.dtype) and declared_factor:
+        return _categories(column)
+    if types.is_numeric_dtype(column.dtype) or types.infer_dtype(column, skipna=True) in (
+        "decimal",
+        "mixed-integer-float",
+    ):
+        return _numbers(column)
+    if not declared_factor:
+        _refuse_numbers_as_text(column)
+    return _categories(column)
+
+
+def _numbers(column: pd.Series) -> Any:
+    numbers = as_numbers(column)
+    # Whole numbers stay integers, so that a level is named 2 and not 2.0.
+    whole = types.is_integer_dtype(column.dtype) or types.is_bool_dtype(column.dtype)
+    return numbers.astype(np.int64) if whole and np.all(np.abs(numbers) < 2**31) else numbers
+
+
+def _categories(column: pd.Series) -> pd.Categorical:
+    keeps_order = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, seen = pd.factorize(column, sort=keeps_order)
+    labels = [plain_level(level) for level in seen.tolist()]
+    if len({isinstance(label, str) for label in labels}) > 1:
+        labels = [str(label) for label in labels]
+    words = [_yes_or_no(label) for label in labels]
+    if all(words) and len(set(words)) < len(words):
+        labels = list(words)
+    levels = list(dict.fromkeys(labels)) if keeps_order else sorted(set(labels))
+    position = {level: index for index, level in enumerate(levels)}
+    recoded = np.array([*(position[label] for label in labels), -1])[codes]
+    return pd.Categorical.from_codes(recoded, levels, ordered=keeps_order and column.cat.ordered)
+
+
+def plain_level(level: object) -> Any:
+    """A level that a saved fit can hold."""
+    level = level.item() if isinstance(level, np.number | np.bool_) else level
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def _yes_or_no(level: object) -> str | None:
+    word = str(level).strip().lower()
+    return word if word in ("yes", "no", "true", "false", "y", "n") else None
+
+
+def _refuse_numbers_as_text(column: pd.Series) -> None:
+    codes, seen = pd.factorize(column)
+    text = pd.Series([str(level).replace(",", ".") for level in seen], dtype=object)
+    numeric = np.append(pd.to_numeric(text, errors="coerce").notna().to_numpy(), False)
+    if numeric[codes].mean() < 0.5 and 2 * numeric.sum() <= len(seen):
+        return
+    name, stray = column.name, ~numeric[codes] & (codes >= 0)
+    if stray.any():
+        raise DataError(
+            f"'{name}' looks numeric, but holds {quote(pd.unique(column[stray]), 3)} in "
+            f"{name_rows(stray, column.index)}. Replace them with numbers or missing values, or "
+            f"write C({name}) if it is a factor."
+        )
+    raise DataError(
+        f"'{name}' holds numbers stored as text, such as {quote(seen, 3)}. Convert it with "
+        f"pandas.to_numeric, or write C({name}) if it is a factor."
+    )

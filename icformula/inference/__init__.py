@@ -1,0 +1,1 @@
+"""Influence functions, the bootstrap and the update, on plain arrays."""

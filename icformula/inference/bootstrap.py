@@ -1,0 +1,137 @@
+"""The weighted bootstrap: refit every model under the same Exp(1) multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.design.sampling import Sampling
+from icformula.engine.fitting import Solution
+from icformula.engine.solver import maximize
+from icformula.engine.step import bounded_step
+from icformula.parallel import run_tasks
+
+TOLERANCE = 3e-3  # length of a draw's last Newton step, in model-based standard errors
+_STREAM = 16  # draws per random stream; a draw's multipliers depend only on the seed and its number
+_BLOCK_CELLS = 2**24  # multipliers, or Hessian entries, held at a time
+_LARGEST_BLOCK = 512
+_SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
+_EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
+
+
+class Refit:
+    """A point estimate, made ready to be solved again under other weights."""
+
+    def __init__(self, solution: Solution, weighted: bool) -> None:
+        self.solution = solution
+        self.weighted = weighted
+        self.single = solution.likelihood.astype(np.float32)
+        self.scores = solution.likelihood.scores(solution.parameters).astype(np.float32)
+        n_events = solution.layout.outcomes.is_event.sum()
+        self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
+
+    def solve(self, weights: Floats) -> Floats:
+        """The parameters under each column of weights, or NaN where the solver failed.
+
+        Each draw starts from its influence-function prediction. Single precision is several times
+        faster and far finer than the tolerance; a draw that it cannot settle goes on in double.
+        """
+        solution, n_draws = self.solution, weights.shape[1]
+        size = len(solution.parameters)
+        predicted_step = bounded_step(
+            np.broadcast_to(solution.information, (n_draws, size, size)),
+            (self.scores.T @ weights).T.astype(float),
+            np.broadcast_to(solution.parameters, (n_draws, size)),
+            solution.n_terms,
+            ridge=1e-6,
+        )
+        parameters, converged = maximize(
+            self.single,
+            weights,
+            solution.parameters,
+            tolerance=TOLERANCE,
+            max_passes=_SINGLE_PASSES,
+            first_step=np.nan_to_num(predicted_step),
+            information=solution.information if self.shares_hessian else None,
+        )
+        if not converged.all():
+            again = maximize(
+                solution.likelihood,
+                weights[:, ~converged].astype(float),
+                parameters[~converged],
+                tolerance=TOLERANCE,
+                max_passes=_DOUBLE_PASSES,
+            )
+            parameters[~converged] = np.where(again.converged[:, None], again.parameters, np.nan)
+        return parameters
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Arrays with one row per draw."""
+
+    parameters: list[Floats]  # for each refit
+    sums: list[Floats]  # for each matrix of subjects' values, its sum weighted by multiplier - 1
+
+
+def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
+    """Subjects by draws, for a range of draws that starts at a stream's start."""
+    values = np.empty((n_subjects, len(draws)), dtype=np.float32)
+    for first in range(0, len(draws), _STREAM):
+        stream = np.random.SeedSequence(seed, spawn_key=(draws[first] // _STREAM,))
+        block = np.random.default_rng(stream).standard_exponential(
+            (n_subjects, _STREAM), dtype=np.float32
+        )
+        values[:, first : first + _STREAM] = block[:, : len(draws) - first]
+    # Single precision can give an exact zero, which could empty a sampling cell.
+    return np.maximum(values, 1e-7, out=values)
+
+
+def bootstrap(
+    refits: Sequence[Refit],
+    values: Sequence[Floats],
+    sampling: Sampling,
+    *,
+    draws: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Draws:
+    # Blocks depend on the problem alone, so the number of workers cannot change a result.
+    cells = max(len(sampling.subject), *(4 * len(r.solution.parameters) ** 2 for r in refits))
+    width = int(np.clip(_BLOCK_CELLS // cells // _STREAM * _STREAM, _STREAM, _LARGEST_BLOCK))
+    blocks = [range(first, min(first + width, draws)) for first in range(0, draws, width)]
+    singles = [value.astype(np.float32, copy=False) for value in values]
+    finished = dict(
+        run_tasks(
+            partial(_solve_block, refits, singles, sampling, seed),
+            blocks,
+            sizes=[len(block) for block in blocks],
+            unit="draws",
+            n_jobs=n_jobs,
+            progress=progress,
+            prefer="threads",
+        )
+    )
+    results = [finished[position] for position in range(len(blocks))]
+    return Draws(
+        [np.vstack(parts) for parts in zip(*(r.parameters for r in results), strict=True)],
+        [np.vstack(parts) for parts in zip(*(r.sums for r in results), strict=True)],
+    )
+
+
+def _solve_block(
+    refits: Sequence[Refit], values: Sequence[Floats], sampling: Sampling, seed: int, draws: range
+) -> Draws:
+    drawn = multipliers(seed, sampling.n_subjects, draws)
+    parameters = []
+    for refit in refits:
+        rows = refit.solution.layout.rows
+        weights = sampling.perturb(drawn, rows) if refit.weighted else drawn[sampling.subject[rows]]
+        parameters.append(refit.solve(weights))
+    drawn -= 1
+    return Draws(parameters, [(drawn.T @ value).astype(float) for value in values])

@@ -1,0 +1,35 @@
+"""How much each subject moves an estimate, and how much the estimate leans towards each."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.design.sampling import Sampling
+from icformula.engine.fitting import Solution, scaled_pinv
+
+
+def row_influence(solution: Solution, jacobian: Floats | None = None) -> Floats:
+    """The change in the parameters, or in functions of them, per unit of each row's weight."""
+    inverse = solution.inverse_information
+    mapping = inverse if jacobian is None else inverse @ jacobian.T
+    return solution.likelihood.scores(solution.parameters, mapping)
+
+
+def subject_influence(solution: Solution, sampling: Sampling) -> Floats:
+    """Subjects by parameters. Its cross-product is the sandwich covariance."""
+    return sampling.influence(row_influence(solution), solution.layout.rows)
+
+
+def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
+    """Each subject's hat value, in the regression on the covariates and an intercept."""
+    curvature = solution.likelihood.predictor_information(solution.parameters)
+    weights = solution.weights * np.maximum(curvature, 0)
+    covariates = solution.likelihood.covariates
+    scaled = (covariates - weights @ covariates / weights.sum()) * np.sqrt(weights)[:, None]
+    hat = weights / weights.sum() + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
+    return sampling.total(hat, solution.layout.rows)
+
+
+def quadratic_forms(rows: Floats, matrix: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows @ matrix, rows)

@@ -1,0 +1,51 @@
+"""The update: subtract from an estimate its regression on the working models' differences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.engine.basis import Basis
+from icformula.inference.working import Working
+
+
+@dataclass(frozen=True)
+class Gain:
+    """The covariance blocks (the paper's Sigma / n) and the regression that they define."""
+
+    sigma11: Floats
+    sigma12: Floats
+    sigma22: Floats
+    matrix: Floats
+    rank: int
+    distance: float  # of the working coefficients' difference from 0, squared and standardised
+
+
+def estimate_gain(
+    sigma11: Floats, sigma12: Floats, sigma22: Floats, working: Working, n_terms: int
+) -> Gain:
+    """Coefficients regress on working coefficients, as in the paper; the baseline on levels too."""
+    by_terms, rank = working.precision(sigma22, working.is_term)
+    by_all, _ = working.precision(sigma22, np.ones_like(working.is_term))
+    matrix = np.vstack([sigma12[:n_terms] @ by_terms, sigma12[n_terms:] @ by_all])
+    distance = float(working.difference @ by_terms @ working.difference)
+    return Gain(sigma11, sigma12, sigma22, matrix, rank, distance)
+
+
+def keep_monotone(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
+    """Replace any updated baseline that dips by the increasing curve that is relatively nearest."""
+    from scipy.optimize import nnls
+
+    parameters = parameters.copy()
+    baselines = parameters[n_terms:].reshape(-1, basis.size)
+    for increments, original in zip(
+        baselines, before[n_terms:].reshape(-1, basis.size), strict=True
+    ):
+        if increments.min() < 0:
+            curves = basis.cumulative(basis.grid())
+            size = curves @ original
+            curves /= (size + 0.1 * np.median(size) + 1e-6 * size.max() + 1e-100)[:, None]
+            increments[:] = nnls(curves, curves @ increments, maxiter=100 * basis.size)[0]
+    return parameters

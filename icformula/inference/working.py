@@ -1,0 +1,111 @@
+"""The working models' sample-minus-cohort differences: the mean-zero statistic of the update."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import chdtrc
+
+from icformula.arrays import Floats, Mask
+from icformula.design.sampling import Sampling
+from icformula.engine.fitting import Solution
+from icformula.inference.influence import quadratic_forms, row_influence
+
+# A contrast of the differences with less than this share of the working estimates' variance is
+# solver noise, as when everyone is sampled or two working models coincide.
+_NEGLIGIBLE = 1e-6
+_LEVEL_TIMES = 64
+
+
+@dataclass(frozen=True)
+class WorkingPair:
+    """One working model, fitted to the weighted sample and to the whole cohort."""
+
+    sample: Solution
+    cohort: Solution
+
+    def features(self, parameters: Floats) -> Floats:
+        """For each row of parameters, the coefficients and then the baseline's level."""
+        n_terms = self.cohort.n_terms
+        risks = -np.expm1(-parameters[:, n_terms:] @ self._at_event_times.T)
+        return np.column_stack([parameters[:, :n_terms], np.log(risks.mean(axis=1))])
+
+    def row_influence(self, solution: Solution) -> Floats:
+        n_terms = solution.n_terms
+        survival = np.exp(-self._at_event_times @ solution.parameters[n_terms:])
+        by_increment = survival @ self._at_event_times / np.sum(1 - survival)
+        return row_influence(solution, block_diag(np.eye(n_terms), by_increment))
+
+    @cached_property
+    def _at_event_times(self) -> Floats:
+        """The basis at quantiles of each stratum's event times, where its level is well known."""
+        layout = self.cohort.layout
+        is_event = layout.outcomes.is_event
+        times, stratum = layout.outcomes.right[is_event], layout.stratum[is_event]
+        blocks = []
+        for index in range(layout.n_strata):
+            own = np.sort(times[stratum == index])
+            count = int(np.ceil(_LEVEL_TIMES * len(own) / len(times)))
+            picks = (2 * np.arange(count) + 1) * len(own) // max(2 * count, 1)
+            blocks.append(layout.basis.cumulative(own[picks]))
+        return block_diag(*blocks)
+
+
+@dataclass(frozen=True)
+class Working:
+    """The features of every working model, stacked."""
+
+    pairs: Sequence[WorkingPair]
+    sample: Floats
+    cohort: Floats
+    is_term: Mask  # a coefficient, not a baseline's level
+    influence: Floats  # of each subject on sample - cohort
+    scale: Floats  # standard errors of `sample`
+
+    @property
+    def difference(self) -> Floats:
+        return self.sample - self.cohort
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.influence.T @ self.influence
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each subject's hat value in the regression that estimates the gain."""
+        return quadratic_forms(self.influence, self.precision(self.covariance, self.is_term)[0])
+
+    def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
+        """A generalised inverse of the `used` features' covariance, 0 elsewhere, and its rank."""
+        scale = np.where(used & (self.scale > 0), self.scale, np.inf)
+        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        kept = values > _NEGLIGIBLE
+        vectors = vectors[:, kept] / scale[:, None]
+        return (vectors / values[kept]) @ vectors.T, int(kept.sum())
+
+    def agreement(self) -> tuple[float, int, float]:
+        """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same."""
+        precision, rank = self.precision(self.covariance, np.ones_like(self.is_term))
+        statistic = float(self.difference @ precision @ self.difference)
+        return statistic, rank, float(chdtrc(rank, statistic)) if rank else 1.0
+
+
+def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
+    influences, scales = [], []
+    for pair in pairs:
+        influence = sampling.influence(pair.row_influence(pair.sample), pair.sample.layout.rows)
+        scales.append(np.sqrt(np.einsum("ij,ij->j", influence, influence)))
+        influence -= sampling.total(pair.row_influence(pair.cohort), pair.cohort.layout.rows)
+        influences.append(influence)
+    return Working(
+        pairs,
+        sample=np.concatenate([p.features(p.sample.parameters[None])[0] for p in pairs]),
+        cohort=np.concatenate([p.features(p.cohort.parameters[None])[0] for p in pairs]),
+        is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
+        influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
+        scale=np.concatenate(scales),
+    )

@@ -1,0 +1,11 @@
+"""Sizes beyond which a request is surely a mistake, and is refused before it exhausts memory."""
+
+MAX_BASELINE_DF = 50
+MAX_LEVELS = 200
+MAX_STRATA = 100
+MAX_PARAMETERS = 1_000
+MAX_MATRIX_CELLS = 1_000_000_000
+MAX_DRAWS = 100_000
+MAX_REPLICATES = 1_000_000
+MAX_SEED = 2**63 - 1
+MAX_SIMULATED_SUBJECTS = 20_000_000

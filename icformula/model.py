@@ -1,0 +1,153 @@
+"""Model: wires the stages together, and holds no mathematics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from icformula.analysis.cautions import fit_cautions, shared_cautions
+from icformula.analysis.cohort import assemble
+from icformula.analysis.fits import fit_all
+from icformula.data.columns import as_frame
+from icformula.design.designs import Design, check_design
+from icformula.engine.baselines import Baseline, as_baseline
+from icformula.engine.families import Transformation, as_family
+from icformula.errors import ConvergenceError, check_choice, warn
+from icformula.formula.parse import parse_formula
+from icformula.formula.scope import borrow, callers_scope
+from icformula.inference.estimators import Options, infer
+from icformula.parallel import one_blas_thread
+from icformula.results.build import build_tree
+from icformula.results.describe import describe_model
+from icformula.results.fit import Fit
+
+
+class Model:
+    """A regression model for event times, with the design that sampled its expensive variables.
+
+    Building a model checks the formula, the data and the design. Print it to see what was
+    understood, then call :meth:`fit`.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``"Surv_ic(L, R) ~ X + Z | aux(Xstar)"``: the response, the target model, and after
+        each bar a working model.
+    data : pandas, polars or xarray table
+        The whole cohort, with a row per subject. It is never changed.
+    design : CaseCohort, TwoPhase or None
+        How the sample was drawn. None is a fully measured cohort.
+    baseline : "auto", Bernstein or Spline
+        ``"auto"`` keeps the paper's cubic where it fits, and takes a richer baseline elsewhere.
+    family : "ph", "po" or Transformation
+        Proportional hazards, proportional odds, or a model between or beyond them.
+    missing : {"raise", "drop"}
+        What to do about missing cheap covariates. ``"drop"`` removes those subjects from both
+        phases, and records how many and why.
+    context : dict, optional
+        The functions and constants that the formula may use. By default, the caller's.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> cohort = icf.simulate(n=1000, q_s=0.2, seed=1)
+    >>> design = icf.CaseCohort(q_s=0.2, subcohort="subcohort")
+    >>> model = icf.Model("Surv_ic(L, R) ~ X + Z | aux(Xstar)", cohort, design)
+    >>> list(model.fit().coef.index)
+    ['X', 'Z']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        design: Design | None = None,
+        *,
+        baseline: str | Baseline = "auto",
+        family: str | Transformation = "ph",
+        missing: str = "raise",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        check_design(design)
+        check_choice("missing", missing, ["raise", "drop"])
+        stated, self._family = as_baseline(baseline), as_family(family)
+        frame = as_frame(data)
+        parsed = parse_formula(formula, frame.columns, design._columns() if design else ())
+        borrowed = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
+        with one_blas_thread():
+            self._cohort = assemble(parsed, frame, design, borrowed, missing)
+            self._target = self._cohort.target_matrix(parsed.target)
+        self._basis = stated._basis(self._cohort.outcomes) if stated else None
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._cohort.formula.text
+
+    @property
+    def design(self) -> Design | None:
+        """The design, as it was given."""
+        return self._cohort.design
+
+    def __repr__(self) -> str:
+        return describe_model(self._cohort, self._basis, self._family)
+
+    def fit(
+        self,
+        draws: int = 500,
+        seed: int = 0,
+        *,
+        variance: str = "bootstrap",
+        small_sample: bool = True,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        keep_data: bool = False,
+    ) -> Fit:
+        """Fit the target model to the weighted sample, and update it with the whole cohort.
+
+        Parameters
+        ----------
+        draws : int
+            The number of weighted bootstrap draws, at most 100,000.
+        seed : int
+            The same seed gives the same result, on any number of workers.
+        variance : {"bootstrap", "sandwich"}
+            Refit under random weights, or use influence functions with no resampling.
+        small_sample : bool
+            Correct the standard errors for leverage and for the estimated gain. False gives the
+            paper's formula. The estimates are the same either way.
+        n_jobs : int, optional
+            Workers for the draws; -1 uses every core. By default one, or as set by
+            ``joblib.parallel_config``.
+        progress : bool, optional
+            Show a progress bar. By default one appears in a terminal or notebook after two seconds.
+        keep_data : bool
+            Store the model's columns in the fit, and so in its file. Methods that need the cohort
+            then work without their `data` argument.
+
+        Raises
+        ------
+        ConvergenceError
+            If a coefficient runs to infinity or the solver fails. The message names the term.
+        """
+        options = Options(draws, seed, variance, small_sample, n_jobs, progress)
+        cohort = self._cohort
+        with one_blas_thread():
+            groundwork, target = fit_all(cohort, self._target, self._basis, self._family)
+            (inference,) = infer([target], groundwork.working, cohort.plan.sampling, options)
+            if isinstance(inference, ConvergenceError):
+                raise inference
+            cautions = shared_cautions(groundwork, options) + fit_cautions(target, inference)
+            tree = build_tree(
+                groundwork,
+                self._target,
+                target,
+                inference,
+                options,
+                cautions,
+                chose_baseline=self._basis is None,
+                keep_data=keep_data,
+            )
+        for caution in cautions:
+            warn(caution)
+        return Fit(tree, cohort.context, trusted=True)

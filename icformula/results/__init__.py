@@ -1,0 +1,1 @@
+"""Fit, and what it prints, predicts, tests, plots and saves."""

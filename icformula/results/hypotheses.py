@@ -1,0 +1,108 @@
+"""Wald tests written as text, and the score tests of proportionality."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from scipy.special import chdtrc
+
+from icformula.arrays import Floats
+from icformula.engine.fitting import scaled_pinv
+from icformula.errors import ArgumentError, FormulaError, suggest
+from icformula.results.summary import wald_columns
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_OPERATORS = r"\s()+\-*/=,"
+
+
+def wald_tests(
+    hypotheses: str | Sequence[str] | None,
+    coefficients: Floats,
+    covariance: Floats,
+    columns: Mapping[str, str],
+    level: float,
+    r: float,
+) -> pd.DataFrame:
+    """`columns` maps each coefficient's name to its term."""
+    by_term = _term_contrasts(columns)
+    listed = (
+        by_term
+        if hypotheses is None
+        else [hypotheses]
+        if isinstance(hypotheses, str)
+        else hypotheses
+    )
+    if not isinstance(listed, Sequence | Mapping) or not all(isinstance(h, str) for h in listed):
+        raise ArgumentError(f"A hypothesis is text, such as 'X = 0', not {hypotheses!r}.")
+    rows: dict[str, dict[str, Any]] = {}
+    for text in listed:
+        if text.strip() in by_term:
+            contrast = by_term[text.strip()]
+            values = np.zeros(len(contrast))
+        else:
+            contrast, values = _parse(text, list(columns))
+        estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
+        single = (
+            (estimate, np.sqrt(np.diag(variance))) if len(values) == 1 else ([np.nan], [np.nan])
+        )
+        wald = wald_columns(np.array(single[0]), np.array(single[1]), level, r)
+        rows[text] = {name: column[0] for name, column in wald.items() if name != "p_value"}
+        rows[text] |= _chi_square(estimate - values, variance)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
+
+
+def proportionality_tests(scores: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
+    score, covariance = scores["score"].values, scores["cov"].values
+    contrasts = _term_contrasts(columns) | {"GLOBAL": np.eye(len(score))}
+    rows = {name: _chi_square(c @ score, c @ covariance @ c.T) for name, c in contrasts.items()}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
+
+
+def _term_contrasts(columns: Mapping[str, str]) -> dict[str, Floats]:
+    terms = np.array(list(columns.values()), dtype=object)
+    return {term: np.eye(len(terms))[terms == term] for term in dict.fromkeys(terms)}
+
+
+def _chi_square(deviation: Floats, covariance: Floats) -> dict[str, Any]:
+    precision = scaled_pinv(covariance)
+    df = round(np.trace(precision @ covariance))
+    statistic = float(deviation @ precision @ deviation) if df else np.nan
+    return {"chi2": statistic, "df": df, "p_value": float(chdtrc(df, statistic))}
+
+
+def _parse(text: str, names: list[str]) -> tuple[Floats, Floats]:
+    """Contrasts and their hypothesised values. formulaic reads them once names are made simple."""
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True))) or "(?!)"
+    token = re.compile(rf"`?({known})`?(?![^{_OPERATORS}])|({_NUMBER})|([^{_OPERATORS}]+)")
+
+    def simplify(match: re.Match[str]) -> str:
+        if match[3]:
+            raise FormulaError(
+                f"'{match[3]}' in the hypothesis {text!r} is not a coefficient. "
+                f"{suggest(match[3], names)}"
+            )
+        if match[2]:
+            return np.format_float_positional(float(match[2]), trim="-")
+        return f"b{names.index(match[1])}"
+
+    simple = token.sub(simplify, text).replace("==", "=")
+    simple = re.sub(r"(^|[=,(*/])\s*-\s*([\w.]+)", r"\1 (0 - \2)", simple)
+    try:
+        parsed = LinearConstraints.from_spec(simple, [f"b{k}" for k in range(len(names))])
+    except (FormulaicError, RuntimeError, ValueError, TypeError, ZeroDivisionError) as error:
+        raise FormulaError(
+            f"Cannot read the hypothesis {text!r}. Write linear equations in the coefficients, "
+            "joined by commas, such as 'X = 0' or 'X + 2 * Z = 1, W = 0'."
+        ) from error
+    contrast, values = np.atleast_2d(parsed.constraint_matrix), parsed.constraint_values
+    rank = np.linalg.matrix_rank(contrast) if contrast.size else 0
+    if rank == 0 or np.linalg.matrix_rank(np.column_stack([contrast, values])) > rank:
+        raise FormulaError(f"The hypothesis {text!r} is empty or contradicts itself.")
+    return contrast.astype(float), values.astype(float)

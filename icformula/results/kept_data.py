@@ -1,0 +1,60 @@
+"""The cohort's columns inside a fit, for users who pass keep_data=True."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pandas.api import types
+
+from icformula.analysis.cohort import Cohort
+from icformula.data.columns import is_missing
+from icformula.formula.variables import plain_level
+
+
+def keep_columns(cohort: Cohort) -> xr.Dataset:
+    """Columns are numbered, with their names in attributes, as NetCDF restricts names."""
+    frame = cohort.frame if cohort.original is None else cohort.original
+    used = {name for factor in cohort.formula.factors() for name in factor.values()}
+    if cohort.design is not None:
+        used |= {*cohort.design._columns(), *(cohort.design.strata or ()), *cohort.plan.expensive}
+    names = [name for name in frame.columns if name in used]
+    variables = {f"column_{k}": _store(name, frame[name]) for k, name in enumerate(names)}
+    index = frame.index
+    rows = index.to_numpy() if index.dtype.kind in "iu" else np.array(list(map(str, index)), object)
+    return xr.Dataset(variables, {"row": rows})
+
+
+def restore_columns(kept: xr.Dataset) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for variable in kept.data_vars.values():
+        values, attrs = variable.values, variable.attrs
+        if attrs["kind"] in ("integer", "float"):
+            values = pd.array(values, dtype="Int64") if attrs["kind"] == "integer" else values
+        elif attrs["kind"] == "text":
+            values = np.array([*json.loads(attrs["levels"]), None], dtype=object)[values]
+        else:
+            levels = json.loads(attrs["levels"])
+            values = pd.Categorical.from_codes(values, levels, ordered=attrs["kind"] == "ordered")
+        columns[attrs["name"]] = values
+    return pd.DataFrame(columns, index=kept["row"].values)
+
+
+def _store(name: str, column: pd.Series) -> tuple[str, Any, dict[str, str]]:
+    if types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype):
+        kind = "integer" if types.is_integer_dtype(column.dtype) else "float"
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return "row", values, {"name": name, "kind": kind}
+    kind = "text"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        kind = "ordered" if column.cat.ordered else "categorical"
+    codes, levels = pd.factorize(column, sort=kind != "text")
+    labels = json.dumps([plain_level(level) for level in levels.tolist()])
+    return (
+        "row",
+        np.where(is_missing(column), -1, codes),
+        {"name": name, "kind": kind, "levels": labels},
+    )

@@ -1,0 +1,157 @@
+"""The tables of Fit.summary(), and how they are shown."""
+
+from __future__ import annotations
+
+import html
+import shutil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from icformula.arrays import Floats
+from icformula.errors import check_fraction
+
+ESTIMATOR_NAMES = {"ipw": "IPW", "update": "Update", "mle": "Full cohort"}
+_RATIOS = {0.0: ("hazard_ratio", "HR"), 1.0: ("odds_ratio", "OR")}
+
+
+def ratio_names(r: float) -> tuple[str, str]:
+    """What exp(coefficient) is called in a family: as a column, and in print."""
+    return _RATIOS.get(r, ("exp_estimate", "exp(coef)"))
+
+
+def critical_value(level: float) -> float:
+    check_fraction("level", level)
+    return float(ndtri(0.5 + level / 2))
+
+
+def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[str, Floats]:
+    margin, ratio = critical_value(level) * se, ratio_names(r)[0]
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        return {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+            ratio: np.exp(estimate),
+            f"{ratio}_lower": np.exp(estimate - margin),
+            f"{ratio}_upper": np.exp(estimate + margin),
+            "p_value": 2 * ndtr(-np.abs(estimate / se)),
+        }
+
+
+def estimates_table(tree: xr.DataTree, level: float) -> Summary:
+    estimates, r = tree["estimates"], float(tree.attrs["family_r"])
+    columns = {}
+    for index, estimator in enumerate(estimates["estimator"].values.tolist()):
+        own = wald_columns(
+            estimates["estimate"].values[index], estimates["se"].values[index], level, r
+        )
+        if estimator == "update":
+            own |= {name: tree["update"][name].values for name in ("relative_efficiency", "mcse")}
+        columns |= {(estimator, name): values for name, values in own.items()}
+    table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
+    table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}
+    return table
+
+
+def draws_table(draws: xr.Dataset, level: float) -> pd.DataFrame:
+    """As ArviZ lays it out. The draws are independent, so there are no chain diagnostics."""
+    check_fraction("level", level)
+    rows = {}
+    for estimator in (name for name in ESTIMATOR_NAMES if name in draws):
+        for term, values in zip(
+            draws["term"].values, np.sort(draws[estimator].values[0].T), strict=True
+        ):
+            count, sd = len(values), values.std(ddof=1)
+            inside = int(level * count)
+            start = np.argmin(values[inside:] - values[: count - inside])
+            squares = (values - values.mean()) ** 2
+            rows[f"{estimator}[{term}]"] = [
+                *(values.mean(), sd, values[start], values[start + inside]),
+                *(sd / np.sqrt(count), squares.std() / (2 * sd * np.sqrt(count))),
+            ]
+    ends = [f"hdi_{100 * share:.4g}%" for share in (0.5 - level / 2, 0.5 + level / 2)]
+    names = ["mean", "sd", *ends, "mcse_mean", "mcse_sd"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=names)
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that prints as a results table. Whatever is derived from it is a plain one."""
+
+    @property
+    def _constructor(self) -> Any:
+        return pd.DataFrame
+
+    def __repr__(self) -> str:
+        blocks = self._blocks()
+        if not blocks:
+            return "(no covariates)" if self.empty else repr(pd.DataFrame(self))
+        terms = ["", "", *map(str, self.index)]
+        terms = [term.ljust(max(map(len, terms))) for term in terms]
+        texts = [_block_lines(title, block) for title, block in blocks.items()]
+        together = ["   ".join(parts).rstrip() for parts in zip(terms, *texts, strict=True)]
+        if max(map(len, together)) <= shutil.get_terminal_size((140, 0)).columns:
+            return "\n".join(together)
+        apart = (map("   ".join, zip(terms, text, strict=True)) for text in texts)
+        return "\n\n".join("\n".join(lines) for lines in apart)
+
+    def _repr_html_(self) -> str:
+        blocks = self._blocks()
+        if not blocks:
+            return f"<pre>{html.escape(repr(self))}</pre>"
+        # Notebooks would typeset a name between dollar signs.
+        table = pd.concat(blocks, axis=1).rename_axis(index=None).to_html(border=0)
+        return table.replace("$", "<span>$</span>")
+
+    def _blocks(self) -> dict[str, pd.DataFrame]:
+        """Each estimator's columns as text; none if the user has changed the columns."""
+        if (
+            self.empty
+            or self.shape[1] != self.attrs.get("shown_columns")
+            or self.columns.nlevels != 2
+        ):
+            return {}
+        ratio, short = ratio_names(self.attrs["family_r"])
+        blocks = {}
+        for estimator in self.columns.unique(0):
+            own = self[estimator]
+            ends = own[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
+            text = {
+                "coef": list(map(_number, own["estimate"], own["se"])),
+                "se": list(map(_number, own["se"], own["se"])),
+                f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(_ratio, ends)),
+                "p": ["<0.001" if p < 0.001 else f"{p:.3f}" for p in own["p_value"]],
+            }
+            if estimator == "update":
+                text["RE"] = [f"{value:.2f}" for value in own["relative_efficiency"]]
+                if own["mcse"].any():
+                    text["mcse"] = list(map(_number, own["mcse"], own["se"]))
+            blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
+        return blocks
+
+
+def _block_lines(title: str, block: pd.DataFrame) -> list[str]:
+    columns = [[name, *values] for name, values in block.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ["  ".join(cells) for cells in zip(*padded, strict=True)]
+    return [f" {title} ".center(len(lines[0]), "-"), *lines]
+
+
+def _decimals(spread: float, least: int) -> int:
+    """Enough to show two digits of the spread."""
+    return max(least, 1 - int(np.floor(np.log10(spread)))) if 0 < spread < np.inf else least
+
+
+def _number(value: float, se: float) -> str:
+    decimals = _decimals(se, 3)
+    return f"{value:.{decimals}f}" if decimals <= 6 and abs(value) < 1e5 else f"{value:.2e}"
+
+
+def _ratio(ends: Floats) -> str:
+    decimals = min(_decimals(ends[2] - ends[1], 2), 8) if np.isfinite(ends).all() else 2
+    ratio, lower, upper = (f"{v:.{decimals}f}" if 1e-3 < v < 1e4 else f"{v:.1e}" for v in ends)
+    return f"{ratio} ({lower}, {upper})"

@@ -1,0 +1,1 @@
+"""Cohort generators and Monte Carlo studies."""

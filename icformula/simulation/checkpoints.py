@@ -1,0 +1,63 @@
+"""Finished batches on disk, so that an interrupted study resumes where it stopped."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula._version import __version__
+from icformula.errors import FileError
+from icformula.files import replacing
+from icformula.simulation.replicates import Batch, Protocol
+
+
+def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataFrame) -> str:
+    """Changes with any setting. Functions have no stable name, so the first cohort stands in."""
+    options = protocol.options
+    settings = [
+        __version__,
+        sorted((name, repr(value)) for name, value in scenario.items() if not callable(value)),
+        [protocol.formula, protocol.baseline, protocol.family, first.attrs],
+        sorted((name, repr(value)) for name, value in protocol.context.items()),
+        [options.seed, options.variance, options.small_sample, options.resamples and options.draws],
+    ]
+    digest = hashlib.sha256(repr(settings).encode())
+    digest.update(pd.util.hash_pandas_object(first.round(6)).to_numpy().tobytes())
+    return digest.hexdigest()[:20]
+
+
+class Checkpoints:
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        self._folder = None if folder is None else Path(folder).expanduser()
+        try:
+            if self._folder:
+                self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise FileError(f"Cannot keep checkpoints in the folder '{folder}': {error}") from error
+
+    def load(self, key: str, replicates: range) -> Batch | None:
+        """None if the batch is absent or unreadable, and so has to be run."""
+        if self._folder is None:
+            return None
+        try:
+            record = json.loads((self._folder / _name(key, replicates)).read_text())
+            arrays = {name: np.array(record[name]) for name in ("estimate", "se")}
+            return Batch(**{**record, **arrays})
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def save(self, key: str, replicates: range, batch: Batch) -> None:
+        if self._folder is not None:
+            with replacing(self._folder / _name(key, replicates)) as temporary:
+                temporary.write_text(json.dumps(vars(batch), default=np.ndarray.tolist))
+
+
+def _name(key: str, replicates: range) -> str:
+    return f"{key}-{replicates.start}-{replicates.stop}.json"

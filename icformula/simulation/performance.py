@@ -1,0 +1,43 @@
+"""What the replicates say about each estimator, with the Monte Carlo error of each measure."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+
+def performance(
+    estimate: xr.DataArray, se: xr.DataArray, truth: xr.DataArray, z: float
+) -> xr.Dataset:
+    count = estimate.count("replicate")
+    count = count.where(count > 1)
+
+    def mean(values: xr.DataArray) -> xr.DataArray:
+        return values.where(estimate.notnull()).sum("replicate") / count
+
+    def error_of_mean(values: xr.DataArray) -> xr.DataArray:
+        return np.sqrt(mean((values - mean(values)) ** 2) / (count - 1))  # type: ignore[return-value]
+
+    averaged = {
+        "bias": estimate - truth,
+        "ese": se,
+        "coverage": (abs(estimate - truth) <= z * se).astype(float),
+        "power": (abs(estimate) > z * se).astype(float),
+    }
+    measures = {name: (mean(values), error_of_mean(values)) for name, values in averaged.items()}
+
+    # Errors by the delta method, which respects heavy tails and the pairing of the estimators.
+    squares = (estimate - mean(estimate)) ** 2
+    shares = squares / mean(squares)
+    ssd = (mean(squares) * count / (count - 1)) ** 0.5
+    measures["ssd"] = ssd, ssd * error_of_mean(shares) / 2
+    efficiency = (ssd.sel(estimator="ipw", drop=True) / ssd) ** 2
+    paired = shares.sel(estimator="ipw", drop=True) - shares
+    measures["relative_efficiency"] = efficiency, efficiency * error_of_mean(paired)
+
+    variables = {}
+    for name in ("bias", "ssd", "ese", "coverage", "relative_efficiency", "power"):
+        variables[name], variables[f"{name}_mcse"] = (
+            m.transpose(*count.dims) for m in measures[name]
+        )
+    return xr.Dataset(variables)

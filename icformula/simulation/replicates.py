@@ -1,0 +1,108 @@
+"""One replicate of a Monte Carlo study: a generated cohort, and every estimator's result on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.analysis.cohort import assemble
+from icformula.analysis.fits import fit_all
+from icformula.arrays import Floats
+from icformula.design.case_cohort import CaseCohort
+from icformula.design.designs import Design
+from icformula.engine.baselines import Baseline
+from icformula.engine.families import Transformation
+from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
+from icformula.formula.parse import parse_formula
+from icformula.formula.scope import borrow
+from icformula.inference.estimators import Options, infer
+
+ESTIMATORS = ("ipw", "update", "mle")
+
+Generator = Callable[..., pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some replicates of one scenario."""
+
+    estimate: Floats  # replicates by estimator by term; NaN where a fit failed
+    se: Floats
+    failures: list[str]
+    failed_draws: int
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How each replicate is generated and analysed."""
+
+    generator: Generator
+    formula: str | None
+    baseline: Baseline | None
+    family: Transformation
+    options: Options
+    context: Mapping[str, Any]
+
+    def seeds(self, replicate: int) -> list[int]:
+        """For the cohort and for its draws. Scenarios share them, which sharpens comparisons."""
+        sequence = np.random.SeedSequence(self.options.seed, spawn_key=(replicate,))
+        return (sequence.generate_state(2, np.uint64) >> np.uint64(1)).tolist()
+
+    def generate(self, scenario: Mapping[str, Any], replicate: int) -> pd.DataFrame:
+        cohort = self.generator(**scenario, complete=True, seed=self.seeds(replicate)[0])
+        needed = ["design", "coefficients"] + ([] if self.formula else ["formula"])
+        if absent := [name for name in needed if name not in getattr(cohort, "attrs", {})]:
+            raise ArgumentError(
+                f"The generator must return a DataFrame with {quote(absent)} in its attrs, as "
+                "simulate() does."
+            )
+        return cohort
+
+    def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:
+        results = np.full((2, len(replicates), len(ESTIMATORS), len(terms)), np.nan)
+        failures, failed_draws = [], 0
+        for row, replicate in enumerate(replicates):
+            frame = self.generate(scenario, replicate)
+            options = replace(self.options, seed=self.seeds(replicate)[1])
+            given = frame.attrs["design"]
+            design = CaseCohort(**given) if isinstance(given, Mapping) else given
+            text, frame.attrs = self.formula or frame.attrs["formula"], {}
+            try:
+                sampled, lost = self._fit(text, frame, design, options, terms)
+                # The ceiling's standard errors are not what is being studied: skip its draws.
+                full, _ = self._fit(text, frame, None, replace(options, variance="sandwich"), terms)
+            except (ConvergenceError, DataError) as error:
+                failures.append(str(error))
+                continue
+            results[:, row, : sampled.shape[1]], results[:, row, 2] = sampled, full[:, 0]
+            failed_draws += lost
+        return Batch(results[0], results[1], failures, failed_draws)
+
+    def _fit(
+        self,
+        text: str,
+        frame: pd.DataFrame,
+        design: Design | None,
+        options: Options,
+        terms: list[str],
+    ) -> tuple[Floats, int]:
+        """Estimates and standard errors by estimator and term, and the number of failed draws."""
+        formula = parse_formula(text, frame.columns, design._columns() if design else ())
+        context = borrow(formula.factors(), frame, self.context)
+        cohort = assemble(formula, frame, design, context, "raise")
+        matrix = cohort.target_matrix(formula.target)
+        if absent := [term for term in terms if term not in matrix.names]:
+            raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
+        basis = self.baseline._basis(cohort.outcomes) if self.baseline else None
+        groundwork, target = fit_all(cohort, matrix, basis, self.family)
+        (inference,) = infer([target], groundwork.working, cohort.plan.sampling, options)
+        if isinstance(inference, ConvergenceError):
+            raise inference
+        if groundwork.working is None and cohort.working:
+            raise ConvergenceError(f"There is no update: {groundwork.no_update}.")
+        columns = [matrix.names.index(term) for term in terms]
+        return inference.table(target.scaling)[:, :, columns], inference.n_failed
