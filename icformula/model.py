@@ -17,7 +17,7 @@ from icformula.formula.parse import parse_formula
 from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.estimators import Options, infer
 from icformula.parallel import one_blas_thread
-from icformula.results.build import build_tree
+from icformula.results.build import TreeBuilder
 from icformula.results.describe import describe_model
 from icformula.results.fit import Fit
 
@@ -138,15 +138,8 @@ class Model:
             if isinstance(inference, ConvergenceError):
                 raise inference
             cautions = shared_cautions(groundwork, options) + fit_cautions(target, inference)
-            tree = build_tree(
-                groundwork,
-                self._target,
-                target,
-                inference,
-                options,
-                cautions,
-                chose_baseline=self._basis is None,
-                keep_data=keep_data,
+            tree = TreeBuilder(groundwork, self._target, target, inference).build(
+                options, cautions, chose_baseline=self._basis is None, keep_data=keep_data
             )
         for caution in cautions:
             warn(caution)

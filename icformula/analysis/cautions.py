@@ -42,7 +42,7 @@ def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
             f"{n_terms} working terms are too many for {options.draws:,} draws, which add Monte "
             f'Carlo error to the update. Use draws={50 * n_terms} or variance="sandwich".'
         )
-    statistic, df, p_value = working.agreement()
+    statistic, df, p_value = working.agreement
     if p_value < _DISAGREEMENT:
         cautions.append(
             "The working model's fits to the sample and to the cohort differ by more than sampling "

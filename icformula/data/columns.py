@@ -116,9 +116,8 @@ def as_numbers(column: pd.Series) -> NDArray[np.float64]:
 
 def as_indicator(column: pd.Series) -> NDArray[np.float64]:
     """The column as 0, 1 or NaN, from 0/1, booleans, or yes/no and true/false in any case."""
-    codes, levels = pd.factorize(
-        column.mask(is_missing(column)) if column.dtype != bool else column
-    )
+    missing = is_missing(column)
+    codes, levels = pd.factorize(column.mask(missing) if missing.any() else column)
     meanings = [_INDICATOR_WORDS.get(str(level).strip().lower(), -1.0) for level in levels]
     values = np.array([*meanings, np.nan])[codes]
     stray = values < 0

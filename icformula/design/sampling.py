@@ -36,7 +36,7 @@ class Sampling:
     def perturb(self, multipliers: Floats, rows: Ints) -> Floats:
         """The weights of sampled `rows` in each draw, with fractions estimated afresh."""
         subjects = self.subject[rows]
-        weights = multipliers[subjects]
+        weights = multipliers.take(subjects, axis=0)
         weights *= self.weights[subjects, None].astype(weights.dtype)
         if self._members is not None:
             members = self._members.astype(weights.dtype)

@@ -16,12 +16,12 @@ _LARGEST_R = 20
 
 
 class Part(Enum):
-    """The addends of a row's log-likelihood."""
+    """The kinds of addend in the log-likelihood."""
 
-    SURVIVAL = auto()  # lasting to the left end
-    ENTRY = auto()  # given that the row lasted to entry
-    INTERVAL = auto()  # then failing within the interval
-    EXACT = auto()  # or failing at once
+    CENSORED = auto()  # lasting to the left end
+    INTERVAL = auto()  # lasting to it, then failing within the interval
+    EXACT = auto()  # lasting to it, then failing at once
+    ENTRY = auto()  # any of these is conditional on lasting to entry
 
 
 class Derivatives(NamedTuple):
@@ -83,25 +83,37 @@ def differentiate(
 ) -> Derivatives:
     """Differentiate one part of the log-likelihood by its loads.
 
-    SURVIVAL and ENTRY take the load at their time. INTERVAL and EXACT take the load's rise, or
-    slope, and then, unless hazards are proportional, the load at the left end.
+    CENSORED and ENTRY take the load at their time. INTERVAL and EXACT take the load's rise, or
+    slope, and then the load at the left end.
     """
-    r, load = family.r, loads[0]
-    if part in (Part.SURVIVAL, Part.ENTRY):
-        if r == 0:
-            return Derivatives(-load, (-1.0,), {})
-        sign = 1.0 if part is Part.ENTRY else -1.0
-        slope = link_slope(family, load)
-        curvature = {(0, 0): -sign * r * slope**2} if second else {}
-        return Derivatives(sign * link(family, load), (sign * slope,), curvature)
-    if part is Part.EXACT:
-        inverse = 1 / load
-        if r == 0:
-            return Derivatives(np.log(load), (inverse,), {(0, 0): -(inverse**2)} if second else {})
-        slope = link_slope(family, loads[1])
-        curvature = {(0, 0): -(inverse**2), (1, 1): (r * slope) ** 2} if second else {}
-        return Derivatives(np.log(load * slope), (inverse, -r * slope), curvature)
-    return _log_failure(load, second) if r == 0 else _transformed_interval(family, loads, second)
+    if part in (Part.CENSORED, Part.ENTRY):
+        return _log_survival(family, loads[0], second, sign=-1.0 if part is Part.ENTRY else 1.0)
+    lasting = _log_survival(family, loads[1], second, sign=1.0)
+    if family.r == 0:
+        failing = (_log_hazard if part is Part.EXACT else _log_failure)(loads[0], second)
+        return Derivatives(
+            failing.value + lasting.value, failing.first + lasting.first, failing.second
+        )
+    failing = (_transformed_exact if part is Part.EXACT else _transformed_interval)(
+        family, loads, second
+    )
+    if second:
+        failing.second[1, 1] += lasting.second[0, 0]
+    first = (failing.first[0], failing.first[1] + lasting.first[0])
+    return Derivatives(failing.value + lasting.value, first, failing.second)
+
+
+def _log_survival(family: Transformation, load: Floats, second: bool, sign: float) -> Derivatives:
+    if family.r == 0:
+        return Derivatives(-sign * load, (-sign,), {})
+    slope = link_slope(family, load)
+    curvature = {(0, 0): sign * family.r * slope**2} if second else {}
+    return Derivatives(-sign * link(family, load), (-sign * slope,), curvature)
+
+
+def _log_hazard(hazard: Floats, second: bool) -> Derivatives:
+    inverse = 1 / hazard
+    return Derivatives(np.log(hazard), (inverse,), {(0, 0): -(inverse**2)} if second else {})
 
 
 def _log_failure(hazard: Floats, second: bool) -> Derivatives:
@@ -111,6 +123,12 @@ def _log_failure(hazard: Floats, second: bool) -> Derivatives:
     first -= 0.5
     curvature = {(0, 0): -first * inverse_risk} if second else {}
     return Derivatives(-np.log(inverse_risk), (first,), curvature)
+
+
+def _transformed_exact(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:
+    inverse, slope = 1 / loads[0], link_slope(family, loads[1])
+    curvature = {(0, 0): -(inverse**2), (1, 1): (family.r * slope) ** 2} if second else {}
+    return Derivatives(np.log(loads[0] * slope), (inverse, -family.r * slope), curvature)
 
 
 def _transformed_interval(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:

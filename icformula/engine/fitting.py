@@ -16,7 +16,7 @@ from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import Scaling
 from icformula.engine.solver import maximize
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-12
 _MAX_PASSES = 200
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
 
@@ -111,7 +111,7 @@ def solve(
     if start is None:
         start = crude_start(likelihood, weights, np.zeros(likelihood.n_terms))
     column = weights[:, None]
-    maxima = maximize(likelihood, column, start, tolerance=_TOLERANCE, max_passes=_MAX_PASSES)
+    maxima = maximize(likelihood, column, start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES)
     with np.errstate(all="ignore"):
         at = likelihood.evaluate(maxima.parameters, column)
     assert at.information is not None
@@ -119,8 +119,8 @@ def solve(
         likelihood,
         scaling,
         weights,
-        maxima.parameters[0],
-        at.information[0],
+        maxima.parameters[:, 0],
+        at.information[..., 0],
         loglik=float(at.value[0] + weights @ likelihood.layout.constant),
         converged=bool(maxima.converged[0] and np.isfinite(at.information).all()),
     )
@@ -135,11 +135,12 @@ def crude_start(likelihood: Likelihood, weights: Floats, coefficients: Floats) -
     exposure_weights = weights * np.exp(np.minimum(predictor, 300))
     events, exposure = np.zeros((2, layout.n_strata, layout.basis.size))
     for run in layout.runs:
-        basis = run.bases[0]
         if run.part in (Part.INTERVAL, Part.EXACT):
-            events[run.stratum] += weights[run.rows] / np.maximum(basis.sum(axis=1), 1e-300) @ basis
-        if run.part in (Part.INTERVAL, Part.SURVIVAL):
-            exposure[run.stratum] += exposure_weights[run.rows] @ basis
+            rise = run.bases[0]
+            events[run.stratum] += weights[run.rows] / np.maximum(rise.sum(axis=1), 1e-300) @ rise
+        if run.part is not Part.ENTRY:
+            for basis in run.bases[-1:] if run.part is Part.EXACT else run.bases:
+                exposure[run.stratum] += exposure_weights[run.rows] @ basis
     # Pooled exposure keeps a late increment, which few rows reach, from starting huge.
     exposure += 0.1 * exposure.mean(axis=1, keepdims=True) + 1e-300
     return np.concatenate([coefficients, np.ravel(events / exposure)])

@@ -83,24 +83,20 @@ def _stratum_runs(
     everyone = slice(start, stop)
     intervals, instants = slice(start, end_of_intervals), slice(end_of_intervals, end_of_events)
     at_left = basis.cumulative(outcomes.left[everyone])
-    left_of_intervals, left_of_instants, _ = np.split(
-        at_left, [end_of_intervals - start, end_of_events - start]
-    )
-    rise = np.maximum(basis.cumulative(outcomes.right[intervals]) - left_of_intervals, 0)
+    rise = basis.cumulative(outcomes.right[intervals]) - at_left[: end_of_intervals - start]
     rise[:, 0] = outcomes.left[intervals] == 0
-    slope = basis.slope(outcomes.left[instants])
 
-    proportional = family.r == 0
-    n_loads = 1 if proportional else 2
-    runs = [
-        Run(Part.INTERVAL, stratum, intervals, (rise, left_of_intervals)[:n_loads]),
-        Run(Part.EXACT, stratum, instants, (slope, left_of_instants)[:n_loads]),
-    ]
-    entry = outcomes.entry[everyone]
-    if entry.any() and proportional:
+    runs, entry = [], outcomes.entry[everyone]
+    if entry.any() and family.r == 0:
+        # Under proportional hazards, only the time at risk matters.
         at_left = np.maximum(at_left - basis.cumulative(entry), 0)
         at_left[entry > 0, 0] = 0
     elif entry.any():
         runs.append(Run(Part.ENTRY, stratum, everyone, (basis.cumulative(entry),)))
-    runs.append(Run(Part.SURVIVAL, stratum, everyone, (at_left,)))
+    before = np.split(at_left, [end_of_intervals - start, end_of_events - start])
+    runs += [
+        Run(Part.INTERVAL, stratum, intervals, (np.maximum(rise, 0), before[0])),
+        Run(Part.EXACT, stratum, instants, (basis.slope(outcomes.left[instants]), before[1])),
+        Run(Part.CENSORED, stratum, slice(end_of_events, stop), (before[2],)),
+    ]
     return [run for run in runs if run.rows.stop > run.rows.start]

@@ -1,7 +1,7 @@
 """The weighted log-likelihood and its derivatives, for many sets of weights at once.
 
-Parameters are the coefficients followed by each stratum's baseline increments, one row per draw.
-Weights have one column per draw, so that sums over subjects are matrix products.
+Parameters are the coefficients followed by each stratum's baseline increments. Parameters and
+weights have one column per draw, so that sums over subjects are matrix products.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from icformula.arrays import Floats
 from icformula.engine.families import Derivatives, differentiate
 from icformula.engine.layout import Layout, Run
 
-_TILE_CELLS = 2**16  # rows times draws handled at a time: small enough to stay in cache
+_TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
 _TILE_ROWS = 2**12
 
 
@@ -57,8 +57,8 @@ class Likelihood:
         return Likelihood(self.layout.astype(dtype), self.covariates.astype(dtype), offset)
 
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
-        """Evaluate each row of `parameters` under its column of `weights`."""
-        n_draws, size = parameters.shape
+        """Evaluate each column of `parameters` under its column of `weights`."""
+        size, n_draws = parameters.shape
         terms = slice(0, self.n_terms)
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         hessian = np.zeros((size, size, n_draws)) if second else None
@@ -74,15 +74,15 @@ class Likelihood:
             if hessian is not None:
                 _add_curvature(hessian, tile, weight, covariates, slopes, by_predictor)
         if hessian is None:
-            return Evaluation(value, gradient.T, None)
+            return Evaluation(value, gradient, None)
         hessian[terms.stop :, terms] = hessian[terms, terms.stop :].transpose(1, 0, 2)
-        return Evaluation(value, gradient.T, -hessian.transpose(2, 0, 1))
+        return Evaluation(value, gradient, np.negative(hessian, out=hessian))
 
     def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
         """Each row's unweighted gradient at one parameter vector, times `mapping` if given."""
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
         scores = np.zeros((len(self.covariates), mapping.shape[1]), self.covariates.dtype)
-        for tile in self._tiles(parameters[None], second=False):
+        for tile in self._tiles(parameters[:, None], second=False):
             slopes = list(tile.derivatives.first)
             part = (_dot(slopes, tile.loads) * self.covariates[tile.rows]) @ mapping[: self.n_terms]
             for slope, basis in zip(slopes, tile.bases, strict=True):
@@ -93,15 +93,15 @@ class Likelihood:
     def predictor_information(self, parameters: Floats) -> Floats:
         """Minus each row's second derivative by its linear predictor."""
         information = np.zeros((len(self.covariates), 1))
-        for tile in self._tiles(parameters[None], second=True):
+        for tile in self._tiles(parameters[:, None], second=True):
             information[tile.rows] -= _dot(list(tile.derivatives.first), tile.loads)
             for (a, b), bend in tile.derivatives.second.items():
                 information[tile.rows] -= (1 + (a != b)) * bend * tile.loads[a] * tile.loads[b]
         return information[:, 0]
 
     def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
-        columnwise = np.ascontiguousarray(parameters.T, dtype=self.covariates.dtype)
-        height = min(_TILE_ROWS, max(64, _TILE_CELLS // len(parameters)))
+        columnwise = np.ascontiguousarray(parameters, dtype=self.covariates.dtype)
+        height = min(_TILE_ROWS, max(64, _TILE_CELLS // parameters.shape[1]))
         for run in self.layout.runs:
             for start in range(run.rows.start, run.rows.stop, height):
                 rows = slice(start, min(start + height, run.rows.stop))
@@ -159,6 +159,8 @@ def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
 def _cross(left: Floats, right: Floats, weights: Floats) -> Floats:
     """left' diag(w) right for each column w of `weights`, stacked on the last axis."""
     (n_rows, n_left), n_right, n_draws = left.shape, right.shape[1], weights.shape[1]
+    if n_draws == 1:
+        return ((left * weights).T @ right)[:, :, None]
     if n_draws <= n_right:
         return np.stack([(left * w[:, None]).T @ right for w in weights.T], axis=-1)
     pairs = (left[:, :, None] * right[:, None, :]).reshape(n_rows, n_left * n_right)

@@ -11,12 +11,11 @@ from icformula.engine.likelihood import Likelihood
 from icformula.engine.step import bounded_step
 
 _LONGEST_STEP = 3.0  # in a standardised coefficient
-_NEAR = 0.3  # standard errors: after a step this short, the last Hessian is still good
-_SLOW = 0.25  # a step this large a share of the one before shows that it is not
+_SLOW = 0.25  # a step this large a share of the one before calls for each draw's own Hessian
 
 
 class Maxima(NamedTuple):
-    parameters: Floats
+    parameters: Floats  # parameters by draws
     converged: Mask
 
 
@@ -30,22 +29,22 @@ def maximize(
     first_step: Floats | None = None,
     information: Floats | None = None,
 ) -> Maxima:
-    """Maximise the likelihood under each column of `weights`.
+    """Maximise the likelihood under each column of `weights`, from a column of `start`.
 
-    A draw has converged, and leaves the batch, once its Newton step is shorter than `tolerance`
-    model-based standard errors; that last step is still taken. Given `information`, a matrix near
-    every draw's own, the solver computes Hessians only if progress without them is slow.
+    Steps are measured in model-based standard errors. A draw has converged, and leaves the batch,
+    when the error left after its next step is below `tolerance`. For a Newton step that error is
+    about the square of its length. Given `information`, a matrix near every draw's own, the solver
+    does without Hessians for as long as the steps shrink fast, and judges the error by that rate.
     """
     n_draws, n_terms = weights.shape[1], likelihood.n_terms
     precision = float(np.finfo(likelihood.covariates.dtype).eps)
     ridge = max(16 * precision, 1e-12)
-    floor = np.where(np.arange(likelihood.n_parameters) < n_terms, -np.inf, 0.0)
+    floor = np.where(np.arange(len(start)) < n_terms, -np.inf, 0.0)[:, None]
+    shared = None if information is None else information[:, :, None]
 
-    position = np.broadcast_to(start, (n_draws, len(floor))).copy()
-    step = np.zeros_like(position) if first_step is None else first_step.copy()
-    value, last_length = np.full(n_draws, -np.inf), np.full(n_draws, np.inf)
-    refresh = information is None
-    matrices = np.broadcast_to(0.0 if refresh else information, (n_draws, len(floor), len(floor)))
+    position = np.broadcast_to(start, (len(start), n_draws)).copy()
+    step = np.zeros_like(position) if first_step is None else first_step
+    value, last_length = np.full(n_draws, -np.inf), np.full(n_draws, np.nan)
     solution, converged = position.copy(), np.zeros(n_draws, dtype=bool)
     live = np.arange(n_draws)
 
@@ -53,34 +52,32 @@ def maximize(
     with np.errstate(all="ignore"):
         for _ in range(max_passes):
             trial = np.maximum(position + step, floor)
-            at = likelihood.evaluate(trial, weights, second=refresh)
-            matrices = matrices if at.information is None else at.information
-            finite = np.isfinite(at.value + at.gradient.sum(axis=1) + matrices.sum(axis=(1, 2)))
+            at = likelihood.evaluate(trial, weights, second=shared is None)
+            matrix = at.information if at.information is not None else shared
+            assert matrix is not None
+            finite = np.isfinite(at.value + at.gradient.sum(axis=0) + matrix.sum(axis=(0, 1)))
             better = finite & (at.value >= value - 64 * precision * (1 + np.abs(value)))
-            moved = slice(None) if better.all() else better
+            if not better.all():
+                at.gradient[:, ~better] = 0
+                matrix = np.where(better, matrix, np.eye(len(start))[:, :, None])
+            newton = bounded_step(matrix, at.gradient, trial, n_terms, ridge)
+            length = np.where(better, np.sqrt(np.abs((newton * at.gradient).sum(axis=0))), np.inf)
+            newton *= _LONGEST_STEP / np.abs(newton[:n_terms]).max(axis=0, initial=_LONGEST_STEP)
+            position, value = np.where(better, trial, position), np.where(better, at.value, value)
+            step = np.where(better, newton, step / 2)
 
-            step /= 2
-            length = np.full(len(live), np.inf)
-            position[moved], value[moved] = trial[moved], at.value[moved]
-            step[moved] = bounded_step(
-                matrices[moved], at.gradient[moved], trial[moved], n_terms, ridge
-            )
-            length[moved] = np.sqrt(np.abs(np.sum(step[moved] * at.gradient[moved], axis=1)))
-            longest = np.abs(step[:, :n_terms]).max(axis=1, initial=_LONGEST_STEP)
-            step *= (_LONGEST_STEP / longest)[:, None]
-
-            done = length < tolerance
-            solution[live] = np.where(done[:, None], np.maximum(position + step, floor), position)
-            converged[live] = done
-            going = ~done & np.isfinite(step).all(axis=1)
+            shrinkage = length / last_length
+            done = length * (length if shared is None else np.fmin(2 * shrinkage, 1)) < tolerance
+            solution[:, live], converged[live] = np.maximum(position + step * done, floor), done
+            going = ~done & np.isfinite(step.sum(axis=0))
             if not going.any():
                 break
-            slow = ~(length < _SLOW * last_length)
-            refresh = bool(np.any((slow | (length > _NEAR) if refresh else slow)[going]))
-            refresh |= information is None and n_draws == 1
+            if np.any(going & ((shrinkage > _SLOW) | ~better)):
+                shared = None
             last_length = length
             if not going.all():
-                live, weights, matrices = live[going], weights[:, going], matrices[going]
-                position, step = position[going], step[going]
-                value, last_length = value[going], last_length[going]
+                state = (live, weights, position, step, value, last_length)
+                live, weights, position, step, value, last_length = (
+                    array.compress(going, axis=-1) for array in state
+                )
     return Maxima(solution, converged)

@@ -1,4 +1,4 @@
-"""Newton steps that keep the baseline increments non-negative."""
+"""Newton steps that keep the baseline increments non-negative. Draws are on the last axis."""
 
 from __future__ import annotations
 
@@ -18,44 +18,59 @@ def bounded_step(
     Guesses which increments end at zero, solves for the rest, and exchanges the wrong guesses.
     `ridge`, a share of the diagonal, steadies directions that the data do not identify.
     """
-    size = gradient.shape[1]
-    diagonal = np.abs(np.einsum("bii->bi", information))
-    matrix = information + (ridge * diagonal + _TINY)[:, :, None] * np.eye(size)
-    bounded = np.arange(size) >= n_free
-    at_zero = bounded & (parameters * diagonal + gradient <= 0)
+    size, n_draws = gradient.shape
+    matrix = np.empty((size, size, n_draws))
+    matrix[...] = information
+    diagonal = matrix.reshape(size * size, n_draws)[:: size + 1]
+    diagonal += ridge * np.abs(diagonal) + _TINY
+    bounded = np.arange(size)[:, None] >= n_free
+    at_zero = bounded & (parameters * np.abs(diagonal) + gradient <= 0)
 
-    steps = np.full_like(gradient, np.nan)
-    unsettled = np.arange(len(gradient))
+    steps, usable = np.empty_like(gradient), np.zeros(n_draws, dtype=bool)
+    unsettled = np.arange(n_draws)
     system, slope, position = matrix, gradient, parameters
     for _ in range(_MAX_EXCHANGES):
         step = _solve_with_zeros(system, slope, position, at_zero)
-        remaining_slope = slope - np.einsum("bij,bj->bi", system, step)
-        wrong = np.where(at_zero, remaining_slope > 0, bounded & (position + step < 0))
-        retry = wrong.any(axis=1)
-        steps[unsettled[~retry]] = step[~retry]
+        pull = np.einsum("ijb,jb->ib", system, step)
+        wrong = np.where(at_zero, slope > pull, bounded & (position + step < 0))
+        retry = wrong.any(axis=0)
+        uphill = ((slope * step).sum(axis=0) >= 0) & ((pull * step).sum(axis=0) >= 0)
+        steps[:, unsettled], usable[unsettled] = step, uphill & ~retry
         if not retry.any():
             break
-        unsettled, at_zero = unsettled[retry], (at_zero ^ wrong)[retry]
-        system, slope, position = system[retry], slope[retry], position[retry]
+        unsettled, at_zero = unsettled[retry], (at_zero ^ wrong).compress(retry, axis=-1)
+        system, slope, position = (a.compress(retry, axis=-1) for a in (system, slope, position))
 
     # Away from the maximum the likelihood need not be concave, and the exchanges can cycle.
-    ascent = np.einsum("bi,bi->b", gradient, steps)
-    curvature = np.einsum("bi,bi->b", np.einsum("bij,bj->bi", matrix, steps), steps)
-    for draw in np.flatnonzero(~((ascent >= 0) & (curvature >= 0))):
-        steps[draw] = _careful_step(matrix[draw], gradient[draw], parameters[draw], bounded)
+    for draw in np.flatnonzero(~usable):
+        own = matrix[..., draw], gradient[:, draw], parameters[:, draw]
+        steps[:, draw] = _careful_step(*own, bounded[:, 0])
     return steps
 
 
 def _solve_with_zeros(
     matrix: Floats, gradient: Floats, parameters: Floats, at_zero: Mask
 ) -> Floats:
-    system = np.where(at_zero[:, :, None], np.eye(gradient.shape[1]), matrix)
+    size, n_draws = gradient.shape
+    system = matrix * ~at_zero[:, None, :]
+    system.reshape(size * size, n_draws)[:: size + 1] += at_zero
     target = np.where(at_zero, -parameters, gradient)
-    try:
-        step = np.linalg.solve(system, target[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        return np.full_like(gradient, np.nan)
-    return np.where(at_zero, -parameters, step)
+    if size > 24 or n_draws < 16 * size:
+        try:
+            step = np.linalg.solve(system.transpose(2, 0, 1), target.T[:, :, None])[:, :, 0].T
+        except np.linalg.LinAlgError:
+            return np.full_like(gradient, np.nan)
+        return np.where(at_zero, -parameters, step)
+    # For many small systems, eliminating across draws beats a LAPACK call for each. Positive
+    # definite matrices need no pivoting, and the caller checks the result.
+    for k in range(size - 1):
+        ratios = system[k + 1 :, k] / system[k, k]
+        system[k + 1 :, k + 1 :] -= ratios[:, None] * system[k, k + 1 :]
+        target[k + 1 :] -= ratios * target[k]
+    for k in reversed(range(size)):
+        target[k] /= system[k, k]
+        target[:k] -= system[:k, k] * target[k]
+    return target
 
 
 def _careful_step(matrix: Floats, gradient: Floats, parameters: Floats, bounded: Mask) -> Floats:

@@ -15,7 +15,7 @@ from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
 from icformula.parallel import run_tasks
 
-TOLERANCE = 3e-3  # length of a draw's last Newton step, in model-based standard errors
+TOLERANCE = 1e-3  # the error allowed in a draw, in model-based standard errors
 _STREAM = 16  # draws per random stream; a draw's multipliers depend only on the seed and its number
 _BLOCK_CELLS = 2**24  # multipliers, or Hessian entries, held at a time
 _LARGEST_BLOCK = 512
@@ -35,24 +35,25 @@ class Refit:
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 
     def solve(self, weights: Floats) -> Floats:
-        """The parameters under each column of weights, or NaN where the solver failed.
+        """A row of parameters for each column of weights, or of NaN where the solver failed.
 
         Each draw starts from its influence-function prediction. Single precision is several times
         faster and far finer than the tolerance; a draw that it cannot settle goes on in double.
         """
-        solution, n_draws = self.solution, weights.shape[1]
-        size = len(solution.parameters)
-        predicted_step = bounded_step(
-            np.broadcast_to(solution.information, (n_draws, size, size)),
-            (self.scores.T @ weights).T.astype(float),
-            np.broadcast_to(solution.parameters, (n_draws, size)),
-            solution.n_terms,
-            ridge=1e-6,
-        )
+        solution, start = self.solution, self.solution.parameters[:, None]
+        gradient = (self.scores.T @ weights).astype(float)
+        with np.errstate(all="ignore"):
+            predicted_step = bounded_step(
+                solution.information[:, :, None],
+                gradient,
+                np.broadcast_to(start, gradient.shape),
+                solution.n_terms,
+                ridge=1e-6,
+            )
         parameters, converged = maximize(
             self.single,
             weights,
-            solution.parameters,
+            start,
             tolerance=TOLERANCE,
             max_passes=_SINGLE_PASSES,
             first_step=np.nan_to_num(predicted_step),
@@ -62,12 +63,12 @@ class Refit:
             again = maximize(
                 solution.likelihood,
                 weights[:, ~converged].astype(float),
-                parameters[~converged],
+                parameters[:, ~converged],
                 tolerance=TOLERANCE,
                 max_passes=_DOUBLE_PASSES,
             )
-            parameters[~converged] = np.where(again.converged[:, None], again.parameters, np.nan)
-        return parameters
+            parameters[:, ~converged] = np.where(again.converged, again.parameters, np.nan)
+        return parameters.T
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,13 @@ def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
     values = np.empty((n_subjects, len(draws)), dtype=np.float32)
     for first in range(0, len(draws), _STREAM):
         stream = np.random.SeedSequence(seed, spawn_key=(draws[first] // _STREAM,))
-        block = np.random.default_rng(stream).standard_exponential(
-            (n_subjects, _STREAM), dtype=np.float32
-        )
-        values[:, first : first + _STREAM] = block[:, : len(draws) - first]
-    # Single precision can give an exact zero, which could empty a sampling cell.
-    return np.maximum(values, 1e-7, out=values)
+        bits = np.random.PCG64(stream).random_raw(n_subjects * _STREAM // 2).view(np.uint32)
+        values[:, first : first + _STREAM] = bits.reshape(-1, _STREAM)[:, : len(draws) - first]
+    # Minus the log of a uniform: twice as fast as NumPy's own Exp(1). The uniform stops short of
+    # 1, since a multiplier of zero could empty a sampling cell.
+    values += 0.5
+    values *= (1 - 2.0**-23) * 2.0**-32
+    return np.negative(np.log(values, out=values), out=values)
 
 
 def bootstrap(
@@ -131,7 +133,7 @@ def _solve_block(
     parameters = []
     for refit in refits:
         rows = refit.solution.layout.rows
-        weights = sampling.perturb(drawn, rows) if refit.weighted else drawn[sampling.subject[rows]]
+        weights = sampling.perturb(drawn, rows) if refit.weighted else drawn.take(sampling.subject[rows], axis=0)
         parameters.append(refit.solve(weights))
     drawn -= 1
     return Draws(parameters, [(drawn.T @ value).astype(float) for value in values])

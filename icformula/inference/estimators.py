@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -104,14 +103,15 @@ class Linearisation:
 def linearise(
     target: Solution, working: Working | None, sampling: Sampling, small_sample: bool
 ) -> Linearisation:
-    """With `small_sample`, an influence approximates the effect of leaving the subject out."""
+    """With `small_sample`, undo the shrinking of residuals that fitting causes.
+
+    The fit and any estimated fraction shrink a squared influence by 1 - leverage (HC2). The gain
+    does too, and its own error adds as much again, so its factor is squared (HC3).
+    """
     direct = subject_influence(target, sampling)
     inflation = np.ones((len(direct), 1))
     if small_sample:
-        inflation = (
-            _inflate(fit_leverage(target, sampling)) ** float(os.environ.get("ALPHA", 1))
-            * _inflate(sampling.leverage) ** 0.5
-        )
+        inflation = np.sqrt(_inflate(fit_leverage(target, sampling)) * _inflate(sampling.leverage))
     if working is None:
         return Linearisation(direct, inflation)
     blocks = direct.T @ direct, direct.T @ working.influence, working.covariance

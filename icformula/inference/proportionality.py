@@ -29,9 +29,9 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
         rows = slice(*np.searchsorted(layout.stratum, [stratum, stratum + 1]))
         extended = _with_trends(solution, stratum, centred)
         parameters = np.append(solution.parameters[own], np.zeros(n_terms))
-        information = extended.evaluate(parameters[None], solution.weights[:, None]).information
+        information = extended.evaluate(parameters[:, None], solution.weights[:, None]).information
         assert information is not None
-        mixed[own] += information[0, : len(own), len(own) :]
+        mixed[own] += information[: len(own), len(own) :, 0]
         trends = np.eye(len(parameters))[:, len(own) :]
         by_trend[rows] = extended.scores(parameters, trends)[rows]
 

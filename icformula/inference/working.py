@@ -87,6 +87,7 @@ class Working:
         vectors = vectors[:, kept] / scale[:, None]
         return (vectors / values[kept]) @ vectors.T, int(kept.sum())
 
+    @cached_property
     def agreement(self) -> tuple[float, int, float]:
         """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same."""
         precision, rank = self.precision(self.covariance, np.ones_like(self.is_term))

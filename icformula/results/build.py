@@ -3,210 +3,215 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
+from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
 from icformula.analysis.fits import Groundwork
-from icformula.arrays import Floats, Mask
+from icformula.arrays import Floats
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
 from icformula.engine.fitting import Solution
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
-from icformula.inference.estimators import Estimate, Inference, Options
+from icformula.inference.estimators import Inference, Options
 from icformula.inference.proportionality import trend_score
 from icformula.results.describe import model_fields
 from icformula.results.kept_data import keep_columns
 from icformula.results.netcdf import FORMAT, FORMAT_VERSION
 
-
-def labels(names: Any) -> Any:
-    return np.array(list(names), dtype=object)
+Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 
 
-def build_tree(
-    groundwork: Groundwork,
-    matrix: ModelMatrix,
-    target: Solution,
-    inference: Inference,
-    options: Options,
-    cautions: list[str],
-    *,
-    chose_baseline: bool,
-    keep_data: bool,
-) -> xr.DataTree:
-    cohort, census = groundwork.cohort, groundwork.cohort.plan.census
-    named = dict(zip(groundwork.estimators, inference.estimates, strict=True))
-    terms = {"term": labels(matrix.names), "term_bis": labels(matrix.names)}
-    counts = {"cohort": census.cohort, "sampled": census.sampled, "weighted": census.weighted}
-    groups = {
-        "estimates": _estimates(named, target, terms),
-        "baseline": _baseline(named, target, matrix, cohort.outcomes.entry.min()),
-        "sampling": xr.Dataset(
-            {name: (("stratum", "status"), values) for name, values in counts.items()},
-            {"stratum": labels(census.strata), "status": labels(STATUSES)},
-        ),
-    }
-    if target.n_terms:
-        score, covariance = trend_score(target, cohort.plan.sampling)
-        variables = {"score": ("term", score), "cov": (("term", "term_bis"), covariance)}
-        groups["proportionality"] = xr.Dataset(variables, terms)
-    if inference.updated:
-        groups["update"] = _update(groundwork, target, inference, groups["estimates"])
-    if inference.converged is not None:
-        groups["draws"] = _draws(groundwork, named, target, inference, terms["term"])
-    if keep_data:
-        groups["data"] = keep_columns(cohort)
+@dataclass(frozen=True)
+class TreeBuilder:
+    groundwork: Groundwork
+    matrix: ModelMatrix
+    target: Solution
+    inference: Inference
+    _indexes: dict[str, PandasIndex] = field(default_factory=dict)
 
-    working = [str(cohort.working[k].encoding.terms) for k in groundwork.working_names]
-    baseline = groundwork.basis.label + (", chosen automatically" if chose_baseline else "")
-    attrs = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "icformula_version": __version__,
-        "formula": cohort.formula.text,
-        "design": dump_design(cohort.design),
-        "family_r": groundwork.family.r,
-        "baseline": groundwork.basis.label,
-        "variance": options.variance,
-        "small_sample": int(options.small_sample),
-        "seed": int(options.seed),
-        "draws": int(options.draws) if options.resamples else 0,
-        "failed_draws": inference.n_failed,
-        "dropped_subjects": cohort.n_dropped,
-        "loglik": target.loglik,
-        "description": json.dumps(model_fields(cohort, groundwork.family, working, baseline)),
-        "notes": json.dumps([cohort.drop_note, *cautions] if cohort.drop_note else cautions),
-        "encoding": dump_encoding(matrix.encoding, cohort.context),
-    }
-    children = {name: xr.DataTree(group) for name, group in groups.items()}
-    return xr.DataTree(xr.Dataset(attrs=attrs), children)
-
-
-def _estimates(named: dict[str, Estimate], target: Solution, terms: dict[str, Any]) -> xr.Dataset:
-    estimate, cov = zip(*(e.coefficients(target.scaling) for e in named.values()), strict=True)
-    variables = {
-        "estimate": (("estimator", "term"), np.array(estimate)),
-        "se": (("estimator", "term"), np.sqrt(np.einsum("eii->ei", np.array(cov)))),
-        "cov": (("estimator", "term", "term_bis"), np.array(cov)),
-    }
-    return xr.Dataset(variables, {"estimator": labels(named), **terms})
-
-
-def _baseline(
-    named: dict[str, Estimate], target: Solution, matrix: ModelMatrix, first_entry: float
-) -> xr.Dataset:
-    layout, scaling, n_terms = target.layout, target.scaling, target.n_terms
-    to_units = np.eye(len(target.parameters))
-    to_units[:n_terms, :n_terms] = scaling.matrix
-    increments = np.array([estimate.parameters[n_terms:] for estimate in named.values()])
-    joint = np.array([to_units @ estimate.covariance @ to_units.T for estimate in named.values()])
-    horizon = np.full(layout.n_strata, layout.basis.knots[-1])
-    if layout.n_strata > 1:
-        starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
-        horizon = np.maximum.reduceat(layout.outcomes.last_seen, starts)
-    shape = (len(named), layout.n_strata, -1)
-    variables = {
-        "increments": (("estimator", "stratum", "basis"), increments.reshape(shape)),
-        "joint_cov": (("estimator", "parameter", "parameter_bis"), joint),
-        "knots": ("knot", layout.basis.knots),
-        "center": ("term", scaling.center),
-        "horizon": ("stratum", horizon),
-    }
-    attrs = {
-        "degree": layout.basis.degree,
-        "offset_center": scaling.offset_center,
-        "first_entry": float(first_entry),
-    }
-    coords = {"estimator": named, "stratum": matrix.encoding.strata, "term": matrix.names}
-    return xr.Dataset(variables, {name: labels(values) for name, values in coords.items()}, attrs)
-
-
-def _working_terms(groundwork: Groundwork) -> tuple[Any, Floats, Mask]:
-    """Their names, the matrix that undoes their standardisation, and which features they are."""
-    assert groundwork.working is not None
-    models = list(groundwork.working_names.values())
-    names = [
-        f"{number}: {name}" if len(models) > 1 else name
-        for number, model in enumerate(models, start=1)
-        for name in model
-    ]
-    to_units = block_diag(*(pair.cohort.scaling.matrix for pair in groundwork.working.pairs))
-    return labels(names), to_units, groundwork.working.is_term
-
-
-def _update(
-    groundwork: Groundwork, target: Solution, inference: Inference, estimates: xr.Dataset
-) -> xr.Dataset:
-    working, gain, n_terms = groundwork.working, inference.gain, target.n_terms
-    assert working is not None and gain is not None
-    names, to_working, used = _working_terms(groundwork)
-    to_target = target.scaling.matrix
-    sigma11 = to_target @ gain.sigma11[:n_terms, :n_terms] @ to_target.T
-    sigma12 = to_target @ gain.sigma12[:n_terms]
-    estimate, se = estimates["estimate"].values, estimates["se"].values
-    mcse = np.zeros(n_terms)
-    if inference.converged is not None:
-        mcse = se[1] * np.sqrt(gain.distance / (inference.converged.sum() - 1))
-
-    model = np.repeat(np.arange(len(working.pairs)), [p.cohort.n_terms + 1 for p in working.pairs])
-    alone = []
-    for index in range(len(working.pairs)):
-        precision, _ = working.precision(gain.sigma22, used & (model == index))
-        alone.append(np.diag(sigma11) / np.diag(sigma11 - sigma12 @ precision @ sigma12.T))
-    descriptions = [
-        str(groundwork.cohort.working[k].encoding.terms) for k in groundwork.working_names
-    ]
-
-    cross, twins = ("term", "working_term"), ("working_term", "working_term_bis")
-    variables = {
-        "working_sample": ("working_term", to_working @ working.sample[used]),
-        "working_cohort": ("working_term", to_working @ working.cohort[used]),
-        "gain": (cross, to_target @ gain.matrix[:n_terms, used] @ np.linalg.inv(to_working)),
-        "shift": ("term", estimate[1] - estimate[0]),
-        "sigma11": (("term", "term_bis"), sigma11),
-        "sigma12": (cross, sigma12[:, used] @ to_working.T),
-        "sigma22": (twins, to_working @ gain.sigma22[np.ix_(used, used)] @ to_working.T),
-        "relative_efficiency": ("term", (se[0] / se[1]) ** 2),
-        "mcse": ("term", mcse),
-        "efficiency_alone": (("working_model", "term"), np.array(alone)),
-    }
-    coords = {
-        **{name: estimates.coords[name] for name in ("term", "term_bis")},
-        **dict.fromkeys(twins, names),
-        "working_model": labels(descriptions),
-    }
-    attrs = dict(
-        zip(["agreement_chi2", "agreement_df", "agreement_p"], working.agreement(), strict=True)
-    )
-    return xr.Dataset(variables, coords, attrs)
-
-
-def _draws(
-    groundwork: Groundwork,
-    named: dict[str, Estimate],
-    target: Solution,
-    inference: Inference,
-    terms: Any,
-) -> xr.Dataset:
-    assert inference.converged is not None
-    coords = {"chain": [0], "draw": np.flatnonzero(inference.converged), "term": terms}
-    variables = {
-        name: (
-            ("chain", "draw", "term"),
-            e.draws[None, :, : target.n_terms] @ target.scaling.matrix.T,
+    def build(
+        self, options: Options, cautions: list[str], *, chose_baseline: bool, keep_data: bool
+    ) -> xr.DataTree:
+        cohort, inference = self.groundwork.cohort, self.inference
+        self._label(
+            estimator=self.groundwork.estimators,
+            term=self.matrix.names,
+            term_bis=self.matrix.names,
+            stratum=self.matrix.encoding.strata,
+            sampling_stratum=cohort.plan.census.strata,
+            status=STATUSES,
         )
-        for name, e in named.items()
-        if e.draws is not None
-    }
-    if inference.working_draws is not None:
-        coords["working_term"], to_units, used = _working_terms(groundwork)
-        for name, draws in zip(
-            ["working_sample", "working_cohort"], inference.working_draws, strict=True
-        ):
-            variables[name] = (("chain", "draw", "working_term"), draws[None, :, used] @ to_units.T)
-    return xr.Dataset(variables, coords)
+        groups = {
+            "estimates": self._estimates(),
+            "baseline": self._baseline(),
+            "sampling": self._sampling(),
+        }
+        if self.target.n_terms:
+            groups["proportionality"] = self._proportionality()
+        if inference.updated:
+            groups["update"] = self._update()
+        if inference.converged is not None:
+            groups["draws"] = self._draws(np.flatnonzero(inference.converged))
+        if keep_data:
+            groups["data"] = keep_columns(cohort)
+
+        family, basis = self.groundwork.family, self.groundwork.basis
+        baseline = basis.label + (", chosen automatically" if chose_baseline else "")
+        attrs = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "icformula_version": __version__,
+            "formula": cohort.formula.text,
+            "design": dump_design(cohort.design),
+            "family_r": family.r,
+            "baseline": basis.label,
+            "variance": options.variance,
+            "small_sample": int(options.small_sample),
+            "seed": int(options.seed),
+            "draws": int(options.draws) if options.resamples else 0,
+            "failed_draws": inference.n_failed,
+            "dropped_subjects": cohort.n_dropped,
+            "loglik": self.target.loglik,
+            "description": json.dumps(model_fields(cohort, family, self._working_models, baseline)),
+            "notes": json.dumps([cohort.drop_note, *cautions] if cohort.drop_note else cautions),
+            "encoding": dump_encoding(self.matrix.encoding, cohort.context),
+        }
+        children = {name: xr.DataTree(group) for name, group in groups.items()}
+        return xr.DataTree(xr.Dataset(attrs=attrs), children)
+
+    def _label(self, **labels: Sequence[Any] | np.ndarray) -> None:
+        """Index each dimension once: it is most of what a small Dataset costs to make."""
+        for dimension, values in labels.items():
+            index = pd.Index(values, dtype=getattr(values, "dtype", object))
+            self._indexes[dimension] = PandasIndex(index, dimension)
+
+    def _dataset(self, variables: Variables, **attrs: Any) -> xr.Dataset:
+        arrays = {name: xr.Variable(dims.split(), v) for name, (dims, v) in variables.items()}
+        used = {dimension for array in arrays.values() for dimension in array.dims}
+        indexes = {name: index for name, index in self._indexes.items() if name in used}
+        coords = {name: index.create_variables()[name] for name, index in indexes.items()}
+        return xr.Dataset(arrays, xr.Coordinates(coords, indexes), attrs)
+
+    def _estimates(self) -> xr.Dataset:
+        estimate, se = self.inference.table(self.target.scaling)
+        cov = [own.coefficients(self.target.scaling)[1] for own in self.inference.estimates]
+        return self._dataset(
+            {
+                "estimate": ("estimator term", estimate),
+                "se": ("estimator term", se),
+                "cov": ("estimator term term_bis", np.array(cov)),
+            }
+        )
+
+    def _baseline(self) -> xr.Dataset:
+        layout, scaling, n_terms = self.target.layout, self.target.scaling, self.target.n_terms
+        estimates = self.inference.estimates
+        to_units = np.eye(len(self.target.parameters))
+        to_units[:n_terms, :n_terms] = scaling.matrix
+        increments = [own.parameters[n_terms:].reshape(layout.n_strata, -1) for own in estimates]
+        joint = [to_units @ own.covariance @ to_units.T for own in estimates]
+        horizon = layout.basis.knots[-1:]
+        if layout.n_strata > 1:
+            starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
+            horizon = np.maximum.reduceat(layout.outcomes.last_seen, starts)
+        return self._dataset(
+            {
+                "increments": ("estimator stratum basis", np.array(increments)),
+                "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
+                "knots": ("knot", layout.basis.knots),
+                "center": ("term", scaling.center),
+                "horizon": ("stratum", horizon),
+            },
+            degree=layout.basis.degree,
+            offset_center=scaling.offset_center,
+            first_entry=float(self.groundwork.cohort.outcomes.entry.min()),
+        )
+
+    def _sampling(self) -> xr.Dataset:
+        census = self.groundwork.cohort.plan.census
+        names = ("cohort", "sampled", "weighted")
+        return self._dataset({n: ("sampling_stratum status", getattr(census, n)) for n in names})
+
+    def _proportionality(self) -> xr.Dataset:
+        score, covariance = trend_score(self.target, self.groundwork.cohort.plan.sampling)
+        return self._dataset({"score": ("term", score), "cov": ("term term_bis", covariance)})
+
+    def _update(self) -> xr.Dataset:
+        working, gain, n_terms = self.groundwork.working, self.inference.gain, self.target.n_terms
+        assert working is not None and gain is not None
+        models = list(self.groundwork.working_names.values())
+        names = [
+            f"{number}: {name}" if len(models) > 1 else name
+            for number, model in enumerate(models, start=1)
+            for name in model
+        ]
+        self._label(working_term=names, working_term_bis=names, working_model=self._working_models)
+
+        to_target, to_working, used = self.target.scaling.matrix, self._to_working, working.is_term
+        sigma11 = to_target @ gain.sigma11[:n_terms, :n_terms] @ to_target.T
+        sigma12 = to_target @ gain.sigma12[:n_terms]
+        sigma22 = to_working @ gain.sigma22[used][:, used] @ to_working.T
+        matrix = to_target @ gain.matrix[:n_terms, used] @ np.linalg.inv(to_working)
+        estimate, se = self.inference.table(self.target.scaling)
+        converged = self.inference.converged
+        noise = 0.0 if converged is None else np.sqrt(gain.distance / (converged.sum() - 1))
+
+        owner = np.repeat(np.arange(len(models)), [len(model) + 1 for model in models])
+        alone = []
+        for index in range(len(models)):
+            precision, _ = working.precision(gain.sigma22, used & (owner == index))
+            alone.append(np.diag(sigma11) / np.diag(sigma11 - sigma12 @ precision @ sigma12.T))
+        chi2, df, p_value = working.agreement
+        return self._dataset(
+            {
+                "working_sample": ("working_term", to_working @ working.sample[used]),
+                "working_cohort": ("working_term", to_working @ working.cohort[used]),
+                "gain": ("term working_term", matrix),
+                "shift": ("term", estimate[1] - estimate[0]),
+                "sigma11": ("term term_bis", sigma11),
+                "sigma12": ("term working_term", sigma12[:, used] @ to_working.T),
+                "sigma22": ("working_term working_term_bis", sigma22),
+                "relative_efficiency": ("term", (se[0] / se[1]) ** 2),
+                "mcse": ("term", se[1] * noise),
+                "efficiency_alone": ("working_model term", np.array(alone)),
+            },
+            agreement_chi2=chi2,
+            agreement_df=df,
+            agreement_p=p_value,
+        )
+
+    def _draws(self, numbers: np.ndarray) -> xr.Dataset:
+        self._label(chain=np.array([0]), draw=numbers)
+        to_units, working = self.target.scaling.matrix.T, self.groundwork.working
+        variables = {
+            name: ("chain draw term", own.draws[None, :, : len(to_units)] @ to_units)
+            for name, own in zip(self.groundwork.estimators, self.inference.estimates, strict=True)
+            if own.draws is not None
+        }
+        if working is not None and self.inference.working_draws is not None:
+            names = ("working_sample", "working_cohort")
+            for name, draws in zip(names, self.inference.working_draws, strict=True):
+                values = draws[None, :, working.is_term] @ self._to_working.T
+                variables[name] = ("chain draw working_term", values)
+        return self._dataset(variables)
+
+    @cached_property
+    def _to_working(self) -> Floats:
+        """Undoes the standardisation of the working terms."""
+        assert self.groundwork.working is not None
+        return block_diag(*(pair.cohort.scaling.matrix for pair in self.groundwork.working.pairs))
+
+    @cached_property
+    def _working_models(self) -> list[str]:
+        matrices = self.groundwork.cohort.working
+        return [str(matrices[k].encoding.terms) for k in self.groundwork.working_names]
