@@ -129,12 +129,14 @@ def _fit_working(groundwork: Groundwork, choose: bool) -> Groundwork:
 
 def _fit_pair(groundwork: Groundwork, covariates: Covariates, choose: bool) -> WorkingPair:
     outcomes, sampling = groundwork.cohort.outcomes, groundwork.cohort.plan.sampling
-    on_cohort = groundwork.fit(covariates, np.ones(len(outcomes)))
-    if choose:
-        on_cohort = enrich(on_cohort, outcomes)
-    sample = covariates.on(sampling.sampled_rows)
-    layout = sample.lay_out(outcomes, on_cohort.layout.basis, groundwork.family)
-    on_sample = fit(layout, sample, on_cohort.scaling, sampling.row_weights, on_cohort.parameters)
+    sample, everyone = covariates.on(sampling.sampled_rows), np.ones(len(outcomes))
+    # The small fit comes first, to give the large one its start.
+    on_sample = groundwork.fit(sample, sampling.row_weights)
+    scaling = on_sample.scaling
+    on_cohort = fit(groundwork.lay_out(covariates), covariates, scaling, everyone, on_sample)
+    if choose and (richer := enrich(on_cohort, outcomes)) is not on_cohort:
+        layout = sample.lay_out(outcomes, richer.layout.basis, groundwork.family)
+        return WorkingPair(fit(layout, sample, scaling, sampling.row_weights, richer), richer)
     return WorkingPair(on_sample, on_cohort)
 
 

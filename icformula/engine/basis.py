@@ -51,6 +51,14 @@ class Basis:
         """Enough times across the support to pin down a curve."""
         return np.linspace(self.knots[:-1], self.knots[1:], 2 * self.degree + 1).T.ravel()
 
+    def nearest_increments(self, curve: Floats, size: Floats) -> Floats:
+        """The increasing curve nearest to `curve` on the grid, relative to `size` there."""
+        from scipy.optimize import nnls
+
+        scale = size + 0.1 * np.median(size) + 1e-6 * size.max() + 1e-100
+        design = self.cumulative(self.grid()) / scale[:, None]
+        return nnls(design, curve / scale, maxiter=100 * self.size)[0]
+
     def _rescale(self, times: Floats) -> Floats:
         return (times - self.knots[0]) / self.span
 

@@ -96,24 +96,30 @@ def fit(
     covariates: Covariates,
     scaling: Scaling,
     weights: Floats,
-    start: Floats | None = None,
+    near: Solution | None = None,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
     ordered = covariates.on(layout.rows)
     offset = None if ordered.offset is None else ordered.offset - scaling.offset_center
     likelihood = Likelihood(layout, scaling.apply(ordered.matrix), offset)
-    return solve(likelihood, scaling, weights[layout.rows], start)
+    return solve(likelihood, scaling, weights[layout.rows], near)
 
 
 def solve(
-    likelihood: Likelihood, scaling: Scaling, weights: Floats, start: Floats | None = None
+    likelihood: Likelihood, scaling: Scaling, weights: Floats, near: Solution | None = None
 ) -> Solution:
-    if start is None:
-        start = crude_start(likelihood, weights, np.zeros(likelihood.n_terms))
+    """`near` is a fit of the same covariates to start from, on any rows and with any basis."""
+    start = _crude_start(likelihood, weights)
+    if near is not None and near.converged:
+        # A little of the crude start gives every event here a positive probability.
+        start[: near.n_terms] = near.parameters[: near.n_terms]
+        start[near.n_terms :] *= 1e-3
+        start[near.n_terms :] += _nearest_increments(near, likelihood.layout.basis).ravel()
     column = weights[:, None]
-    maxima = maximize(likelihood, column, start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES)
-    with np.errstate(all="ignore"):
-        at = likelihood.evaluate(maxima.parameters, column)
+    maxima = maximize(
+        likelihood, column, start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES
+    )
+    at = maxima.last
     assert at.information is not None
     return Solution(
         likelihood,
@@ -126,13 +132,21 @@ def solve(
     )
 
 
-def crude_start(likelihood: Likelihood, weights: Floats, coefficients: Floats) -> Floats:
-    """Increments as events over exposure, with each event shared equally by the basis."""
+def _nearest_increments(near: Solution, basis: Basis) -> Floats:
+    own = near.layout.basis
+    increments = near.parameters[near.n_terms :].reshape(-1, own.size)
+    if basis is own:
+        return increments
+    curves = increments @ own.cumulative(basis.grid()).T
+    return np.array([basis.nearest_increments(curve, curve) for curve in curves])
+
+
+def _crude_start(likelihood: Likelihood, weights: Floats) -> Floats:
+    """No effects, and increments as events over exposure, sharing each event among the basis."""
     layout = likelihood.layout
-    predictor = likelihood.covariates @ coefficients
+    exposure_weights = weights
     if likelihood.offset is not None:
-        predictor += likelihood.offset
-    exposure_weights = weights * np.exp(np.minimum(predictor, 300))
+        exposure_weights = weights * np.exp(np.minimum(likelihood.offset, 300))
     events, exposure = np.zeros((2, layout.n_strata, layout.basis.size))
     for run in layout.runs:
         if run.part in (Part.INTERVAL, Part.EXACT):
@@ -143,7 +157,7 @@ def crude_start(likelihood: Likelihood, weights: Floats, coefficients: Floats) -
                 exposure[run.stratum] += exposure_weights[run.rows] @ basis
     # Pooled exposure keeps a late increment, which few rows reach, from starting huge.
     exposure += 0.1 * exposure.mean(axis=1, keepdims=True) + 1e-300
-    return np.concatenate([coefficients, np.ravel(events / exposure)])
+    return np.concatenate([np.zeros(likelihood.n_terms), np.ravel(events / exposure)])
 
 
 def scaled_pinv(matrix: Floats) -> Floats:

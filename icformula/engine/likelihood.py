@@ -18,7 +18,8 @@ from icformula.engine.families import Derivatives, differentiate
 from icformula.engine.layout import Layout, Run
 
 _TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
-_TILE_ROWS = 2**12
+_TILE_ROWS = (64, 4096)
+_MANY_ROWS = 2**15  # from here tiles are larger, so that threads seldom wait for the GIL
 
 
 class Evaluation(NamedTuple):
@@ -101,7 +102,8 @@ class Likelihood:
 
     def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
         columnwise = np.ascontiguousarray(parameters, dtype=self.covariates.dtype)
-        height = min(_TILE_ROWS, max(64, _TILE_CELLS // parameters.shape[1]))
+        cells = _TILE_CELLS * (4 if len(self.covariates) >= _MANY_ROWS else 1)
+        height = min(max(cells // parameters.shape[1], _TILE_ROWS[0]), _TILE_ROWS[1])
         for run in self.layout.runs:
             for start in range(run.rows.start, run.rows.stop, height):
                 rows = slice(start, min(start + height, run.rows.stop))

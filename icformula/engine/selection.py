@@ -9,7 +9,7 @@ import numpy as np
 from icformula.arrays import Floats
 from icformula.engine.baselines import Bernstein, Spline
 from icformula.engine.basis import Basis
-from icformula.engine.fitting import Solution, crude_start, solve
+from icformula.engine.fitting import Solution, solve
 from icformula.engine.layout import lay_out
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.outcomes import Outcomes
@@ -49,8 +49,7 @@ def enrich(simplest: Solution, outcomes: Outcomes) -> Solution:
             outcomes, layout.rows, layout.stratum, layout.n_strata, basis, layout.family
         )
         likelihood = Likelihood(richer, best.likelihood.covariates, best.likelihood.offset)
-        start = crude_start(likelihood, best.weights, best.parameters[: best.n_terms])
-        candidate = solve(likelihood, best.scaling, best.weights, start)
+        candidate = solve(likelihood, best.scaling, best.weights, near=best)
         if not candidate.converged or merit(candidate) <= to_beat:
             break
         best, to_beat = candidate, merit(candidate)

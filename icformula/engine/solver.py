@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from icformula.arrays import Floats, Mask
-from icformula.engine.likelihood import Likelihood
+from icformula.engine.likelihood import Evaluation, Likelihood
 from icformula.engine.step import bounded_step
 
 _LONGEST_STEP = 3.0  # in a standardised coefficient
@@ -17,6 +17,7 @@ _SLOW = 0.25  # a step this large a share of the one before calls for each draw'
 class Maxima(NamedTuple):
     parameters: Floats  # parameters by draws
     converged: Mask
+    last: Evaluation  # of the draws that were left, just before their last step
 
 
 def maximize(
@@ -80,4 +81,4 @@ def maximize(
                 live, weights, position, step, value, last_length = (
                     array.compress(going, axis=-1) for array in state
                 )
-    return Maxima(solution, converged)
+    return Maxima(solution, converged, at)

@@ -113,8 +113,12 @@ def _encode(
     levels: dict[str, list[Any]],
     state: dict[str, Any],
 ) -> _Encoded:
-    materializer = Materializer(table, labels, context, levels, state)
-    matrix, columns = materializer.build(terms)
+    categories: dict[str, pd.Series] = {}
+    if (matrix := _numeric_columns(terms, table)) is not None:
+        columns = {term[0].text: term for term in terms.terms}
+    else:
+        materializer = Materializer(table, labels, context, levels, state)
+        (matrix, columns), categories = materializer.build(terms), materializer.categories
     if not np.isfinite(matrix).all():
         for name, values in zip(columns, matrix.T, strict=True):
             _refuse_infinite(name, values, labels)
@@ -132,7 +136,17 @@ def _encode(
                 f"strata() has no level in {name_rows(missing, labels)}. Give them one."
             )
     names = {name: ":".join(factor.text for factor in term) for name, term in columns.items()}
-    return _Encoded(matrix, names, offset, strata, materializer.categories)
+    return _Encoded(matrix, names, offset, strata, categories)
+
+
+def _numeric_columns(terms: Terms, table: pd.DataFrame) -> Floats | None:
+    """The matrix, if the terms are just numeric columns: formulaic would only copy them, slowly."""
+    if not all(len(term) == 1 and term[0].method == "lookup" for term in terms.terms):
+        return None
+    columns = [table[term[0].text].values for term in terms.terms]
+    if any(isinstance(column, pd.Categorical) for column in columns):
+        return None
+    return np.stack(columns, axis=1, dtype=float) if columns else np.empty((len(table), 0))
 
 
 def _refuse_infinite(name: str, values: Floats, labels: Any) -> None:

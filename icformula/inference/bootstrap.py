@@ -16,9 +16,8 @@ from icformula.engine.step import bounded_step
 from icformula.parallel import run_tasks
 
 TOLERANCE = 1e-3  # the error allowed in a draw, in model-based standard errors
-_STREAM = 16  # draws per random stream; a draw's multipliers depend only on the seed and its number
-_BLOCK_CELLS = 2**24  # multipliers, or Hessian entries, held at a time
-_LARGEST_BLOCK = 512
+_BLOCK_CELLS = 2**22  # multipliers, or Hessian entries, that a block of draws aims to hold
+_BLOCK_WIDTHS = (32, 512)
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
@@ -50,7 +49,7 @@ class Refit:
                 solution.n_terms,
                 ridge=1e-6,
             )
-        parameters, converged = maximize(
+        parameters, converged, _ = maximize(
             self.single,
             weights,
             start,
@@ -80,12 +79,10 @@ class Draws:
 
 
 def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
-    """Subjects by draws, for a range of draws that starts at a stream's start."""
-    values = np.empty((n_subjects, len(draws)), dtype=np.float32)
-    for first in range(0, len(draws), _STREAM):
-        stream = np.random.SeedSequence(seed, spawn_key=(draws[first] // _STREAM,))
-        bits = np.random.PCG64(stream).random_raw(n_subjects * _STREAM // 2).view(np.uint32)
-        values[:, first : first + _STREAM] = bits.reshape(-1, _STREAM)[:, : len(draws) - first]
+    """Subjects by draws. A draw's multipliers depend only on the seed and the draw's number."""
+    words = (n_subjects + 1) // 2
+    bits = np.random.PCG64(seed).advance(draws.start * words).random_raw((len(draws), words))
+    values = bits.view(np.uint32)[:, :n_subjects].T.astype(np.float32, order="C")
     # Minus the log of a uniform: twice as fast as NumPy's own Exp(1). The uniform stops short of
     # 1, since a multiplier of zero could empty a sampling cell.
     values += 0.5
@@ -105,7 +102,7 @@ def bootstrap(
 ) -> Draws:
     # Blocks depend on the problem alone, so the number of workers cannot change a result.
     cells = max(len(sampling.subject), *(4 * len(r.solution.parameters) ** 2 for r in refits))
-    width = int(np.clip(_BLOCK_CELLS // cells // _STREAM * _STREAM, _STREAM, _LARGEST_BLOCK))
+    width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
     blocks = [range(first, min(first + width, draws)) for first in range(0, draws, width)]
     singles = [value.astype(np.float32, copy=False) for value in values]
     finished = dict(
@@ -133,7 +130,11 @@ def _solve_block(
     parameters = []
     for refit in refits:
         rows = refit.solution.layout.rows
-        weights = sampling.perturb(drawn, rows) if refit.weighted else drawn.take(sampling.subject[rows], axis=0)
+        weights = (
+            sampling.perturb(drawn, rows)
+            if refit.weighted
+            else drawn.take(sampling.subject[rows], axis=0)
+        )
         parameters.append(refit.solve(weights))
     drawn -= 1
     return Draws(parameters, [(drawn.T @ value).astype(float) for value in values])

@@ -36,8 +36,6 @@ def estimate_gain(
 
 def keep_monotone(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
     """Replace any updated baseline that dips by the increasing curve that is relatively nearest."""
-    from scipy.optimize import nnls
-
     parameters = parameters.copy()
     baselines = parameters[n_terms:].reshape(-1, basis.size)
     for increments, original in zip(
@@ -45,7 +43,5 @@ def keep_monotone(parameters: Floats, before: Floats, n_terms: int, basis: Basis
     ):
         if increments.min() < 0:
             curves = basis.cumulative(basis.grid())
-            size = curves @ original
-            curves /= (size + 0.1 * np.median(size) + 1e-6 * size.max() + 1e-100)[:, None]
-            increments[:] = nnls(curves, curves @ increments, maxiter=100 * basis.size)[0]
+            increments[:] = basis.nearest_increments(curves @ increments, curves @ original)
     return parameters
