@@ -12,14 +12,19 @@ from pathlib import Path
 from icformula.errors import FileError
 
 
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which takes its place once it is written."""
+def check_destination(path: str | os.PathLike[str]) -> Path:
     final = Path(path).expanduser().resolve()
     if not final.parent.is_dir():
         raise FileError(f"Cannot write '{path}': the folder '{final.parent}' does not exist.")
     if final.exists() and not final.is_file():
         raise FileError(f"Cannot write '{path}': it is not a file. Give a file name.")
+    return final
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, which takes its place once it is written."""
+    final = check_destination(path)
     temporary = final.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield temporary

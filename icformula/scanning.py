@@ -124,8 +124,9 @@ def scan(
     with one_blas_thread():
         cohort = assemble(parsed, frame, design, borrowed, missing, expensive=[PLACEHOLDER])
         basis = stated._basis(cohort.outcomes) if stated else None
-        model = MarkerModel.share(lay_groundwork(cohort, basis, link), choose=basis is None)
-    cautions = shared_cautions(model.groundwork, options)
+        groundwork = lay_groundwork(cohort, basis, link)
+        model = MarkerModel.share(groundwork, choose=basis is None)
+    cautions = shared_cautions(groundwork, options)
 
     rows = cohort.positions[cohort.plan.sampling.sampled_rows]
     cells = len(cohort.frame) * (
@@ -144,7 +145,7 @@ def scan(
     outcomes = [
         outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
     ]
-    result = _tabulate(names, outcomes, model.groundwork, level)
+    result = _tabulate(names, outcomes, groundwork, level)
     if len(failed := result["marker"].values[result["failed"].values]):
         cautions.append(
             f"{len(failed):,} of {len(names):,} markers could not be fitted ({quote(failed, 3)}). "
@@ -160,7 +161,7 @@ def scan(
         draws=draws if options.resamples else 0,
         seed=seed,
         level=level,
-        notes="\n".join(filter(None, [cohort.drop_note, *cautions])),
+        notes="\n".join(cautions),
     )
 
 

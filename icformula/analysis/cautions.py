@@ -16,7 +16,8 @@ _FEW_SUBJECTS = 30
 def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
     cohort, working = groundwork.cohort, groundwork.working
     sampling = cohort.plan.sampling
-    cautions = [*cohort.plan.cautions, *groundwork.cautions]
+    cautions = [cohort.drop_note] if cohort.drop_note else []
+    cautions += [*cohort.plan.cautions, *groundwork.cautions]
     if groundwork.no_update:
         cautions.append(f"There is no update, only the IPW estimate: {groundwork.no_update}.")
     if cohort.design is None and cohort.formula.working:
@@ -33,7 +34,7 @@ def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
     n_terms, n_weighted = int(working.is_term.sum()), int(np.sum(sampling.weights > 1))
     if n_weighted < _PER_WORKING_TERM * n_terms:
         cautions.append(
-            f"{n_terms} working terms are too many for the {n_weighted:,} subjects who were sampled "
+            f"{n_terms} working terms are too many for the {n_weighted:,} subjects sampled "
             f"by chance: the update may be noisier than IPW. Allow {_PER_WORKING_TERM} subjects "
             "per term."
         )
@@ -56,8 +57,8 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
     cautions = []
     if inference.converged is not None and inference.n_failed:
         cautions.append(
-            f"{inference.n_failed:,} of {len(inference.converged):,} bootstrap draws did not converge and are "
-            "left out, so the standard errors may be too small."
+            f"{inference.n_failed:,} of {len(inference.converged):,} bootstrap draws did not "
+            "converge and are left out, so the standard errors may be too small."
         )
     outcomes, basis = target.layout.outcomes, target.layout.basis
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size

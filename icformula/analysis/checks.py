@@ -83,8 +83,8 @@ def _refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
         and column.nunique() > 10
     ):
         raise DesignError(
-            f"'{column.name}' is exactly 0 in {name_rows(zero, column.index)}, and never in a case. "
-            "If 0 means not measured, make it missing, or mark the sample with sampled=."
+            f"'{column.name}' is exactly 0 in {name_rows(zero, column.index)}, and never in a "
+            "case. If 0 means not measured, make it missing, or mark the sample with sampled=."
         )
 
 
@@ -150,8 +150,8 @@ def refuse_levels_without_cases(
         if absent.any() and any(name in text for text in matrix.categories):
             raise DataError(
                 f"Level {quote(map(level_label, column[absent].unique()), 3)} of '{name}', in "
-                f"{name_rows(absent, frame.index)}, is absent from the sample, so its effect cannot "
-                "be estimated. Merge it with another level, or remove its rows."
+                f"{name_rows(absent, frame.index)}, is absent from the sample, so its effect "
+                "cannot be estimated. Merge it with another level, or remove its rows."
             )
 
 

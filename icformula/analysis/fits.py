@@ -100,7 +100,8 @@ def lay_groundwork(cohort: Cohort, basis: Basis | None, family: Transformation) 
 def _fit_working(groundwork: Groundwork, choose: bool) -> Groundwork:
     """Leave out any working term that cannot be fitted: the update is valid without it."""
     cohort, sampling = groundwork.cohort, groundwork.cohort.plan.sampling
-    pairs, names, cautions = [], {}, []
+    pairs: list[WorkingPair] = []
+    names, cautions = {}, []
     for position, matrix in enumerate(cohort.working):
         covariates, kept = matrix.covariates, matrix.names
         sample = covariates.on(sampling.sampled_rows)

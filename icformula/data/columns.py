@@ -22,7 +22,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """View a pandas, polars, Arrow or xarray table, or a dict of columns, as a DataFrame."""
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
-        frame = data
+        frame = data.copy(deep=False)
     elif library == "xarray" and hasattr(data, "data_vars"):
         if len(data.sizes) != 1:
             raise DataError(

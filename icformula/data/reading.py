@@ -219,7 +219,7 @@ def _require_extra(kind: str) -> None:
             importlib.import_module(package)
         except ImportError as error:
             raise FileError(
-                f'{kind} files need the {package} package: pip install "icformula[{extra}]".'
+                f"{kind} files need the {package} package: pip install {package}, or install icformula's {extra!r} extra."
             ) from error
 
 

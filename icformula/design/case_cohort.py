@@ -36,7 +36,7 @@ class CaseCohort:
     q_c : float, dict, str or None
         The chance that a case outside the subcohort is sampled, given in the same ways.
     subcohort : str, optional
-        A column that marks the subcohort. With ``q_c=1``, the sample is the subcohort plus all cases.
+        A column that marks the subcohort. With ``q_c=1``, the sample is it plus all cases.
     sampled : str, optional
         A column that marks the phase II sample. By default, the rows with the expensive variables.
     expensive : str or list of str, optional

@@ -34,7 +34,7 @@ def measured(roster: Roster, expensive: Sequence[str], need_all: bool) -> Mask:
     """The subjects who have the expensive variables."""
     require_expensive(roster, expensive)
     present = np.array([~roster.lacks(name) for name in expensive])
-    return present.all(axis=0) if need_all else present.any(axis=0)
+    return present.sum(axis=0) >= (len(expensive) if need_all else 1)
 
 
 def require_expensive(roster: Roster, expensive: Sequence[str]) -> None:

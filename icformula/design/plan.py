@@ -76,9 +76,10 @@ def make_plan(
 
     cautions = []
     if len(lone := np.flatnonzero(varying & (taken == 1))):
+        who = quote(map(cells.describe, lone.tolist()), 3)
         cautions.append(
-            f"One sampled subject stands for all the {quote(map(cells.describe, lone), 3)}, so the "
-            "standard errors miss that sampling error. Merge small strata."
+            f"One sampled subject stands for all the {who}, so the standard errors miss that "
+            "sampling error. Merge small strata."
         )
     counts = (cohort.astype(int), taken.astype(int), cells.count(weights))
     return Plan(

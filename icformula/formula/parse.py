@@ -91,5 +91,8 @@ def _parse_working(text: str) -> WorkingPart:
         )
     if call.name == "working" and call.keywords:
         raise FormulaError("working() lists its terms in full. To replace one, use aux(X=Xstar).")
-    terms = sum(map(parse_terms, call.positional), Terms())
+    parts = [parse_terms(argument) for argument in call.positional]
+    if any(part.clusters for part in parts):
+        raise FormulaError("cluster() belongs in the target model, and then holds for every model.")
+    terms = sum(parts, Terms())
     return WorkingPart(terms, call.keywords, extends_target=call.name == "aux")

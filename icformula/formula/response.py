@@ -119,7 +119,7 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "prevalent cases.",
         )
-    return Outcomes(np.maximum(left, entry), right, entry)
+    return Outcomes(np.maximum(left, entry), right, entry.copy())
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

@@ -32,7 +32,7 @@ def refuse_foreign_code(
         if (found := _foreign_part(factor, columns, context)) is not None:
             raise FormulaError(
                 f"The saved term '{factor}' uses {found}, and code from a file is not run. If it "
-                "names a function of yours, pass it in: open_fit(path, context={'name': function}). "
+                "is a function of yours, pass it in: open_fit(path, context={'name': function}). "
                 "Otherwise refit with the term in a column or a function."
             )
 

@@ -6,7 +6,7 @@ import ast
 import builtins
 import sys
 from collections import ChainMap
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -93,9 +93,8 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
 
 
 def _not_a_column(name: str, value: Any, n_rows: int) -> Any:
-    if isinstance(value, pd.DataFrame) or (
-        isinstance(value, Collection) and getattr(value, "ndim", 1) and len(value) == n_rows
-    ):
+    sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    if isinstance(value, pd.DataFrame) or (sized and len(value) == n_rows):
         raise FormulaError(
             f"'{name}' has a value for each row but is not in the data, so it cannot follow the "
             "sample. Add it to the table as a column, and use the column's name."

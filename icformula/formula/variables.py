@@ -13,6 +13,8 @@ from icformula.arrays import Ints
 from icformula.data.columns import as_numbers, get_column, is_missing, refuse_dates
 from icformula.errors import DataError, name_rows, quote
 
+_FEW_LEVELS = 10
+
 
 class Levels(TypedDict):
     levels: list[Any]
@@ -78,8 +80,11 @@ def refuse_unseen(name: str, values: pd.Series, unseen: Any, levels: Any, labels
 def _prepare(column: pd.Series, declared_factor: bool) -> Any:
     refuse_dates(column)
     if column.dtype == object:
-        column = column.mask(is_missing(column)).convert_dtypes(convert_string=False)
+        column = column.mask(is_missing(column)).convert_dtypes()
     if isinstance(column.dtype, pd.CategoricalDtype):
+        # R, too, makes a factor of a measurement that has one stray word in it.
+        if not declared_factor and column.nunique() > _FEW_LEVELS:
+            _refuse_numbers_as_text(column, only_with_strays=True)
         return _categories(column)
     if types.is_bool_dtype(column.dtype) and declared_factor:
         return _categories(column)
@@ -126,7 +131,7 @@ def _yes_or_no(level: object) -> str | None:
     return word if word in ("yes", "no", "true", "false", "y", "n") else None
 
 
-def _refuse_numbers_as_text(column: pd.Series) -> None:
+def _refuse_numbers_as_text(column: pd.Series, only_with_strays: bool = False) -> None:
     codes, seen = pd.factorize(column)
     text = pd.Series([str(level).replace(",", ".") for level in seen], dtype=object)
     numeric = np.append(pd.to_numeric(text, errors="coerce").notna().to_numpy(), False)
@@ -139,7 +144,8 @@ def _refuse_numbers_as_text(column: pd.Series) -> None:
             f"{name_rows(stray, column.index)}. Replace them with numbers or missing values, or "
             f"write C({name}) if it is a factor."
         )
-    raise DataError(
-        f"'{name}' holds numbers stored as text, such as {quote(seen, 3)}. Convert it with "
-        f"pandas.to_numeric, or write C({name}) if it is a factor."
-    )
+    if not only_with_strays:
+        raise DataError(
+            f"'{name}' holds numbers stored as text, such as {quote(seen, 3)}. Convert it with "
+            f"pandas.to_numeric, or write C({name}) if it is a factor."
+        )

@@ -25,11 +25,13 @@ _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the p
 class Refit:
     """A point estimate, made ready to be solved again under other weights."""
 
+    precision: type[np.floating] = np.float32
+
     def __init__(self, solution: Solution, weighted: bool) -> None:
         self.solution = solution
         self.weighted = weighted
-        self.single = solution.likelihood.astype(np.float32)
-        self.scores = solution.likelihood.scores(solution.parameters).astype(np.float32)
+        self.single = solution.likelihood.astype(self.precision)
+        self.scores = solution.likelihood.scores(solution.parameters).astype(self.precision)
         n_events = solution.layout.outcomes.is_event.sum()
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 

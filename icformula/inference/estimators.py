@@ -197,7 +197,7 @@ def _from_draws(
     working: Working | None,
     working_draws: tuple[Floats, Floats] | None,
 ) -> Inference | ConvergenceError:
-    converged = np.isfinite(np.hstack([draws, *(working_draws or [])])).all(axis=1)
+    converged = np.isfinite(np.hstack([draws, *(working_draws or [])]).sum(axis=1))
     count = int(converged.sum())
     needed = 2 if working is None else len(working.is_term) + _SPARE_DRAWS
     if count < max(needed, len(draws) / 2):

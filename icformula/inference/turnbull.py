@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Ints
 from icformula.engine.outcomes import Outcomes
 
 _CERTAIN = 40.0  # a jump in the cumulative hazard that leaves no survivor
@@ -29,7 +29,7 @@ def turnbull(outcomes: Outcomes, weights: Floats, times: Floats) -> Floats:
     )
     opened, case_weights = survived[event], weights[event]
 
-    def over_ranges(start: Floats, stop: Floats, values: Floats) -> Floats:
+    def over_ranges(start: Ints, stop: Ints, values: Floats) -> Floats:
         """For each drop, the sum of the values whose range covers it."""
         size = len(drops) + 1
         return np.cumsum(np.bincount(start, values, size) - np.bincount(stop, values, size))[:-1]
@@ -50,7 +50,7 @@ def turnbull(outcomes: Outcomes, weights: Floats, times: Floats) -> Floats:
     def loss(scaled: Floats) -> tuple[float, Floats]:
         risks = interval_risks(scaled * scale)
         slope = exposure - over_ranges(opened, failed, case_weights * (1 - risks) / risks)
-        return exposure @ (scaled * scale) - case_weights @ np.log(risks), slope * scale
+        return float(exposure @ (scaled * scale) - case_weights @ np.log(risks)), slope * scale
 
     bounds = [(0, _CERTAIN / unit) for unit in scale]
     options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 1e-14, "gtol": 1e-6}

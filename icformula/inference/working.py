@@ -70,6 +70,11 @@ class Working:
     def difference(self) -> Floats:
         return self.sample - self.cohort
 
+    @property
+    def loglik(self) -> float:
+        """Of the fits to the cohort, added up."""
+        return sum(pair.cohort.loglik for pair in self.pairs)
+
     @cached_property
     def covariance(self) -> Floats:
         return self.influence.T @ self.influence

@@ -83,7 +83,7 @@ class TreeBuilder:
             "dropped_subjects": cohort.n_dropped,
             "loglik": self.target.loglik,
             "description": json.dumps(model_fields(cohort, family, self._working_models, baseline)),
-            "notes": json.dumps([cohort.drop_note, *cautions] if cohort.drop_note else cautions),
+            "notes": json.dumps(cautions),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
         }
         children = {name: xr.DataTree(group) for name, group in groups.items()}
@@ -185,6 +185,7 @@ class TreeBuilder:
                 "mcse": ("term", se[1] * noise),
                 "efficiency_alone": ("working_model term", np.array(alone)),
             },
+            working_loglik=working.loglik,
             agreement_chi2=chi2,
             agreement_df=df,
             agreement_p=p_value,

@@ -18,7 +18,7 @@ KINDS = ("survival", "risk", "cumulative_hazard", "hazard")
 
 
 def saved_basis(tree: xr.DataTree) -> Basis:
-    baseline = tree["baseline"]
+    baseline = tree["baseline"].dataset
     return Basis(baseline["knots"].values, int(baseline.attrs["degree"]), tree.attrs["baseline"])
 
 
@@ -40,7 +40,7 @@ class Curves:
         return cls(
             Transformation(float(tree.attrs["family_r"])),
             saved_basis(tree),
-            tree["estimates"]["estimate"].sel(estimator=estimator).values,
+            tree["estimates"].dataset["estimate"].sel(estimator=estimator).values,
             baseline["increments"].values,
             baseline["joint_cov"].values,
             baseline["center"].values,
@@ -69,8 +69,8 @@ class Curves:
         if (outside := ~((values >= start) & (values <= end))).any():
             whose = "these strata's" if len(self.horizon) > 1 else "the"
             raise ArgumentError(
-                f"The time {values[outside][0]:g} is outside {whose} support, {start:g} to {end:.10g}, "
-                "and the baseline is not extrapolated. Ask for times within it."
+                f"The time {values[outside][0]:g} is outside {whose} support, {start:g} to "
+                f"{end:.10g}, and the baseline is not extrapolated. Ask for times within it."
             )
         return values
 
@@ -135,7 +135,7 @@ class Curves:
 
 
 def _log_interval(value: Floats, se: Floats, z: float) -> list[Floats]:
-    """On the log scale, where a value near 0 would have no upper limit: so it counts as >= its se."""
+    """On the log scale. A value near 0 would have no upper limit, so there it counts as its se."""
     floored = np.maximum(value, se)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         lower, upper = value * np.exp(-z * se / value), floored * np.exp(z * se / floored)

@@ -93,7 +93,8 @@ def _parse(text: str, names: list[str]) -> tuple[Floats, Floats]:
         return f"b{names.index(match[1])}"
 
     simple = token.sub(simplify, text).replace("==", "=")
-    simple = re.sub(r"(^|[=,(*/])\s*-\s*([\w.]+)", r"\1 (0 - \2)", simple)
+    # formulaic misreads a sign that follows another operator.
+    simple = re.sub(r"(^|[=,(*])\s*-", r"\1 (0 - 1) *", simple)
     try:
         parsed = LinearConstraints.from_spec(simple, [f"b{k}" for k in range(len(names))])
     except (FormulaicError, RuntimeError, ValueError, TypeError, ZeroDivisionError) as error:

@@ -34,9 +34,9 @@ _VARIABLES = {
 }
 
 
-def write_tree(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+def write_netcdf(result: xr.DataTree | xr.Dataset, path: str | os.PathLike[str]) -> None:
     with replacing(path) as temporary:
-        tree.to_netcdf(temporary, engine="netcdf4")
+        result.to_netcdf(temporary, engine="netcdf4")
 
 
 def read_tree(path: str | os.PathLike[str]) -> xr.DataTree:
@@ -84,7 +84,7 @@ def _check_contents(tree: xr.DataTree, path: object) -> None:
             f"{group}/{n}" for n in names if group not in tree.children or n not in tree[group]
         ]
     if not absent:
-        updated = "update" in tree["estimates"]["estimator"].values
+        updated = "update" in tree["estimates"].dataset["estimator"].values
         promised = {"update": updated, "draws": tree.attrs["draws"] > 0}
         absent = [group for group, due in promised.items() if due and group not in tree.children]
     if absent:

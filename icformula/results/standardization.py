@@ -87,7 +87,7 @@ def _default_values(subjects: Subjects, variable: str) -> list[Any]:
         return sorted(seen.unique().tolist())
     weights = sampling.row_weights[sampling.sampled_rows]
     ends = np.quantile(seen.to_numpy(), [0.025, 0.975], weights=weights, method="inverted_cdf")
-    return np.linspace(*ends, _GRID_POINTS).tolist()
+    return np.linspace(ends[0], ends[1], _GRID_POINTS).tolist()
 
 
 def _mean_risks(

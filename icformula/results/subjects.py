@@ -87,16 +87,33 @@ def rejoin(
             raise other_data
         matrix = cohort.target_matrix(formula.target)
         groundwork, solution = fit_all(cohort, matrix, basis, family)
-    same_size = cohort.plan.census.cohort.sum() == tree["sampling"]["cohort"].sum()
-    same_terms = matrix.names == tree["estimates"]["term"].values.tolist()
-    if not (same_size and same_terms and np.isclose(solution.loglik, tree.attrs["loglik"], 1e-9)):
+    subjects = Subjects(tree, groundwork, matrix, solution)
+    if not _reproduces(subjects):
         raise other_data
-    return Subjects(tree, groundwork, matrix, solution)
+    return subjects
+
+
+def _reproduces(subjects: Subjects) -> bool:
+    tree, solution, working = subjects.tree, subjects.solution, subjects.groundwork.working
+    saved = tree["estimates"].dataset.isel(estimator=0)
+    if subjects.matrix.names != saved["term"].values.tolist():
+        return False
+    if (working is None) == ("update" in tree.children):
+        return False
+    coefficients = solution.scaling.matrix @ solution.parameters[: solution.n_terms]
+    return bool(
+        subjects.cohort.plan.census.cohort.sum() == tree["sampling"].dataset["cohort"].sum()
+        and np.isclose(solution.loglik, tree.attrs["loglik"], rtol=1e-9)
+        and np.all(np.abs(coefficients - saved["estimate"].values) < 1e-4 * saved["se"].values)
+        and (
+            not working or np.isclose(working.loglik, tree["update"].attrs["working_loglik"], 1e-9)
+        )
+    )
 
 
 def influence_table(subjects: Subjects, estimator: str) -> pd.DataFrame:
     cohort, names = subjects.cohort, subjects.matrix.names
-    se = subjects.tree["estimates"]["se"].sel(estimator=estimator).values
+    se = subjects.tree["estimates"].dataset["se"].sel(estimator=estimator).values
     scaled = subjects.influence(estimator)[:, : len(names)] / se
     _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
     table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
@@ -116,7 +133,7 @@ def goodness(subjects: Subjects, curves: Curves, by: str | None) -> xr.Dataset:
         groups = crossed_levels([column])
         if len(groups.categories) > _MOST_GROUPS:
             raise DataError(
-                f"'{by}' has {len(groups.categories):,} values; the limit is {_MOST_GROUPS} groups. "
+                f"'{by}' has {len(groups.categories):,} values; the limit is {_MOST_GROUPS}. "
                 "Group it first, as with pandas.qcut."
             )
     times = np.linspace(curves.first_entry, curves.horizon.max(), _GRID_POINTS)

@@ -44,14 +44,17 @@ def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[s
 
 
 def estimates_table(tree: xr.DataTree, level: float) -> Summary:
-    estimates, r = tree["estimates"], float(tree.attrs["family_r"])
-    columns = {}
+    estimates, r = tree["estimates"].dataset, float(tree.attrs["family_r"])
+    columns: dict[tuple[str, str], Floats] = {}
     for index, estimator in enumerate(estimates["estimator"].values.tolist()):
         own = wald_columns(
             estimates["estimate"].values[index], estimates["se"].values[index], level, r
         )
         if estimator == "update":
-            own |= {name: tree["update"][name].values for name in ("relative_efficiency", "mcse")}
+            own |= {
+                name: tree["update"].dataset[name].values
+                for name in ("relative_efficiency", "mcse")
+            }
         columns |= {(estimator, name): values for name, values in own.items()}
     table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
     table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}

@@ -14,7 +14,7 @@ import xarray as xr
 
 from icformula.errors import UnavailableError, check_choice
 from icformula.results.describe import Fields, show_fields, show_notes
-from icformula.results.netcdf import write_tree
+from icformula.results.netcdf import write_netcdf
 from icformula.results.summary import draws_table, estimates_table
 
 
@@ -109,11 +109,16 @@ class View:
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the fit for :func:`open_fit`. A failure leaves any earlier file whole."""
-        write_tree(self._tree, path)
+        write_netcdf(self._tree, path)
 
     def __repr__(self) -> str:
-        parts = [show_fields(self._fields()), repr(self.summary()), show_notes(self.notes)]
-        return "\n\n".join(filter(None, parts))
+        return self._report(level=0.95)
+
+    def _report(self, level: float) -> str:
+        table = repr(self.summary(level=level))
+        return "\n\n".join(
+            filter(None, [show_fields(self._fields()), table, show_notes(self.notes)])
+        )
 
     def _repr_html_(self) -> str:
         head, notes = (
@@ -136,13 +141,13 @@ class View:
         return self._tree[name].to_dataset()
 
     def _estimator(self, name: str | None) -> str:
-        available = self._tree["estimates"]["estimator"].values.tolist()
+        available = self._tree["estimates"].dataset["estimator"].values.tolist()
         name = available[-1] if name is None else name
         check_choice("estimator", name, available)
         return name
 
     def _best(self, variable: str) -> Any:
-        return self._tree["estimates"][variable].values[-1].copy()
+        return self._tree["estimates"].dataset[variable].values[-1].copy()
 
     def _terms(self) -> pd.Index:
-        return pd.Index(self._tree["estimates"]["term"].values.tolist(), name="term")
+        return pd.Index(self._tree["estimates"].dataset["term"].values.tolist(), name="term")

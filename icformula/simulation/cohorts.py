@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from numbers import Integral, Real
 
 import numpy as np
@@ -88,7 +89,11 @@ def simulate(
     gamma = coefficients.get("Z", 0.0)
     spread = np.sqrt(beta**2 + gamma**2 + 2 * _X_Z_CORRELATION * beta * gamma)
     baseline = cumulative_hazard or _paper_baseline
-    schedule, scale = _calibrate(baseline, spread, p_c, visits, attendance, jitter)
+    if not callable(baseline):
+        raise ArgumentError("cumulative_hazard must be a function, such as lambda t: 0.2 * t**2.")
+    visits = visits if isinstance(visits, Integral) else tuple(np.ravel(visits).tolist())
+    calibrate = _calibrate.__wrapped__ if cumulative_hazard else _calibrate
+    schedule, scale = calibrate(baseline, spread, p_c, visits, attendance, jitter)
 
     rng = np.random.default_rng(seed)
     x, other, noise = rng.standard_normal((3, n))
@@ -116,6 +121,7 @@ def _paper_baseline(times: Floats) -> Floats:
     return 0.2 * times**2
 
 
+@lru_cache(maxsize=256)  # a study asks again and again; but a user's function may change
 def _calibrate(
     baseline: CumulativeHazard,
     spread: float,
@@ -127,8 +133,6 @@ def _calibrate(
     """The schedule, and a factor on the baseline, that give the case rate."""
     from scipy.optimize import brentq
 
-    if not callable(baseline):
-        raise ArgumentError("cumulative_hazard must be a function, such as lambda t: 0.2 * t**2.")
     counted = isinstance(visits, Integral)
     if isinstance(visits, Integral):
         check_count("visits", visits, 1, _MOST_VISITS)

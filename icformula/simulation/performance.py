@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+MEASURES = ("bias", "ssd", "ese", "coverage", "relative_efficiency", "power")
+
 
 def performance(
     estimate: xr.DataArray, se: xr.DataArray, truth: xr.DataArray, z: float
@@ -36,7 +38,7 @@ def performance(
     measures["relative_efficiency"] = efficiency, efficiency * error_of_mean(paired)
 
     variables = {}
-    for name in ("bias", "ssd", "ese", "coverage", "relative_efficiency", "power"):
+    for name in MEASURES:
         variables[name], variables[f"{name}_mcse"] = (
             m.transpose(*count.dims) for m in measures[name]
         )

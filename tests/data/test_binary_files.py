@@ -202,5 +202,5 @@ def test_uncomputed_formula_is_not_missing(workbook):
 def test_missing_extra(tmp_path, monkeypatch, start, package, extra):
     (tmp_path / "cohort").write_bytes(start)
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(FileError, match=rf"icformula\[{extra}\]"):
+    with pytest.raises(FileError, match=f"pip install {package}.*'{extra}' extra"):
         read_data(tmp_path / "cohort")

@@ -18,6 +18,7 @@ def main():
                 generator=generate,
                 family=icf.Transformation(r),
                 variance=variance,
+                draws=200,
                 seed=100 + number,
                 **running(args),
             )

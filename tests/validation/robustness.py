@@ -33,6 +33,7 @@ def main():
                 args.replicates if variance == "sandwich" else args.replicates // 2,
                 formula=formula,
                 variance=variance,
+                draws=200,
                 seed=300 + number,
                 **running(args),
             )

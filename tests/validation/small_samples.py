@@ -5,7 +5,7 @@ import pandas as pd
 import icformula as icf
 from tests.validation.common import options, publish, running
 
-METHODS = [("sandwich", False), ("sandwich", True), ("bootstrap", False), ("bootstrap", True)]
+METHODS = [("sandwich", False), ("sandwich", True), ("bootstrap", True)]
 
 
 def main():

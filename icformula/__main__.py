@@ -1,0 +1,5 @@
+import sys
+
+from icformula.cli import main
+
+sys.exit(main())

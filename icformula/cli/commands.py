@@ -1,0 +1,161 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from icformula.cli.parser import (
+    SCENARIO_OPTIONS,
+    build_parser,
+    number_or_text,
+    read_baseline,
+    read_family,
+)
+from icformula.data.reading import read_data
+from icformula.design.case_cohort import CaseCohort
+from icformula.design.designs import Design
+from icformula.design.two_phase import TwoPhase
+from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
+from icformula.files import check_destination
+from icformula.model import Model
+from icformula.results.fit import Fit, open_fit
+from icformula.results.netcdf import write_netcdf
+from icformula.simulation.performance import MEASURES
+from icformula.simulation.studies import study
+
+_READING = "table encoding sep decimal date_order skip_lines names na_values text_columns"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 1 for bad input, 2 for bad usage, or 130 after Ctrl-C."""
+    args = build_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", IcformulaWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            check_fraction("--level", args.level)
+            if getattr(args, "output", None):
+                check_destination(args.output)
+            {"fit": _fit, "summary": _summary, "study": _study}[args.command](args)
+            sys.stdout.flush()
+        except IcformulaError as error:
+            _say(f"{type(error).__name__}: {error}")
+            return 1
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return 130
+        except BrokenPipeError:
+            # The reader has gone, as after `| head`; spare Python its own complaint at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+    return 0
+
+
+def _fit(args: Namespace) -> None:
+    if args.output and Path(args.output).resolve() == Path(args.file).resolve():
+        raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
+    design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
+    data = read_data(args.file, **_given(args, _READING.split()))
+    data.index += 1  # so that messages count the data's rows as people do
+    model = Model(
+        args.formula,
+        data,
+        design,
+        baseline=baseline,
+        family=family,
+        missing=args.missing,
+        context={},
+    )
+    fit = model.fit(**_estimation(args))
+    if args.output:
+        fit.to_netcdf(args.output)
+    _show(fit, "estimates", args)
+
+
+def _summary(args: Namespace) -> None:
+    fit = open_fit(args.file)
+    for note in fit.notes if args.csv or args.kind == "draws" else ():
+        _say(f"note: {note}")
+    _show(fit, args.kind, args)
+
+
+def _study(args: Namespace) -> None:
+    given = _given(args, list(SCENARIO_OPTIONS))
+    result = study(
+        {name: values if len(values) > 1 else values[0] for name, values in given.items()},
+        args.replicates,
+        formula=args.formula,
+        baseline=read_baseline(args.baseline),
+        family=read_family(args.family),
+        level=args.level,
+        checkpoint=args.checkpoint,
+        **_estimation(args),
+    )
+    if args.output:
+        write_netcdf(result, args.output)
+    errors = [f"{name}_mcse" for name in MEASURES] if args.csv else []
+    table = result[[*MEASURES, *errors, "failed"]].to_dataframe(result["bias"].dims)
+    table = table.dropna(subset="bias")
+    if args.csv:
+        _write_csv(table)
+    else:
+        print(table.to_string(float_format="{:.3f}".format))
+
+
+def _design(args: Namespace) -> Design | None:
+    shared = _given(args, ["sampled", "expensive", "strata"])
+    own = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
+    if args.two_phase or args.prob or args.weights:
+        if own:
+            flag = "--" + next(iter(own)).replace("_", "-")
+            raise ArgumentError(f"{flag} is for case-cohort designs, not for a two-phase one.")
+        return TwoPhase(prob=args.prob, weights=args.weights, **shared)
+    for name in own.keys() & {"q_s", "q_c"}:
+        own[name] = None if own[name] == "estimate" else number_or_text(own[name])
+    return CaseCohort(**own, **shared) if own or shared else None
+
+
+def _estimation(args: Namespace) -> dict[str, Any]:
+    given = _given(args, ["variance", "draws", "seed", "n_jobs", "progress"])
+    return given | {"small_sample": not args.no_small_sample}
+
+
+def _given(args: Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _show(fit: Fit, kind: str, args: Namespace) -> None:
+    table = fit.summary(kind, level=args.level)
+    if args.csv:
+        flat = pd.DataFrame(table).rename_axis("term")
+        _write_csv(
+            flat.set_axis(flat.columns.map("_".join), axis=1) if kind == "estimates" else flat
+        )
+    elif kind == "draws":
+        print(table.to_string(float_format="{:.4g}".format))
+    else:
+        print(fit._report(args.level))
+
+
+def _write_csv(table: pd.DataFrame) -> None:
+    def as_text(cell: Any) -> Any:
+        """A spreadsheet would run a name such as =cmd() as a formula."""
+        runs = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+        return f"'{cell}" if runs else cell
+
+    table.reset_index().map(as_text).to_csv(sys.stdout, index=False, lineterminator="\n")
+
+
+def _say(message: str) -> None:
+    print(f"icformula: {message}", file=sys.stderr)

@@ -1,0 +1,175 @@
+"""The command line's arguments and help."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+from icformula._version import __version__
+from icformula.engine.baselines import Baseline, Bernstein, Spline
+from icformula.engine.families import Transformation
+from icformula.errors import ArgumentError
+
+# The settings of simulate() that a study can vary: their type, and their help.
+SCENARIO_OPTIONS: dict[str, tuple[type, str]] = {
+    "n": (int, "cohort size (1000)"),
+    "covariates": (str, "X+Z, or X alone (X+Z)"),
+    "beta": (float, "log hazard ratio of the expensive X (0.3)"),
+    "gamma": (float, "log hazard ratio of the cheap Z (0.5)"),
+    "rho": (float, "correlation of X with its auxiliary (0.95)"),
+    "p_c": (float, "share of cases (0.2)"),
+    "q_s": (float, "subcohort fraction (0.2)"),
+    "q_c": (float, "fraction of the other cases that is sampled (1)"),
+    "visits": (int, "number of scheduled visits (12)"),
+    "attendance": (float, "chance that a visit is kept (0.8)"),
+}
+
+_FIT_EXAMPLE = """example:
+  icformula fit cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" \\
+      --q-s 0.2 --q-c 0.5 --subcohort subcohort -o fit.nc"""
+_STUDY_EXAMPLE = """example:
+  icformula study --n 3000 --q-s 0.05 0.1 0.2 --rho 0.5 0.9 --replicates 200"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="icformula",
+        description="Case-cohort regression for interval-censored event times. Results go to "
+        "standard output; progress, warnings and errors go to standard error.",
+    )
+    parser.add_argument("--version", action="version", version=f"icformula {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=example,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # so that a later option cannot break a script
+        )
+
+    fit = command("fit", "fit a model to a data file", _FIT_EXAMPLE)
+    fit.add_argument("file", help="CSV, TSV, xlsx, Parquet, Stata, SAS or R file")
+    fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
+    _add_design(fit)
+    _add_estimation(fit, variance="bootstrap").add_argument(
+        "--missing",
+        choices=["raise", "drop"],
+        default="raise",
+        help="refuse (default) or drop subjects with missing cheap covariates",
+    )
+    _add_reading(fit)
+    _add_output(fit).add_argument("-o", "--output", metavar="FILE", help="save the fit as NetCDF")
+
+    summary = command("summary", "print the results of a saved fit")
+    summary.add_argument("file", help="a NetCDF file from 'icformula fit -o'")
+    _add_output(summary).add_argument(
+        "--kind",
+        choices=["estimates", "draws"],
+        default="estimates",
+        help="the estimates (default), or a description of the bootstrap draws",
+    )
+
+    study = command("study", "simulate studies, for bias, coverage and power", _STUDY_EXAMPLE)
+    grid = study.add_argument_group("scenarios (several values make a grid; default in brackets)")
+    for name, (kind, text) in SCENARIO_OPTIONS.items():
+        flag = "--" + name.replace("_", "-")
+        grid.add_argument(flag, type=kind, nargs="+", metavar="VALUE", help=text)
+    running = _add_estimation(study, variance="sandwich")
+    running.add_argument("--replicates", type=int, default=1000, metavar="N", help="default 1000")
+    running.add_argument("--formula", help="in L, R, X, Z and Xstar; by default the paper's")
+    running.add_argument(
+        "--checkpoint", metavar="FOLDER", help="keep finished work here, to resume"
+    )
+    _add_output(study).add_argument("-o", "--output", metavar="FILE", help="save it as NetCDF")
+    return parser
+
+
+def _add_design(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("design (with none of these, the cohort is fully measured)")
+    add = group.add_argument
+    add(
+        "--q-s", metavar="Q", help="subcohort fraction: a number, a column, or 'estimate' (default)"
+    )
+    add("--q-c", metavar="Q", help="fraction of the other cases sampled, likewise (default 1)")
+    add("--subcohort", metavar="COL", help="column that marks the subcohort")
+    add("--sampled", metavar="COL", help="column that marks the phase II sample")
+    add("--expensive", metavar="COL", action="append", help="an expensive variable; repeatable")
+    add("--strata", metavar="COL", action="append", help="a sampling stratum; repeatable")
+    add("--sampling", choices=["bernoulli", "fixed"], help="fixed: without replacement")
+    add("--two-phase", action="store_true", help="any sample, with fractions estimated by stratum")
+    add("--prob", metavar="COL", help="known sampling probabilities (implies --two-phase)")
+    add("--weights", metavar="COL", help="known sampling weights (implies --two-phase)")
+
+
+def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:
+    group = parser.add_argument_group("estimation")
+    add = group.add_argument
+    add("--baseline", default="auto", help="auto (default), bernstein:DEGREE or spline:DF")
+    add("--family", default="ph", help="ph (default), po, or the r of a transformation model")
+    methods = ["bootstrap", "sandwich"]
+    add("--variance", choices=methods, default=variance, help=f"default {variance}")
+    add("--draws", type=int, default=500, metavar="N", help="bootstrap draws (default 500)")
+    add("--seed", type=int, default=0, metavar="N", help="default 0")
+    add("--no-small-sample", action="store_true", help="use the paper's uncorrected variance")
+    add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (default 1)")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="by default, shown in a terminal when the work is long",
+    )
+    return group
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading the file (needed only if it is ambiguous)"
+    ).add_argument
+    add("--table", metavar="NAME", help="the sheet of a workbook, or the object in an R file")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--sep", metavar="CHAR", help="the separator between fields")
+    add("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark")
+    add("--date-order", metavar="ORDER", help="dmy or mdy")
+    add(
+        "--skip-lines", type=int, metavar="LINE", action="append", help="a line to skip; repeatable"
+    )
+    add("--names", metavar="COL", action="append", help="a column's name, in order; repeatable")
+    add("--na-values", metavar="TEXT", action="append", help="text that means missing; repeatable")
+    add(
+        "--text-columns",
+        metavar="COL",
+        action="append",
+        help="a column to keep as text; repeatable",
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("output")
+    group.add_argument("--csv", action="store_true", help="print CSV, at full precision")
+    group.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    return group
+
+
+def read_baseline(text: str) -> str | Baseline:
+    if text == "auto":
+        return text
+    match = re.fullmatch(r"(bernstein|spline)(?::(\d+))?", text.lower())
+    if match is None:
+        raise ArgumentError(f"--baseline {text} is not auto, bernstein:DEGREE or spline:DF.")
+    kind = Bernstein if match[1] == "bernstein" else Spline
+    return kind(int(match[2])) if match[2] else kind()
+
+
+def read_family(text: str) -> str | Transformation:
+    r = number_or_text(text)
+    return r if isinstance(r, str) else Transformation(r)
+
+
+def number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

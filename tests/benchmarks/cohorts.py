@@ -1,0 +1,46 @@
+"""The benchmarks' data."""
+
+import numpy as np
+import pandas as pd
+
+import icformula as icf
+from tests.validation.common import SHARED
+
+LARGE_DESIGN = icf.CaseCohort(0.05, subcohort="subcohort")
+
+
+def paper_cohort():
+    path = SHARED / "paper_cohort.csv"
+    if path.exists():
+        return pd.read_csv(path)
+    print(f"{path.name} is not here, so a cohort simulated in the same way stands in.")
+    return icf.simulate().drop(columns="sampled").astype(float)
+
+
+def biobank(n, n_terms, exact=False):
+    """5% cases, six visits, a 5% subcohort; x0 is expensive. Or the same rows with exact times."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({f"x{k}": rng.standard_normal(n) for k in range(n_terms)})
+    time = np.sqrt(rng.exponential(size=n) / np.exp(table.sum(axis=1) * 0.6 / np.sqrt(n_terms)))
+    gap = np.quantile(time, 0.05) / 6 * rng.uniform(0.85, 1.15, n)
+    passed = np.minimum(time // gap, 6)
+    case = passed < 6
+    if exact:
+        return table.assign(time=np.minimum(time, 6 * gap), event=case.astype(int))
+    table = table.assign(L=passed * gap, R=np.where(case, (passed + 1) * gap, np.inf))
+    table = table.assign(
+        proxy=table.x0 + 0.3 * rng.standard_normal(n), subcohort=rng.random(n) < 0.05
+    )
+    return table.assign(x0=table.x0.where(table.subcohort | case))
+
+
+def biobank_formula(n_terms):
+    return f"Surv_ic(L, R) ~ {' + '.join(f'x{k}' for k in range(n_terms))} | aux(proxy)"
+
+
+def proteome(n, n_markers):
+    table = biobank(n, 4)
+    noise = np.random.default_rng(1).standard_normal((n_markers, n))
+    noise += 0.2 * table.x0.to_numpy()
+    markers = pd.DataFrame(noise.T, columns=[f"protein{k}" for k in range(n_markers)], copy=False)
+    return pd.concat([table, markers], axis=1), list(markers.columns)

@@ -1,0 +1,30 @@
+"""One large fit in a process of its own, so that its peak memory is its own. Prints JSON."""
+
+import json
+import resource
+import sys
+import time
+
+import icformula as icf
+from tests.benchmarks.cohorts import LARGE_DESIGN, biobank, biobank_formula
+
+
+def peak_gigabytes():
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
+
+
+def main():
+    n, n_terms, options = json.loads(sys.argv[1])
+    formula = biobank_formula(n_terms)
+    icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(variance="sandwich")
+    data = biobank(n, n_terms)
+    start = time.perf_counter()
+    fit = icf.Model(formula, data, LARGE_DESIGN).fit(progress=False, **options)
+    seconds = time.perf_counter() - start
+    failed = int(fit.datatree.attrs["failed_draws"])
+    print(json.dumps({"seconds": seconds, "gigabytes": peak_gigabytes(), "failed": failed}))
+
+
+if __name__ == "__main__":
+    main()

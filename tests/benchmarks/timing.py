@@ -1,0 +1,88 @@
+"""Clocks for icformula, for its peers, and for the least that a bootstrap could cost."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from icformula.analysis.fits import fit_all
+from icformula.inference.bootstrap import multipliers
+from icformula.parallel import one_blas_thread
+from tests.helpers import scipy_fit, support_of
+
+
+def seconds(work, repeats=1):
+    """The median time of `work()`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peer(name, table):
+    """Seconds and coefficients, or None if R or the package is not installed."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        table.to_csv(path := Path(folder, "data.csv"), index=False, float_format="%.7g")
+        script = Path(__file__).with_name("peers.R")
+        done = subprocess.run(
+            ["Rscript", script, name, path], capture_output=True, text=True, check=False
+        )
+    if done.returncode == 3:
+        return None
+    done.check_returncode()
+    numbers = [float(word) for word in done.stdout.splitlines()[-1].split()]
+    return numbers[0], np.array(numbers[1:])
+
+
+def scipy_loop(data, draws=500):
+    """The IPW fit and its draws, one SciPy fit after another."""
+    sample, rng = data.dropna(), np.random.default_rng(0)
+    arrays = sample.L.to_numpy(), sample.R.to_numpy(), sample[["X", "Z"]].to_numpy()
+    weights, support = np.where(np.isfinite(sample.R), 1.0, 5.0), support_of(data.L, data.R)
+    start = time.perf_counter()
+    coefficients, _ = scipy_fit(*arrays, weights, support)
+    for _ in range(draws):
+        scipy_fit(*arrays, weights * rng.exponential(size=len(weights)), support)
+    return time.perf_counter() - start, coefficients
+
+
+def large_fit(n, n_terms=10, **options):
+    command = [
+        sys.executable,
+        "-m",
+        "tests.benchmarks.large_fit",
+        json.dumps([n, n_terms, options]),
+    ]
+    result = json.loads(subprocess.check_output(command))
+    if result["failed"]:
+        raise SystemExit(f"{result['failed']} draws did not converge, so the time does not count.")
+    return result
+
+
+def floor(model, width, draws=500):
+    """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
+    groundwork, target = fit_all(model._cohort, model._target, model._basis, model._family)
+    solutions = [target, groundwork.working.pairs[0].sample, groundwork.working.pairs[0].cohort]
+    singles = [solution.likelihood.astype(np.float32) for solution in solutions]
+
+    def block():
+        drawn = multipliers(0, len(model._cohort.frame), range(width))
+        for solution, single in zip(solutions, singles, strict=True):
+            parameters = np.tile(solution.parameters[:, None], width)
+            single.evaluate(parameters, drawn[: len(solution.weights)], second=False)
+
+    with one_blas_thread():
+        return seconds(block, 5) * draws / width
+
+
+def python_seconds(code):
+    return seconds(lambda: subprocess.run([sys.executable, "-c", code], check=True))

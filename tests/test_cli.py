@@ -1,0 +1,116 @@
+import io
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import icformula as icf
+from icformula.cli import commands, main
+from tests.helpers import DESIGN, FORMULA, quick
+
+
+@pytest.fixture
+def run(cohort, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cohort.to_csv("cohort.csv", index=False)
+
+    def call(*arguments):
+        return (main(list(arguments)), *capsys.readouterr())
+
+    return call
+
+
+FIT = ("fit", "cohort.csv", FORMULA)
+SAMPLING = ("--q-s", "0.2", "--subcohort", "subcohort")
+
+
+def test_fit_then_summary(run, cohort):
+    status, out, err = run(
+        *FIT, *SAMPLING, "--draws", "80", "--seed", "3", "-o", "fit.nc", "--progress"
+    )
+    expected = icf.Model(FORMULA, cohort, DESIGN).fit(80, 3)
+    assert (status, out) == (0, f"{expected}\n") and "80/80" in err
+    assert run("summary", "fit.nc") == (0, out, "")
+    table = pd.read_csv(io.StringIO(run("summary", "fit.nc", "--csv")[1]), index_col="term")
+    assert_allclose(table["update_se"], expected.se, rtol=1e-12)
+    assert "hdi_5%" in run("summary", "fit.nc", "--kind", "draws", "--level", "0.9")[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ("--q-s estimate --strata g", {"design": icf.CaseCohort(strata="g")}),
+        ("--two-phase --family po", {"design": icf.TwoPhase(), "family": "po"}),
+        (
+            "--q-s 0.2 --baseline spline:5 --family 0.5",
+            {"baseline": icf.Spline(5), "family": icf.Transformation(0.5)},
+        ),
+    ],
+)
+def test_flags_reach_the_model(run, cohort, flags, model):
+    out = run(*FIT, *flags.split(), "--variance", "sandwich", "--csv")[1]
+    assert_allclose(pd.read_csv(io.StringIO(out))["update_se"], quick(FORMULA, cohort, **model).se)
+
+
+def test_a_european_spreadsheet_gives_the_same_fit(run, cohort):
+    clean = run(*FIT, *SAMPLING, "--variance", "sandwich")
+    text = cohort.to_csv(index=False, sep=";", decimal=",", na_rep=".")
+    with open("cohort.csv", "w", encoding="utf-16") as file:  # noqa: PTH123
+        file.write(f"Cohort export\n\n{text}")
+    assert run(*FIT, *SAMPLING, "--variance", "sandwich") == clean
+
+
+def test_names_stay_text_in_a_spreadsheet(run, cohort):
+    cohort.rename(columns={"Z": "=1+1"}).assign(X=-cohort.X).to_csv("cohort.csv", index=False)
+    out = run("fit", "cohort.csv", "Surv_ic(L, R) ~ X + `=1+1`", *SAMPLING, "--csv")[1]
+    assert "\n'=1+1," in out and "\nX,-0." in out
+
+
+def test_warnings_go_to_stderr_and_stay_with_the_file(run):
+    status, _, err = run("fit", "cohort.csv", "Surv_ic(L, R) ~ X", *SAMPLING, "--csv", "-o", "f.nc")
+    assert status == 0 and err.startswith("icformula: warning: There is no update")
+    assert "There is no update" in run("summary", "f.nc", "--csv")[2]
+
+
+def test_study(run):
+    arguments = ("study", "--n", "300", "--q-s", "0.3", "0.5", "--replicates", "3")
+    table = pd.read_csv(io.StringIO(run(*arguments, "--csv", "-o", "study.nc")[1]))
+    expected = icf.study({"n": 300, "q_s": [0.3, 0.5]}, 3)
+    assert_allclose(table["bias"], expected["bias"].values.ravel())
+    assert xr.load_dataset("study.nc").equals(expected)
+    assert "coverage" in run(*arguments)[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("fit", "absent.csv", FORMULA), "absent.csv"),
+        (("fit", "cohort.csv", "Surv_ic(L, R) ~ x"), "Did you mean 'X'"),
+        ((*FIT, "--q-s", "20"), "For 20%, write 0.2"),
+        ((*FIT, *SAMPLING, "--baseline", "bernstein:9999"), "from 1 to 50"),
+        ((*FIT, *SAMPLING, "--weights", "Z"), "--q-s is for case-cohort"),
+        ((*FIT, *SAMPLING, "-o", "cohort.csv"), "would overwrite the data"),
+        ((*FIT, *SAMPLING, "-o", "nowhere/fit.nc"), "does not exist"),
+        (("summary", "cohort.csv"), "not a NetCDF file"),
+        (("study", "--p-c", "3"), "p_c must lie"),
+    ],
+)
+def test_bad_input_exits_with_a_message(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert (status, out) == (1, "") and message in err and "Traceback" not in err
+
+
+def test_ctrl_c(run, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "read_data", interrupt)
+    assert run(*FIT) == (130, "", "icformula: interrupted\n")
+
+
+def test_help_from_a_real_process():
+    text = subprocess.check_output([sys.executable, "-m", "icformula", "fit", "--help"], text=True)
+    assert "--subcohort COL" in text and "example:" in text
