@@ -130,7 +130,7 @@ def scan(
 
     rows = cohort.positions[cohort.plan.sampling.sampled_rows]
     cells = len(cohort.frame) * (
-        len(parsed.target.terms) + model.layout.n_strata * model.layout.width
+        len(parsed.target.terms) + model.layout.n_strata * groundwork.basis.size
     )
     size = max(1, min(_MARKERS_AT_ONCE, _BATCH_CELLS // cells))
     batches = [table[names[k : k + size]].iloc[rows] for k in range(0, len(names), size)]

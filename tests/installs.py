@@ -1,4 +1,4 @@
-"""Check that a built wheel, and an install from a git URL, run the main job outside the checkout."""
+"""Check that a built wheel and an install from a git URL run the main job outside the checkout."""
 
 import os
 import shutil

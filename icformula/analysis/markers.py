@@ -72,6 +72,8 @@ class MarkerModel:
                 f"'{marker.name}' is missing in {name_rows(holes, marker.index)} of the sample. "
                 "Fill it in, or fit it by itself with TwoPhase(), which reweights for lost assays."
             )
+        if marker.nunique() == 1:
+            raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
         terms, table = cohort.formula.target, self.sample.assign(**{PLACEHOLDER: marker.array})
         matrix = build_matrix(terms, table, np.arange(len(table)), cohort.context)
         checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)

@@ -219,7 +219,8 @@ def _require_extra(kind: str) -> None:
             importlib.import_module(package)
         except ImportError as error:
             raise FileError(
-                f"{kind} files need the {package} package: pip install {package}, or install icformula's {extra!r} extra."
+                f"{kind} files need the {package} package: pip install {package}, "
+                f"or install icformula's {extra!r} extra."
             ) from error
 
 

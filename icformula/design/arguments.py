@@ -35,8 +35,13 @@ def stated_arguments(design: Any) -> dict[str, Any]:
 
 
 def show_call(design: Any) -> str:
-    shown = [
-        f"{name}={value[0] if isinstance(value, list) and len(value) == 1 else value!r}"
-        for name, value in stated_arguments(design).items()
-    ]
+    shown = (f"{name}={_brief(value)!r}" for name, value in stated_arguments(design).items())
     return f"{type(design).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _brief(item) for key, item in value.items()}
+    if isinstance(value, list) and len(value) == 1:
+        return value[0]
+    return float(f"{value:.6g}") if isinstance(value, float) else value

@@ -39,11 +39,6 @@ class Layout:
     runs: tuple[Run, ...]
     constant: Floats  # what each row adds to the log-likelihood whatever the parameters
 
-    @property
-    def width(self) -> int:
-        """The number of baseline parameters in each stratum."""
-        return self.runs[0].bases[0].shape[1]
-
     def astype(self, dtype: DTypeLike) -> Layout:
         runs = [replace(run, bases=tuple(b.astype(dtype) for b in run.bases)) for run in self.runs]
         return replace(self, runs=tuple(runs))

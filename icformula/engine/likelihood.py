@@ -51,7 +51,7 @@ class Likelihood:
 
     @property
     def n_parameters(self) -> int:
-        return self.n_terms + self.layout.n_strata * self.layout.width
+        return self.n_terms + self.layout.n_strata * self.layout.basis.size
 
     def astype(self, dtype: DTypeLike) -> Likelihood:
         offset = None if self.offset is None else self.offset.astype(dtype)
@@ -110,7 +110,7 @@ class Likelihood:
                 yield self._tile(run, rows, columnwise, second)
 
     def _tile(self, run: Run, rows: slice, columnwise: Floats, second: bool) -> _Tile:
-        size = self.layout.width
+        size = self.layout.basis.size
         first = self.n_terms + run.stratum * size
         columns = slice(first, first + size)
         risk = np.dot(self.covariates[rows], columnwise[: self.n_terms])

@@ -13,13 +13,12 @@ from icformula.engine.fitting import Solution
 from icformula.engine.scaling import Scaling
 from icformula.errors import ArgumentError, ConvergenceError, check_choice, check_count
 from icformula.inference.bootstrap import Refit, bootstrap
-from icformula.inference.influence import fit_leverage, subject_influence
+from icformula.inference.influence import fit_leverage, inflate, subject_influence
 from icformula.inference.update import Gain, estimate_gain, keep_monotone
 from icformula.inference.working import Working
 from icformula.limits import MAX_DRAWS, MAX_SEED
 from icformula.parallel import check_jobs
 
-_LARGEST_LEVERAGE = 0.75
 _SPARE_DRAWS = 3  # beyond one for each working feature; with fewer the variance is infinite
 
 
@@ -111,14 +110,14 @@ def linearise(
     direct = subject_influence(target, sampling)
     inflation = np.ones((len(direct), 1))
     if small_sample:
-        inflation = np.sqrt(_inflate(fit_leverage(target, sampling)) * _inflate(sampling.leverage))
+        inflation = np.sqrt(inflate(fit_leverage(target, sampling)) * inflate(sampling.leverage))
     if working is None:
         return Linearisation(direct, inflation)
     blocks = direct.T @ direct, direct.T @ working.influence, working.covariance
     gain = estimate_gain(*blocks, working, target.n_terms)
     updated = working.influence @ -gain.matrix.T
     updated += direct
-    further = _inflate(working.leverage) if small_sample else 1.0
+    further = inflate(working.leverage) if small_sample else 1.0
     return Linearisation(direct, inflation, gain, updated, inflation * further)
 
 
@@ -232,10 +231,6 @@ def _from_draws(
 def _update(target: Solution, gain: Gain, working: Working) -> Floats:
     moved = target.parameters - gain.matrix @ working.difference
     return keep_monotone(moved, target.parameters, target.n_terms, target.layout.basis)
-
-
-def _inflate(leverage: Floats) -> Floats:
-    return 1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE))[:, None]
 
 
 def _covariance(left: Floats, right: Floats) -> Floats:

@@ -8,6 +8,8 @@ from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
 from icformula.engine.fitting import Solution, scaled_pinv
 
+_LARGEST_LEVERAGE = 0.75
+
 
 def row_influence(solution: Solution, jacobian: Floats | None = None) -> Floats:
     """The change in the parameters, or in functions of them, per unit of each row's weight."""
@@ -29,6 +31,11 @@ def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
     scaled = (covariates - weights @ covariates / weights.sum()) * np.sqrt(weights)[:, None]
     hat = weights / weights.sum() + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
     return sampling.total(hat, solution.layout.rows)
+
+
+def inflate(leverage: Floats) -> Floats:
+    """A column of factors that turn residuals into those of a fit without the subject."""
+    return 1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE))[:, None]
 
 
 def quadratic_forms(rows: Floats, matrix: Floats) -> Floats:

@@ -64,7 +64,9 @@ def crossing_hazards(seed):
     times = g.event_times(rng, g.predictor(table), shape=1.0 + table.arm.to_numpy())
     table = g.bernoulli(rng, table.assign(**g.observe(rng, times)))
     model = icf.Model("Surv_ic(L, R) ~ X + Z + arm | aux(Xstar)", table, g.case_cohort())
-    return model.fit(variance="sandwich").test_proportionality().loc["arm", "p_value"] < 0.05
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        fit = model.fit(variance="sandwich")
+    return fit.test_proportionality().loc["arm", "p_value"] < 0.05
 
 
 def main():

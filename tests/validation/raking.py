@@ -37,19 +37,22 @@ def main():
     args = options(__doc__, replicates=300)
     wilms, rng = icf.datasets.load_wilms(complete=True), np.random.default_rng(400)
     subcohorts = np.array([rng.permutation(wilms["subcohort"]) for _ in range(args.replicates)])
-    whole = icf.Model(TARGET, wilms).fit(variance="sandwich").coef
+    whole = icf.Model(TARGET, wilms).fit(variance="sandwich")
     calls = (joblib.delayed(ours)(wilms, own, seed) for seed, own in enumerate(subcohorts))
-    errors = np.array(joblib.Parallel(args.jobs)(calls)).swapaxes(0, 1) - whole.to_numpy()
+    errors = np.array(joblib.Parallel(args.jobs)(calls)).swapaxes(0, 1) - whole.coef.to_numpy()
     by_method = dict(zip(["IPW", "Update, sandwich", "Update, bootstrap"], errors, strict=True))
     if shutil.which("Rscript"):
         by_method["Raking, survey::calibrate"] = raked(subcohorts)
     else:
         print("R is not installed, so raking is left out.")
-    rows = [
-        [method, *(f"{value:.4f}" for value in np.sqrt(np.mean(error**2, axis=0)))]
-        for method, error in by_method.items()
-    ]
-    columns = ["Method", "histology", "stage II", "stage III", "stage IV", "age"]
+    rows = []
+    for method, error in by_method.items():
+        squares = np.mean((error / whole.se.to_numpy()) ** 2, axis=1)
+        overall = np.sqrt(squares.mean())
+        mcse = squares.std() / np.sqrt(len(squares)) / (2 * overall)
+        by_term = [f"{value:.4f}" for value in np.sqrt(np.mean(error**2, axis=0))]
+        rows.append([method, *by_term, f"{overall:.3f} ± {mcse:.3f}"])
+    columns = ["Method", "histology", "stage II", "stage III", "stage IV", "age", "All, in SEs"]
     publish(args, "validation.md", "raking", pd.DataFrame(rows, columns=columns))
 
 
