@@ -93,7 +93,8 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
 
 
 def _not_a_column(name: str, value: Any, n_rows: int) -> Any:
-    sized = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    sized = isinstance(value, list | tuple | pd.Series | pd.Index | pd.Categorical)
+    sized |= isinstance(value, np.ndarray) and value.ndim > 0
     if isinstance(value, pd.DataFrame) or (sized and len(value) == n_rows):
         raise FormulaError(
             f"'{name}' has a value for each row but is not in the data, so it cannot follow the "

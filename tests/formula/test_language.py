@@ -128,7 +128,9 @@ def test_the_callers_functions_and_constants(cohort):
         return 2 * values
 
     shift = 3  # noqa: F841
-    fit = icf.Model("Surv_ic(L, R) ~ doubled(X) + I(Z - shift) | aux(Xstar)", cohort, DESIGN)
+    fit = icf.Model(
+        "Surv_ic(L, R) ~ doubled(X) + np.subtract(Z, shift) | aux(Xstar)", cohort, DESIGN
+    )
     assert_allclose(fit.fit(variance="sandwich").coef * [2, 1], quick(FORMULA, cohort).coef)
 
 
