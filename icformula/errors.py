@@ -80,7 +80,9 @@ def suggest(name: object, known: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     if nearest:
         return f"Did you mean '{by_lower_case[nearest[0]]}'?"
-    return f"Choose from {quote(by_lower_case.values(), most=15) or 'nothing'}."
+    return (
+        f"Choose from {quote(by_lower_case.values(), 15)}." if by_lower_case else "There is none."
+    )
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

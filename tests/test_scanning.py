@@ -72,3 +72,10 @@ def test_dropped_subjects_leave_every_marker(panel):
 def test_bad_scans(panel, formula, markers, message):
     with pytest.raises(icf.IcformulaError, match=message):
         icf.scan(formula, panel, DESIGN, markers=markers)
+
+
+def test_markers_coded_0_outside_an_unmarked_sample_are_refused(panel):
+    with pytest.raises(icf.DataError, match="'X' is exactly 0 in"):
+        icf.scan(
+            "Surv_ic(L, R) ~ marker + Z", panel.fillna(0), icf.CaseCohort(0.2), markers=MARKERS
+        )

@@ -61,6 +61,11 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             "converge and are left out, so the standard errors may be too small."
         )
     outcomes, basis = target.layout.outcomes, target.layout.basis
+    if empty := target.layout.n_strata - len(np.unique(target.layout.stratum[outcomes.is_event])):
+        cautions.append(
+            f"{empty} of the {target.layout.n_strata} baseline strata have no sampled case. They "
+            "say nothing about the coefficients, and their risks are 0 with no upper limit."
+        )
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:
         cautions.append(

@@ -65,14 +65,13 @@ def refuse_unmeasured(terms: Terms, frame: pd.DataFrame, plan: Plan) -> None:
                 f"{name_rows(lost, frame.index)}. If only some cases were sampled, give q_c. If "
                 "assays were lost, use TwoPhase(), which reweights those who were measured."
             )
-        if name in plan.expensive and in_sample.all():
-            _refuse_zero_coding(column, plan)
+        refuse_zero_coding(column, plan)
 
 
-def _refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
+def refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
     """A whole cohort with 0 for the unmeasured looks like a table of sampled rows."""
     weights = plan.sampling.row_weights
-    if column.dtype.kind != "f" or weights.max() == 1:
+    if column.dtype.kind != "f" or weights.min() == 0 or weights.max() == 1:
         return
     zero = column.to_numpy(dtype=float) == 0
     heavy = weights > weights.min()
@@ -135,12 +134,15 @@ def refuse_levels_without_cases(
     for text, values in matrix.categories.items():
         with_cases = set(values[outcomes.is_event[rows]].unique().tolist())
         for level in encoding.levels.get(text, []):
-            if level not in with_cases:
-                raise DataError(
-                    f"Level '{level_label(level)}' of '{text}' has no cases among its "
-                    f"{name_rows((values == level).to_numpy(), frame.index[rows])} in the fit, so "
-                    "its coefficient is infinite. Merge it with another level, or remove its rows."
-                )
+            if level in with_cases:
+                continue
+            if not (values == level).any():
+                raise DataError(f"No row in the fit has level '{level}' of '{text}'. Remove it.")
+            raise DataError(
+                f"Level '{level_label(level)}' of '{text}' has no cases among its "
+                f"{name_rows((values == level).to_numpy(), frame.index[rows])} in the fit, so "
+                "its coefficient is infinite. Merge it with another level, or remove its rows."
+            )
     if len(rows) == len(frame):
         return
     factors = {name for name, kind in encoding.kinds.items() if kind}
@@ -155,6 +157,14 @@ def refuse_levels_without_cases(
             )
 
 
+def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
+    if (count := np.count_nonzero(plan.sampling.weights)) <= max(len(matrix.names), 1):
+        raise DataError(
+            f"{count} independent subjects cannot give standard errors for {len(matrix.names)} "
+            "coefficients. Check cluster(), or use fewer terms."
+        )
+
+
 def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
     covariates, names = matrix.covariates, matrix.names
     where = " in the sample" if sampled else ""
@@ -165,11 +175,12 @@ def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
                 "counting the baseline as an intercept, so their effects cannot be told apart. "
                 "Drop one of them; give a cr() or cc() spline constraints='center'."
             )
-        within = " within each stratum" if covariates.n_strata > 1 else ""
-        raise DataError(
-            f"'{names[column]}' is constant{within}{where}, so the baseline absorbs it. "
-            "Drop it from the formula."
-        )
+        if covariates.n_strata > 1:
+            raise DataError(
+                f"'{names[column]}' is constant within each stratum{where}, so the baselines "
+                "absorb it. Drop it; for an effect of x in each stratum, write x:strata(g)."
+            )
+        raise DataError(f"'{names[column]}' is constant{where}, so it shows no effect. Drop it.")
     for term in matrix.encoding.terms.terms:
         if len(term) == 1 and len(matrix.encoding.levels.get(term[0].text, "many")) == 1:
             raise DataError(

@@ -69,6 +69,7 @@ class Cohort:
         checks.refuse_unmeasured(terms, self.frame, self.plan)
         matrix = self.matrix(terms, rows)
         checks.refuse_levels_without_cases(matrix, self.frame, self.outcomes, self.plan)
+        checks.refuse_too_few_subjects(matrix, self.plan)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix
 
@@ -108,7 +109,7 @@ def assemble(
     if blocking and missing == "raise":
         raise checks.missing_values(blocking[0], holes[blocking[0]], frame, design, in_working)
     if blocking:
-        kept, n_dropped, note = _complete_subjects(holes, subject, frame)
+        kept, n_dropped, note = _complete_subjects({n: holes[n] for n in blocking}, subject, frame)
         cohort = assemble(formula, frame[kept], design, context, "raise", expensive)
         return replace(cohort, n_dropped=n_dropped, drop_note=note, original=frame, kept=kept)
 
@@ -133,7 +134,6 @@ def _complete_subjects(
     holes: dict[str, Mask], subject: Ints, frame: pd.DataFrame
 ) -> tuple[Mask, int, str]:
     """Which rows to keep, how many subjects go, and why."""
-    holes = {name: rows for name, rows in holes.items() if rows.any()}
     incomplete = np.unique(subject[np.logical_or.reduce(list(holes.values()))])
     kept = ~np.isin(subject, incomplete)
     if not kept.any():

@@ -88,8 +88,9 @@ def lay_groundwork(cohort: Cohort, basis: Basis | None, family: Transformation) 
     if basis is not None:
         return _fit_working(Groundwork(cohort, family, basis), choose=False)
     groundwork = Groundwork(cohort, family, simplest_basis(cohort.outcomes))
-    if cohort.working:
-        return _fit_working(groundwork, choose=True)
+    groundwork = _fit_working(groundwork, choose=True)
+    if groundwork.working:
+        return groundwork
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
     guide = cohort.matrix(terms, sampling.sampled_rows).covariates
     guide = _drop(guide, list(redundant_columns(guide.matrix, guide.stratum)))

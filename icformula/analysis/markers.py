@@ -74,6 +74,7 @@ class MarkerModel:
             )
         if marker.nunique() == 1:
             raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
+        checks.refuse_zero_coding(marker, cohort.plan)
         terms, table = cohort.formula.target, self.sample.assign(**{PLACEHOLDER: marker.array})
         matrix = build_matrix(terms, table, np.arange(len(table)), cohort.context)
         checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from icformula.errors import DataError, name_rows, quote, suggest
+
+ROW_NAMES = "row_name"  # what read_data calls an unnamed first column
 
 _INDICATOR_WORDS = {
     **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], 1.0),
@@ -37,6 +39,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = _from_polars(data.lazy().collect())
     elif library == "pyarrow" and hasattr(data, "column_names"):
         frame = data.to_pandas()
+    elif isinstance(data, pd.Series):
+        frame = pd.DataFrame([data.to_dict()], index=None if data.name is None else [data.name])
+    elif isinstance(data, list) and all(isinstance(row, dict) for row in data):
+        frame = pd.DataFrame(data)
     elif isinstance(data, dict):
         try:
             one_row = all(
@@ -68,7 +74,7 @@ def _from_polars(table: Any) -> pd.DataFrame:
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    if name not in frame.columns:
+    if not isinstance(name, Hashable) or name not in frame.columns:
         raise DataError(f"The data have no column '{name}'. {suggest(name, frame.columns)}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
@@ -83,7 +89,12 @@ def is_missing(column: pd.Series) -> NDArray[np.bool_]:
     missing = column.isna().to_numpy(dtype=bool)
     if types.is_numeric_dtype(column.dtype):
         return missing
-    blanks = [v for v in pd.unique(column[~missing]) if isinstance(v, str) and not v.strip()]
+    try:
+        blanks = [v for v in pd.unique(column[~missing]) if isinstance(v, str) and not v.strip()]
+    except TypeError:
+        raise DataError(
+            f"'{column.name}' holds lists or the like. Give each row one value."
+        ) from None
     return missing | column.isin(blanks).to_numpy(dtype=bool) if blanks else missing
 
 

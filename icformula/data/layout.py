@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from icformula.data.columns import ROW_NAMES
 from icformula.data.dates import looks_like_date
 from icformula.data.numerals import is_number, tidy
 from icformula.data.options import ReadOptions
@@ -129,7 +130,7 @@ def _name_columns(
         header[position - 1] = name
     names = {p: name for p, name in enumerate(header) if name or "".join(cells[:, p]).strip()}
     first = min(names)
-    names[first] = names[first] or "row_name"
+    names[first] = names[first] or ROW_NAMES
     counts = Counter(names.values())
     for position, name in reversed(names.items()):
         if not name or counts[name] > 1:

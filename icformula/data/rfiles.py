@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icformula.data.columns import ROW_NAMES
 from icformula.data.options import ReadOptions
 from icformula.data.typed import apply_labels, refuse_repeated_names
 from icformula.errors import FileError, warn
@@ -47,8 +48,8 @@ def read_r(content: bytes, options: ReadOptions) -> pd.DataFrame:
     refuse_repeated_names([str(name) for name in table.attributes["names"]])
     columns = {}
     row_names = np.asarray(table.attributes["row.names"])
-    if row_names.dtype.kind == "U" and "row_name" not in table.value:
-        columns["row_name"] = pd.Series(row_names.tolist())
+    if row_names.dtype.kind == "U" and ROW_NAMES not in table.value:
+        columns[ROW_NAMES] = pd.Series(row_names.tolist())
     for name, value in dict(table.value).items():
         column = _as_column(str(name), value, options)
         if column is None:

@@ -108,6 +108,8 @@ class CaseCohort:
         require_expensive(roster, expensive)
         caution = self._check_counts(cells, sampled, stated)
         probability = np.full(len(roster), np.nan) if self.sampling == "fixed" else stated
+        if np.isnan(probability).any():
+            self._refuse_varying_fractions(cells, q_s=q_s, q_c=q_c)
         plan = make_plan(roster, cells, sampled, probability, expensive)
         plan.cautions.extend(caution)
         return plan
@@ -123,7 +125,13 @@ class CaseCohort:
             expensive = find_expensive(roster, named, ~eligible)
             if all_cases or (eligible.all() and not expensive):
                 return eligible, expensive
-            sampled = subcohort | (roster.is_case & measured(roster, expensive, need_all=False))
+            present = measured(roster, expensive, need_all=False)
+            if present.all() and not eligible.all():
+                raise DesignError(
+                    f"{quote(expensive)} has a value even outside the sample, so it cannot show "
+                    "which cases were sampled. Mark the sample with sampled=."
+                )
+            sampled = subcohort | (roster.is_case & present)
         elif np.all(q_s == 1):
             return np.ones(len(roster), dtype=bool), find_expensive(roster, named, None, 0)
         else:
@@ -139,6 +147,16 @@ class CaseCohort:
                 "case-cohort sample is the subcohort plus cases. Correct them, or use TwoPhase."
             )
         return sampled, expensive
+
+    def _refuse_varying_fractions(self, cells: Cells, **fractions: Floats) -> None:
+        """A fraction is estimated for a whole cell, so all in it must have had the same chance."""
+        for name, values in fractions.items():
+            means = cells.count(values) / np.maximum(cells.count(), 1)
+            if np.any(np.abs(values - means[cells.index]) > 1e-9):
+                raise DesignError(
+                    f"{name}='{getattr(self, name)}' varies within a stratum whose fraction is "
+                    "estimated or fixed. Name the columns that it depends on in strata=."
+                )
 
     def _check_counts(self, cells: Cells, sampled: Mask, stated: Floats) -> list[str]:
         """Refuse counts that the stated fractions cannot give, and return any lesser doubt."""

@@ -14,6 +14,7 @@ from icformula.engine.outcomes import Outcomes
 
 # Below this share of the support, a difference of basis values is mostly rounding error.
 _NARROW = 1e-9
+_SPENT = 0.999
 
 
 @dataclass(frozen=True)
@@ -80,18 +81,22 @@ def _stratum_runs(
     at_left = basis.cumulative(outcomes.left[everyone])
     rise = basis.cumulative(outcomes.right[intervals]) - at_left[: end_of_intervals - start]
     rise[:, 0] = outcomes.left[intervals] == 0
+    slope = basis.slope(outcomes.left[instants])
 
     runs, entry = [], outcomes.entry[everyone]
     if entry.any() and family.r == 0:
-        # Under proportional hazards, only the time at risk matters.
-        at_left = np.maximum(at_left - basis.cumulative(entry), 0)
-        at_left[entry > 0, 0] = 0
+        # Under proportional hazards, only the time at risk matters. A function that has all but
+        # finished rising by the first entry would leave only rounding error to be fitted.
+        at_entry = basis.cumulative(entry)
+        live = at_entry.min(axis=0) < _SPENT
+        live[-1] = True
+        at_left, rise, slope = np.maximum(at_left - at_entry, 0) * live, rise * live, slope * live
     elif entry.any():
         runs.append(Run(Part.ENTRY, stratum, everyone, (basis.cumulative(entry),)))
     before = np.split(at_left, [end_of_intervals - start, end_of_events - start])
     runs += [
         Run(Part.INTERVAL, stratum, intervals, (np.maximum(rise, 0), before[0])),
-        Run(Part.EXACT, stratum, instants, (basis.slope(outcomes.left[instants]), before[1])),
+        Run(Part.EXACT, stratum, instants, (slope, before[1])),
         Run(Part.CENSORED, stratum, slice(end_of_events, stop), (before[2],)),
     ]
     return [run for run in runs if run.rows.stop > run.rows.start]

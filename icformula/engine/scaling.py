@@ -65,6 +65,6 @@ def _standardise(covariates: Floats, stratum: Ints) -> tuple[Floats, Floats]:
     spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
     centred /= np.where(spread > _CONSTANT, spread, np.inf)
     if stratum.any():
-        for index in range(stratum.max() + 1):
+        for index in np.unique(stratum):
             centred[stratum == index] -= centred[stratum == index].mean(axis=0)
     return centred, spread * size

@@ -44,7 +44,7 @@ class Encoding:
         table = prepare_like(frame, self.kinds)
         state = copy.deepcopy(self.state)
         encoded = _encode(self.terms, table, frame.index, context, dict(self.levels), state)
-        if list(encoded.columns) != list(self.columns) or state.keys() != self.state.keys():
+        if list(encoded.columns) != list(self.columns):
             raise FormulaError(f"The new data give other columns for '{self.terms}' than the fit.")
         stratum = np.zeros(len(frame), dtype=int)
         if encoded.strata is not None:

@@ -26,6 +26,8 @@ def factor(values: Any, levels: Sequence[Any] | None = None) -> Any:
 
 
 def relevel(values: Any, ref: Any) -> Any:
+    if not isinstance(ref, str):
+        raise ValueError(f"put the level in quotes, as in ref='{ref}'")
     return C(strata(values), TreatmentContrasts(level_label(ref)))
 
 
@@ -34,15 +36,16 @@ def cut(values: Any, breaks: Sequence[float], right: bool = True) -> pd.Series:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
     shape = "({},{}]" if right else "[{},{})"
     labels = [shape.format(*map(level_label, ends)) for ends in pairwise(breaks)]
-    groups = pd.cut(pd.Series(unwrap(values)), list(breaks), right=right, labels=labels)
-    return groups.cat.remove_unused_categories()
+    return pd.cut(pd.Series(unwrap(values)), list(breaks), right=right, labels=labels)
 
 
 @stateful_transform
 def ns(values: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
     """The span of R's natural spline, with its knots, in formulaic's basis."""
     if knots is None and not _state:
-        knots = np.quantile(values, np.linspace(0, 1, (df or 1) + 1)[1:-1])
+        if df is None or df < 2:
+            raise ValueError("give knots, or a df of 2 or more")
+        knots = np.quantile(values, np.linspace(0, 1, df + 1)[1:-1])
     return natural_cubic_spline(values, knots=knots, constraints="center", _state=_state)
 
 
@@ -51,7 +54,21 @@ def strata(*columns: Any) -> pd.Series:
 
 
 def as_numeric(values: Any) -> Any:
-    return np.asarray(unwrap(values), dtype=float)
+    """As in R, the levels of a categorical column become 1, 2, 3."""
+    if getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None):
+        raise ValueError("make the column categorical in the table, and write as.numeric(column)")
+    values = pd.Series(unwrap(values))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return (values.cat.codes + 1.0).where(values.notna())
+    return values.astype(float)
+
+
+def ifelse(condition: Any, if_true: Any, if_false: Any) -> pd.Series:
+    return pd.Series(np.where(condition, if_true, if_false))
+
+
+def log(values: Any, base: float | None = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
 
 
 FUNCTIONS: dict[str, Any] = {
@@ -64,7 +81,9 @@ FUNCTIONS: dict[str, Any] = {
     "ceiling": np.ceil,
     "pmin": lambda *values: np.minimum.reduce(np.broadcast_arrays(*values)),
     "pmax": lambda *values: np.maximum.reduce(np.broadcast_arrays(*values)),
-    "ifelse": np.where,
+    "ifelse": ifelse,
+    "log": log,
+    "is_na": pd.isna,
     "c": lambda *values: list(values),
     "as_numeric": as_numeric,
     "factor": factor,
@@ -75,6 +94,7 @@ FUNCTIONS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
     "Inf": np.inf,
+    "NA": np.nan,
 }
 
 FACTOR_FUNCTIONS = frozenset({"C", "factor", "relevel", "strata", "hashed"})

@@ -18,6 +18,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from icformula.arrays import Floats
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
 from icformula.formula.functions import FUNCTIONS, unwrap
+from icformula.formula.scope import run
 from icformula.formula.terms import Factor, Term, Terms
 from icformula.formula.variables import refuse_unseen
 from icformula.limits import MAX_LEVELS, MAX_MATRIX_CELLS, MAX_PARAMETERS
@@ -80,12 +81,16 @@ class Materializer(PandasMaterializer):
         columns = {name: term for term, entry in structure for name in entry.columns}
         return matrix[:, matrix.shape[1] - len(columns) :], columns
 
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
+        return run(expr, self.layered_context, spec.transform_state, spec), set()
+
     def _evaluate_factor(self, factor: Any, spec: Any, drop_rows: set[int]) -> Any:
         evaluated = super()._evaluate_factor(factor, spec, drop_rows)
         values = unwrap(evaluated.values)
-        if isinstance(values, np.ndarray) and values.dtype.kind in "OU":
+        categorical = evaluated.metadata.kind is _CATEGORICAL
+        if isinstance(values, np.ndarray) and values.dtype.kind in "OU" and not categorical:
             raise FormulaError(f"'{factor}' gives text. Write C({factor}) to make it a factor.")
-        if evaluated.metadata.kind is _CATEGORICAL and not isinstance(values, dict):
+        if categorical and not isinstance(values, dict):
             self._check_levels(factor.expr, pd.Series(values))
         return evaluated
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from icformula.data.columns import ROW_NAMES
 from icformula.errors import FormulaError, suggest
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import as_call, from_r, split
@@ -68,7 +69,12 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     for part in working:
         stand_ins = parse_terms(" + ".join(f"I({code})" for code in part.stand_ins.values()))
         taken.update((part.terms + stand_ins).variables(columns))
-    target = parse_terms(target_text, [c for c in columns if c not in taken and c not in reserved])
+    target = parse_terms(target_text, [])
+    if "." in target_text:
+        special = [*target.strata, *target.offsets, *target.clusters]
+        taken.update(name for factor in special for name in factor.values())
+        others = [name for name in columns if name not in {*taken, *reserved, ROW_NAMES}]
+        target = parse_terms(target_text, [name for name in others if isinstance(name, str)])
     if len(target.clusters) > 1:
         raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
     formula = Formula(text, response, target, working)

@@ -20,7 +20,7 @@ _MODULES = {
 }
 _ARITHMETIC = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Load),
+    *(ast.List, ast.Tuple, ast.Dict, ast.Load),
 )
 
 
@@ -50,8 +50,8 @@ def is_plain(factor: Factor, columns: Collection[str], context: Mapping[str, Any
 def _foreign_part(
     factor: Factor, columns: Collection[str], context: Mapping[str, Any]
 ) -> str | None:
-    if factor.method != "python":
-        return None if factor.method in ("lookup", "literal") else f"'{factor.method}'"
+    if factor.method == "lookup":
+        return None
     code = parse_expression(factor.text)
     return _foreign_node(code.tree, code, columns, context)
 
@@ -70,6 +70,8 @@ def _foreign_node(
         allowed = _is_safe_call(node, code, context)
     elif isinstance(node, ast.keyword):
         allowed = node.arg is not None and not node.arg.startswith("_") and node.arg != "out"
+    elif isinstance(node, ast.Constant):
+        allowed = "`" not in str(node.value)  # formulaic would rewrite the code around it
     else:
         allowed = isinstance(node, _ARITHMETIC)
     if not allowed:

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from icformula.data.columns import get_column
-from icformula.errors import DataError, FormulaError, IcformulaError, suggest
+from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, suggest
 from icformula.formula.functions import FUNCTIONS, unwrap
 from icformula.formula.syntax import Expression, parse_expression
 from icformula.formula.terms import Factor
@@ -65,6 +66,13 @@ def borrow(
     }
 
 
+def run(text: str, scope: Mapping[str, Any], state: dict[str, Any], spec: Any = None) -> Any:
+    """The one place where a formula's code is executed."""
+    code = parse_expression(text)
+    quoted = {alias: scope[name] for alias, name in code.aliases.items() if name in scope}
+    return stateful_eval(code.source, LayeredMapping(quoted, scope), None, state, spec)
+
+
 def evaluate(
     factor: Factor, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
 ) -> pd.Series:
@@ -74,7 +82,7 @@ def evaluate(
     try:
         with np.errstate(all="ignore"):
             scope = {**FUNCTIONS, **context, **{name: table[name] for name in table.columns}}
-            values = unwrap(stateful_eval(factor.text, scope, None, state, None))
+            values = unwrap(run(factor.text, scope, state))
         values = values.array if isinstance(values, pd.Series) else values
         return pd.Series(values, index=table.index, name=factor.text)
     except IcformulaError:
@@ -89,7 +97,15 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
         return get_column(frame, factor.text)
     names = [name for name in factor.values() if name in frame.columns]
     table, _ = prepare_variables(frame, names)
-    return evaluate(factor, table, context, {}).set_axis(frame.index)
+    values = evaluate(factor, table, context, {}).set_axis(frame.index)
+    # NumPy takes a comparison with a missing value as false, which would censor a case.
+    for name in parse_expression(factor.text).tested() & set(names):
+        if (unknown := table[name].isna().to_numpy()).any():
+            raise DataError(
+                f"'{name}' is missing in {name_rows(unknown, frame.index)}, so '{factor}' is "
+                "undecided there. Fill it in, or remove the rows."
+            )
+    return values
 
 
 def _not_a_column(name: str, value: Any, n_rows: int) -> Any:

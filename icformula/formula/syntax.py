@@ -8,8 +8,6 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
-from formulaic.utils.code import sanitize_variable_names
-
 from icformula.errors import FormulaError
 
 _STRING = r'"(?:\\.|[^"\\])*"|' + r"'(?:\\.|[^'\\])*'"
@@ -18,7 +16,18 @@ _QUOTED = re.compile(rf"`[^`]*`|{_STRING}")
 _VALUE_NAME = re.compile(rf"{_STRING}|`[^`]*`|(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))")
 _CALL = re.compile(r"\s*([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(`[^`]*`|[\w.]+)\s*=(?!=)(.*)", re.DOTALL)
-_R_CALLS = {"as.factor": "factor", "as.numeric": "as_numeric", "splines::": "", "survival::": ""}
+_R_CALLS = {
+    "as.factor": "factor",
+    "as.numeric": "as_numeric",
+    "is.na": "is_na",
+    "splines::": "",
+    "survival::": "",
+}
+
+PYTHON_HINT = (
+    "Inside a call, write Python: ~x for !x, x.isin(['a', 'b']) for %in%, and c(1, 2, 3) for 1:3. "
+    "Put backticks around a name with spaces or symbols, and rename a column called class or in."
+)
 
 
 @dataclass(frozen=True)
@@ -97,8 +106,9 @@ def from_r(text: str, columns: Collection[str]) -> str:
 
 @dataclass(frozen=True)
 class Expression:
-    """Python code from a formula, parsed as formulaic parses it, but never run."""
+    """Code from a formula, as plain Python. Parsing it runs nothing."""
 
+    source: str
     tree: ast.Expression
     aliases: Mapping[str, str]  # stand-ins for backticked names
 
@@ -110,6 +120,20 @@ class Expression:
 
     def functions(self) -> list[str]:
         return [self.name(c.func) for c in self.calls() if isinstance(c.func, ast.Name)]
+
+    def tested(self) -> set[str]:
+        """The names whose values decide a condition."""
+        tests: list[ast.AST] = [n for n in ast.walk(self.tree) if isinstance(n, ast.Compare)]
+        tests += [n for n in ast.walk(self.tree) if isinstance(getattr(n, "op", None), ast.Invert)]
+        for call in self.calls():
+            function = ast.unparse(call.func).rpartition(".")[2]
+            if function in ("isin", "eq", "ne", "lt", "le", "gt", "ge", "between"):
+                tests.append(call)
+            elif function in ("ifelse", "where"):
+                tests += [first for first in call.args[:1] if isinstance(first, ast.Name)]
+        names = {self.name(n) for test in tests for n in ast.walk(test) if isinstance(n, ast.Name)}
+        # Code that asks whether a value is missing has taken care of it.
+        return set() if re.search(r"is_?na|not_?na|fillna", self.source) else names
 
     def values(self) -> list[str]:
         """The names that are read, including those quoted as Q("name")."""
@@ -127,14 +151,38 @@ class Expression:
         return [self.name(n) for n in nodes if id(n) not in called and n.id not in local] + quoted
 
 
+class _ArithmeticAsInR(ast.NodeTransformer):
+    """NumPy adds conditions by "or", negates integers bit by bit, and overflows their powers."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow):
+            node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
+        elif isinstance(node.op, ast.Add | ast.Sub) and not isinstance(node.left, ast.Name):
+            node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            return ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)])
+        return node
+
+
 @lru_cache(maxsize=1024)
 def parse_expression(code: str) -> Expression:
     aliases: dict[str, str] = {}
+
+    def alias(name: str) -> str | None:
+        # formulaic's own aliases make `CD4+` and `CD4-` one name, with one scale() between them.
+        if f"`{name}`" not in code:
+            return None
+        aliases[stand_in := f"_quoted_{name.encode().hex()}"] = name
+        return f" {stand_in} "
+
     try:
-        source = sanitize_variable_names(code, {}, aliases, template="_quoted_{}")
-        return Expression(ast.parse(source, mode="eval"), aliases)
+        source = replace_names(code, alias).strip()
+        executed = ast.unparse(_ArithmeticAsInR().visit(ast.parse(source, mode="eval")))
+        return Expression(executed, ast.parse(source, mode="eval"), aliases)
     except (SyntaxError, ValueError, IndexError, RecursionError):
-        raise FormulaError(
-            f"Cannot read {code!r}. Inside a call, write Python, and put backticks around a name "
-            "with spaces or symbols."
-        ) from None
+        raise FormulaError(f"Cannot read {code!r}. {PYTHON_HINT}") from None

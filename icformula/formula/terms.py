@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from icformula.errors import FormulaError
 from icformula.formula.functions import FACTOR_FUNCTIONS
-from icformula.formula.syntax import as_call, backtick, parse_expression, replace_names
+from icformula.formula.syntax import PYTHON_HINT, as_call, backtick, parse_expression, replace_names
 
 _PARSER = DefaultFormulaParser(include_intercept=False, feature_flags=set())
 
@@ -112,13 +113,17 @@ class Terms:
         return Terms(_distinct(map(swap, self.terms)), swap(self.strata), swap(self.offsets))
 
 
-def parse_terms(text: str, others: Collection[str] = ()) -> Terms:
-    """Parse with formulaic. `others` are the columns that a dot stands for."""
+def parse_terms(text: str, others: Collection[str] | None = None) -> Terms:
+    """Parse with formulaic. `others` are the columns that a dot stands for, if it is allowed."""
+    if others is None and re.search(r"(?:^|[\s+*:(])\.(?:$|[\s+*:)^-])", text):
+        raise FormulaError(
+            f"A dot stands for the other columns only in the target, not in {text!r}."
+        )
     context = {"__formulaic_variables_available__": others, "__formulaic_variables_used_lhs__": []}
     try:
         parsed = _PARSER.get_terms(text, context=context).root
     except (FormulaicError, SyntaxError, ValueError, IndexError, TypeError) as error:
-        reason = str(error).partition("\n")[0]
+        reason = PYTHON_HINT if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
         raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
 
     terms: list[Term] = []
@@ -139,6 +144,9 @@ def parse_terms(text: str, others: Collection[str] = ()) -> Terms:
             specials[call.name] += map(as_factor, call.positional)
         elif any(factor.method != "literal" for factor in term):
             terms.append(term)
+            # As in R, x:strata(g) stratifies by g.
+            for inner in (call for call in calls if call and call.name == "strata"):
+                specials["strata"] += map(as_factor, inner.positional)
     return Terms(_distinct(terms), *(tuple(dict.fromkeys(found)) for found in specials.values()))
 
 

@@ -92,17 +92,18 @@ def _prepare(column: pd.Series, declared_factor: bool) -> Any:
         "decimal",
         "mixed-integer-float",
     ):
-        return _numbers(column)
+        return _numbers(column, declared_factor)
     if not declared_factor:
         _refuse_numbers_as_text(column)
     return _categories(column)
 
 
-def _numbers(column: pd.Series) -> Any:
+def _numbers(column: pd.Series, declared_factor: bool = False) -> Any:
     numbers = as_numbers(column)
-    # Whole numbers stay integers, so that a level is named 2 and not 2.0.
+    # Codes stay integers, so that a level is named 2 and not 2.0. Powers of large ones overflow.
+    largest = 2**53 if declared_factor else 2**10
     whole = types.is_integer_dtype(column.dtype) or types.is_bool_dtype(column.dtype)
-    return numbers.astype(np.int64) if whole and np.all(np.abs(numbers) < 2**31) else numbers
+    return numbers.astype(np.int64) if whole and np.all(np.abs(numbers) < largest) else numbers
 
 
 def _categories(column: pd.Series) -> pd.Categorical:
@@ -115,6 +116,8 @@ def _categories(column: pd.Series) -> pd.Categorical:
     if all(words) and len(set(words)) < len(words):
         labels = list(words)
     levels = list(dict.fromkeys(labels)) if keeps_order else sorted(set(labels))
+    if all(words) and not keeps_order:
+        levels.sort(key=lambda word: str(word).lower())  # "no" before "Yes"
     position = {level: index for index, level in enumerate(levels)}
     recoded = np.array([*(position[label] for label in labels), -1])[codes]
     return pd.Categorical.from_codes(recoded, levels, ordered=keeps_order and column.cat.ordered)

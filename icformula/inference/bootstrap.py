@@ -15,7 +15,7 @@ from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
 from icformula.parallel import run_tasks
 
-TOLERANCE = 1e-3  # the error allowed in a draw, in model-based standard errors
+_TOLERANCE = 1e-3  # the error allowed in a draw, in model-based standard errors
 _BLOCK_CELLS = 2**22  # multipliers, or Hessian entries, that a block of draws aims to hold
 _BLOCK_WIDTHS = (32, 512)
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
@@ -55,7 +55,7 @@ class Refit:
             self.single,
             weights,
             start,
-            tolerance=TOLERANCE,
+            tolerance=_TOLERANCE,
             max_passes=_SINGLE_PASSES,
             first_step=np.nan_to_num(predicted_step),
             information=solution.information if self.shares_hessian else None,
@@ -65,7 +65,7 @@ class Refit:
                 solution.likelihood,
                 weights[:, ~converged].astype(float),
                 parameters[:, ~converged],
-                tolerance=TOLERANCE,
+                tolerance=_TOLERANCE,
                 max_passes=_DOUBLE_PASSES,
             )
             parameters[:, ~converged] = np.where(again.converged, again.parameters, np.nan)

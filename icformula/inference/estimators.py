@@ -128,8 +128,7 @@ def infer(
     if not options.resamples:
         return [_sandwich(target, working, sampling, options.small_sample) for target in targets]
 
-    needed = 2 if working is None else len(working.is_term) + _SPARE_DRAWS
-    if options.draws < needed:
+    if options.draws < (needed := _fewest_draws(working)):
         raise ArgumentError(
             f"draws={options.draws} cannot estimate the update's gain, which needs at least "
             f'{needed} and does well with {25 * needed}. Raise draws, or pass variance="sandwich".'
@@ -198,8 +197,7 @@ def _from_draws(
 ) -> Inference | ConvergenceError:
     converged = np.isfinite(np.hstack([draws, *(working_draws or [])]).sum(axis=1))
     count = int(converged.sum())
-    needed = 2 if working is None else len(working.is_term) + _SPARE_DRAWS
-    if count < max(needed, len(draws) / 2):
+    if count < max(_fewest_draws(working), len(draws) / 2):
         return ConvergenceError(
             f"{len(draws) - count:,} of {len(draws):,} bootstrap draws did not converge. Simplify "
             'the model or its baseline, or pass variance="sandwich".'
@@ -226,6 +224,10 @@ def _from_draws(
     residuals += parameters - residuals.mean(axis=0)
     updated = Estimate(parameters, _covariance(residuals, residuals), residuals)
     return Inference(direct, updated, gain, converged, (sample, cohort))
+
+
+def _fewest_draws(working: Working | None) -> int:
+    return 2 if working is None else len(working.is_term) + _SPARE_DRAWS
 
 
 def _update(target: Solution, gain: Gain, working: Working) -> Floats:

@@ -120,9 +120,9 @@ class TreeBuilder:
         to_units[:n_terms, :n_terms] = scaling.matrix
         increments = [own.parameters[n_terms:].reshape(layout.n_strata, -1) for own in estimates]
         joint = [to_units @ own.covariance @ to_units.T for own in estimates]
+        starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
         horizon = layout.basis.knots[-1:]
         if layout.n_strata > 1:
-            starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
             horizon = np.maximum.reduceat(layout.outcomes.last_seen, starts)
         return self._dataset(
             {
@@ -130,11 +130,11 @@ class TreeBuilder:
                 "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
                 "knots": ("knot", layout.basis.knots),
                 "center": ("term", scaling.center),
+                "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),
                 "horizon": ("stratum", horizon),
             },
             degree=layout.basis.degree,
             offset_center=scaling.offset_center,
-            first_entry=float(self.groundwork.cohort.outcomes.entry.min()),
         )
 
     def _sampling(self) -> xr.Dataset:

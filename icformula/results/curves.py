@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Mask
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation, link, link_slope
 from icformula.engine.fitting import Covariates
@@ -22,6 +23,17 @@ def saved_basis(tree: xr.DataTree) -> Basis:
     return Basis(baseline["knots"].values, int(baseline.attrs["degree"]), tree.attrs["baseline"])
 
 
+class Piece(NamedTuple):
+    """A quantity for one stratum's rows, by time, with its gradient in factored form."""
+
+    rows: Mask
+    increments: slice  # where the stratum's are among the parameters
+    centred: Floats
+    value: Floats
+    by_predictor: Floats  # times `centred`, the gradient by the coefficients
+    by_baseline: list[tuple[Floats, Floats]]  # the sum of factor * design: that by the increments
+
+
 @dataclass(frozen=True)
 class Curves:
     family: Transformation
@@ -31,12 +43,12 @@ class Curves:
     covariance: Floats  # of the coefficients and then the increments
     center: Floats
     offset_center: float
-    first_entry: float
+    first_entry: Floats  # of each stratum
     horizon: Floats  # each stratum's last observed time
 
     @classmethod
     def saved(cls, tree: xr.DataTree, estimator: str) -> Curves:
-        baseline = tree["baseline"].to_dataset().sel(estimator=estimator)
+        baseline = tree["baseline"].dataset.sel(estimator=estimator)
         return cls(
             Transformation(float(tree.attrs["family_r"])),
             saved_basis(tree),
@@ -45,31 +57,29 @@ class Curves:
             baseline["joint_cov"].values,
             baseline["center"].values,
             float(baseline.attrs["offset_center"]),
-            float(baseline.attrs["first_entry"]),
+            baseline["first_entry"].values,
             baseline["horizon"].values,
         )
 
     def span(self, covariates: Covariates) -> tuple[float, float]:
         """The times at which the data say something about all these rows."""
-        return self.first_entry, float(self.horizon[covariates.stratum].min())
+        strata = covariates.stratum
+        return float(self.first_entry[strata].max()), float(self.horizon[strata].min())
 
     def checked_times(self, times: Any, covariates: Covariates) -> Floats:
         try:
             values = np.atleast_1d(np.asarray(times))
-            values = values.astype(
-                float, casting="same_kind" if values.dtype != object else "unsafe"
-            )
+            casting: Any = "unsafe" if values.dtype == object else "same_kind"
+            values = values.astype(float, casting=casting)
         except (TypeError, ValueError):
-            raise ArgumentError(
-                f"Times must be numbers on the model's scale, not {times!r}."
-            ) from None
+            raise ArgumentError(f"Times must be numbers, not {times!r}.") from None
         if values.ndim != 1 or len(values) == 0:
             raise ArgumentError("Give one time, or a flat list of times.")
         start, end = self.span(covariates)
         if (outside := ~((values >= start) & (values <= end))).any():
             whose = "these strata's" if len(self.horizon) > 1 else "the"
             raise ArgumentError(
-                f"The time {values[outside][0]:g} is outside {whose} support, {start:g} to "
+                f"The time {values[outside][0]:g} is outside {whose} support, {start:.10g} to "
                 f"{end:.10g}, and the baseline is not extrapolated. Ask for times within it."
             )
         return values
@@ -86,51 +96,60 @@ class Curves:
         return slopes
 
     def relative_risk(self, covariates: Covariates) -> Floats:
+        """exp(x'beta) as a column."""
         offset = 0 if covariates.offset is None else covariates.offset - self.offset_center
         predictor = (covariates.matrix - self.center) @ self.coefficients + offset
-        return np.exp(np.clip(predictor, -200, 200))
+        return np.exp(np.clip(predictor, -200, 200))[:, None]
 
-    def loads(self, covariates: Covariates, design: Floats) -> Floats:
-        """Lambda(t) exp(x'beta), rows by times."""
-        baselines = self.increments @ design.T
-        return self.relative_risk(covariates)[:, None] * baselines[covariates.stratum]
+    def pieces(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Piece]:
+        """The hazard, or else the load whose link is the cumulative hazard since first entry.
 
-    def band(self, covariates: Covariates, times: Floats, kind: str, z: float) -> list[Floats]:
-        """Estimate, lower and upper limit, each rows by times."""
-        cumulative = self.design(times)
-        load = self.loads(covariates, cumulative)
-        risk = self.relative_risk(covariates)[:, None]
-        if kind == "hazard":
-            slopes, damping = self.design(times, slope=True), link_slope(self.family, load)
-            hazard = self.loads(covariates, slopes) * damping
-            parts = [
-                (risk * damping, slopes),
-                (-self.family.r * hazard * damping * risk, cumulative),
-            ]
-            return _log_interval(hazard, self._se(covariates, hazard * damping, parts), z)
-        ends = _log_interval(load, self._se(covariates, load, [(risk, cumulative)]), z)
-        ends = [link(self.family, end) for end in ends]
-        if kind == "survival":
-            return [np.exp(-ends[k]) for k in (0, 2, 1)]
-        return [-np.expm1(-end) for end in ends] if kind == "risk" else ends
-
-    def _se(
-        self, covariates: Covariates, by_predictor: Floats, by_baseline: list[tuple[Floats, Floats]]
-    ) -> Floats:
-        """The gradient is by_predictor * x, then the sum of factor * design over `by_baseline`."""
-        n_terms, width = len(self.coefficients), self.basis.size
-        variance = np.zeros_like(by_predictor)
+        Both are some part of Lambda exp(x'beta), damped by the link's slope at an earlier load.
+        """
+        relative_risk, cumulative = self.relative_risk(covariates), self.design(times)
         for stratum in np.unique(covariates.stratum):
-            rows = covariates.stratum == stratum
-            own = slice(n_terms + stratum * width, n_terms + (stratum + 1) * width)
-            x, slope = covariates.matrix[rows] - self.center, by_predictor[rows]
-            total = slope**2 * np.sum(x @ self.covariance[:n_terms, :n_terms] * x, axis=1)[:, None]
-            for factor, design in by_baseline:
-                total += 2 * slope * factor[rows] * (x @ self.covariance[:n_terms, own] @ design.T)
-                for other_factor, other in by_baseline:
-                    spread = np.sum(design @ self.covariance[own, own] * other, axis=1)
-                    total += factor[rows] * other_factor[rows] * spread
-            variance[rows] = total
+            rows, increments = covariates.stratum == stratum, self.increments[stratum]
+            if hazard:
+                part, earlier = self.design(times, slope=True), cumulative
+            else:
+                earlier = self.design(np.full(len(times), self.first_entry[stratum]))
+                part = np.maximum(cumulative - earlier, 0)
+            risk = relative_risk[rows]
+            damping = link_slope(self.family, risk * (earlier @ increments))
+            value = risk * (part @ increments) * damping
+            first = len(self.coefficients) + stratum * self.basis.size
+            yield Piece(
+                rows,
+                slice(first, first + self.basis.size),
+                covariates.matrix[rows] - self.center,
+                value,
+                value * damping,
+                [(risk * damping, part), (-self.family.r * value * damping * risk, earlier)],
+            )
+
+    def band(self, covariates: Covariates, times: Floats, kind: str, z: float) -> Floats:
+        """Estimate, lower and upper limit, each rows by times."""
+        ends = np.empty((3, len(covariates.rows), len(times)))
+        for piece in self.pieces(covariates, times, hazard=kind == "hazard"):
+            ends[:, piece.rows] = _log_interval(piece.value, self._se(piece), z)
+        # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
+        ends[2, self.increments[covariates.stratum].sum(axis=1) == 0] = np.nan
+        if kind == "hazard":
+            return ends
+        ends = link(self.family, ends)
+        if kind == "survival":
+            return np.exp(-ends[[0, 2, 1]])
+        return -np.expm1(-ends) if kind == "risk" else ends
+
+    def _se(self, piece: Piece) -> Floats:
+        terms, own = slice(len(self.coefficients)), piece.increments
+        x, slope = piece.centred, piece.by_predictor
+        variance = slope**2 * np.sum(x @ self.covariance[terms, terms] * x, axis=1)[:, None]
+        for factor, design in piece.by_baseline:
+            variance += 2 * slope * factor * (x @ self.covariance[terms, own] @ design.T)
+            for other_factor, other in piece.by_baseline:
+                spread = np.sum(design @ self.covariance[own, own] * other, axis=1)
+                variance += factor * other_factor * spread
         return np.sqrt(np.maximum(variance, 0))
 
 

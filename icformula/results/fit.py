@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from icformula.errors import ArgumentError, check_choice, suggest
-from icformula.formula.storage import load_encoding
+from icformula.formula.storage import load_columns, load_encoding
 from icformula.results.analyses import Analyses
 from icformula.results.curves import Curves
 from icformula.results.netcdf import read_tree
@@ -111,11 +111,13 @@ class Fit(Analyses):
         return plots.draws(self.draws, self.estimates, self._known_terms(term)[0], ax)
 
     def _known_terms(self, terms: str | Sequence[str] | None) -> list[str]:
-        known = list(self._terms())
-        chosen = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        for term in chosen:
-            if term not in known:
-                raise ArgumentError(f"The fit has no term '{term}'. {suggest(term, known)}")
+        """Coefficients by name. A term such as a factor stands for all its columns."""
+        columns, chosen = load_columns(self._tree.attrs["encoding"]), []
+        for term in columns if terms is None else [terms] if isinstance(terms, str) else terms:
+            found = [name for name, whole in columns.items() if term in (name, whole)]
+            if not found:
+                raise ArgumentError(f"The fit has no term '{term}'. {suggest(term, columns)}")
+            chosen += found
         if not chosen:
             raise ArgumentError("There is no term to plot.")
         return chosen

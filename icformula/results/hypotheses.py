@@ -93,6 +93,8 @@ def _parse(text: str, names: list[str]) -> tuple[Floats, Floats]:
         return f"b{names.index(match[1])}"
 
     simple = token.sub(simplify, text).replace("==", "=")
+    chains = (part.split("=") for part in simple.split(","))  # a = b = c is two equations
+    simple = ", ".join("=".join(c[k : k + 2]) for c in chains for k in range(max(len(c) - 1, 1)))
     # formulaic misreads a sign that follows another operator.
     simple = re.sub(r"(^|[=,(*])\s*-", r"\1 (0 - 1) *", simple)
     try:

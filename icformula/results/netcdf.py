@@ -29,7 +29,7 @@ _ATTRIBUTES = (
 )
 _VARIABLES = {
     "estimates": ("estimate", "se", "cov"),
-    "baseline": ("increments", "joint_cov", "knots", "center", "horizon"),
+    "baseline": ("increments", "joint_cov", "knots", "center", "first_entry", "horizon"),
     "sampling": ("cohort", "sampled", "weighted"),
 }
 

@@ -32,10 +32,11 @@ def standardize(
     z: float,
 ) -> xr.Dataset:
     kinds = subjects.matrix.encoding.kinds
-    if variable not in kinds:
+    if not isinstance(variable, str) or variable not in kinds:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
-    if np.ndim(time) != 0:
-        raise ArgumentError(f"time is one number, not {time!r}.")
+    for name, value in [("time", time), ("reference", reference)]:
+        if np.ndim(value) != 0:
+            raise ArgumentError(f"{name} is one value, not {value!r}.")
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
@@ -106,23 +107,24 @@ def _mean_risks(
         name in cohort.plan.expensive or is_missing(cohort.frame[name]).any() for name in others
     )
     rows = np.arange(len(cohort.frame)) if whole else sampling.sampled_rows
-    weights = np.ones(len(rows)) if whole else sampling.row_weights[rows]
+    share = 1 / np.bincount(sampling.subject)[sampling.subject[rows]]  # each subject counts once
+    weights = share if whole else share * sampling.row_weights[rows]
     table = cohort.frame[others].iloc[rows]
 
     means, gradients, deviations = [], [], []
     for setting in settings:
         covariates = encoding.apply(table.assign(**{variable: setting}), cohort.context)
-        design = curves.design(curves.checked_times(time, covariates))
-        load = curves.loads(covariates, design)[:, 0]
-        risk = -np.expm1(-link(curves.family, load))
-        pull = weights / weights.sum() * (1 - risk) * link_slope(curves.family, load)
-        by_stratum = np.bincount(
-            covariates.stratum, pull * curves.relative_risk(covariates), len(curves.increments)
-        )
-        by_coefficient = (pull * load) @ (covariates.matrix - curves.center)
+        risk, gradient = np.empty(len(rows)), np.zeros(len(curves.covariance))
+        for piece in curves.pieces(covariates, curves.checked_times(time, covariates), False):
+            load = piece.value[:, 0]
+            risk[piece.rows] = own = -np.expm1(-link(curves.family, load))
+            pull = weights[piece.rows] / weights.sum() * (1 - own) * link_slope(curves.family, load)
+            gradient[: len(curves.center)] += pull * piece.by_predictor[:, 0] @ piece.centred
+            for factor, design in piece.by_baseline:
+                gradient[piece.increments] += pull @ factor @ design
         means.append(np.average(risk, weights=weights))
-        gradients.append(np.append(by_coefficient, np.outer(by_stratum, design)))
-        deviations.append((risk - means[-1]) / weights.sum())
+        gradients.append(gradient)
+        deviations.append(share * (risk - means[-1]) / weights.sum())
 
     # The fit's own covariance, plus what averaging over a finite cohort adds to it.
     jacobian = np.array(gradients)

@@ -136,7 +136,7 @@ def goodness(subjects: Subjects, curves: Curves, by: str | None) -> xr.Dataset:
                 f"'{by}' has {len(groups.categories):,} values; the limit is {_MOST_GROUPS}. "
                 "Group it first, as with pandas.qcut."
             )
-    times = np.linspace(curves.first_entry, curves.horizon.max(), _GRID_POINTS)
+    times = np.linspace(curves.first_entry.min(), curves.horizon.max(), _GRID_POINTS)
     shape = (len(groups.categories), len(times))
     fitted, observed = np.full(shape, np.nan), np.full(shape, np.nan)
     for index in range(shape[0]):
@@ -158,9 +158,10 @@ def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Flo
             subjects.matrix.covariates.on(block),
             subjects.cohort.outcomes.entry[block],
         )
-        at_entry = np.sum(curves.design(entry) * curves.increments[covariates.stratum], axis=1)
-        so_far = link(curves.family, at_entry * curves.relative_risk(covariates))
-        hazard = link(curves.family, curves.loads(covariates, design)) - so_far[:, None]
+        increments, risk = curves.increments[covariates.stratum], curves.relative_risk(covariates)
+        at_entry = np.sum(curves.design(entry) * increments, axis=1, keepdims=True)
+        hazard = link(curves.family, increments @ design.T * risk)
+        hazard -= link(curves.family, at_entry * risk)
         survival = np.exp(-np.maximum(hazard, 0))
         present = subjects.cohort.plan.sampling.row_weights[block, None] * (
             entry[:, None] < times[1:]

@@ -15,21 +15,30 @@ import pandas as pd
 from icformula._version import __version__
 from icformula.errors import FileError
 from icformula.files import replacing
+from icformula.formula.encoding import build_matrix
 from icformula.simulation.replicates import Batch, Protocol
 
 
 def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataFrame) -> str:
-    """Changes with any setting. Functions have no stable name, so the first cohort stands in."""
+    """Changes with any setting. Functions have no stable name, so what they give stands in."""
     options = protocol.options
     settings = [
         __version__,
         sorted((name, repr(value)) for name, value in scenario.items() if not callable(value)),
         [protocol.formula, protocol.baseline, protocol.family, first.attrs],
-        sorted((name, repr(value)) for name, value in protocol.context.items()),
+        sorted(
+            (name, repr(value)) for name, value in protocol.context.items() if not callable(value)
+        ),
         [options.seed, options.variance, options.small_sample, options.resamples and options.draws],
     ]
     digest = hashlib.sha256(repr(settings).encode())
     digest.update(pd.util.hash_pandas_object(first.round(6)).to_numpy().tobytes())
+    if any(map(callable, protocol.context.values())):
+        formula, _ = protocol.model(first)
+        for terms in [formula.target, *formula.working_models(())]:
+            own = build_matrix(terms, first, np.arange(len(first)), protocol.context).covariates
+            for values in (own.matrix, own.stratum, 0 if own.offset is None else own.offset):
+                digest.update(np.round(values, 6).tobytes())
     return digest.hexdigest()[:20]
 
 

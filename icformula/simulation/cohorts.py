@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import lru_cache
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,9 +92,9 @@ def simulate(
     baseline = cumulative_hazard or _paper_baseline
     if not callable(baseline):
         raise ArgumentError("cumulative_hazard must be a function, such as lambda t: 0.2 * t**2.")
-    visits = visits if isinstance(visits, Integral) else tuple(np.ravel(visits).tolist())
+    plan: Any = visits if isinstance(visits, Integral) else tuple(np.ravel(visits).tolist())
     calibrate = _calibrate.__wrapped__ if cumulative_hazard else _calibrate
-    schedule, scale = calibrate(baseline, spread, p_c, visits, attendance, jitter)
+    schedule, scale = calibrate(baseline, spread, p_c, plan, attendance, jitter)
 
     rng = np.random.default_rng(seed)
     x, other, noise = rng.standard_normal((3, n))

@@ -13,11 +13,11 @@ from icformula.analysis.cohort import assemble
 from icformula.analysis.fits import fit_all
 from icformula.arrays import Floats
 from icformula.design.case_cohort import CaseCohort
-from icformula.design.designs import Design
+from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
-from icformula.formula.parse import parse_formula
+from icformula.formula.parse import Formula, parse_formula
 from icformula.formula.scope import borrow
 from icformula.inference.estimators import Options, infer
 
@@ -62,19 +62,26 @@ class Protocol:
             )
         return cohort
 
+    def model(self, cohort: pd.DataFrame) -> tuple[Formula, Design]:
+        given, text = cohort.attrs["design"], self.formula or cohort.attrs["formula"]
+        design = CaseCohort(**given) if isinstance(given, Mapping) else given
+        check_design(design)
+        return parse_formula(text, cohort.columns, design._columns() if design else ()), design
+
     def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:
         results = np.full((2, len(replicates), len(ESTIMATORS), len(terms)), np.nan)
         failures, failed_draws = [], 0
         for row, replicate in enumerate(replicates):
             frame = self.generate(scenario, replicate)
             options = replace(self.options, seed=self.seeds(replicate)[1])
-            given = frame.attrs["design"]
-            design = CaseCohort(**given) if isinstance(given, Mapping) else given
-            text, frame.attrs = self.formula or frame.attrs["formula"], {}
+            formula, design = self.model(frame)
+            frame.attrs = {}  # pandas would copy them at every step
             try:
-                sampled, lost = self._fit(text, frame, design, options, terms)
+                sampled, lost = self._fit(formula, frame, design, options, terms)
                 # The ceiling's standard errors are not what is being studied: skip its draws.
-                full, _ = self._fit(text, frame, None, replace(options, variance="sandwich"), terms)
+                full, _ = self._fit(
+                    formula, frame, None, replace(options, variance="sandwich"), terms
+                )
             except (ConvergenceError, DataError) as error:
                 failures.append(str(error))
                 continue
@@ -84,14 +91,13 @@ class Protocol:
 
     def _fit(
         self,
-        text: str,
+        formula: Formula,
         frame: pd.DataFrame,
         design: Design | None,
         options: Options,
         terms: list[str],
     ) -> tuple[Floats, int]:
         """Estimates and standard errors by estimator and term, and the number of failed draws."""
-        formula = parse_formula(text, frame.columns, design._columns() if design else ())
         context = borrow(formula.factors(), frame, self.context)
         cohort = assemble(formula, frame, design, context, "raise")
         matrix = cohort.target_matrix(formula.target)
@@ -102,7 +108,7 @@ class Protocol:
         (inference,) = infer([target], groundwork.working, cohort.plan.sampling, options)
         if isinstance(inference, ConvergenceError):
             raise inference
-        if groundwork.working is None and cohort.working:
+        if groundwork.working is None and (cohort.working or cohort.plan.no_update):
             raise ConvergenceError(f"There is no update: {groundwork.no_update}.")
         columns = [matrix.names.index(term) for term in terms]
         return inference.table(target.scaling)[:, :, columns], inference.n_failed

@@ -18,7 +18,6 @@ from icformula._version import __version__
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
 from icformula.errors import ArgumentError, DataError, check_count, suggest, warn
-from icformula.formula.parse import parse_formula
 from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.estimators import Options
 from icformula.limits import MAX_REPLICATES
@@ -104,7 +103,7 @@ def study(
     keys, truths, caller = [], [], callers_scope()
     for scenario in grid:
         first = protocol.generate(scenario, 0)
-        factors = parse_formula(formula or first.attrs["formula"], first.columns).factors()
+        factors = protocol.model(first)[0].factors()
         protocol = replace(protocol, context={**protocol.context, **borrow(factors, first, caller)})
         keys.append(fingerprint(protocol, scenario, first))
         truths.append(first.attrs["coefficients"])

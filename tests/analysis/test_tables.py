@@ -51,6 +51,13 @@ def test_yes_and_no_in_any_case_are_two_levels(cohort):
     data = cohort.assign(smokes=np.where(cohort.half, ["Yes", "YES"] * 400, ["no", "No"] * 400))
     fit = quick("Surv_ic(L, R) ~ X + smokes", data)
     assert_same_fit(fit, quick("Surv_ic(L, R) ~ X + half", data))
+    data["smokes"] = np.where(data.half, "Yes", "no")
+    assert_same_fit(fit, quick("Surv_ic(L, R) ~ X + smokes", data))
+
+
+def test_one_cluster_is_refused(cohort):
+    with pytest.raises(icf.DataError, match="1 independent subjects"):
+        quick("Surv_ic(L, R) ~ Z + cluster(one)", cohort.assign(one=1), None)
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
@@ -146,3 +153,10 @@ def test_bad_covariates(cohort, terms, message):
 def test_bad_tables(cohort, make, message):
     with pytest.raises(icf.DataError, match=message):
         icf.Model(FORMULA, make(cohort), DESIGN)
+
+
+def test_only_holes_that_matter_drop_a_subject(cohort):
+    data = cohort.assign(Z=cohort.Z.where(cohort.sampled | (cohort.g != "a")))
+    data.loc[0, "Xstar"] = np.nan
+    model = icf.Model("Surv_ic(L, R) ~ X + Z | working(Xstar)", data, DESIGN, missing="drop")
+    assert "Dropped 1 of 800" in repr(model)

@@ -114,6 +114,16 @@ def lose_an_assay(data, cases):
         (None, None, r"'X' is missing in .* pass a design"),
         (lambda d: lose_an_assay(d, True), icf.CaseCohort(0.2), "q_c=1 says that every case"),
         (lambda d: lose_an_assay(d, False), DESIGN, r"'X' is missing inside the sample, in 1 of"),
+        (
+            lambda d: d.fillna(0),
+            icf.CaseCohort(0.2, None, subcohort="subcohort", expensive="X"),
+            "which cases",
+        ),
+        (
+            lambda d: d.fillna(0).assign(p=1 - 0.8 * np.isinf(d.R)),
+            icf.TwoPhase(prob="p"),
+            "exactly 0",
+        ),
         (lambda d: d.fillna(0), DESIGN, "No variable is expensive"),
         (lambda d: d.fillna(0), icf.CaseCohort(0.2), "No variable is expensive"),
         (lambda d: d.fillna(0), icf.CaseCohort(0.2, expensive="X"), "'X' is exactly 0 in"),
@@ -165,3 +175,12 @@ def test_sampling_must_be_constant_within_a_cluster(cohort):
 def test_impossible_designs(make, message):
     with pytest.raises(icf.DesignError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "design", [icf.CaseCohort("q", sampling="fixed"), icf.CaseCohort(None, "q_c")], ids=repr
+)
+def test_fractions_cannot_vary_within_an_estimated_cell(cohort, design):
+    data = cohort.assign(q=0.15 + 0.1 * cohort.half, q_c=1 - 0.01 * cohort.half)
+    with pytest.raises(icf.DesignError, match="varies within a stratum"):
+        icf.Model(FORMULA, data, design)

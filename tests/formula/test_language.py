@@ -79,11 +79,32 @@ def test_factors_keep_their_reference_level(cohort, terms):
         ("cut(Z, c(-Inf, 0, Inf))", "I(Z > 0)"),
         ("ifelse(Z > 0, Z, 0)", "pmax(Z, 0)"),
         ("as.numeric(g == 'a')", "I(g == 'a')"),
+        ("I(count^3)", "I((count / 1)**3)"),
+        ("ifelse(~(Z > 0), Z, 0)", "pmin(Z, 0)"),
+        ("scale(`CD4+`) + scale(`CD4-`)", "scale(Z) + scale(Xstar)"),
+        ("I(scale(`CD4+`) * scale(`CD4-`))", "I(scale(Z) * scale(Xstar))"),
+        ("Q('CD4+')", "Z"),
+        ("ifelse(~late, Z, 0)", "I((1 - half) * Z)"),
+        (
+            "I((Z > 0) + (Xstar > 0) + (g == 'a'))",
+            "I(1 * (Z > 0) + 1 * (Xstar > 0) + 1 * (g == 'a'))",
+        ),
+        ("I((half + 1)^-1)", "I(1 / (half + 1))"),
+        ("log(body.mass, 2)", "log2(body.mass)"),
+        ("ifelse(Z > 0, 'old', 'young')", "I(Z <= 0)"),
+        ("factor(np.where(Z > 0, 'old', 'young'))", "I(Z <= 0)"),
+        ("as.numeric(cut(Z, c(-9, -1, 1, 9)))", "I(1 * (Z > -1) + (Z > 1))"),
+        ("Z:strata(half)", "strata(half) + Z:C(half)"),
         ("exp10(Z / 4)", "I(10 ** (Z / 4))"),
         ("I(high + late)", "I(1 * (Z > 0) + half)"),
     ],
 )
 def test_r_spellings(cohort, in_r, in_python):
+    cohort["CD4+"], cohort["CD4-"], cohort["count"] = (
+        cohort.Z,
+        99 * cohort.Xstar,
+        cohort.index * 4000,
+    )
     data = cohort.assign(
         **{"body.mass": np.exp(cohort.Z / 3)}, high=cohort.Z > 0, late=cohort.half == 1
     )
@@ -121,6 +142,12 @@ def test_awkward_column_names(cohort):
 def test_a_dot_is_every_other_covariate(cohort):
     data = cohort[["L", "R", "X", "Z", "Xstar", "subcohort"]]
     assert_same_fit(quick("Surv_ic(L, R) ~ . | aux(Xstar)", data), quick(FORMULA, data))
+
+
+def test_a_dot_leaves_out_row_names_and_special_columns(cohort):
+    data = cohort[["L", "R", "Z", "g", "half"]].assign(id=cohort.index, row_name=cohort.index)
+    fit = quick("Surv_ic(L, R) ~ . + strata(g) + offset(half) + cluster(id)", data, None)
+    assert fit.coef.index.tolist() == ["Z"]
 
 
 def test_the_callers_functions_and_constants(cohort):
@@ -175,9 +202,13 @@ def test_strata_interactions_equal_separate_fits(cohort):
         ("Surv_ic(L, R) ~ X | working(Z + cluster(g))", "belongs in the target"),
         ("Surv_ic(L, R) ~ X + lg(Z)", "Did you mean '(log|lag)'"),
         ("Surv_ic(L, R) ~ X + I(Z > 0 & half)", "Bracket each comparison"),
+        ("Surv_ic(L, R) ~ X + I(g %in% c('a'))", "isin"),
+        ("Surv_ic(L, R) ~ X + relevel(factor(half), ref=2)", "in quotes"),
+        ("Surv_ic(L, R) ~ X + as.numeric(factor(half))", "categorical in the table"),
+        ("Surv_ic(L, R) ~ X | working(.)", "only in the target"),
         ("Surv_ic(L, R) ~ X + Z:offset(half)", "cannot interact"),
         ("Surv_ic(L, R) ~ X + bs(Z, df=100000)", "the limit is 200"),
-        ("Surv_ic(L, R) ~ X + ifelse(Z > 0, 'hi', 'lo')", "gives text"),
+        ("Surv_ic(L, R) ~ X + np.where(Z > 0, 'hi', 'lo')", "gives text"),
         ("Surv_ic(L, R) ~ X + log(g)", "Cannot build"),
     ],
 )

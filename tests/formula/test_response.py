@@ -114,3 +114,12 @@ def test_impossible_columns(cohort, change, message):
 def test_a_third_status_is_refused(cohort):
     with pytest.raises(icf.DataError, match="must be 0/1, true/false or yes/no, but holds '2'"):
         full("Surv(L + 1, status)", cohort.assign(status=cohort.index % 3))
+
+
+@pytest.mark.parametrize(
+    "response",
+    ["Surv(L + 1, g == 'a')", "Surv(L + 1, g.isin(['a']))", "Surv_ic(L, ifelse(g == 'a', R, Inf))"],
+)
+def test_a_missing_status_is_not_taken_for_censoring(cohort, response):
+    with pytest.raises(icf.DataError, match="'g' is missing in 10 of 800 rows"):
+        full(response, cohort.assign(g=cohort.g.mask(cohort.index < 10)))

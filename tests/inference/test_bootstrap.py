@@ -40,7 +40,7 @@ def test_draws_are_the_maxima_that_scipy_finds(cohort):
 def test_every_draw_is_within_the_tolerance_of_a_tight_solve(n, monkeypatch):
     model = icf.Model(FORMULA, icf.simulate(n), DESIGN)
     usual = model.fit(100, small_sample=False)
-    monkeypatch.setattr(bootstrap, "TOLERANCE", 1e-12)
+    monkeypatch.setattr(bootstrap, "_TOLERANCE", 1e-12)
     monkeypatch.setattr(bootstrap.Refit, "precision", np.float64)
     tight = model.fit(100, small_sample=False)
     for name in ("ipw", "working_sample", "working_cohort"):
@@ -90,7 +90,7 @@ def test_failed_draws_are_counted_and_reported(cohort, monkeypatch):
 
 
 def test_too_many_failed_draws_are_an_error(cohort, monkeypatch):
-    monkeypatch.setattr(bootstrap, "TOLERANCE", 0)
+    monkeypatch.setattr(bootstrap, "_TOLERANCE", 0)
     monkeypatch.setattr(bootstrap, "_DOUBLE_PASSES", 2)
     with pytest.raises(icf.ConvergenceError, match="50 of 50 bootstrap draws"):
         icf.Model(FORMULA, cohort, DESIGN).fit(50)

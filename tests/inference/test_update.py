@@ -106,3 +106,12 @@ def test_weights_that_ignore_the_real_sampling_are_warned_of():
     data["sampled"] = np.isfinite(data.R) | (np.random.default_rng(0).random(4000) < chance)
     with pytest.warns(icf.IcformulaWarning, match="differ by more than sampling explains"):
         quick(FORMULA, data, icf.CaseCohort(0.2, sampled="sampled", expensive="X"))
+
+
+def test_the_baseline_is_still_chosen_when_no_working_term_is_left():
+    wilms, design = icf.datasets.load_wilms().assign(k=1), icf.CaseCohort(subcohort="subcohort")
+    with pytest.warns(icf.IcformulaWarning):
+        fits = [
+            quick(f"Surv_ic(L, R) ~ histology {bar}", wilms, design) for bar in ("", "| aux(k)")
+        ]
+    assert_same_fit(*fits)

@@ -71,3 +71,7 @@ def test_proportionality_has_a_row_per_term_and_one_for_all(fit):
 def test_one_visit_cannot_show_a_trend():
     fit = quick("Surv_ic(L, R) ~ Z", icf.simulate(visits=1, jitter=0), None)
     assert fit.test_proportionality()["p_value"].isna().all()
+
+
+def test_a_chain_of_equations_is_a_joint_test(fit):
+    assert_allclose(*fit.test(["X = Z = 0", "X = 0, Z = 0"])[["chi2", "df"]].to_numpy())

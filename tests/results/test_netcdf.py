@@ -110,12 +110,13 @@ def test_the_users_functions_must_be_passed_in(cohort, tmp_path):
         """scale(Z, "+str(open(PATH, 'w'))+")""",
     ],
 )
-def test_code_in_a_file_is_never_run(saved, cohort, tmp_path, code):
+@pytest.mark.parametrize("method", ["python", "literal"])
+def test_code_in_a_file_is_never_run(saved, cohort, tmp_path, code, method):
     witness = tmp_path / "ran.npy"
     code = code.replace("PATH", repr(str(witness)))
     with netCDF4.Dataset(saved, "a") as file:
         encoding = json.loads(file.encoding)
-        encoding["terms"][1] = [[code, "python"]]
+        encoding["terms"][1] = encoding["offsets"] = [[code, method]]
         file.encoding, file.formula = json.dumps(encoding), f"Surv_ic(L, R) ~ X + Z | aux({code})"
     opened = icf.open_fit(saved)
     assert "Z" in repr(opened)

@@ -171,3 +171,56 @@ def test_risk_intervals_cover_and_tests_hold_their_level():
     assert found["wald"].mean() < 0.12 and found["proportionality"].mean() < 0.12
     assert np.mean(found["ipw"].var(axis=0) / found["update"].var(axis=0)) > 1.1
     assert all(after_the_fit.crossing_hazards(seed) for seed in range(3))
+
+
+@pytest.mark.parametrize("r", [0, 1])
+def test_risks_are_conditional_on_each_stratums_first_entry(r):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"Z": rng.standard_normal(20_000), "late": np.arange(20_000) % 2})
+    data["E"] = 2 * data.late + rng.uniform(0, 0.5, 20_000)
+    times = generators.event_times(rng, 0.5 * data.Z.to_numpy(), r)
+    data = data.assign(**generators.observe(rng, times, data.E.to_numpy(), end=2))[times > data.E]
+    formula, family = "Surv_ic(L, R, entry=E) ~ Z + strata(late)", icf.Transformation(r)
+    fit, row = quick(formula, data, None, family=family), {"Z": 1, "late": 1}
+    start = data.E[data.late == 1].min()
+    survival = [1 - after_the_fit.true_risk(0.5, time, r) for time in (start, 3)]
+    found = fit.predict(row, [start, 3], level=0.999).isel(row=0)
+    assert found["estimate"][0] == 1
+    assert (
+        found["lower"][1] < survival[1] / survival[0] < found["upper"][1] < found["lower"][1] + 0.15
+    )
+    with pytest.raises(icf.ArgumentError, match="outside these strata's support, 2"):
+        fit.predict(row, 1)
+
+
+def test_a_stratum_without_cases_claims_no_certainty(cohort):
+    data = cohort.assign(spared=np.isinf(cohort.R) & (cohort.g == "a"))
+    with pytest.warns(
+        icf.IcformulaWarning, match="1 of the 2 baseline strata have no sampled case"
+    ):
+        fit = quick("Surv_ic(L, R) ~ Z + strata(spared)", data, None)
+    risk = fit.predict({"Z": 0, "spared": [True, False]}, 0.5, "risk").isel(time=0)
+    assert risk["estimate"][0] == 0 and risk["upper"].isnull().values.tolist() == [True, False]
+
+
+def test_standardising_counts_each_subject_once(cohort):
+    extra = (
+        pd.concat([cohort, cohort[cohort.Z > 0].assign(L=0.0, R=np.inf)])
+        .rename_axis("id")
+        .reset_index()
+    )
+    once = quick("Surv_ic(L, R) ~ Xstar + Z", cohort, None).standardized_risk(
+        "Xstar", 1, [0, 1], data=cohort
+    )
+    split = quick("Surv_ic(L, R) ~ Xstar + Z + cluster(id)", extra, None)
+    assert_allclose(
+        split.standardized_risk("Xstar", 1, [0, 1], data=extra).to_array(),
+        once.to_array(),
+        atol=1e-8,
+    )
+
+
+def test_new_data_as_a_row_or_a_list_of_rows(fit):
+    expected = fit.predict(ROWS, 0.5)["estimate"]
+    assert_allclose(fit.predict(ROWS.iloc[1], 0.5)["estimate"], expected[1:2])
+    assert_allclose(fit.predict(ROWS.to_dict("records"), 0.5)["estimate"], expected)

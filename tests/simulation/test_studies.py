@@ -96,3 +96,24 @@ def test_failed_replicates_are_counted():
 def test_bad_scenarios(scenarios, message):
     with pytest.raises(icf.ArgumentError, match=message):
         icf.study(scenarios, 2)
+
+
+def test_a_checkpoint_follows_what_the_formulas_functions_do(tmp_path):
+    def run(divisor):
+        def shrunk(values):
+            return values / divisor
+
+        return icf.study(
+            {"n": 400}, 2, formula="Surv_ic(L, R) ~ X + Z + shrunk(Xstar)", checkpoint=tmp_path
+        )
+
+    counts = [run(divisor) and len(list(tmp_path.iterdir())) for divisor in (1, 1, 2)]
+    assert counts == [1, 1, 2]
+
+
+def test_a_dot_means_the_same_columns_in_the_ceiling():
+    dot, named = (
+        icf.study({"n": 400}, 2, formula=f"Surv_ic(L, R) ~ {terms} | aux(Xstar)")
+        for terms in (". - subcohort", "X + Z")
+    )
+    assert dot.equals(named)
