@@ -75,7 +75,7 @@ class Model:
         parsed = parse_formula(formula, frame.columns, design._columns() if design else ())
         borrowed = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
         with one_blas_thread():
-            self._cohort = assemble(parsed, frame, design, borrowed, missing)
+            self._cohort = assemble(parsed, frame, design, borrowed, missing).narrowed()
             self._target = self._cohort.target_matrix(parsed.target)
         self._basis = stated._basis(self._cohort.outcomes) if stated else None
 

@@ -73,11 +73,11 @@ def test_a_finite_fit_or_our_own_error(
                 formula, table, design, baseline=baseline, family=family, missing="drop"
             )
             fit = model.fit(20, variance=variance)
-            risk = fit.predict(table[sampled].tail(1), 0.5, "risk").to_array()
+            risk = fit.predict(table[sampled].tail(1), 0.5, "risk").to_dataarray()
         except icf.IcformulaError as error:
             event(type(error).__name__)
             return
     event("fitted")
-    assert np.isfinite(fit.estimates.to_array()).all() and np.isfinite(fit.loglik)
+    assert np.isfinite(fit.estimates.to_dataarray()).all() and np.isfinite(fit.loglik)
     assert np.all(fit.estimates["se"] > 0) and np.all((risk >= 0) & (risk <= 1))
     assert repr(model) and repr(fit)

@@ -60,6 +60,15 @@ class Cohort:
             "as in '| aux(Xstar)'"
         )
 
+    def narrowed(self) -> Cohort:
+        """With only the columns that the model uses, safe from later changes to the table."""
+        used = {name for factor in self.formula.factors() for name in factor.values()}
+        if self.design is not None:
+            used |= {*self.design._columns(), *(self.design.strata or ()), *self.plan.expensive}
+        names = [name for name in self.frame.columns if name in used]
+        original = None if self.original is None else self.original[names]
+        return replace(self, frame=self.frame[names], original=original)
+
     def matrix(self, terms: Terms, rows: Ints | None = None) -> ModelMatrix:
         rows = np.arange(len(self.frame)) if rows is None else rows
         return build_matrix(terms, self.frame, rows, self.context)

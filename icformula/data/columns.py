@@ -24,7 +24,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """View a pandas, polars, Arrow or xarray table, or a dict of columns, as a DataFrame."""
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
+        frame = data
     elif library == "xarray" and hasattr(data, "data_vars"):
         if len(data.sizes) != 1:
             raise DataError(
@@ -91,10 +91,8 @@ def is_missing(column: pd.Series) -> NDArray[np.bool_]:
         return missing
     try:
         blanks = [v for v in pd.unique(column[~missing]) if isinstance(v, str) and not v.strip()]
-    except TypeError:
-        raise DataError(
-            f"'{column.name}' holds lists or the like. Give each row one value."
-        ) from None
+    except TypeError:  # cells that hold lists
+        return missing
     return missing | column.isin(blanks).to_numpy(dtype=bool) if blanks else missing
 
 

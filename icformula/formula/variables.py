@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -80,6 +80,8 @@ def refuse_unseen(name: str, values: pd.Series, unseen: Any, levels: Any, labels
 def _prepare(column: pd.Series, declared_factor: bool) -> Any:
     refuse_dates(column)
     if column.dtype == object:
+        if not all(issubclass(kind, Hashable) for kind in set(map(type, column))):
+            raise DataError(f"'{column.name}' holds lists or the like. Give each row one value.")
         column = column.mask(is_missing(column)).convert_dtypes()
     if isinstance(column.dtype, pd.CategoricalDtype):
         # R, too, makes a factor of a measurement that has one stray word in it.

@@ -18,11 +18,7 @@ from icformula.formula.variables import plain_level
 def keep_columns(cohort: Cohort) -> xr.Dataset:
     """Columns are numbered, with their names in attributes, as NetCDF restricts names."""
     frame = cohort.frame if cohort.original is None else cohort.original
-    used = {name for factor in cohort.formula.factors() for name in factor.values()}
-    if cohort.design is not None:
-        used |= {*cohort.design._columns(), *(cohort.design.strata or ()), *cohort.plan.expensive}
-    names = [name for name in frame.columns if name in used]
-    variables = {f"column_{k}": _store(name, frame[name]) for k, name in enumerate(names)}
+    variables = {f"column_{k}": _store(name, frame[name]) for k, name in enumerate(frame.columns)}
     index = frame.index
     rows = index.to_numpy() if index.dtype.kind in "iu" else np.array(list(map(str, index)), object)
     return xr.Dataset(variables, {"row": rows})

@@ -114,6 +114,7 @@ def spoil(data):
         huge=data.Z.mask(data.index == data.index[case][0], np.inf),
         id=data.index,
         when=pd.Timestamp("2020-01-01"),
+        lists=[[1, 2]] * len(data),
         bins=data.index % 150,
     )
 
@@ -134,6 +135,7 @@ def spoil(data):
         ("C(id)", r"'C\(id\)' is a factor with 800 levels; the limit is 200"),
         ("strata(bins)", "strata, each with its own baseline; the limit is 100"),
         ("C(bins):C(id % 149)", "the limits are 1,000 columns"),
+        ("lists", "'lists' holds lists"),
         ("when", "'when' holds dates"),
     ],
 )

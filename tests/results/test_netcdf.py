@@ -60,8 +60,10 @@ def test_a_file_of_format_version_1_opens_whole():
     recorded = json.loads(Path(__file__).with_name("format-1.json").read_text())
     assert_allclose(opened.summary(), recorded["summary"])
     row = {"histology": "unfavourable", "stage": "III", "age": 4, "trial": 3}
-    assert_allclose(opened.predict(row, [1, 5]).to_array(), recorded["predict"])
-    assert_allclose(opened.standardized_risk("stage", 3).to_array(), recorded["standardized"], 1e-6)
+    assert_allclose(opened.predict(row, [1, 5]).to_dataarray(), recorded["predict"])
+    assert_allclose(
+        opened.standardized_risk("stage", 3).to_dataarray(), recorded["standardized"], 1e-6
+    )
     assert_allclose(opened.test_proportionality(), recorded["proportionality"])
     assert opened.draws.sizes["draw"] == 100
 

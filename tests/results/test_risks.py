@@ -16,7 +16,7 @@ def test_risk_and_its_interval_match_the_binomial_worked_by_hand():
     risk = quick("Surv_ic(L, R) ~ 1", data, None, small_sample=False).predict(None, 2, "risk")
     hazard, se = -np.log(0.75), np.sqrt(0.25 / 0.75 / 200)
     ends = hazard * np.exp(np.array([0, -1.959964, 1.959964]) * se / hazard)
-    assert_allclose(risk.to_array().values.ravel(), 1 - np.exp(-ends), rtol=1e-6)
+    assert_allclose(risk.to_dataarray().values.ravel(), 1 - np.exp(-ends), rtol=1e-6)
 
 
 @pytest.mark.parametrize("family", ["ph", "po"])
@@ -133,7 +133,7 @@ def test_standardising_one_factor_gives_its_predictions(cohort):
     fit = quick("Surv_ic(L, R) ~ g", cohort, None)
     found = fit.standardized_risk("g", 0.9, reference="c", data=cohort)
     direct = fit.predict({"g": list("abcd")}, 0.9, "risk").isel(time=0)
-    assert_allclose(found.sel(quantity="risk").to_array(), direct.to_array(), rtol=0.01)
+    assert_allclose(found.sel(quantity="risk").to_dataarray(), direct.to_dataarray(), rtol=0.01)
     assert found["upper"].sel(quantity="ratio", value="c") == pytest.approx(1)
 
 
@@ -214,8 +214,8 @@ def test_standardising_counts_each_subject_once(cohort):
     )
     split = quick("Surv_ic(L, R) ~ Xstar + Z + cluster(id)", extra, None)
     assert_allclose(
-        split.standardized_risk("Xstar", 1, [0, 1], data=extra).to_array(),
-        once.to_array(),
+        split.standardized_risk("Xstar", 1, [0, 1], data=extra).to_dataarray(),
+        once.to_dataarray(),
         atol=1e-8,
     )
 
