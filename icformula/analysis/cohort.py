@@ -122,9 +122,10 @@ def assemble(
         cohort = assemble(formula, frame[kept], design, context, "raise", expensive)
         return replace(cohort, n_dropped=n_dropped, drop_note=note, original=frame, kept=kept)
 
-    checks.refuse_placeholders(in_working, frame, plan)
     cohort = Cohort(formula, design, context, frame, outcomes, plan, [*plan.expensive, *expensive])
-    return replace(cohort, working=[cohort.matrix(terms) for terms in models])
+    working = [cohort.matrix(terms) for terms in models]
+    checks.refuse_placeholders(in_working, frame, plan)
+    return replace(cohort, working=working)
 
 
 def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ints:
