@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats, Mask
+from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
 from icformula.engine.fitting import Solution
 from icformula.inference.influence import quadratic_forms, row_influence
 
 # A contrast of the differences with less than this share of the working estimates' variance is
-# solver noise, as when everyone is sampled or two working models coincide.
+# solver noise, as when everyone is sampled.
 _NEGLIGIBLE = 1e-6
 _LEVEL_TIMES = 64
 
@@ -65,6 +65,12 @@ class Working:
     is_term: Mask  # a coefficient, not a baseline's level
     influence: Floats  # of each subject on sample - cohort
     scale: Floats  # standard errors of `sample`
+    least_novelty: float  # the share of its variance that a later model must add, to be used
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The working model of each feature."""
+        return np.repeat(np.arange(len(self.pairs)), [p.cohort.n_terms + 1 for p in self.pairs])
 
     @property
     def difference(self) -> Floats:
@@ -86,11 +92,13 @@ class Working:
 
     def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
         """A generalised inverse of the `used` features' covariance, 0 elsewhere, and its rank."""
-        scale = np.where(used & (self.scale > 0), self.scale, np.inf)
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        kept = values > _NEGLIGIBLE
-        vectors = vectors[:, kept] / scale[:, None]
-        return (vectors / values[kept]) @ vectors.T, int(kept.sum())
+        contrasts = np.empty((len(used), 0))  # uncorrelated, each with variance 1
+        for model in range(len(self.pairs)):
+            scale = np.where(used & (self.owner == model) & (self.scale > 0), self.scale, np.inf)
+            own = _whiten(np.diag(1 / scale), covariance, _NEGLIGIBLE)
+            new = own - contrasts @ (contrasts.T @ covariance @ own)
+            contrasts = np.hstack([contrasts, _whiten(new, covariance, self.least_novelty)])
+        return contrasts @ contrasts.T, contrasts.shape[1]
 
     @cached_property
     def agreement(self) -> tuple[float, int, float]:
@@ -101,6 +109,11 @@ class Working:
 
 
 def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
+    """Models that share terms nearly repeat each other.
+
+    What is left between them is largely second-order noise, of relative variance 1 / m for m
+    subjects sampled by chance. Regressing on it would add bias, so a later model must add more.
+    """
     influences, scales = [], []
     for pair in pairs:
         influence = sampling.influence(pair.row_influence(pair.sample), pair.sample.layout.rows)
@@ -114,4 +127,11 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
+        least_novelty=20 / max(int(np.sum(sampling.weights > 1)), 200),
     )
+
+
+def _whiten(contrasts: Floats, covariance: Floats, least: float) -> Floats:
+    """Uncorrelated combinations with variance 1, from those with a variance above `least`."""
+    values, vectors = np.linalg.eigh(contrasts.T @ covariance @ contrasts)
+    return contrasts @ vectors[:, values > least] / np.sqrt(values[values > least])

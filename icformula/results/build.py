@@ -166,10 +166,9 @@ class TreeBuilder:
         converged = self.inference.converged
         noise = 0.0 if converged is None else np.sqrt(gain.distance / (converged.sum() - 1))
 
-        owner = np.repeat(np.arange(len(models)), [len(model) + 1 for model in models])
         alone = []
         for index in range(len(models)):
-            precision, _ = working.precision(gain.sigma22, used & (owner == index))
+            precision, _ = working.precision(gain.sigma22, used & (working.owner == index))
             alone.append(np.diag(sigma11) / np.diag(sigma11 - sigma12 @ precision @ sigma12.T))
         chi2, df, p_value = working.agreement
         return self._dataset(
