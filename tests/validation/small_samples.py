@@ -26,11 +26,8 @@ def main():
             label = f"{variance}, {'corrected' if small_sample else 'uncorrected'}"
             own.append({"Estimator": estimator, "Variance": label, **coverage})
     print(f"Failed replicates: {int(result['failed'])}")
-    print(
-        (result["bias"] / result["ssd"]).to_pandas().round(2),
-        result["relative_efficiency"].to_pandas().round(2),
-        sep="\n",
-    )
+    print("Bias / SSD", (result["bias"] / result["ssd"]).to_pandas().round(2), sep="\n")
+    print("RE", result["relative_efficiency"].to_pandas().round(2), sep="\n")
     publish(args, "validation.md", "small samples", pd.DataFrame(rows["update"] + rows["ipw"]))
 
 
