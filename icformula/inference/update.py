@@ -10,6 +10,8 @@ from icformula.arrays import Floats
 from icformula.engine.basis import Basis
 from icformula.inference.working import Working
 
+_LEAST_SHARE = 0.1
+
 
 @dataclass(frozen=True)
 class Gain:
@@ -43,5 +45,7 @@ def keep_monotone(parameters: Floats, before: Floats, n_terms: int, basis: Basis
     ):
         if increments.min() < 0:
             curves = basis.cumulative(basis.grid())
-            increments[:] = basis.nearest_increments(curves @ increments, curves @ original)
+            # A linear update of a very uncertain baseline could otherwise wipe it out.
+            curve = np.maximum(curves @ increments, _LEAST_SHARE * curves @ original)
+            increments[:] = basis.nearest_increments(curve, curves @ original)
     return parameters
