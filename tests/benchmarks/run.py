@@ -1,4 +1,4 @@
-"""Measure each speed target as a ratio within one run. Takes about ten minutes on two cores."""
+"""Measure each speed target as a ratio within one run. Takes about seven minutes on two cores."""
 
 import argparse
 import os
