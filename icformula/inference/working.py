@@ -92,12 +92,14 @@ class Working:
 
     def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
         """A generalised inverse of the `used` features' covariance, 0 elsewhere, and its rank."""
-        contrasts = np.empty((len(used), 0))  # uncorrelated, each with variance 1
+        # The influences choose the contrasts, so that the choice does not hang on the draws.
+        contrasts, linear = np.empty((len(used), 0)), self.covariance
         for model in range(len(self.pairs)):
             scale = np.where(used & (self.owner == model) & (self.scale > 0), self.scale, np.inf)
-            own = _whiten(np.diag(1 / scale), covariance, _NEGLIGIBLE)
-            new = own - contrasts @ (contrasts.T @ covariance @ own)
-            contrasts = np.hstack([contrasts, _whiten(new, covariance, self.least_novelty)])
+            own = _whiten(np.diag(1 / scale), linear, _NEGLIGIBLE)
+            new = own - contrasts @ (contrasts.T @ linear @ own)
+            contrasts = np.hstack([contrasts, _whiten(new, linear, self.least_novelty)])
+        contrasts = _whiten(contrasts, covariance, _NEGLIGIBLE)
         return contrasts @ contrasts.T, contrasts.shape[1]
 
     @cached_property
