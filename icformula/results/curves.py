@@ -96,10 +96,10 @@ class Curves:
         return slopes
 
     def relative_risk(self, covariates: Covariates) -> Floats:
-        """exp(x'beta) as a column."""
+        """exp(x'beta) as a column, capped so that the variance, of its fourth power, is finite."""
         offset = 0 if covariates.offset is None else covariates.offset - self.offset_center
         predictor = (covariates.matrix - self.center) @ self.coefficients + offset
-        return np.exp(np.clip(predictor, -200, 200))[:, None]
+        return np.exp(np.clip(predictor, -100, 100))[:, None]
 
     def pieces(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Piece]:
         """The hazard, or else the load whose link is the cumulative hazard since first entry.
