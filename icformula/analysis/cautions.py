@@ -16,8 +16,7 @@ _FEW_SUBJECTS = 30
 def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
     cohort, working = groundwork.cohort, groundwork.working
     sampling = cohort.plan.sampling
-    cautions = [cohort.drop_note] if cohort.drop_note else []
-    cautions += [*cohort.plan.cautions, *groundwork.cautions]
+    cautions = [*cohort.cautions, *groundwork.cautions]
     if groundwork.no_update:
         cautions.append(f"There is no update, only the IPW estimate: {groundwork.no_update}.")
     if cohort.design is None and cohort.formula.working:

@@ -60,6 +60,11 @@ class Cohort:
             "as in '| aux(Xstar)'"
         )
 
+    @property
+    def cautions(self) -> list[str]:
+        """What the reader must know about the data and the design, before any fit."""
+        return [*([self.drop_note] if self.drop_note else []), *self.plan.cautions]
+
     def narrowed(self) -> Cohort:
         """With only the columns that the model uses, safe from later changes to the table."""
         used = {name for factor in self.formula.factors() for name in factor.values()}

@@ -91,6 +91,13 @@ class Likelihood:
             scores[tile.rows] += part
         return scores
 
+    def predictor_score(self, parameters: Floats) -> Floats:
+        """Each row's derivative by its linear predictor: its martingale residual."""
+        score = np.zeros((len(self.covariates), 1))
+        for tile in self._tiles(parameters[:, None], second=False):
+            score[tile.rows] += _dot(list(tile.derivatives.first), tile.loads)
+        return score[:, 0]
+
     def predictor_information(self, parameters: Floats) -> Floats:
         """Minus each row's second derivative by its linear predictor."""
         information = np.zeros((len(self.covariates), 1))

@@ -22,8 +22,7 @@ def describe_model(cohort: Cohort, basis: Basis | None, family: Transformation) 
     fields = model_fields(
         cohort, family, working, basis.label if basis else "auto, chosen by fit()"
     )
-    notes = [cohort.drop_note, *cohort.plan.cautions]
-    notes.append(cohort.no_update and f"There will be no update: {cohort.no_update}.")
+    notes = [*cohort.cautions, cohort.no_update and f"There will be no update: {cohort.no_update}."]
     parts = [show_fields(fields)]
     if cohort.design is not None:
         parts.append(_census_table(cohort.plan.census))
