@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from icformula.analysis.cautions import fit_cautions, shared_cautions
 from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import fit_all
+from icformula.analysis.fits import Specification
+from icformula.analysis.run import analyse
 from icformula.data.columns import as_frame
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
-from icformula.errors import ConvergenceError, check_choice, warn
+from icformula.errors import check_choice, warn
 from icformula.formula.parse import parse_formula
 from icformula.formula.scope import borrow, callers_scope
-from icformula.inference.estimators import Options, infer
+from icformula.inference.options import GainSource, Options, Variance
 from icformula.parallel import one_blas_thread
 from icformula.results.build import TreeBuilder
 from icformula.results.describe import describe_model
@@ -97,7 +97,8 @@ class Model:
         draws: int = 500,
         seed: int = 0,
         *,
-        variance: str = "bootstrap",
+        variance: Variance = "bootstrap",
+        gain: GainSource = "influence",
         small_sample: bool = True,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -110,9 +111,13 @@ class Model:
         draws : int
             The number of weighted bootstrap draws, at most 100,000.
         seed : int
-            The same seed gives the same result, on any number of workers.
+            The same seed gives the same result, on any number of workers. By default it moves
+            only the standard errors, by about 1%.
         variance : {"bootstrap", "sandwich"}
             Refit under random weights, or use influence functions with no resampling.
+        gain : {"influence", "draws"}
+            Where the update's gain comes from. With the influence functions, the estimates depend
+            on neither the seed nor the order of the rows. ``"draws"`` is the paper's procedure.
         small_sample : bool
             Correct the standard errors for leverage and for the estimated gain. False gives the
             paper's formula. The estimates are the same either way.
@@ -130,16 +135,12 @@ class Model:
         ConvergenceError
             If a coefficient runs to infinity or the solver fails. The message names the term.
         """
-        options = Options(draws, seed, variance, small_sample, n_jobs, progress)
-        cohort = self._cohort
+        options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
+        cohort, specification = self._cohort, Specification(self._family, self._basis)
         with one_blas_thread():
-            groundwork, target = fit_all(cohort, self._target, self._basis, self._family)
-            (inference,) = infer([target], groundwork.working, cohort.plan.sampling, options)
-            if isinstance(inference, ConvergenceError):
-                raise inference
-            cautions = shared_cautions(groundwork, options) + fit_cautions(target, inference)
-            tree = TreeBuilder(groundwork, self._target, target, inference).build(
-                options, cautions, chose_baseline=self._basis is None, keep_data=keep_data
+            groundwork, result, cautions = analyse(cohort, self._target, specification, options)
+            tree = TreeBuilder(groundwork, result, options).build(
+                cautions, chose_baseline=self._basis is None, keep_data=keep_data
             )
         for caution in cautions:
             warn(caution)

@@ -32,7 +32,8 @@ from icformula.errors import (
 )
 from icformula.formula.parse import parse_formula
 from icformula.formula.scope import borrow, callers_scope
-from icformula.inference.estimators import Options, infer
+from icformula.inference.estimators import infer
+from icformula.inference.options import Options
 from icformula.parallel import check_jobs, one_blas_thread, run_tasks
 from icformula.results.summary import wald_columns
 

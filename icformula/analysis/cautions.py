@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from icformula.analysis.cohort import Cohort
 from icformula.analysis.fits import Groundwork
+from icformula.analysis.slips import Slip
+from icformula.arrays import Mask
 from icformula.engine.fitting import Solution
-from icformula.inference.estimators import Inference, Options
+from icformula.engine.outcomes import DAY_ZERO
+from icformula.errors import name_rows, quote
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.estimators import Inference
+from icformula.inference.options import Options
+from icformula.inference.reliability import Reliability
+from icformula.inference.support import FEW, Side
 
 _PER_WORKING_TERM = 10  # subjects, or draws: with fewer, estimating the gain costs over 10%
 _DISAGREEMENT = 1e-5
 _FEW_SUBJECTS = 30
+_CASES_PER_TERM = 4
 
 
 def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
@@ -27,6 +39,11 @@ def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
         cautions.append(
             f"The standard errors rest on {n_sampled} independent subjects, and may be too small."
         )
+    if (at_zero := cohort.outcomes.right == DAY_ZERO).any() and not cohort.outcomes.is_ordered:
+        cautions.append(
+            f"There is an event at time 0 in {name_rows(at_zero, cohort.frame.index)}. Remove them "
+            "if they are prevalent cases. If 0 means right-censored, recode it as inf or missing."
+        )
     if working is None or cohort.is_census:
         return cautions
 
@@ -37,10 +54,10 @@ def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
             f"by chance: the update may be noisier than IPW. Allow {_PER_WORKING_TERM} subjects "
             "per term."
         )
-    if options.resamples and options.draws < _PER_WORKING_TERM * n_terms:
+    if options.gain == "draws" and options.draws < _PER_WORKING_TERM * n_terms:
         cautions.append(
             f"{n_terms} working terms are too many for {options.draws:,} draws, which add Monte "
-            f'Carlo error to the update. Use draws={50 * n_terms} or variance="sandwich".'
+            f'Carlo error to the update. Use draws={50 * n_terms} or gain="influence".'
         )
     statistic, df, p_value = working.agreement
     if p_value < _DISAGREEMENT:
@@ -65,6 +82,12 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             f"{empty} of the {target.layout.n_strata} baseline strata have no sampled case. They "
             "say nothing about the coefficients, and their risks are 0 with no upper limit."
         )
+    if target.n_terms > 1 and outcomes.is_event.sum() < _CASES_PER_TERM * target.n_terms:
+        cautions.append(
+            f"{target.n_terms} coefficients are too many for {outcomes.is_event.sum():,} cases, "
+            "and will be biased away from zero. Use fewer terms or levels; for matched sets, "
+            "use strata()."
+        )
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:
         cautions.append(
@@ -72,3 +95,89 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             "The coefficients stand, but risks are known only at those times."
         )
     return cautions
+
+
+def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) -> list[str]:
+    """Those that reach a model. A term such as ifelse(x == 99, 0, x) has dealt with them."""
+    times = {name for own in cohort.formula.response.arguments.values() for name in own.values()}
+    cautions = []
+    for slip in slips:
+        if slip.name in target.encoding.kinds and slip.cells(target.covariates).any():
+            effect = "The fit takes it as real."
+        elif any(
+            slip.name in m.encoding.kinds and slip.cells(m.covariates).any() for m in cohort.working
+        ):
+            effect = "The working model takes a typical value in its place."
+        elif slip.name in times and slip.is_code:
+            effect = "The fit takes it as a real time; a right-censored row needs inf or missing."
+        else:
+            continue
+        values = " or ".join(f"{value:g}" for value in slip.values[:3])
+        cautions.append(
+            f"'{slip.name}' is {values}{' or more' * (len(slip.values) > 3)} in "
+            f"{name_rows(slip.rows, cohort.frame.index)}, far from its other values, which run "
+            f"from {slip.usual[0]:.4g} to {slip.usual[1]:.4g}. {effect} If it is a slip, correct "
+            "it; if it is a code for a missing value, make it missing."
+        )
+    return cautions
+
+
+def support_cautions(
+    reliability: Reliability, matrix: ModelMatrix, solution: Solution, cohort: Cohort
+) -> list[str]:
+    """A note for each group of subjects that some coefficients rest on, if it is too small."""
+    n_cases = int(solution.layout.outcomes.is_event.sum())
+    terms: dict[bytes, list[int]] = {}
+    for term, side in enumerate(reliability.sides):
+        # In a small study every coefficient has few cases behind it, and its interval shows that.
+        is_rare = side.count < FEW and 10 * (side.cases + side.non_cases) < len(side.rows)
+        if side.has_no_interval or (is_rare and (side.cases < n_cases / 10 or side.count < 3)):
+            terms.setdefault(side.rows.tobytes(), []).append(term)
+
+    cautions = []
+    for own in terms.values():
+        side, names = reliability.sides[own[0]], quote(matrix.names[k] for k in own)
+        rows = np.zeros(len(cohort.outcomes), dtype=bool)
+        rows[solution.layout.rows[side.rows]] = True
+        outcome = "is only rough"
+        if reliability.withheld[own].any():
+            outcome = "is withheld, like those of the tests and risks that depend on it"
+        cautions.append(
+            f"The coefficient of {names} rests on {_subjects(side)}, in "
+            f"{name_rows(rows, cohort.frame.index)}{_levels(matrix, own, rows)}. Its interval "
+            f"{outcome}. Check those rows for slips. Then merge rare levels, transform a skewed "
+            "variable, or use a simpler term."
+        )
+    named = {term for own in terms.values() for term in own}
+    if others := [k for k in np.flatnonzero(reliability.withheld).tolist() if k not in named]:
+        cautions.append(
+            f"The interval of {quote(matrix.names[k] for k in others)} is withheld, since it "
+            "depends on rows that another note names. Deal with those first."
+        )
+    if len(reliability.strata):
+        labels = quote(matrix.encoding.strata[k] for k in reliability.strata)
+        cautions.append(
+            f"Risks have no interval in the baseline strata {labels}, which have under {FEW} "
+            "subjects or no sampled non-case. The coefficients stand. For risks, merge strata."
+        )
+    return cautions
+
+
+def _subjects(side: Side) -> str:
+    def counted(count: int, noun: str) -> str:
+        return f"{count or 'no'} {noun}{'s' * (count > 1)}"
+
+    non_case = "sampled non-case" if side.needs_non_cases else "non-case"
+    text = f"{counted(side.cases, 'case')} and {counted(side.non_cases, non_case)}"
+    if side.largest_share > 0.5 and side.cases + side.non_cases > 1:
+        text += f", of whom one holds {side.largest_share:.0%} of the information"
+    return text
+
+
+def _levels(matrix: ModelMatrix, terms: Sequence[int], rows: Mask) -> str:
+    """The level that the rows share, since a reference level has no coefficient to be named by."""
+    whole = list(matrix.encoding.columns.values())[terms[0]]
+    if whole not in matrix.categories:
+        return ""
+    levels = matrix.categories[whole][rows[matrix.covariates.rows]].unique()
+    return f", where it is {quote(levels, 3)}"

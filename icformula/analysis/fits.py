@@ -7,29 +7,53 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from icformula.analysis.cohort import Cohort
-from icformula.arrays import Floats
+from icformula.analysis.fitter import Fitter
+from icformula.analysis.slips import Slip, find_slips
+from icformula.analysis.working_models import fit_working_model
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
-from icformula.engine.fitting import Covariates, Solution, fit
+from icformula.engine.fitting import Covariates, Solution
 from icformula.engine.layout import Layout
-from icformula.engine.scaling import learn_scaling, redundant_columns
-from icformula.engine.selection import enrich, simplest_basis
-from icformula.errors import ConvergenceError, FormulaError, quote
+from icformula.engine.scaling import redundant_columns
+from icformula.engine.selection import choose_baseline, simplest_basis
+from icformula.errors import ConvergenceError, quote
 from icformula.formula.encoding import ModelMatrix
-from icformula.inference.working import Working, WorkingPair, stack
-from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
+from icformula.inference.working import Working, stack
+
+_SPARSE = 20  # events per stratum, below which a stated baseline would bias the coefficients
+
+
+@dataclass(frozen=True)
+class Specification:
+    """How the models of an analysis are to be fitted."""
+
+    family: Transformation
+    basis: Basis | None  # None is chosen from the data
+    partial: bool | None = None  # as in Fitter; None is decided from the data
+    tames: bool = True  # False repeats a fit of format version 1, which took wild values as given
 
 
 @dataclass(frozen=True)
 class Groundwork:
     """What all target models of one cohort share."""
 
-    cohort: Cohort
-    family: Transformation
-    basis: Basis
+    fitter: Fitter
+    slips: list[Slip]  # in the cheap variables
     working: Working | None = None
     working_names: dict[int, list[str]] = field(default_factory=dict)  # by position in the formula
     cautions: list[str] = field(default_factory=list)
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.fitter.cohort
+
+    @property
+    def family(self) -> Transformation:
+        return self.fitter.family
+
+    @property
+    def basis(self) -> Basis:
+        return self.fitter.basis
 
     @property
     def estimators(self) -> list[str]:
@@ -43,107 +67,73 @@ class Groundwork:
             return "no term of the working model could be fitted"
         return self.cohort.no_update
 
-    def lay_out(self, covariates: Covariates) -> Layout:
-        n_parameters = covariates.matrix.shape[1] + covariates.n_strata * self.basis.size
-        n_rows = len(self.cohort.frame)
-        if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
-            raise FormulaError(
-                f"The model has {n_parameters:,} parameters, counting each stratum's baseline, on "
-                f"{n_rows:,} rows; the limits are {MAX_PARAMETERS:,} parameters and "
-                f"{MAX_MATRIX_CELLS:,} cells. Use fewer terms or strata, or a simpler baseline."
-            )
-        return covariates.lay_out(self.cohort.outcomes, self.basis, self.family)
-
-    def fit(
-        self, covariates: Covariates, weights: Floats, layout: Layout | None = None
-    ) -> Solution:
-        is_event = self.cohort.outcomes.is_event[covariates.rows]
-        scaling = learn_scaling(covariates.matrix, covariates.offset, is_event)
-        return fit(layout or self.lay_out(covariates), covariates, scaling, weights)
-
     def fit_target(self, matrix: ModelMatrix, layout: Layout | None = None) -> Solution:
-        solution = self.fit(matrix.covariates, self.cohort.plan.sampling.row_weights, layout)
-        return _finite(solution, matrix.names)
+        weights = self.cohort.plan.sampling.row_weights
+        return _finite(self.fitter.fit(matrix.covariates, weights, layout), matrix.names)
 
     def fit_choosing_baseline(self, matrix: ModelMatrix) -> Solution:
         """With everyone measured, the target's own likelihood can choose."""
-        simplest = replace(self, basis=simplest_basis(self.cohort.outcomes)).fit_target(matrix)
-        return _finite(enrich(simplest, self.cohort.outcomes), matrix.names)
+        return _finite(choose_baseline(self.fit_target(matrix), self.cohort.outcomes), matrix.names)
+
+    def with_basis(self, basis: Basis) -> Groundwork:
+        return replace(self, fitter=replace(self.fitter, basis=basis))
 
 
 def fit_all(
-    cohort: Cohort, target: ModelMatrix, basis: Basis | None, family: Transformation
+    cohort: Cohort, target: ModelMatrix, specification: Specification
 ) -> tuple[Groundwork, Solution]:
-    """Fit every model. A `basis` of None is chosen from the data."""
-    if basis is None and cohort.is_census:
-        simplest = Groundwork(cohort, family, simplest_basis(cohort.outcomes))
-        solution = simplest.fit_choosing_baseline(target)
-        return _fit_working(replace(simplest, basis=solution.layout.basis), choose=False), solution
-    groundwork = lay_groundwork(cohort, basis, family)
+    """Fit the working models and one target."""
+    if specification.basis is None and cohort.is_census:
+        start = _start(cohort, target.covariates, specification)
+        solution = start.fit_choosing_baseline(target)
+        chosen = start.with_basis(solution.layout.basis)
+        return _fit_working(chosen, specification, choose=False), solution
+    groundwork = lay_groundwork(cohort, target.covariates, specification)
     return groundwork, groundwork.fit_target(target)
 
 
-def lay_groundwork(cohort: Cohort, basis: Basis | None, family: Transformation) -> Groundwork:
-    """Settle the baseline without the expensive variables, and fit the working models."""
-    if basis is not None:
-        return _fit_working(Groundwork(cohort, family, basis), choose=False)
-    groundwork = Groundwork(cohort, family, simplest_basis(cohort.outcomes))
-    groundwork = _fit_working(groundwork, choose=True)
-    if groundwork.working:
+def lay_groundwork(cohort: Cohort, target: Covariates, specification: Specification) -> Groundwork:
+    """Fit the working models, and settle the baseline without the expensive variables.
+
+    Only the strata of `target` matter. A census keeps the simplest baseline, for each of its
+    targets to start from.
+    """
+    choose = specification.basis is None and not cohort.is_census
+    groundwork = _fit_working(_start(cohort, target, specification), specification, choose)
+    if groundwork.working or not choose:
         return groundwork
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
     guide = cohort.matrix(terms, sampling.sampled_rows).covariates
-    guide = _drop(guide, list(redundant_columns(guide.matrix, guide.stratum)))
-    chosen = enrich(groundwork.fit(guide, sampling.row_weights), cohort.outcomes)
-    return replace(groundwork, basis=chosen.layout.basis)
+    guide = guide.without(list(redundant_columns(guide.matrix, guide.stratum)))
+    chosen = choose_baseline(groundwork.fitter.fit(guide, sampling.row_weights), cohort.outcomes)
+    return groundwork.with_basis(chosen.layout.basis)
 
 
-def _fit_working(groundwork: Groundwork, choose: bool) -> Groundwork:
-    """Leave out any working term that cannot be fitted: the update is valid without it."""
-    cohort, sampling = groundwork.cohort, groundwork.cohort.plan.sampling
-    pairs: list[WorkingPair] = []
-    names, cautions = {}, []
-    for position, matrix in enumerate(cohort.working):
-        covariates, kept = matrix.covariates, matrix.names
-        sample = covariates.on(sampling.sampled_rows)
-        unfit = list(redundant_columns(sample.matrix, sample.stratum))
-        reason = "it is constant or collinear with others in the sample"
-        while True:
-            if unfit:
-                cautions.append(
-                    f"Left {quote(kept[k] for k in unfit)} out of the working model: {reason}."
-                )
-                covariates = _drop(covariates, unfit)
-                kept = [name for k, name in enumerate(kept) if k not in unfit]
-            if not kept:
-                break
-            pair = _fit_pair(groundwork, covariates, choose and not pairs)
-            unfit = pair.cohort.unbounded_terms() or pair.sample.unbounded_terms()
-            reason = "its coefficient runs to infinity"
-            if not unfit:
-                groundwork = replace(groundwork, basis=pair.cohort.layout.basis)
-                pairs.append(pair)
-                names[position] = kept
-                break
-    working = stack(pairs, sampling) if pairs else None
+def _start(cohort: Cohort, target: Covariates, specification: Specification) -> Groundwork:
+    outcomes, family, partial = cohort.outcomes, specification.family, specification.partial
+    if partial is None:
+        is_sparse = np.sum(outcomes.is_event[target.rows]) < _SPARSE * target.n_strata
+        is_cox = family.r == 0 and outcomes.is_ordered and target.n_strata > 1
+        partial = bool(is_cox and (specification.basis is None or is_sparse))
+    basis = specification.basis or simplest_basis(outcomes, target.n_strata)
+    used = dict.fromkeys(name for factor in cohort.formula.factors() for name in factor.values())
+    cheap = [name for name in used if name in cohort.frame and name not in cohort.expensive]
+    return Groundwork(Fitter(cohort, family, basis, partial), find_slips(cohort.frame, cheap))
+
+
+def _fit_working(groundwork: Groundwork, specification: Specification, choose: bool) -> Groundwork:
+    """With `choose`, the first working model that can be fitted chooses the baseline."""
+    pairs, names, cautions = [], {}, []
+    slips = groundwork.slips if specification.tames else None
+    for position, matrix in enumerate(groundwork.cohort.working):
+        own = fit_working_model(groundwork.fitter, matrix, slips, choose and not names)
+        cautions += own.cautions
+        if own.pair is not None:
+            groundwork = groundwork.with_basis(own.pair.cohort.layout.basis)
+            pairs.append(own.pair)
+            names[position] = own.names
+    working = stack(pairs, groundwork.cohort.plan.sampling) if pairs else None
     return replace(groundwork, working=working, working_names=names, cautions=cautions)
-
-
-def _fit_pair(groundwork: Groundwork, covariates: Covariates, choose: bool) -> WorkingPair:
-    outcomes, sampling = groundwork.cohort.outcomes, groundwork.cohort.plan.sampling
-    sample, everyone = covariates.on(sampling.sampled_rows), np.ones(len(outcomes))
-    # The small fit comes first, to give the large one its start.
-    on_sample = groundwork.fit(sample, sampling.row_weights)
-    scaling = on_sample.scaling
-    on_cohort = fit(groundwork.lay_out(covariates), covariates, scaling, everyone, on_sample)
-    if choose and (richer := enrich(on_cohort, outcomes)) is not on_cohort:
-        layout = sample.lay_out(outcomes, richer.layout.basis, groundwork.family)
-        return WorkingPair(fit(layout, sample, scaling, sampling.row_weights, richer), richer)
-    return WorkingPair(on_sample, on_cohort)
-
-
-def _drop(covariates: Covariates, columns: list[int]) -> Covariates:
-    return replace(covariates, matrix=np.delete(covariates.matrix, columns, axis=1))
 
 
 def _finite(solution: Solution, names: list[str]) -> Solution:
@@ -153,7 +143,7 @@ def _finite(solution: Solution, names: list[str]) -> Solution:
         raise ConvergenceError(
             f"The likelihood {problem} the coefficient of {unbounded}, which runs to infinity or "
             "is not identified. Either it separates the cases from the rest, as a group with no "
-            "cases does, or it has extreme values. Merge groups, transform it, or drop it."
+            "cases does, or it has extreme values. Merge groups, transform it, or drop the term."
         )
     if not solution.converged:
         raise ConvergenceError(

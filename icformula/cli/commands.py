@@ -127,7 +127,7 @@ def _design(args: Namespace) -> Design | None:
 
 
 def _estimation(args: Namespace) -> dict[str, Any]:
-    given = _given(args, ["variance", "draws", "seed", "n_jobs", "progress"])
+    given = _given(args, ["variance", "gain", "draws", "seed", "n_jobs", "progress"])
     return given | {"small_sample": not args.no_small_sample}
 
 

@@ -112,6 +112,8 @@ def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:
     add("--family", default="ph", help="ph (default), po, or the r of a transformation model")
     methods = ["bootstrap", "sandwich"]
     add("--variance", choices=methods, default=variance, help=f"default {variance}")
+    gains = ["influence", "draws"]
+    add("--gain", choices=gains, help="the source of the update's gain (default influence)")
     add("--draws", type=int, default=500, metavar="N", help="bootstrap draws (default 500)")
     add("--seed", type=int, default=0, metavar="N", help="default 0")
     add("--no-small-sample", action="store_true", help="use the paper's uncorrected variance")

@@ -89,9 +89,7 @@ class Spline:
     def _basis(self, outcomes: Outcomes) -> Basis:
         start, end = _extent(outcomes)
         if self.knots is None:
-            # Closer together at both ends, where hazards rise steeply or trail off.
-            levels = np.sin(np.linspace(0, np.pi / 2, (self.df or _DEFAULT_DF) - 1)[1:-1]) ** 2
-            inner = np.unique(np.quantile(outcomes.event_times(), levels, method="inverted_cdf"))
+            inner = quantile_knots(outcomes, (self.df or _DEFAULT_DF) - _CUBIC)
             inner = inner[(inner > start) & (inner < end)]
         else:
             inner = np.array(self.knots)
@@ -114,6 +112,12 @@ def as_baseline(baseline: object) -> Baseline | None:
     if not isinstance(baseline, str) or baseline != "auto":
         raise ArgumentError(f"baseline={baseline!r} is not 'auto', a Bernstein() or a Spline().")
     return None
+
+
+def quantile_knots(outcomes: Outcomes, count: int) -> Floats:
+    """Event times, closer together at both ends, where hazards rise steeply or trail off."""
+    levels = np.sin(np.linspace(0, np.pi / 2, count + 2)[1:-1]) ** 2
+    return np.unique(np.quantile(outcomes.event_times(), levels, method="inverted_cdf"))
 
 
 def _extent(outcomes: Outcomes) -> tuple[float, float]:

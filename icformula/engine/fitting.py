@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,9 @@ from icformula.engine.families import Part, Transformation
 from icformula.engine.layout import Layout, lay_out
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.partial import PartialLikelihood
 from icformula.engine.scaling import Scaling
-from icformula.engine.solver import maximize
+from icformula.engine.solver import Maxima, Objective, maximize
 
 _TOLERANCE = 1e-12
 _MAX_PASSES = 200
@@ -35,6 +36,9 @@ class Covariates:
         where = np.searchsorted(self.rows, rows) if self.rows[-1] >= len(self.rows) else rows
         offset = None if self.offset is None else self.offset[where]
         return Covariates(rows, self.matrix[where], offset, self.stratum[where], self.n_strata)
+
+    def without(self, columns: list[int]) -> Covariates:
+        return replace(self, matrix=np.delete(self.matrix, columns, axis=1)) if columns else self
 
     def lay_out(self, outcomes: Outcomes, basis: Basis, family: Transformation) -> Layout:
         return lay_out(outcomes, self.rows, self.stratum, self.n_strata, basis, family)
@@ -60,35 +64,79 @@ class Solution:
     def n_terms(self) -> int:
         return self.likelihood.n_terms
 
+    def scores(self, mapping: Floats | None = None) -> Floats:
+        """Each row's unweighted term in the estimating equations, times `mapping` if given."""
+        return self.likelihood.scores(self.parameters, mapping)
+
     @cached_property
     def inverse_information(self) -> Floats:
         """With increments that are zero, or that the data do not identify, held fixed."""
-        diagonal = np.diag(self.information)
-        free = (np.arange(len(diagonal)) < self.n_terms) | ((self.parameters > 0) & (diagonal > 0))
+        free = np.concatenate([np.arange(self.n_terms), self._free_increments])
         inverse = np.zeros_like(self.information)
         inverse[np.ix_(free, free)] = scaled_pinv(self.information[np.ix_(free, free)])
         return inverse
 
+    @cached_property
+    def coefficient_information(self) -> Floats:
+        """What is known of the coefficients once the baseline has been estimated too."""
+        terms, free = slice(0, self.n_terms), self._free_increments
+        mixed = self.information[terms, free]
+        baseline = scaled_pinv(self.information[np.ix_(free, free)])
+        return self.information[terms, terms] - mixed @ baseline @ mixed.T
+
+    @cached_property
+    def _free_increments(self) -> Ints:
+        is_free = (self.parameters > 0) & (np.diag(self.information) > 0)
+        return self.n_terms + np.flatnonzero(is_free[self.n_terms :])
+
     def unbounded_terms(self) -> list[int]:
         """The columns whose coefficients have no finite estimate; empty if all is well."""
-        terms = slice(0, self.n_terms)
         if self.n_terms == 0:
             return []
-        if not np.isfinite(self.information).all():
-            direction = self.parameters[terms, None]
-        else:
-            free = self.n_terms + np.flatnonzero(self.parameters[self.n_terms :] > 0)
-            mixed = self.information[terms, free]
-            baseline = scaled_pinv(self.information[np.ix_(free, free)])
-            values, vectors = np.linalg.eigh(
-                self.information[terms, terms] - mixed @ baseline @ mixed.T
-            )
-            flat = values < _FLAT
-            if self.converged and not flat.any():
+        direction = self.parameters[: self.n_terms, None]
+        if self.converged:
+            values, vectors = np.linalg.eigh(self.coefficient_information)
+            direction = vectors[:, values < _FLAT]
+            if direction.size == 0:
                 return []
-            direction = vectors[:, flat] if self.converged else self.parameters[terms, None]
         reach = np.linalg.norm(self.scaling.matrix @ direction, axis=1) * self.scaling.spread
         return np.flatnonzero(reach >= 0.1 * reach.max()).tolist()
+
+    def refit(self, layout: Layout, weights: Floats | None = None) -> Solution:
+        """The same model on the same rows, with another basis or other weights."""
+        likelihood = replace(self.likelihood, layout=layout)
+        weights = self.weights if weights is None else weights
+        if isinstance(self, PartialSolution):
+            return _solve_partial(likelihood, self.scaling, weights)
+        return solve(likelihood, self.scaling, weights, near=self)
+
+
+@dataclass(frozen=True)
+class PartialSolution(Solution):
+    """Coefficients from Cox's partial likelihood, and the baselines that are likeliest given them.
+
+    The estimating equations are the partial score, and the full likelihood's score for the
+    increments. `information` is minus their derivative. The first does not depend on the
+    increments, so that matrix is [[A, 0], [B, C]], and its inverse [[1/A, 0], [-(1/C) B (1/A), 1/C]].
+    """
+
+    partial: PartialLikelihood
+
+    def scores(self, mapping: Floats | None = None) -> Floats:
+        scores = self.likelihood.scores(self.parameters)
+        scores[:, : self.n_terms] = self.partial.scores(
+            self.parameters[: self.n_terms], self.weights
+        )
+        return scores if mapping is None else scores @ mapping
+
+    @cached_property
+    def inverse_information(self) -> Floats:
+        terms, free = slice(0, self.n_terms), self._free_increments
+        inverse = np.zeros_like(self.information)
+        inverse[terms, terms] = of_terms = scaled_pinv(self.information[terms, terms])
+        inverse[np.ix_(free, free)] = baseline = scaled_pinv(self.information[np.ix_(free, free)])
+        inverse[free, terms] = -baseline @ self.information[free, terms] @ of_terms
+        return inverse
 
 
 def fit(
@@ -97,11 +145,14 @@ def fit(
     scaling: Scaling,
     weights: Floats,
     near: Solution | None = None,
+    partial: bool = False,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
     ordered = covariates.on(layout.rows)
     offset = None if ordered.offset is None else ordered.offset - scaling.offset_center
     likelihood = Likelihood(layout, scaling.apply(ordered.matrix), offset)
+    if partial and likelihood.n_terms:
+        return _solve_partial(likelihood, scaling, weights[layout.rows])
     return solve(likelihood, scaling, weights[layout.rows], near)
 
 
@@ -115,10 +166,7 @@ def solve(
         start[: near.n_terms] = near.parameters[: near.n_terms]
         start[near.n_terms :] *= 1e-3
         start[near.n_terms :] += _nearest_increments(near, likelihood.layout.basis).ravel()
-    column = weights[:, None]
-    maxima = maximize(
-        likelihood, column, start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES
-    )
+    maxima = _maximize_tightly(likelihood, weights, start)
     at = maxima.last
     assert at.information is not None
     return Solution(
@@ -129,6 +177,33 @@ def solve(
         at.information[..., 0],
         loglik=float(at.value[0] + weights @ likelihood.layout.constant),
         converged=bool(maxima.converged[0] and np.isfinite(at.information).all()),
+    )
+
+
+def _solve_partial(likelihood: Likelihood, scaling: Scaling, weights: Floats) -> PartialSolution:
+    layout, covariates, n_terms = likelihood.layout, likelihood.covariates, likelihood.n_terms
+    partial = PartialLikelihood.of(layout, covariates, likelihood.offset)
+    maxima = _maximize_tightly(partial, weights, np.zeros(n_terms))
+    coefficients = maxima.parameters[:, 0]
+    predictor = covariates @ coefficients + (0 if likelihood.offset is None else likelihood.offset)
+    baseline = solve(Likelihood(layout, covariates[:, :0], predictor), scaling, weights)
+
+    parameters = np.concatenate([coefficients, baseline.parameters])
+    with np.errstate(all="ignore"):  # a coefficient that runs to infinity is reported later
+        information = likelihood.evaluate(parameters[:, None], weights[:, None]).information
+    assert information is not None and maxima.last.information is not None
+    information[:n_terms] = 0
+    information[:n_terms, :n_terms] = maxima.last.information
+    converged = bool(maxima.converged[0] and baseline.converged and np.isfinite(information).all())
+    return PartialSolution(
+        *(likelihood, scaling, weights, parameters, information[..., 0]),
+        *(baseline.loglik, converged, partial),
+    )
+
+
+def _maximize_tightly(objective: Objective, weights: Floats, start: Floats) -> Maxima:
+    return maximize(
+        objective, weights[:, None], start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES
     )
 
 

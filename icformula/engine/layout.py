@@ -40,6 +40,12 @@ class Layout:
     runs: tuple[Run, ...]
     constant: Floats  # what each row adds to the log-likelihood whatever the parameters
 
+    def with_basis(self, basis: Basis) -> Layout:
+        """The same rows in the same order, so that covariates and weights stay aligned."""
+        own = np.arange(len(self.rows))
+        layout = lay_out(self.outcomes, own, self.stratum, self.n_strata, basis, self.family)
+        return replace(layout, rows=self.rows[layout.rows])
+
     def astype(self, dtype: DTypeLike) -> Layout:
         runs = [replace(run, bases=tuple(b.astype(dtype) for b in run.bases)) for run in self.runs]
         return replace(self, runs=tuple(runs))

@@ -1,7 +1,18 @@
 """The weighted log-likelihood and its derivatives, for many sets of weights at once.
 
-Parameters are the coefficients followed by each stratum's baseline increments. Parameters and
-weights have one column per draw, so that sums over subjects are matrix products.
+This is l_n^w of section 3 of the paper. The parameters are the coefficients beta, followed by each
+stratum's baseline increments gamma. A row adds w f(u_1, u_2), where f is one of the parts in
+families.py and each u is a *load*,
+
+    u_a = (b_a'gamma) r,    r = exp(x'beta),
+
+with b_a the basis at the row's left end, or its rise over the row's interval. Write f_a and f_ab
+for the derivatives of f by the loads. Since du_a/dbeta = u_a x and du_a/dgamma = r b_a,
+
+    dl/dbeta  = sum of  w (sum_a f_a u_a) x
+    dl/dgamma = sum of  w sum_a f_a r b_a.
+
+Parameters and weights have one column per draw, so that sums over rows are matrix products.
 """
 
 from __future__ import annotations
@@ -73,7 +84,7 @@ class Likelihood:
                 slope *= tile.risk
                 gradient[tile.columns] += basis.T @ slope
             if hessian is not None:
-                _add_curvature(hessian, tile, weight, covariates, slopes, by_predictor)
+                _add_hessian(hessian, tile, weight, covariates, slopes, by_predictor)
         if hessian is None:
             return Evaluation(value, gradient, None)
         hessian[terms.stop :, terms] = hessian[terms, terms.stop :].transpose(1, 0, 2)
@@ -103,8 +114,8 @@ class Likelihood:
         information = np.zeros((len(self.covariates), 1))
         for tile in self._tiles(parameters[:, None], second=True):
             information[tile.rows] -= _dot(list(tile.derivatives.first), tile.loads)
-            for (a, b), bend in tile.derivatives.second.items():
-                information[tile.rows] -= (1 + (a != b)) * bend * tile.loads[a] * tile.loads[b]
+            for (a, b), second in tile.derivatives.second.items():
+                information[tile.rows] -= (1 + (a != b)) * second * tile.loads[a] * tile.loads[b]
         return information[:, 0]
 
     def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
@@ -132,7 +143,7 @@ class Likelihood:
         return _Tile(rows, columns, bases, risk, loads, derivatives)
 
 
-def _add_curvature(
+def _add_hessian(
     hessian: Floats,
     tile: _Tile,
     weight: Floats,
@@ -140,22 +151,31 @@ def _add_curvature(
     by_baseline: list[Floats],
     by_predictor: Floats,
 ) -> None:
-    """Add a tile to the Hessian's upper blocks. Overwrites the two first derivatives."""
-    terms, columns = slice(0, covariates.shape[1]), tile.columns
-    for (a, b), bend in tile.derivatives.second.items():
-        bend *= weight
+    """Add a tile's rows to the three upper blocks of the Hessian.
+
+        beta,  beta:   x x'      times  w (sum_a f_a u_a  +  sum_ab f_ab u_a u_b)
+        beta,  gamma:  x b_a'    times  w r (f_a  +  sum_b f_ab u_b)
+        gamma, gamma:  b_a b_b'  times  w r^2 f_ab
+
+    The first terms of the first two lines are the gradient's own factors, `by_predictor` and
+    `by_baseline`. The second terms are added to them in place, to save memory traffic.
+    """
+    terms, increments = slice(0, covariates.shape[1]), tile.columns
+    for (a, b), second_derivative in tile.derivatives.second.items():
+        second_derivative *= weight
+        # f_ab is stored once, and stands for f_ba too.
         for one, other in [(a, b)] if a == b else [(a, b), (b, a)]:
-            pull = bend * tile.loads[other]
-            by_predictor += pull * tile.loads[one]
-            pull *= tile.risk
-            by_baseline[one] += pull
-        bend *= tile.risk
-        bend *= tile.risk
-        block = _cross(tile.bases[a], tile.bases[b], bend)
-        hessian[columns, columns] += block if a == b else block + block.transpose(1, 0, 2)
-    hessian[terms, terms] += _cross(covariates, covariates, by_predictor)
-    for basis, mixed in zip(tile.bases, by_baseline, strict=True):
-        hessian[terms, columns] += _cross(covariates, basis, mixed)
+            cross_term = second_derivative * tile.loads[other]
+            by_predictor += cross_term * tile.loads[one]
+            cross_term *= tile.risk
+            by_baseline[one] += cross_term
+        second_derivative *= tile.risk
+        second_derivative *= tile.risk
+        block = cross_products(tile.bases[a], tile.bases[b], second_derivative)
+        hessian[increments, increments] += block if a == b else block + block.transpose(1, 0, 2)
+    hessian[terms, terms] += cross_products(covariates, covariates, by_predictor)
+    for basis, factor in zip(tile.bases, by_baseline, strict=True):
+        hessian[terms, increments] += cross_products(covariates, basis, factor)
 
 
 def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
@@ -165,7 +185,7 @@ def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
     return total
 
 
-def _cross(left: Floats, right: Floats, weights: Floats) -> Floats:
+def cross_products(left: Floats, right: Floats, weights: Floats) -> Floats:
     """left' diag(w) right for each column w of `weights`, stacked on the last axis."""
     (n_rows, n_left), n_right, n_draws = left.shape, right.shape[1], weights.shape[1]
     if n_draws == 1:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
+
+# An event on day 0 lies in (0, DAY_ZERO], where the baseline's first increment gives it a jump.
+DAY_ZERO = 1e-200
+PILE = 0.005  # a share of the rows at one time that a smooth baseline would visibly miss
 
 
 @dataclass(frozen=True)
@@ -16,12 +20,19 @@ class Outcomes:
     left: Floats
     right: Floats
     entry: Floats
+    is_rounded: Mask  # recorded as a time, and read as the interval that ends at that time
+    resolution: float | None = None  # the length of those intervals, if they share one
+
+    @classmethod
+    def as_given(cls, left: Floats, right: Floats, entry: Floats) -> Outcomes:
+        return cls(left, right, entry, np.zeros(len(left), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.left)
 
     def __getitem__(self, rows: Ints | Mask) -> Outcomes:
-        return Outcomes(self.left[rows], self.right[rows], self.entry[rows])
+        names = ("left", "right", "entry", "is_rounded")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     @property
     def is_event(self) -> Mask:
@@ -30,6 +41,11 @@ class Outcomes:
     @property
     def is_exact(self) -> Mask:
         return self.left == self.right
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether every event was recorded as a time, so that Cox's risk sets exist."""
+        return bool(np.all(self.is_exact | self.is_rounded | ~self.is_event))
 
     @property
     def last_seen(self) -> Floats:
@@ -46,11 +62,15 @@ class Outcomes:
         return np.concatenate([events.left[events.left > events.entry], events.right])
 
     def censoring_counts(self) -> dict[str, int]:
-        exact = self.is_exact
-        left_censored = self.is_event & (self.left == self.entry) & ~exact
+        exact, at_zero = self.is_exact, self.right == DAY_ZERO
+        in_interval = self.is_event & ~exact & ~self.is_rounded
+        left_censored = in_interval & (self.left == self.entry)
+        unit = "tied" if self.resolution is None else f"recorded to {self.resolution:.4g}"
         return {
-            "interval-censored": int(np.sum(self.is_event & ~exact & ~left_censored)),
+            "interval-censored": int(np.sum(in_interval & ~left_censored)),
             "left-censored": int(left_censored.sum()),
             "exact": int(exact.sum()),
+            "at time 0": int(at_zero.sum()),
+            f"{unit} and read as intervals": int(np.sum(self.is_rounded & ~at_zero)),
             "right-censored": int(np.sum(~self.is_event)),
         }

@@ -3,53 +3,132 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from icformula.arrays import Floats
-from icformula.engine.baselines import Bernstein, Spline
+from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
 from icformula.engine.fitting import Solution, solve
 from icformula.engine.layout import lay_out
 from icformula.engine.likelihood import Likelihood
-from icformula.engine.outcomes import Outcomes
+from icformula.engine.outcomes import PILE, Outcomes
+
+EVENTS_PER_PARAMETER = 5
 
 _SPLINE_DFS = (6, 10, 16)
-_EVENTS_PER_PARAMETER = 5
 _FEW_VISITS = 16
 _HEAD_START = 2.0  # the log-likelihood by which a richer baseline must beat the cubic, beyond AIC
+_EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12  # what a baseline for rounded times follows
+_MOST_INCREMENTS = 800  # over all strata
+_USUAL_INCREMENTS = 300  # over all strata; beyond it, the draws become slow
+_FEWEST_KNOTS = 7
 
 
-def simplest_basis(outcomes: Outcomes) -> Basis:
-    """The cubic, unless there are too few distinct times to need it."""
+def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
+    """The cubic, unless times pile up, or there are too few distinct times to need it."""
+    if (for_piles := _following_piles(outcomes, n_strata)) is not None:
+        return for_piles
     visits = _shared_visits(outcomes)
     if visits is not None and visits.size <= 4:
         return visits
     return Bernstein(3)._basis(outcomes)
 
 
-def enrich(simplest: Solution, outcomes: Outcomes) -> Solution:
-    """Refit with ever richer baselines for as long as AIC improves, and return the best fit."""
-    layout, is_event = simplest.layout, simplest.layout.outcomes.is_event
-    # The cases carry the baseline's shape, so their design effect scales a weighted likelihood.
-    case_weights = simplest.weights[is_event]
-    design_effect = case_weights @ case_weights / case_weights.sum()
+def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
+    """Refit with ever richer baselines for as long as AIC improves, and return the best fit.
+
+    AIC charges for a richer basis once in each stratum, so with many strata it would keep a cubic
+    that fits none of them. The strata therefore start from the basis that suits them pooled.
+    """
+    layout = simplest.layout
+    if layout.basis.degree == 1:  # already free wherever the data show a shape
+        return simplest
+    if layout.n_strata > 1:
+        basis = _best_by_aic(pool_strata(simplest), outcomes, layout.n_strata).layout.basis
+        if basis is not layout.basis:
+            richer = simplest.refit(layout.with_basis(basis))
+            simplest = richer if richer.converged else simplest
+    return _best_by_aic(simplest, outcomes, layout.n_strata)
+
+
+def pool_strata(solution: Solution) -> Solution:
+    """The same model with one baseline for all strata."""
+    own, layout = solution.likelihood, solution.layout
+    rows = np.arange(len(layout.rows))
+    pooled = lay_out(layout.outcomes, rows, np.zeros_like(rows), 1, layout.basis, layout.family)
+    order = pooled.rows
+    offset = None if own.offset is None else own.offset[order]
+    likelihood = Likelihood(replace(pooled, rows=layout.rows[order]), own.covariates[order], offset)
+    return solve(likelihood, solution.scaling, solution.weights[order])
+
+
+def design_effect(solution: Solution) -> float:
+    """What to divide a weighted log-likelihood by. The cases carry the baseline's shape."""
+    case_weights = solution.weights[solution.layout.outcomes.is_event]
+    return float(case_weights @ case_weights / case_weights.sum())
+
+
+def piecewise_linear(knots: Floats, start: float, end: float) -> Basis:
+    """A cumulative hazard that is free at each knot, and so a hazard that is constant between."""
+    knots = np.concatenate([[start], np.unique(knots[(knots > start) & (knots < end)]), [end]])
+    return Basis(knots, 1, f"free at {len(np.unique(knots))} times, and linear between them")
+
+
+def knots_at_piles(outcomes: Outcomes) -> Floats:
+    """Both ends of the rounded times that matter most: the first ones, then any heaps.
+
+    It is empty if no time holds enough events for a smooth baseline to miss them.
+    """
+    rounded = outcomes[outcomes.is_rounded]
+    ends, first, counts = np.unique(rounded.right, return_index=True, return_counts=True)
+    if len(ends) == 0 or counts.max() < max(PILE * len(outcomes), 2):
+        return np.empty(0)
+    starts, chosen = rounded.left[first], np.arange(len(ends))
+    if len(ends) > _EARLY_TIMES + _LATER_KNOTS:
+        # A heap has far more events than the two units on each side of it lead one to expect.
+        width, times = ends - starts, np.sort(outcomes.right[outcomes.is_event])
+        above, below = (np.searchsorted(times, ends + k * width, side="right") for k in (2.5, -2.5))
+        expected = (above - below - counts) / 4
+        excess = counts - expected
+        is_heap = (excess > 4 * np.sqrt(expected + 1)) & (excess > PILE * len(outcomes))
+        heaps = np.argsort(-excess, kind="stable")[:_HEAPS]
+        chosen = np.concatenate([chosen[:_EARLY_TIMES], heaps[is_heap[heaps]]])
+    return np.column_stack([starts[chosen], ends[chosen]]).ravel()
+
+
+def _following_piles(outcomes: Outcomes, n_strata: int) -> Basis | None:
+    knots = knots_at_piles(outcomes)
+    if len(knots) == 0:
+        return None
+    times = outcomes.times()
+    if not np.isin(outcomes.right[outcomes.is_event], knots).all():
+        knots = np.concatenate([knots, quantile_knots(outcomes, _LATER_KNOTS)])
+    knots = np.unique(np.append(knots, outcomes.right[outcomes.is_event].max()))
+    most = max(_USUAL_INCREMENTS // n_strata, _FEWEST_KNOTS) - 2
+    if len(knots) > most:
+        # Thinned, and least so at the start.
+        knots = knots[np.round(np.geomspace(1, len(knots), most)).astype(int) - 1]
+    return piecewise_linear(knots, times.min(), times.max())
+
+
+def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solution:
+    layout, scale = simplest.layout, design_effect(simplest)
 
     def merit(solution: Solution) -> float:
-        return solution.loglik / design_effect - solution.likelihood.n_parameters
+        return solution.loglik / scale - solution.likelihood.n_parameters
 
     best, to_beat = simplest, merit(simplest) + _HEAD_START
     for basis in _richer_bases(outcomes):
         if basis.size <= best.layout.basis.size:
             continue
-        if _EVENTS_PER_PARAMETER * basis.size * layout.n_strata > is_event.sum():
-            break
-        # Already in order, so the rows, covariates and weights stay aligned.
-        richer = lay_out(
-            outcomes, layout.rows, layout.stratum, layout.n_strata, basis, layout.family
+        too_few_events = (
+            EVENTS_PER_PARAMETER * basis.size * layout.n_strata > layout.outcomes.is_event.sum()
         )
-        likelihood = Likelihood(richer, best.likelihood.covariates, best.likelihood.offset)
-        candidate = solve(likelihood, best.scaling, best.weights, near=best)
+        if too_few_events or basis.size * n_strata > _MOST_INCREMENTS:
+            break
+        candidate = best.refit(layout.with_basis(basis))
         if not candidate.converged or merit(candidate) <= to_beat:
             break
         best, to_beat = candidate, merit(candidate)

@@ -1,4 +1,4 @@
-"""The left-hand side: Surv_ic(...) and R's Surv(...), read into event intervals."""
+"""The left-hand side: Surv_ic(...), and R's Surv(...) and cbind(...), read into event intervals."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from icformula.arrays import Floats, Mask
 from icformula.data.columns import as_indicator, as_numbers
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, name_rows, quote
+from icformula.formula.rounding import read_rounding
 from icformula.formula.scope import read
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_factor
@@ -25,6 +26,10 @@ _SURV_ROLES = {
     "interval": ("left", "right", "event"),
     "interval2": ("left", "right"),
 }
+_CURE_FOR_NO_TIME = (
+    "Give the time, or what is known of it as Surv_ic(L, R). Removing rows biases the result if "
+    "cases lack a time more or less often than non-cases."
+)
 
 
 @dataclass(frozen=True)
@@ -36,17 +41,18 @@ class Response:
 
 def parse_response(text: str) -> Response:
     call = as_call(text)
-    if call is None or call.name not in ("Surv_ic", "Surv"):
+    if call is None or call.name not in ("Surv_ic", "Surv", "cbind"):
         raise FormulaError(
             f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}."
         )
     keywords = dict(call.keywords)
-    if call.name == "Surv_ic":
-        entry = keywords.pop("entry", None)
+    optional = {"resolution": keywords.pop("resolution", None)}
+    if call.name != "Surv":
+        optional["entry"] = keywords.pop("entry", None)
         kind, names = "interval2", ["L", "R"]
         usage = "Surv_ic(L, R) or Surv_ic(L, R, entry=E)"
     else:
-        entry, stated = None, keywords.pop("type", None)
+        stated = keywords.pop("type", None)
         kind = "counting" if len(call.positional) + len(keywords) == 3 else "right"
         kind = stated.strip("\"'") if stated else kind
         if kind not in _SURV_ROLES:
@@ -59,7 +65,8 @@ def parse_response(text: str) -> Response:
     if keywords or len(given) != len(roles) or not all(given):
         raise FormulaError(f"Cannot read {text!r}. Write {usage}.")
     arguments = dict(zip(roles, map(as_factor, given), strict=True))
-    return Response(text, kind, arguments | ({"entry": as_factor(entry)} if entry else {}))
+    arguments |= {role: as_factor(code) for role, code in optional.items() if code}
+    return Response(text, kind, arguments)
 
 
 def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str, Any]) -> Outcomes:
@@ -71,6 +78,13 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
         if bad.any():
             raise DataError(f"{problem} in {name_rows(bad, frame.index)}. {cure}")
 
+    unit = times.pop("resolution", None)
+    if unit is not None:
+        refuse(
+            ~((unit >= 0) & (unit < np.inf)),
+            f"resolution={name['resolution']} is not a length of time",
+            "Give the unit that times were recorded to, or 0 if they are truly exact.",
+        )
     for role, values in times.items():
         negative = (values < 0) & ~(np.isneginf(values) & (role == "left"))
         refuse(
@@ -79,18 +93,22 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
         if role != "right":
             refuse(values == np.inf, f"{name[role]} is infinite", "Give the last event-free time.")
         if role in ("time", "entry") or (role, response.kind) == ("left", "interval"):
-            refuse(np.isnan(values), f"{name[role]} is missing", "Fill it in, or remove the rows.")
+            refuse(np.isnan(values), f"{name[role]} is missing", _CURE_FOR_NO_TIME)
 
     if response.kind == "interval2":
         left, right = times["left"], times["right"]
         refuse(
             np.isnan(left) & np.isnan(right),
             f"{name['left']} and {name['right']} are both missing",
-            "For someone never examined, write the interval (0, inf); or remove the rows.",
+            "For someone never examined, write the interval (0, inf).",
         )
     else:
         status = _read_status(columns["event"], response.kind)
-        refuse(np.isnan(status), f"{name['event']} is missing", "Fill it in, or remove the rows.")
+        refuse(
+            np.isnan(status),
+            f"{name['event']} is missing",
+            "If no event was seen, censor them when they were last known to be event-free.",
+        )
         left, right = _from_status(times, status, response.kind)
         name = {"left": name.get("time", ""), "right": name.get("time", ""), **name}
         refuse(np.isnan(right), f"{name['right']} is missing", "An interval needs both its ends.")
@@ -106,20 +124,21 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
         else "The event lies in (left, right]: check for swapped columns, and code the right end "
         "of a right-censored row as inf or missing.",
     )
-    refuse(
-        right == 0,
-        f"{name['right']} puts an event at time 0",
-        "Remove prevalent cases; if 0 means right-censored, recode it as inf or missing.",
-    )
     entry = times.get("entry", np.zeros(len(frame)))
     if "entry" in times:
         refuse(
-            (left > 0) & (entry > left) | (entry >= right),
+            (entry > 0) & (entry == right) & (left == right),
+            f"{name['entry']} is also the time of the event",
+            "If times are rounded, these are real cases: subtract half a unit from every subject's "
+            "entry. Remove them only if they had the event before they entered.",
+        )
+        refuse(
+            (left > 0) & (entry > left) | (entry > 0) & (entry >= right),
             f"{name['entry']} is after {name['left']}, or not before the event,",
             "Subjects must be event-free at entry: put all times on one scale, and remove "
-            "prevalent cases.",
+            "those who had the event before they entered.",
         )
-    return Outcomes(np.maximum(left, entry), right, entry.copy())
+    return read_rounding(np.maximum(left, entry), right, entry.copy(), unit)
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution
+from icformula.engine.fitting import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
+from icformula.inference.influence import row_influence
+from icformula.inference.options import Options
+from icformula.inference.working import Working, WorkingPair
 from icformula.parallel import run_tasks
 
 _TOLERANCE = 1e-3  # the error allowed in a draw, in model-based standard errors
@@ -27,11 +29,10 @@ class Refit:
 
     precision: type[np.floating] = np.float32
 
-    def __init__(self, solution: Solution, weighted: bool) -> None:
+    def __init__(self, solution: Solution) -> None:
         self.solution = solution
-        self.weighted = weighted
         self.single = solution.likelihood.astype(self.precision)
-        self.scores = solution.likelihood.scores(solution.parameters).astype(self.precision)
+        self.scores = solution.scores().astype(self.precision)
         n_events = solution.layout.outcomes.is_event.sum()
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 
@@ -72,12 +73,54 @@ class Refit:
         return parameters.T
 
 
+class PartialRefit:
+    """The same for a partial likelihood. The many baselines follow to first order."""
+
+    def __init__(self, solution: PartialSolution) -> None:
+        self.solution = solution
+        self.influence = row_influence(solution)
+
+    def solve(self, weights: Floats) -> Floats:
+        solution, terms = self.solution, slice(self.solution.n_terms)
+        start, steps = solution.parameters[:, None], self.influence.T @ weights
+        coefficients, converged, _ = maximize(
+            solution.partial,
+            weights,
+            start[terms],
+            tolerance=_TOLERANCE,
+            max_passes=_DOUBLE_PASSES,
+            first_step=steps[terms],
+            information=solution.information[terms, terms],
+        )
+        parameters = start + steps
+        parameters[terms] = np.where(converged, coefficients, np.nan)
+        return parameters.T
+
+
 @dataclass(frozen=True)
-class Draws:
+class TargetDraws:
     """Arrays with one row per draw."""
 
-    parameters: list[Floats]  # for each refit
+    parameters: Floats
     sums: list[Floats]  # for each matrix of subjects' values, its sum weighted by multiplier - 1
+
+    def only(self, kept: Mask) -> TargetDraws:
+        return TargetDraws(self.parameters[kept], [values[kept] for values in self.sums])
+
+
+@dataclass(frozen=True)
+class WorkingDraws:
+    """The features of every working model, with one row per draw."""
+
+    sample: Floats
+    cohort: Floats
+
+    @property
+    def difference(self) -> Floats:
+        return self.sample - self.cohort
+
+    def only(self, kept: Mask) -> WorkingDraws:
+        return WorkingDraws(self.sample[kept], self.cohort[kept])
 
 
 def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
@@ -93,50 +136,84 @@ def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
 
 
 def bootstrap(
-    refits: Sequence[Refit],
-    values: Sequence[Floats],
+    targets: Sequence[Solution],
+    subject_values: Sequence[Sequence[Floats]],
+    working: Working | None,
     sampling: Sampling,
-    *,
-    draws: int,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> Draws:
+    options: Options,
+) -> tuple[list[TargetDraws], WorkingDraws | None]:
+    """Refit every model in each draw. Each target also has `subject_values` to be added up."""
+    pairs = [] if working is None else working.pairs
+    solutions = [*targets, *(own for pair in pairs for own in (pair.sample, pair.cohort))]
     # Blocks depend on the problem alone, so the number of workers cannot change a result.
-    cells = max(len(sampling.subject), *(4 * len(r.solution.parameters) ** 2 for r in refits))
+    cells = max(len(sampling.subject), *(4 * len(own.parameters) ** 2 for own in solutions))
     width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
-    blocks = [range(first, min(first + width, draws)) for first in range(0, draws, width)]
-    singles = [value.astype(np.float32, copy=False) for value in values]
-    finished = dict(
-        run_tasks(
-            partial(_solve_block, refits, singles, sampling, seed),
-            blocks,
-            sizes=[len(block) for block in blocks],
-            unit="draws",
-            n_jobs=n_jobs,
-            progress=progress,
-            prefer="threads",
+    blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
+    refits = _Refits(
+        [(_refit(target), values) for target, values in zip(targets, subject_values, strict=True)],
+        [(pair, _refit(pair.sample), _refit(pair.cohort)) for pair in pairs],
+        sampling,
+        options.seed,
+    )
+    finished = run_tasks(
+        refits.solve,
+        blocks,
+        sizes=[len(block) for block in blocks],
+        unit="draws",
+        n_jobs=options.n_jobs,
+        progress=options.progress,
+        prefer="threads",
+    )
+    by_block = [result for _, result in sorted(finished, key=lambda done: done[0])]
+    of_targets = [
+        TargetDraws(
+            np.vstack([part.parameters for part in parts]),
+            [np.vstack(sums) for sums in zip(*(part.sums for part in parts), strict=True)],
         )
-    )
-    results = [finished[position] for position in range(len(blocks))]
-    return Draws(
-        [np.vstack(parts) for parts in zip(*(r.parameters for r in results), strict=True)],
-        [np.vstack(parts) for parts in zip(*(r.sums for r in results), strict=True)],
-    )
+        for parts in zip(*(of_targets for of_targets, _ in by_block), strict=True)
+    ]
+    if not pairs:
+        return of_targets, None
+    sample = np.vstack([of_working.sample for _, of_working in by_block])
+    cohort = np.vstack([of_working.cohort for _, of_working in by_block])
+    return of_targets, WorkingDraws(sample, cohort)
 
 
-def _solve_block(
-    refits: Sequence[Refit], values: Sequence[Floats], sampling: Sampling, seed: int, draws: range
-) -> Draws:
-    drawn = multipliers(seed, sampling.n_subjects, draws)
-    parameters = []
-    for refit in refits:
-        rows = refit.solution.layout.rows
-        weights = (
-            sampling.perturb(drawn, rows)
-            if refit.weighted
-            else drawn.take(sampling.subject[rows], axis=0)
+_AnyRefit = Refit | PartialRefit
+
+
+def _refit(solution: Solution) -> _AnyRefit:
+    return PartialRefit(solution) if isinstance(solution, PartialSolution) else Refit(solution)
+
+
+@dataclass(frozen=True)
+class _Refits:
+    """All that a worker needs to solve a block of draws."""
+
+    targets: list[tuple[_AnyRefit, Sequence[Floats]]]  # each with its subjects' values
+    working: list[tuple[WorkingPair, _AnyRefit, _AnyRefit]]  # on the sample, and on the cohort
+    sampling: Sampling
+    seed: int
+
+    def solve(self, draws: range) -> tuple[list[TargetDraws], WorkingDraws]:
+        drawn = multipliers(self.seed, self.sampling.n_subjects, draws)
+
+        def on_sample(refit: _AnyRefit) -> Floats:
+            return refit.solve(self.sampling.perturb(drawn, refit.solution.layout.rows))
+
+        def on_cohort(refit: _AnyRefit) -> Floats:
+            subjects = self.sampling.subject[refit.solution.layout.rows]
+            return refit.solve(drawn.take(subjects, axis=0))
+
+        nothing = np.empty((len(draws), 0))
+        working = WorkingDraws(
+            np.hstack([nothing, *(p.features(on_sample(own)) for p, own, _ in self.working)]),
+            np.hstack([nothing, *(p.features(on_cohort(own)) for p, _, own in self.working)]),
         )
-        parameters.append(refit.solve(weights))
-    drawn -= 1
-    return Draws(parameters, [(drawn.T @ value).astype(float) for value in values])
+        parameters = [on_sample(refit) for refit, _ in self.targets]
+        drawn -= 1
+        targets = [
+            TargetDraws(own, [(drawn.T @ matrix).astype(float) for matrix in values])
+            for own, (_, values) in zip(parameters, self.targets, strict=True)
+        ]
+        return targets, working

@@ -14,8 +14,7 @@ _LARGEST_LEVERAGE = 0.75
 def row_influence(solution: Solution, jacobian: Floats | None = None) -> Floats:
     """The change in the parameters, or in functions of them, per unit of each row's weight."""
     inverse = solution.inverse_information
-    mapping = inverse if jacobian is None else inverse @ jacobian.T
-    return solution.likelihood.scores(solution.parameters, mapping)
+    return solution.scores((inverse if jacobian is None else jacobian @ inverse).T)
 
 
 def subject_influence(solution: Solution, sampling: Sampling) -> Floats:

@@ -1,4 +1,13 @@
-"""The update: subtract from an estimate its regression on the working models' differences."""
+"""The update estimator, from section 4 of the paper.
+
+Let d be the working coefficients from the weighted sample, minus those from the whole cohort. Both
+estimate the same thing, so d has mean zero, and it shows how the sample happens to differ from the
+cohort. The update takes the regression on d out of the IPW estimate:
+
+    update = IPW - K d,    K = Sigma12 Sigma22^-1,    variance = Sigma11 - K Sigma21,
+
+where Sigma11 is the variance of IPW, Sigma22 that of d, and Sigma12 their covariance.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +17,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.engine.basis import Basis
+from icformula.engine.fitting import Solution
 from icformula.inference.working import Working
 
 _LEAST_SHARE = 0.1
@@ -15,7 +25,7 @@ _LEAST_SHARE = 0.1
 
 @dataclass(frozen=True)
 class Gain:
-    """The covariance blocks (the paper's Sigma / n) and the regression that they define."""
+    """The covariance blocks (the paper's Sigma / n) and the gain K that they define."""
 
     sigma11: Floats
     sigma12: Floats
@@ -28,7 +38,10 @@ class Gain:
 def estimate_gain(
     sigma11: Floats, sigma12: Floats, sigma22: Floats, working: Working, n_terms: int
 ) -> Gain:
-    """Coefficients regress on working coefficients, as in the paper; the baseline on levels too."""
+    """The coefficients are regressed on the working coefficients, as in the paper.
+
+    The baseline's increments are regressed on those and on each working baseline's level too.
+    """
     by_terms, rank = working.precision(sigma22, working.is_term)
     by_all, _ = working.precision(sigma22, np.ones_like(working.is_term))
     matrix = np.vstack([sigma12[:n_terms] @ by_terms, sigma12[n_terms:] @ by_all])
@@ -36,9 +49,13 @@ def estimate_gain(
     return Gain(sigma11, sigma12, sigma22, matrix, rank, distance)
 
 
-def keep_monotone(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
+def update(target: Solution, gain: Gain, working: Working) -> Floats:
+    moved = target.parameters - gain.matrix @ working.difference
+    return _keep_increasing(moved, target.parameters, target.n_terms, target.layout.basis)
+
+
+def _keep_increasing(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
     """Replace any updated baseline that dips by the increasing curve that is relatively nearest."""
-    parameters = parameters.copy()
     baselines = parameters[n_terms:].reshape(-1, basis.size)
     for increments, original in zip(
         baselines, before[n_terms:].reshape(-1, basis.size), strict=True

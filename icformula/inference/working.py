@@ -91,16 +91,29 @@ class Working:
         return quadratic_forms(self.influence, self.precision(self.covariance, self.is_term)[0])
 
     def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
-        """A generalised inverse of the `used` features' covariance, 0 elsewhere, and its rank."""
-        # The influences choose the contrasts, so that the choice does not hang on the draws.
-        contrasts, linear = np.empty((len(used), 0)), self.covariance
+        """Sigma22^-1 for the `used` features, with 0 for the rest, and its rank.
+
+        `covariance` is Sigma22, which may be singular. With C the contrasts that are worth using,
+        the generalised inverse is C (C' Sigma22 C)^-1 C'.
+        """
+        whitened = _whiten(self._contrasts(used), covariance, _NEGLIGIBLE)
+        return whitened @ whitened.T, whitened.shape[1]
+
+    def _contrasts(self, used: Mask) -> Floats:
+        """The combinations of the `used` differences to regress on: features by contrasts.
+
+        The influence functions choose them, so that the choice never depends on the draws.
+        """
+        chosen = np.empty((len(used), 0))
         for model in range(len(self.pairs)):
-            scale = np.where(used & (self.owner == model) & (self.scale > 0), self.scale, np.inf)
-            own = _whiten(np.diag(1 / scale), linear, _NEGLIGIBLE)
-            new = own - contrasts @ (contrasts.T @ linear @ own)
-            contrasts = np.hstack([contrasts, _whiten(new, linear, self.least_novelty)])
-        contrasts = _whiten(contrasts, covariance, _NEGLIGIBLE)
-        return contrasts @ contrasts.T, contrasts.shape[1]
+            # This model's own contrasts, in standard errors, without those that do not vary.
+            is_own = used & (self.owner == model) & (self.scale > 0)
+            standardised = np.diag(1 / np.where(is_own, self.scale, np.inf))
+            own = _whiten(standardised, self.covariance, _NEGLIGIBLE)
+            # What the earlier models leave unexplained of them, where that is enough to be real.
+            unexplained = own - chosen @ (chosen.T @ self.covariance @ own)
+            chosen = np.hstack([chosen, _whiten(unexplained, self.covariance, self.least_novelty)])
+        return chosen
 
     @cached_property
     def agreement(self) -> tuple[float, int, float]:

@@ -139,9 +139,8 @@ class Analyses(View):
         >>> fit.test(["Xstar = Z", "Xstar = 0, Z = 0"])["df"].tolist()
         [1, 2]
         """
-        own = self.estimates.sel(estimator=self._estimator(estimator))
-        columns, r = load_columns(self._tree.attrs["encoding"]), float(self._tree.attrs["family_r"])
-        return wald_tests(hypothesis, own["estimate"].values, own["cov"].values, columns, level, r)
+        curves = Curves.saved(self._tree, self._estimator(estimator))
+        return wald_tests(hypothesis, curves, load_columns(self._tree.attrs["encoding"]), level)
 
     def test_proportionality(self) -> pd.DataFrame:
         """Test each term, and all together, for an effect that drifts with time.
@@ -150,7 +149,8 @@ class Analyses(View):
         variance follows the design. The columns are ``chi2``, ``df`` and ``p_value``.
         """
         scores = self._group("proportionality", "A model without covariates has nothing to test.")
-        return proportionality_tests(scores, load_columns(self._tree.attrs["encoding"]))
+        columns, withheld = load_columns(self._tree.attrs["encoding"]), self.se.isna().to_numpy()
+        return proportionality_tests(scores, columns, withheld)
 
     def efficiency(self) -> pd.DataFrame:
         """What each working model buys: the update's efficiency relative to IPW, by term.

@@ -16,13 +16,16 @@ from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
 from icformula.analysis.fits import Groundwork
+from icformula.analysis.run import Result
 from icformula.arrays import Floats
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
-from icformula.engine.fitting import Solution
+from icformula.engine.fitting import PartialSolution, Solution
+from icformula.engine.selection import design_effect
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
-from icformula.inference.estimators import Inference, Options
+from icformula.inference.estimators import Inference
+from icformula.inference.options import Options
 from icformula.inference.proportionality import trend_score
 from icformula.results.describe import model_fields
 from icformula.results.kept_data import keep_columns
@@ -34,15 +37,24 @@ Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces
 @dataclass(frozen=True)
 class TreeBuilder:
     groundwork: Groundwork
-    matrix: ModelMatrix
-    target: Solution
-    inference: Inference
+    result: Result
+    options: Options
     _indexes: dict[str, PandasIndex] = field(default_factory=dict)
 
-    def build(
-        self, options: Options, cautions: list[str], *, chose_baseline: bool, keep_data: bool
-    ) -> xr.DataTree:
-        cohort, inference = self.groundwork.cohort, self.inference
+    @property
+    def matrix(self) -> ModelMatrix:
+        return self.result.target.matrix
+
+    @property
+    def target(self) -> Solution:
+        return self.result.target.solution
+
+    @property
+    def inference(self) -> Inference:
+        return self.result.inference
+
+    def build(self, cautions: list[str], *, chose_baseline: bool, keep_data: bool) -> xr.DataTree:
+        cohort, inference, options = self.groundwork.cohort, self.inference, self.options
         self._label(
             estimator=self.groundwork.estimators,
             term=self.matrix.names,
@@ -58,7 +70,7 @@ class TreeBuilder:
         }
         if self.target.n_terms:
             groups["proportionality"] = self._proportionality()
-        if inference.updated:
+        if inference.gain:
             groups["update"] = self._update()
         if inference.converged is not None:
             groups["draws"] = self._draws(np.flatnonzero(inference.converged))
@@ -67,6 +79,8 @@ class TreeBuilder:
 
         family, basis = self.groundwork.family, self.groundwork.basis
         baseline = basis.label + (", chosen automatically" if chose_baseline else "")
+        if isinstance(self.target, PartialSolution):
+            baseline += "; the coefficients are from Cox's partial likelihood"
         attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -76,6 +90,9 @@ class TreeBuilder:
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,
+            "gain": options.gain,
+            "partial_likelihood": int(self.groundwork.fitter.partial),
+            "cleaned": 1,
             "small_sample": int(options.small_sample),
             "seed": int(options.seed),
             "draws": int(options.draws) if options.resamples else 0,
@@ -103,13 +120,17 @@ class TreeBuilder:
         return xr.Dataset(arrays, xr.Coordinates(coords, indexes), attrs)
 
     def _estimates(self) -> xr.Dataset:
-        estimate, se = self.inference.table(self.target.scaling)
-        cov = [own.coefficients(self.target.scaling)[1] for own in self.inference.estimates]
+        estimate, se = self.result.table()
+        withheld, sides = self.result.reliability.withheld, self.result.reliability.sides
+        cov = np.array([e.coefficients(self.target.scaling)[1] for e in self.inference.estimates])
+        cov[:, withheld] = cov[:, :, withheld] = np.nan
         return self._dataset(
             {
                 "estimate": ("estimator term", estimate),
                 "se": ("estimator term", se),
-                "cov": ("estimator term term_bis", np.array(cov)),
+                "cov": ("estimator term term_bis", cov),
+                "cases": ("term", np.array([side.cases for side in sides], dtype=float)),
+                "non_cases": ("term", np.array([side.non_cases for side in sides], dtype=float)),
             }
         )
 
@@ -124,10 +145,13 @@ class TreeBuilder:
         horizon = layout.basis.knots[-1:]
         if layout.n_strata > 1:
             horizon = np.maximum.reduceat(layout.outcomes.last_seen, starts)
+        doubt = to_units @ self.result.reliability.doubt
         return self._dataset(
             {
                 "increments": ("estimator stratum basis", np.array(increments)),
                 "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
+                "doubt": ("parameter direction", doubt if doubt.size else 0 * to_units[:, :1]),
+                "at_risk": ("stratum", self._at_risk()),
                 "knots": ("knot", layout.basis.knots),
                 "center": ("term", scaling.center),
                 "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),
@@ -136,6 +160,22 @@ class TreeBuilder:
             degree=layout.basis.degree,
             offset_center=scaling.offset_center,
         )
+
+    def _at_risk(self) -> Floats:
+        """The relative risks of each stratum's earliest subjects, added up over the sample.
+
+        They are the subjects who had entered by the first event. Where cases are sampled too, the
+        sum is divided by their weight.
+        """
+        target, layout = self.target, self.target.layout
+        predictor = target.likelihood.covariates @ target.parameters[: target.n_terms]
+        if target.likelihood.offset is not None:
+            predictor += target.likelihood.offset
+        first_event = np.full(layout.n_strata, np.inf)
+        np.minimum.at(first_event, layout.stratum, layout.outcomes.right)
+        is_early = layout.outcomes.entry < first_event[layout.stratum]
+        risks = target.weights * np.exp(np.minimum(predictor, 100)) * is_early
+        return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(target)
 
     def _sampling(self) -> xr.Dataset:
         census = self.groundwork.cohort.plan.census
@@ -162,9 +202,12 @@ class TreeBuilder:
         sigma12 = to_target @ gain.sigma12[:n_terms]
         sigma22 = to_working @ gain.sigma22[used][:, used] @ to_working.T
         matrix = to_target @ gain.matrix[:n_terms, used] @ np.linalg.inv(to_working)
-        estimate, se = self.inference.table(self.target.scaling)
-        converged = self.inference.converged
-        noise = 0.0 if converged is None else np.sqrt(gain.distance / (converged.sum() - 1))
+        estimate, se = self.result.table()
+        mcse = np.zeros(n_terms)
+        if self.options.gain == "draws":
+            mcse = se[1] * np.sqrt(
+                gain.distance / (self.options.draws - self.inference.n_failed - 1)
+            )
 
         alone = []
         for index in range(len(models)):
@@ -181,7 +224,7 @@ class TreeBuilder:
                 "sigma12": ("term working_term", sigma12[:, used] @ to_working.T),
                 "sigma22": ("working_term working_term_bis", sigma22),
                 "relative_efficiency": ("term", (se[0] / se[1]) ** 2),
-                "mcse": ("term", se[1] * noise),
+                "mcse": ("term", mcse),
                 "efficiency_alone": ("working_model term", np.array(alone)),
             },
             working_loglik=working.loglik,
@@ -192,15 +235,15 @@ class TreeBuilder:
 
     def _draws(self, numbers: np.ndarray) -> xr.Dataset:
         self._label(chain=np.array([0]), draw=numbers)
-        to_units, working = self.target.scaling.matrix.T, self.groundwork.working
+        working, drawn = self.groundwork.working, self.inference.working_draws
+        to_units = np.where(self.result.reliability.withheld, np.nan, self.target.scaling.matrix.T)
         variables = {
             name: ("chain draw term", own.draws[None, :, : len(to_units)] @ to_units)
             for name, own in zip(self.groundwork.estimators, self.inference.estimates, strict=True)
             if own.draws is not None
         }
-        if working is not None and self.inference.working_draws is not None:
-            names = ("working_sample", "working_cohort")
-            for name, draws in zip(names, self.inference.working_draws, strict=True):
+        if working is not None and drawn is not None:
+            for name, draws in [("working_sample", drawn.sample), ("working_cohort", drawn.cohort)]:
                 values = draws[None, :, working.is_term] @ self._to_working.T
                 variables[name] = ("chain draw working_term", values)
         return self._dataset(variables)

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_ndtr
 
 from icformula.arrays import Floats, Mask
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation, link, link_slope
 from icformula.engine.fitting import Covariates
+from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import ArgumentError
+from icformula.inference.reliability import is_doubtful
 
 KINDS = ("survival", "risk", "cumulative_hazard", "hazard")
 
@@ -45,6 +48,8 @@ class Curves:
     offset_center: float
     first_entry: Floats  # of each stratum
     horizon: Floats  # each stratum's last observed time
+    doubt: Floats  # parameters by directions in which the fit may be far off
+    at_risk: Floats  # each stratum's sum of relative risks, at its start
 
     @classmethod
     def saved(cls, tree: xr.DataTree, estimator: str) -> Curves:
@@ -59,6 +64,8 @@ class Curves:
             float(baseline.attrs["offset_center"]),
             baseline["first_entry"].values,
             baseline["horizon"].values,
+            baseline["doubt"].values,
+            baseline["at_risk"].values,
         )
 
     def span(self, covariates: Covariates) -> tuple[float, float]:
@@ -87,13 +94,17 @@ class Curves:
     def design(self, times: Floats, slope: bool = False) -> Floats:
         """The basis, or its slope, continued by a straight line from 0 to the support's start."""
         start = self.basis.knots[0]
-        early, inside = times < start, np.maximum(times, start)
+        early, inside = (times < start) & (start > DAY_ZERO), np.maximum(times, start)
         if not slope:
             share = np.where(early, times / (start or 1), 1.0)
             return self.basis.cumulative(inside) * share[:, None]
         slopes = self.basis.slope(inside) / (self.basis.span or 1)
         slopes[early] = self.basis.cumulative(inside[early]) / (start or 1)
         return slopes
+
+    def design_at_entry(self, entry: Floats) -> Floats:
+        """An event on day 0 comes after an entry at 0."""
+        return self.design(entry) * (entry > 0)[:, None]
 
     def relative_risk(self, covariates: Covariates) -> Floats:
         """exp(x'beta) as a column, capped so that the variance, of its fourth power, is finite."""
@@ -112,7 +123,7 @@ class Curves:
             if hazard:
                 part, earlier = self.design(times, slope=True), cumulative
             else:
-                earlier = self.design(np.full(len(times), self.first_entry[stratum]))
+                earlier = self.design_at_entry(np.full(len(times), self.first_entry[stratum]))
                 part = np.maximum(cumulative - earlier, 0)
             risk = relative_risk[rows]
             damping = link_slope(self.family, risk * (earlier @ increments))
@@ -130,8 +141,19 @@ class Curves:
     def band(self, covariates: Covariates, times: Floats, kind: str, z: float) -> Floats:
         """Estimate, lower and upper limit, each rows by times."""
         ends = np.empty((3, len(covariates.rows), len(times)))
+        relative_risk = self.relative_risk(covariates)
         for piece in self.pieces(covariates, times, hazard=kind == "hazard"):
-            ends[:, piece.rows] = _log_interval(piece.value, self._se(piece), z)
+            se, stratum = self._se(piece), covariates.stratum[piece.rows][0]
+            value, lower, upper = _log_interval(piece.value, se, z)
+            if kind == "hazard":
+                upper[upper == 0] = np.nan
+            else:
+                # Before the first events, the estimate and its variance are both near 0. Seeing no
+                # event still leaves room for -log(alpha / 2) expected ones.
+                unseen = -log_ndtr(-z) * relative_risk[piece.rows] / self.at_risk[stratum]
+                upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
+            withheld = is_doubtful(self._shifts(piece), se)
+            ends[:, piece.rows] = [value, *np.where(withheld, np.nan, [lower, upper])]
         # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
         ends[2, self.increments[covariates.stratum].sum(axis=1) == 0] = np.nan
         if kind == "hazard":
@@ -140,6 +162,14 @@ class Curves:
         if kind == "survival":
             return np.exp(-ends[[0, 2, 1]])
         return -np.expm1(-ends) if kind == "risk" else ends
+
+    def _shifts(self, piece: Piece) -> Floats:
+        """How far the quantity moves in each doubtful direction: rows by times by directions."""
+        by_terms = piece.centred @ self.doubt[: len(self.coefficients)]
+        shifts = piece.by_predictor[:, :, None] * by_terms[:, None, :]
+        for factor, design in piece.by_baseline:
+            shifts += factor[:, :, None] * (design @ self.doubt[piece.increments])
+        return shifts
 
     def _se(self, piece: Piece) -> Floats:
         terms, own = slice(len(self.coefficients)), piece.increments

@@ -13,9 +13,11 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Mask
 from icformula.engine.fitting import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, suggest
+from icformula.inference.reliability import is_doubtful
+from icformula.results.curves import Curves
 from icformula.results.summary import wald_columns
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -24,13 +26,13 @@ _OPERATORS = r"\s()+\-*/=,"
 
 def wald_tests(
     hypotheses: str | Sequence[str] | None,
-    coefficients: Floats,
-    covariance: Floats,
+    curves: Curves,
     columns: Mapping[str, str],
     level: float,
-    r: float,
 ) -> pd.DataFrame:
     """`columns` maps each coefficient's name to its term."""
+    coefficients, terms = curves.coefficients, slice(len(columns))
+    covariance, doubt = curves.covariance[terms, terms], curves.doubt[terms]
     by_term = _term_contrasts(columns)
     listed = (
         by_term
@@ -49,17 +51,23 @@ def wald_tests(
         else:
             contrast, values = _parse(text, list(columns))
         estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
+        if is_doubtful(contrast @ doubt, np.sqrt(np.abs(np.diag(variance)))).any():
+            variance = np.full_like(variance, np.nan)
         single = (
             (estimate, np.sqrt(np.diag(variance))) if len(values) == 1 else ([np.nan], [np.nan])
         )
-        wald = wald_columns(np.array(single[0]), np.array(single[1]), level, r)
+        wald = wald_columns(np.array(single[0]), np.array(single[1]), level, curves.family.r)
         rows[text] = {name: column[0] for name, column in wald.items() if name != "p_value"}
         rows[text] |= _chi_square(estimate - values, variance)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
 
 
-def proportionality_tests(scores: xr.Dataset, columns: Mapping[str, str]) -> pd.DataFrame:
-    score, covariance = scores["score"].values, scores["cov"].values
+def proportionality_tests(
+    scores: xr.Dataset, columns: Mapping[str, str], withheld: Mask
+) -> pd.DataFrame:
+    """A coefficient without an interval has no trend to test either, and is left out."""
+    score, covariance = scores["score"].values * ~withheld, scores["cov"].values
+    covariance = covariance * np.outer(~withheld, ~withheld)
     contrasts = _term_contrasts(columns) | {"GLOBAL": np.eye(len(score))}
     rows = {name: _chi_square(c @ score, c @ covariance @ c.T) for name, c in contrasts.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
@@ -71,6 +79,8 @@ def _term_contrasts(columns: Mapping[str, str]) -> dict[str, Floats]:
 
 
 def _chi_square(deviation: Floats, covariance: Floats) -> dict[str, Any]:
+    if np.isnan(covariance).any():
+        return {"chi2": np.nan, "df": len(deviation), "p_value": np.nan}
     precision = scaled_pinv(covariance)
     df = round(np.trace(precision @ covariance))
     statistic = float(deviation @ precision @ deviation) if df else np.nan

@@ -12,9 +12,10 @@ import xarray as xr
 from icformula._version import __version__
 from icformula.errors import FileError
 from icformula.files import replacing
+from icformula.results.migration import migrate
 
 FORMAT = "icformula fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _JSON_ATTRIBUTES = ("design", "description", "notes", "encoding")
 _ATTRIBUTES = (
@@ -55,7 +56,7 @@ def read_tree(path: str | os.PathLike[str]) -> xr.DataTree:
             "the fit again."
         ) from error
     _check_contents(tree, path)
-    return tree
+    return migrate(tree)
 
 
 def _check_format(tree: xr.DataTree, path: object) -> None:

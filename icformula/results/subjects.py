@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from icformula.analysis.cohort import Cohort, assemble
-from icformula.analysis.fits import Groundwork, fit_all
+from icformula.analysis.fits import Groundwork, Specification, fit_all
 from icformula.arrays import Floats
 from icformula.data.columns import as_frame, crossed_levels, get_column, is_missing
 from icformula.design.designs import load_design
@@ -24,7 +24,8 @@ from icformula.formula.parse import parse_formula
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.scope import borrow
 from icformula.formula.storage import Borrowed
-from icformula.inference.estimators import linearise
+from icformula.formula.terms import as_factor
+from icformula.inference.linearisation import linearise
 from icformula.inference.turnbull import turnbull
 from icformula.parallel import one_blas_thread
 from icformula.results.curves import Curves, saved_basis
@@ -51,11 +52,10 @@ class Subjects:
         working = self.groundwork.working if estimator == "update" else None
         corrected = bool(self.tree.attrs["small_sample"])
         linear = linearise(self.solution, working, self.cohort.plan.sampling, corrected)
-        influence, inflation = linear.parts()[-1]
-        n_increments = len(self.solution.parameters) - self.solution.n_terms
-        return (
-            influence * inflation @ block_diag(self.solution.scaling.matrix.T, np.eye(n_increments))
-        )
+        own, solution = linear.estimators[-1], self.solution
+        n_increments = len(solution.parameters) - solution.n_terms
+        to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
+        return own.values * own.inflation @ to_units
 
 
 def rejoin(
@@ -72,6 +72,9 @@ def rejoin(
     formula = parse_formula(
         tree.attrs["formula"], frame.columns, design._columns() if design else ()
     )
+    if not (cleaned := bool(tree.attrs["cleaned"])):
+        arguments = formula.response.arguments | {"resolution": as_factor("0")}
+        formula = replace(formula, response=replace(formula.response, arguments=arguments))
     context = borrowed.context(supplied, formula.factors())
     if not trusted:
         refuse_foreign_code(formula.factors(), frame.columns, context)
@@ -86,7 +89,9 @@ def rejoin(
         if times.min() < basis.knots[0] or times.max() > basis.knots[-1]:
             raise other_data
         matrix = cohort.target_matrix(formula.target)
-        groundwork, solution = fit_all(cohort, matrix, basis, family)
+        partial = bool(tree.attrs["partial_likelihood"])
+        specification = Specification(family, basis, partial, tames=cleaned)
+        groundwork, solution = fit_all(cohort, matrix, specification)
     subjects = Subjects(tree, groundwork, matrix, solution)
     if not _reproduces(subjects):
         raise other_data
@@ -104,17 +109,22 @@ def _reproduces(subjects: Subjects) -> bool:
     return bool(
         subjects.cohort.plan.census.cohort.sum() == tree["sampling"].dataset["cohort"].sum()
         and np.isclose(solution.loglik, tree.attrs["loglik"], rtol=1e-9)
-        and np.all(np.abs(coefficients - saved["estimate"].values) < 1e-4 * saved["se"].values)
+        and np.all(np.abs(coefficients - saved["estimate"].values) < 1e-4 * _se(tree, None))
         and (
             not working or np.isclose(working.loglik, tree["update"].attrs["working_loglik"], 1e-9)
         )
     )
 
 
+def _se(tree: xr.DataTree, estimator: str | None) -> Floats:
+    """The coefficients' standard errors, with those that are withheld from the reader."""
+    curves = Curves.saved(tree, estimator or tree["estimates"].dataset["estimator"].values[0])
+    return np.sqrt(np.diag(curves.covariance)[: len(curves.coefficients)])
+
+
 def influence_table(subjects: Subjects, estimator: str) -> pd.DataFrame:
     cohort, names = subjects.cohort, subjects.matrix.names
-    se = subjects.tree["estimates"].dataset["se"].sel(estimator=estimator).values
-    scaled = subjects.influence(estimator)[:, : len(names)] / se
+    scaled = subjects.influence(estimator)[:, : len(names)] / _se(subjects.tree, estimator)
     _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
     table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
     return table.iloc[np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")]
@@ -159,7 +169,7 @@ def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Flo
             subjects.cohort.outcomes.entry[block],
         )
         increments, risk = curves.increments[covariates.stratum], curves.relative_risk(covariates)
-        at_entry = np.sum(curves.design(entry) * increments, axis=1, keepdims=True)
+        at_entry = np.sum(curves.design_at_entry(entry) * increments, axis=1, keepdims=True)
         hazard = link(curves.family, increments @ design.T * risk)
         hazard -= link(curves.family, at_entry * risk)
         survival = np.exp(-np.maximum(hazard, 0))

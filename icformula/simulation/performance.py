@@ -15,15 +15,16 @@ def performance(
     count = count.where(count > 1)
 
     def mean(values: xr.DataArray) -> xr.DataArray:
-        return values.where(estimate.notnull()).sum("replicate") / count
+        return _mean(values.where(estimate.notnull()))
 
     def error_of_mean(values: xr.DataArray) -> xr.DataArray:
-        return np.sqrt(mean((values - mean(values)) ** 2) / (count - 1))  # type: ignore[return-value]
+        values = values.where(estimate.notnull())
+        return (mean((values - mean(values)) ** 2) / (values.count("replicate") - 1)) ** 0.5
 
     averaged = {
         "bias": estimate - truth,
         "ese": se,
-        "coverage": (abs(estimate - truth) <= z * se).astype(float),
+        "coverage": (abs(estimate - truth) <= z * se).where(se.notnull()).astype(float),
         "power": (abs(estimate) > z * se).astype(float),
     }
     measures = {name: (mean(values), error_of_mean(values)) for name, values in averaged.items()}
@@ -43,3 +44,9 @@ def performance(
             m.transpose(*count.dims) for m in measures[name]
         )
     return xr.Dataset(variables)
+
+
+def _mean(values: xr.DataArray) -> xr.DataArray:
+    """Over the replicates that have a value; NaN if fewer than two do."""
+    count = values.count("replicate")
+    return values.sum("replicate") / count.where(count > 1)

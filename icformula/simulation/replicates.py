@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import fit_all
+from icformula.analysis.fits import Specification
+from icformula.analysis.run import analyse
 from icformula.arrays import Floats
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design, check_design
@@ -19,7 +20,7 @@ from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
 from icformula.formula.parse import Formula, parse_formula
 from icformula.formula.scope import borrow
-from icformula.inference.estimators import Options, infer
+from icformula.inference.options import Options
 
 ESTIMATORS = ("ipw", "update", "mle")
 
@@ -34,6 +35,7 @@ class Batch:
     se: Floats
     failures: list[str]
     failed_draws: int
+    notes: list[list[str]]  # of each replicate that was fitted
 
 
 @dataclass(frozen=True)
@@ -70,24 +72,24 @@ class Protocol:
 
     def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:
         results = np.full((2, len(replicates), len(ESTIMATORS), len(terms)), np.nan)
-        failures, failed_draws = [], 0
+        failures, notes, failed_draws = [], [], 0
         for row, replicate in enumerate(replicates):
             frame = self.generate(scenario, replicate)
             options = replace(self.options, seed=self.seeds(replicate)[1])
             formula, design = self.model(frame)
             frame.attrs = {}  # pandas would copy them at every step
             try:
-                sampled, lost = self._fit(formula, frame, design, options, terms)
+                sampled, lost, own_notes = self._fit(formula, frame, design, options, terms)
                 # The ceiling's standard errors are not what is being studied: skip its draws.
-                full, _ = self._fit(
-                    formula, frame, None, replace(options, variance="sandwich"), terms
-                )
+                quick = replace(options, variance="sandwich", gain="influence")
+                full, _, _ = self._fit(formula, frame, None, quick, terms)
             except (ConvergenceError, DataError) as error:
                 failures.append(str(error))
                 continue
             results[:, row, : sampled.shape[1]], results[:, row, 2] = sampled, full[:, 0]
             failed_draws += lost
-        return Batch(results[0], results[1], failures, failed_draws)
+            notes.append(own_notes)
+        return Batch(results[0], results[1], failures, failed_draws, notes)
 
     def _fit(
         self,
@@ -96,19 +98,17 @@ class Protocol:
         design: Design | None,
         options: Options,
         terms: list[str],
-    ) -> tuple[Floats, int]:
-        """Estimates and standard errors by estimator and term, and the number of failed draws."""
+    ) -> tuple[Floats, int, list[str]]:
+        """Estimates and standard errors by estimator and term, the failed draws, and the notes."""
         context = borrow(formula.factors(), frame, self.context)
         cohort = assemble(formula, frame, design, context, "raise")
         matrix = cohort.target_matrix(formula.target)
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
         basis = self.baseline._basis(cohort.outcomes) if self.baseline else None
-        groundwork, target = fit_all(cohort, matrix, basis, self.family)
-        (inference,) = infer([target], groundwork.working, cohort.plan.sampling, options)
-        if isinstance(inference, ConvergenceError):
-            raise inference
+        specification = Specification(self.family, basis)
+        groundwork, result, notes = analyse(cohort, matrix, specification, options)
         if groundwork.working is None and (cohort.working or cohort.plan.no_update):
             raise ConvergenceError(f"There is no update: {groundwork.no_update}.")
         columns = [matrix.names.index(term) for term in terms]
-        return inference.table(target.scaling)[:, :, columns], inference.n_failed
+        return result.table()[:, :, columns], result.inference.n_failed, notes

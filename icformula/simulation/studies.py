@@ -19,7 +19,7 @@ from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
 from icformula.errors import ArgumentError, DataError, check_count, suggest, warn
 from icformula.formula.scope import borrow, callers_scope
-from icformula.inference.estimators import Options
+from icformula.inference.options import GainSource, Options, Variance
 from icformula.limits import MAX_REPLICATES
 from icformula.parallel import check_jobs, run_tasks
 from icformula.results.summary import critical_value
@@ -46,7 +46,8 @@ def study(
     formula: str | None = None,
     baseline: str | Baseline = "auto",
     family: str | Transformation = "ph",
-    variance: str = "sandwich",
+    variance: Variance = "sandwich",
+    gain: GainSource = "influence",
     draws: int = 500,
     small_sample: bool = True,
     level: float = 0.95,
@@ -72,7 +73,7 @@ def study(
         In place of the generator's, say to try another working model.
     baseline, family
         As in :class:`Model`.
-    variance, draws, small_sample, seed, n_jobs, progress
+    variance, gain, draws, small_sample, seed, n_jobs, progress
         As in :meth:`Model.fit`, except that the quicker sandwich is the default.
     level : float
         The nominal coverage. Power is that of the two-sided test at ``1 - level``.
@@ -85,7 +86,9 @@ def study(
         ``bias``, ``ssd``, ``ese``, ``coverage``, ``relative_efficiency`` and ``power``, each with
         an ``_mcse`` twin, by the grid, ``estimator`` and ``term``. The estimator ``"mle"`` is the
         ceiling: the same cohorts, fully measured. ``estimate`` and ``se`` hold every replicate;
-        ``failed`` and ``failed_draws`` count those that could not be fitted.
+        ``failed`` and ``failed_draws`` count those that could not be fitted. ``withheld``
+        counts the replicates that gave no interval: coverage is among the others, and power among
+        all. ``noted`` counts the replicates whose fit had a note, and ``note`` is the first one.
 
     Examples
     --------
@@ -96,7 +99,7 @@ def study(
     """
     check_count("replicates", replicates, 2, MAX_REPLICATES)
     check_jobs(n_jobs)
-    z, options = critical_value(level), Options(draws, seed, variance, small_sample)
+    z, options = critical_value(level), Options(draws, seed, variance, small_sample, gain)
     protocol = Protocol(generator, formula, as_baseline(baseline), as_family(family), options, {})
     axes, grid = _grid({} if scenarios is None else scenarios, generator)
 
@@ -134,6 +137,7 @@ def study(
         baseline=str(baseline),
         family=str(protocol.family),
         variance=variance,
+        gain=gain,
         draws=draws if options.resamples else 0,
         small_sample=int(small_sample),
         level=level,
@@ -186,6 +190,7 @@ def _collect(
         values[:, index][..., [terms.index(term) for term in truth]] = own
     failures = [[text for batch in batches for text in batch.failures] for batches in by_scenario]
     failed_draws = [sum(batch.failed_draws for batch in batches) for batches in by_scenario]
+    notes = [[own for b in batches for own in b.notes if own] for batches in by_scenario]
 
     reasons, total = [text for own in failures for text in own], len(truths) * replicates
     if len(reasons) == total:
@@ -207,5 +212,10 @@ def _collect(
         "truth": on_grid([[truth.get(term, np.nan) for term in terms] for truth in truths], "term"),
         "failed": on_grid([len(own) for own in failures]),
         "failed_draws": on_grid(failed_draws),
+        "withheld": on_grid(
+            np.sum(np.isnan(values[1]) & ~np.isnan(values[0]), axis=1), "estimator", "term"
+        ),
+        "noted": on_grid([len(own) for own in notes]),
+        "note": on_grid(np.array([own[0][0] if own else "" for own in notes], dtype=object)),
     }
     return xr.Dataset(variables, {**axes, "estimator": list(ESTIMATORS), "term": terms})

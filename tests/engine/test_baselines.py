@@ -8,7 +8,7 @@ from icformula.engine.outcomes import Outcomes
 from tests.helpers import CUBIC, FORMULA, assert_same_fit, quick
 
 TIMES = np.linspace(1, 5, 41)
-OUTCOMES = Outcomes(TIMES, TIMES, 0 * TIMES)
+OUTCOMES = Outcomes.as_given(TIMES, TIMES, 0 * TIMES)
 
 
 def test_bernstein_functions_are_binomial_tails():

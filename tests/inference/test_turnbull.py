@@ -9,7 +9,7 @@ def curve(left, right, times, weights=None, entry=None):
     left, right = np.asarray(left, float), np.asarray(right, float)
     entry = 0 * left if entry is None else np.asarray(entry, float)
     weights = 1 + 0 * left if weights is None else np.asarray(weights, float)
-    return turnbull(Outcomes(left, right, entry), weights, np.asarray(times, float))
+    return turnbull(Outcomes.as_given(left, right, entry), weights, np.asarray(times, float))
 
 
 def test_weighted_kaplan_meier_with_late_entry_worked_by_hand():

@@ -1,0 +1,49 @@
+"""One way to fit every model of an analysis: the same cohort, family and baseline."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from icformula.analysis.cohort import Cohort
+from icformula.arrays import Floats
+from icformula.engine.basis import Basis
+from icformula.engine.families import Transformation
+from icformula.engine.fitting import Covariates, Solution, fit
+from icformula.engine.layout import Layout
+from icformula.engine.scaling import learn_scaling
+from icformula.errors import FormulaError
+from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
+
+
+@dataclass(frozen=True)
+class Fitter:
+    cohort: Cohort
+    family: Transformation
+    basis: Basis
+    partial: bool  # coefficients in strata come from Cox's partial likelihood
+
+    def lay_out(self, covariates: Covariates) -> Layout:
+        n_parameters = covariates.matrix.shape[1] + covariates.n_strata * self.basis.size
+        n_rows = len(self.cohort.outcomes)
+        if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
+            raise FormulaError(
+                f"The model has {n_parameters:,} parameters, counting each stratum's baseline, on "
+                f"{n_rows:,} rows; the limits are {MAX_PARAMETERS:,} parameters and "
+                f"{MAX_MATRIX_CELLS:,} cells. Use fewer terms or strata, or a simpler baseline."
+            )
+        return covariates.lay_out(self.cohort.outcomes, self.basis, self.family)
+
+    def fit(
+        self,
+        covariates: Covariates,
+        weights: Floats,
+        layout: Layout | None = None,
+        near: Solution | None = None,
+    ) -> Solution:
+        """`near` is a fit of the same covariates, whose scaling this one shares."""
+        is_event = self.cohort.outcomes.is_event[covariates.rows]
+        scaling = (
+            near.scaling if near else learn_scaling(covariates.matrix, covariates.offset, is_event)
+        )
+        partial = self.partial and covariates.n_strata > 1
+        return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)

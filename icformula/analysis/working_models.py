@@ -1,0 +1,127 @@
+"""Fitting each working model to the sample and to the cohort, in a form that the update can trust.
+
+A working model need not be true, so it may be changed freely: wild values are tamed, and a term
+that cannot be fitted well is left out. The update stays valid without it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icformula.analysis.fitter import Fitter
+from icformula.analysis.slips import Slip
+from icformula.analysis.taming import CLIP, clip_tails, without_slips
+from icformula.engine.fitting import Covariates, Solution
+from icformula.engine.scaling import redundant_columns
+from icformula.engine.selection import choose_baseline
+from icformula.errors import quote
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.support import Regression, weaker_sides
+from icformula.inference.working import WorkingPair
+
+_TAIL_MARGIN = 4.0  # the log-likelihood by which clipped tails must beat the values as given
+_LARGEST_SHARE = 0.2  # of what the cohort knows about a working coefficient, for one subject
+_FEWEST = 3  # cases, and sampled non-cases, behind a working coefficient
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    pair: WorkingPair | None  # None if no term is left
+    names: list[str]
+    cautions: list[str]
+
+
+def fit_working_model(
+    fitter: Fitter, matrix: ModelMatrix, slips: Sequence[Slip] | None, choose: bool
+) -> WorkingFit:
+    """With `choose`, its fit to the cohort chooses the baseline. `slips` of None tames nothing."""
+    sampled_rows = fitter.cohort.plan.sampling.sampled_rows
+    covariates, names, cautions = matrix.covariates, matrix.names, []
+    is_guarded = slips is not None and not fitter.cohort.is_census
+    if is_guarded:
+        covariates = _tame_tails(fitter, without_slips(covariates, slips or ()), matrix)
+    may_clip = is_guarded
+    while names:
+        sample = covariates.on(sampled_rows)
+        unfit = list(redundant_columns(sample.matrix, sample.stratum))
+        reason = "it is constant or collinear with others in the sample"
+        if not unfit:
+            pair = _fit_pair(fitter, covariates, choose)
+            unfit = pair.cohort.unbounded_terms() or pair.sample.unbounded_terms()
+            reason = "its coefficient runs to infinity"
+        if not unfit and is_guarded:
+            unfit, reason = _resting_on_few(fitter, pair), "it rests on too few subjects"
+            if unfit and may_clip:
+                (covariates, clipped), may_clip = clip_tails(covariates, CLIP, unfit), False
+                if clipped:
+                    continue
+        if not unfit:
+            return WorkingFit(pair, names, cautions)
+        cautions.append(
+            f"Left {quote(names[k] for k in unfit)} out of the working model: {reason}."
+        )
+        covariates, may_clip = covariates.without(unfit), is_guarded
+        names = [name for k, name in enumerate(names) if k not in unfit]
+    return WorkingFit(None, [], cautions)
+
+
+def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> Covariates:
+    """Clip every wild column, then give a term its tails back if the cohort's fit bears them out.
+
+    Tails that act as the model says, like those of a spline or an interaction, carry information.
+    """
+    tamed, wild = clip_tails(covariates)
+    if not wild:
+        return tamed
+    terms = np.array(list(matrix.encoding.columns.values()), dtype=object)
+    layout, everyone = fitter.lay_out(tamed), np.ones(len(tamed.rows))
+    subject = fitter.cohort.plan.sampling.subject[layout.rows]
+
+    def fit(own: Covariates) -> tuple[Solution, list[int]]:
+        redundant = redundant_columns(own.matrix, own.stratum)
+        kept = [k for k in range(len(terms)) if k not in redundant]
+        return fitter.fit(own.without(list(redundant)), everyone, layout), kept
+
+    best, _ = fit(tamed)
+    for term in dict.fromkeys(terms[wild]):
+        restored = replace(tamed, matrix=np.where(terms == term, covariates.matrix, tamed.matrix))
+        solution, kept = fit(restored)
+        if not (solution.converged and solution.loglik > best.loglik - _TAIL_MARGIN):
+            continue
+        regression = Regression(solution, subject)
+        own = np.flatnonzero(terms[kept] == term)
+        if all(regression.largest_share(k) < _LARGEST_SHARE for k in own):
+            tamed, best = restored, solution
+    return tamed
+
+
+def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
+    """The one term, if any, whose two fits can differ by far more than their influences say."""
+    sampling = fitter.cohort.plan.sampling
+    sample, cohort = (
+        Regression(own, sampling.subject[own.layout.rows]) for own in (pair.sample, pair.cohort)
+    )
+    sides = weaker_sides(sample, sampling)
+    # A rare level is few by nature; a lone subject among many cases is an outlier.
+    unfit = [
+        k
+        for k, side in enumerate(sides)
+        if side.count < _FEWEST or side.has_no_interval or cohort.largest_share(k) > 0.5
+    ]
+    # Leaving out one term can cure the rest, as when the reference level is the rare one.
+    return [min(unfit, key=lambda k: sides[k].count)] if unfit else []
+
+
+def _fit_pair(fitter: Fitter, covariates: Covariates, choose: bool) -> WorkingPair:
+    outcomes, sampling = fitter.cohort.outcomes, fitter.cohort.plan.sampling
+    sample, weights = covariates.on(sampling.sampled_rows), sampling.row_weights
+    # The small fit comes first, to give the large one its start.
+    on_sample = fitter.fit(sample, weights)
+    on_cohort = fitter.fit(covariates, np.ones(len(outcomes)), near=on_sample)
+    if choose and (richer := choose_baseline(on_cohort, outcomes)) is not on_cohort:
+        fitter = replace(fitter, basis=richer.layout.basis)
+        return WorkingPair(fitter.fit(sample, weights, near=richer), richer)
+    return WorkingPair(on_sample, on_cohort)

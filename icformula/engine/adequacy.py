@@ -1,0 +1,98 @@
+"""Whether a fit's conclusions hang on the shape that its baseline was given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from icformula.arrays import Floats
+from icformula.engine.baselines import quantile_knots
+from icformula.engine.families import link
+from icformula.engine.fitting import Solution, scaled_pinv
+from icformula.engine.selection import (
+    EVENTS_PER_PARAMETER,
+    design_effect,
+    knots_at_piles,
+    piecewise_linear,
+    pool_strata,
+)
+
+_KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
+_MOST_INCREMENTS = 120  # over all strata; with more, the strata are pooled
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A fit beside the same model with a much more flexible baseline."""
+
+    p_value: float  # of the likelihood ratio, divided by the design effect
+    shift: Floats  # how far each coefficient moves, in the covariates' own units
+    risk_shift: float  # the largest change in the risk of an average subject
+    largest_risk: float
+    information_kept: Floats  # the share of each coefficient's information that remains
+
+
+def compare_with_flexible(solution: Solution) -> Comparison | None:
+    """None if the baseline is already free at every time, or if the flexible fit fails."""
+    layout = solution.layout
+    outcomes, own = layout.outcomes, layout.basis
+    quantiles = quantile_knots(outcomes, int(np.clip(2 * own.size, *_KNOTS)))
+    knots = np.concatenate([quantiles, knots_at_piles(outcomes)])
+    if own.degree == 1:
+        knots = np.concatenate([knots, own.knots])
+    flexible = piecewise_linear(knots, own.knots[0], own.knots[-1])
+    if own.span == 0 or (own.degree == 1 and flexible.size == own.size):
+        return None
+    n_increments = flexible.size * layout.n_strata
+    most = min(_MOST_INCREMENTS, outcomes.is_event.sum() / EVENTS_PER_PARAMETER)
+    if layout.n_strata > 1 and n_increments > most:
+        solution = pool_strata(solution)
+    other = solution.refit(solution.layout.with_basis(flexible))
+    if not np.isfinite([solution.loglik, other.loglik]).all():
+        return None
+
+    ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
+    df = max(flexible.size - own.size, 1) * solution.layout.n_strata
+    terms, to_units = slice(solution.n_terms), solution.scaling.matrix
+    risks = [_typical_risks(one, flexible.knots) for one in (solution, other)]
+    variances = [np.diag(to_units @ _variance(one) @ to_units.T) for one in (solution, other)]
+    return Comparison(
+        p_value=float(chdtrc(df, max(ratio, 0))),
+        shift=to_units @ (other.parameters[terms] - solution.parameters[terms]),
+        risk_shift=float(np.abs(risks[1] - risks[0]).max()),
+        largest_risk=float(risks[1].max()),
+        information_kept=variances[0] / variances[1],
+    )
+
+
+def _typical_risks(solution: Solution, times: Floats) -> Floats:
+    """Strata by times, since the first entry, at the mean linear predictor."""
+    layout, n_terms, offset = solution.layout, solution.n_terms, solution.likelihood.offset
+    predictor = solution.likelihood.covariates @ solution.parameters[:n_terms]
+    mean = np.average(predictor if offset is None else predictor + offset, weights=solution.weights)
+    increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1) * np.exp(mean)
+    # Only where a fair part of the cohort is still seen, and so where the data pin the curve down.
+    first, last = (
+        np.quantile(layout.outcomes.entry, 0.1),
+        np.quantile(layout.outcomes.last_seen, 0.9),
+    )
+    hazard = link(layout.family, increments @ layout.basis.cumulative(times.clip(first, last)).T)
+    hazard -= link(layout.family, increments @ layout.basis.cumulative(np.array([first])).T)
+    return -np.expm1(-hazard)
+
+
+def _variance(solution: Solution) -> Floats:
+    """Of the coefficients, with every increment free, even one at zero.
+
+    The information is taken from products of scores, which unlike the Hessian are never negative.
+    """
+    scores, n_terms = solution.scores(), solution.n_terms
+    products = (scores.T * solution.weights) @ scores
+    mixed = products[:n_terms, n_terms:]
+    left = (
+        products[:n_terms, :n_terms] - mixed @ scaled_pinv(products[n_terms:, n_terms:]) @ mixed.T
+    )
+    values, vectors = np.linalg.eigh(left)
+    return (vectors / np.maximum(values, 1e-9)) @ vectors.T

@@ -1,0 +1,94 @@
+"""Event times that were recorded to a unit, or that pile up, read as the intervals that they are.
+
+A smooth baseline has no jump, so it cannot read a pile of tied times as densities. An event that
+was recorded at t becomes the interval (t - unit, t]. The risk at t then counts it, as
+Kaplan-Meier does, whether the registry rounded up, down or to the nearest unit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from icformula.arrays import Floats, Mask
+from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
+
+_SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
+_COARSE = 0.15  # a share of the rows at one time that biases the coefficients
+
+
+def read_rounding(left: Floats, right: Floats, entry: Floats, unit: Floats | None) -> Outcomes:
+    """`unit` is each row's resolution, 0 for a truly exact time. None detects it."""
+    as_given = Outcomes.as_given(left, right, entry)
+    if not as_given.is_exact.any() or left.min() == right.max():
+        return as_given
+    left, right, entry = _merge_near_times(left, right, entry)
+    exact = left == right
+    if unit is None:
+        start, resolution = _detect(right[exact], len(left), as_given.is_ordered)
+    else:
+        start = _snap(right[exact] - unit[exact], np.append(left, 0), 1e-6 * unit[exact])
+        stated = np.unique(unit[exact & (unit > 0)])
+        resolution = float(stated[0]) if len(stated) == 1 else None
+    start = np.maximum(start, entry[exact])
+    is_rounded, at_zero = as_given.is_rounded.copy(), right == 0
+    is_rounded[exact] = start < right[exact]
+    if not (is_rounded | at_zero).any():
+        return as_given
+    left[exact] = start
+    if at_zero.any():
+        # Whoever has a later time, or is censored at 0, is known to have outlasted day 0.
+        left[(left == 0) & (is_rounded | np.isinf(right))] = DAY_ZERO
+        right[at_zero] = DAY_ZERO
+    return Outcomes(left, right, entry, is_rounded | at_zero, resolution)
+
+
+def _detect(events: Floats, n_rows: int, all_recorded: bool) -> tuple[Floats, float | None]:
+    """Where each event's interval starts, which is at the event if it is exact; and the unit."""
+    times, position, counts = np.unique(events, return_inverse=True, return_counts=True)
+    is_pile = counts >= np.maximum(PILE * n_rows, np.where(times == times[0], 2, 3))
+    mostly_tied = len(events) >= 2 * len(times)
+    if all_recorded:
+        matters = mostly_tied or is_pile.any()
+    else:
+        # A table that tells exact times from intervals is believed, unless that would mislead.
+        matters = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
+    if not matters:
+        return events, None
+
+    previous = np.append(0, times[:-1])
+    unit = _recording_unit(times, counts, mostly_tied)
+    if unit is None:
+        gaps = times - previous
+        start = np.where(is_pile, times - np.minimum(gaps, np.median(gaps)), times)
+    else:
+        # Months are 28 to 31 days long, and 0.08 or 0.09 years.
+        start = np.where(times - previous < 1.5 * unit, previous, times - unit)
+    return start[position], unit
+
+
+def _recording_unit(times: Floats, counts: Floats, mostly_tied: bool) -> float | None:
+    gaps = np.diff(times)
+    if len(gaps) == 0:
+        return None
+    if mostly_tied:
+        # The usual gap between busy times, which a few stray values do not change.
+        weights = np.minimum(counts[:-1], counts[1:])
+        if np.sum(counts[counts > 1]) > 0.8 * counts.sum():
+            return float(np.quantile(gaps, 0.25, weights=weights, method="inverted_cdf"))
+    steps = gaps / gaps.min()
+    return float(gaps.min()) if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else None
+
+
+def _merge_near_times(*columns: Floats) -> list[Floats]:
+    """Copies in which times that differ by floating-point error alone are equal."""
+    times, position = np.unique(np.concatenate(columns), return_inverse=True)
+    is_last: Mask = np.append(np.diff(times) > _SAME * times[:-1], True)
+    merged = times[is_last][np.cumsum(is_last) - is_last]
+    return np.split(merged[position], len(columns))
+
+
+def _snap(values: Floats, known: Floats, tolerance: Floats) -> Floats:
+    """Each value, or the known time that is within its tolerance."""
+    known = np.unique(known)
+    nearest = known[np.minimum(np.searchsorted(known, values - tolerance), len(known) - 1)]
+    return np.where(np.abs(nearest - values) <= tolerance, nearest, values)

@@ -1,0 +1,112 @@
+"""An honest interval for a coefficient that rests on few subjects, or else none."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.design.sampling import Sampling
+from icformula.engine.fitting import Solution
+from icformula.inference.estimators import Estimate, Inference
+from icformula.inference.support import (
+    FEW,
+    Regression,
+    Side,
+    strata_without_interval,
+    unknown_directions,
+    weaker_sides,
+)
+
+_NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
+_LARGEST_LEVERAGE = 0.75
+
+
+@dataclass(frozen=True)
+class Reliability:
+    sides: list[Side]  # of each coefficient
+    doubt: Floats  # parameters by directions in which the fit may be far off
+    withheld: Mask  # of each coefficient: it gets no standard error
+    strata: Ints  # those whose risks get no interval
+
+
+def is_doubtful(shifts: Floats, se: Floats) -> Mask:
+    """Whether a quantity could move further than its standard error. Directions are the last axis."""
+    return np.sqrt(np.sum(shifts**2, axis=-1)) > se
+
+
+def assess(
+    target: Solution,
+    inference: Inference,
+    sampling: Sampling,
+    suspects: Sequence[Mask],
+    small_sample: bool,
+) -> tuple[Inference, Reliability]:
+    """Widen the intervals that need it. `suspects` are groups of rows that hold missing codes."""
+    regression = Regression(target, sampling.subject[target.layout.rows])
+    sides = weaker_sides(regression, sampling)
+    groups = {k: side.rows for k, side in enumerate(sides) if side.has_no_interval}
+    for rows in suspects:
+        groups |= {k: rows for k in range(len(sides)) if regression.shares(k) @ rows > 0.5}
+
+    estimates = inference.estimates
+    for term, side in enumerate(sides if small_sample else []):
+        if term not in groups and (side.count < FEW or side.largest_share > _NOTABLE_SHARE):
+            least = _least_variance(regression, term, side)
+            estimates = [_widen(estimate, target, term, least) for estimate in estimates]
+
+    strata = strata_without_interval(target, sampling)
+    distinct = {rows.tobytes(): rows for rows in groups.values()}
+    doubt = unknown_directions(regression, list(distinct.values()), strata)
+    to_units, terms = target.scaling.matrix, slice(target.n_terms)
+    se = np.sqrt(np.max([np.diag(e.coefficients(target.scaling)[1]) for e in estimates], axis=0))
+    for term in groups:
+        # Leaving the group out may happen to change little, but it still decides the variance.
+        if not is_doubtful(to_units[term] @ doubt[terms], se[term]):
+            doubt = np.column_stack([doubt, 2 * se[term] * _direction(target, term)])
+    withheld = is_doubtful(to_units @ doubt[terms], se)
+    return replace(inference, estimates=estimates), Reliability(sides, doubt, withheld, strata)
+
+
+def _least_variance(regression: Regression, term: int, side: Side) -> float:
+    """The variance that a coefficient must be given, where its scores are too few to show it.
+
+    For the events it is the model's variance, which needs no scores, times c / (c - 1) for c cases;
+    that brings the interval close to the exact one for a Poisson count. Sampling adds the jackknife
+    variance (HC3). The jackknife alone is used if it is larger, as it is with an outlier.
+    """
+    solution, subject = regression.solution, regression.subject
+    residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
+    hat = regression.weights * np.einsum(
+        "ij,ij->i", regression.centred @ regression.inverse, regression.centred
+    )
+    changes = np.bincount(subject, residuals * regression.levers[term])
+    changes /= 1 - np.minimum(np.bincount(subject, hat), _LARGEST_LEVERAGE)
+    unsampled_share = np.zeros(len(changes))
+    unsampled_share[subject] = 1 - 1 / solution.weights
+    of_events = regression.model_variance[term] * side.cases / (side.cases - 1)
+    return max(of_events + unsampled_share @ changes**2, changes @ changes)
+
+
+def _widen(estimate: Estimate, target: Solution, term: int, least: float) -> Estimate:
+    """Stretch the errors of one coefficient, and of what moves with it, to that variance."""
+    reading = np.zeros(len(estimate.parameters))
+    reading[: target.n_terms] = target.scaling.matrix[term]
+    variance = reading @ estimate.covariance @ reading
+    if not 0 < variance < least:
+        return estimate
+    stretch = np.outer(_direction(target, term), reading) * (np.sqrt(least / variance) - 1)
+    stretch += np.eye(len(reading))
+    covariance, draws = stretch @ estimate.covariance @ stretch.T, estimate.draws
+    if draws is not None:
+        draws = (draws - draws.mean(axis=0)) @ stretch.T + draws.mean(axis=0)
+    return Estimate(estimate.parameters, covariance, draws)
+
+
+def _direction(target: Solution, term: int) -> Floats:
+    """How the parameters follow when one coefficient, in its own units, rises by 1."""
+    reading = target.scaling.matrix[term]
+    direction = target.inverse_information[:, : target.n_terms] @ reading
+    return direction / (reading @ direction[: target.n_terms])

@@ -1,0 +1,166 @@
+"""How many subjects each coefficient really rests on, and what cannot be known from so few.
+
+A sandwich or bootstrap variance is an average over the subjects that determine a coefficient. It
+is near zero if there are one or two, since their scores vanish at the fit, and it misses the
+sampling error altogether if no sampled non-case is among them.
+
+Near its maximum the likelihood is a weighted regression on the covariates x, centred within
+strata. Row i has the weight v_i: its sampling weight times the likelihood's curvature. Its *lever*
+on coefficient j is entry j of (X'VX)^-1 x_i, and it holds a share of that coefficient's information
+in proportion to v_i times its lever squared. A coefficient compares the rows with positive levers
+to those with negative ones. On each of these two *sides* it rests on the rows whose levers are at
+least a third of that side's typical one. For a 0/1 column, the sides are the exposed and the rest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.design.sampling import Sampling
+from icformula.engine.fitting import Solution, scaled_pinv
+
+FEW = 5  # cases, or sampled non-cases
+
+_LONG_LEVER = 1 / 3  # of the typical lever of its side
+_MATERIAL = 1 / 3  # the share of the information that makes a side worth counting
+_DOMINANT = 2 / 3  # the share of the information that one subject may hold
+_UNKNOWN_SHIFT = 2.0  # how far off the linear predictor of a group with no interval may be
+
+
+@dataclass(frozen=True)
+class Side:
+    """The subjects that a coefficient rests on, on whichever of its two sides has the fewer."""
+
+    rows: Mask  # in the layout's order
+    cases: int
+    non_cases: int
+    largest_share: float  # of the coefficient's information, that one subject holds
+    needs_non_cases: bool  # because each sampled one stands for several
+
+    @property
+    def count(self) -> int:
+        return min(self.cases, self.non_cases) if self.needs_non_cases else self.cases
+
+    @property
+    def has_no_interval(self) -> bool:
+        unrepresented = self.needs_non_cases and self.non_cases == 0
+        return self.cases < 2 or unrepresented or self.largest_share > _DOMINANT
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The weighted regression that a fit resembles near its maximum. Rows are the layout's."""
+
+    solution: Solution
+    subject: Ints  # of each row
+
+    @cached_property
+    def weights(self) -> Floats:
+        curvature = self.solution.likelihood.predictor_information(self.solution.parameters)
+        return self.solution.weights * np.maximum(curvature, 0)
+
+    @cached_property
+    def centred(self) -> Floats:
+        covariates = self.solution.likelihood.covariates
+        return covariates - self.stratum_means(covariates)[self.solution.layout.stratum]
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return scaled_pinv((self.centred.T * self.weights) @ self.centred)
+
+    @cached_property
+    def levers(self) -> Floats:
+        """Coefficients, in the covariates' own units, by rows."""
+        return self.solution.scaling.matrix @ self.inverse @ self.centred.T
+
+    @cached_property
+    def model_variance(self) -> Floats:
+        return np.einsum("ji,ji,i->j", self.levers, self.levers, self.weights)
+
+    def shares(self, term: int) -> Floats:
+        """Of one coefficient's information, by row."""
+        return self.weights * self.levers[term] ** 2 / max(self.model_variance[term], 1e-300)
+
+    def largest_share(self, term: int) -> float:
+        return float(np.bincount(self.subject, self.shares(term)).max())
+
+    def stratum_means(self, values: Floats) -> Floats:
+        layout = self.solution.layout
+        starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
+        totals = np.add.reduceat(self.weights, starts)[:, None]
+        return np.add.reduceat(self.weights[:, None] * values, starts) / np.maximum(totals, 1e-300)
+
+
+def weaker_sides(regression: Regression, sampling: Sampling) -> list[Side]:
+    """One for each coefficient."""
+    solution, subject = regression.solution, regression.subject
+    is_case = _is_case(solution, sampling)
+    needs_non_cases = _non_cases_stand_for_others(solution, sampling)
+    weaker = []
+    for term, levers in enumerate(regression.levers):
+        shares, sides = regression.shares(term), []
+        largest = regression.largest_share(term)
+        for signed in (levers, -levers):
+            own = shares * (signed > 0)
+            typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
+            rows = signed > _LONG_LEVER * typical
+            counted = is_case[np.unique(subject[rows])]
+            side = Side(rows, int(counted.sum()), int(np.sum(~counted)), largest, needs_non_cases)
+            sides.append((shares @ rows, side))
+        least = min(_MATERIAL, max(share for share, _ in sides))
+        material = [side for share, side in sides if share >= least]
+        weaker.append(min(material, key=lambda side: (side.count, side.cases + side.non_cases)))
+    return weaker
+
+
+def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
+    """The strata that have cases, but too few others to show how rare the event is in them."""
+    layout, is_case = solution.layout, _is_case(solution, sampling)
+    case_row = is_case[sampling.subject[layout.rows]]
+    events, non_cases, rows = (
+        np.bincount(layout.stratum, counted, layout.n_strata)
+        for counted in (layout.outcomes.is_event, ~case_row, None)
+    )
+    unrepresented = (non_cases == 0) & _non_cases_stand_for_others(solution, sampling)
+    return np.flatnonzero((events > 0) & (unrepresented | (rows < FEW)) & (layout.n_strata > 1))
+
+
+def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints) -> Floats:
+    """Parameters by directions: how far the fit could move without its standard errors knowing.
+
+    A group of rows gives two. One is the fit's response if the group's risk is off by a large
+    factor. The other is the change when the group is left out, which matters if it is an outlier.
+    """
+    solution, directions = regression.solution, []
+    n_terms, layout = solution.n_terms, solution.layout
+    increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1)
+    covariate_means = regression.stratum_means(solution.likelihood.covariates)
+    for group in groups:
+        member = group.astype(float)
+        slopes = regression.inverse @ (regression.centred.T @ (regression.weights * member))
+        levels = regression.stratum_means(member[:, None])[:, 0] - covariate_means @ slopes
+        directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[:, None] * increments))
+        fitted = solution.likelihood.covariates @ slopes + levels[layout.stratum]
+        has_own_coefficient = np.allclose(fitted, member, atol=1e-6)
+        if not has_own_coefficient and np.any(layout.outcomes.is_event & ~group):
+            without = solution.refit(layout, solution.weights * ~group)
+            directions.append(np.nan_to_num(without.parameters - solution.parameters))
+    for stratum in strata:
+        alone = increments * (np.arange(layout.n_strata) == stratum)[:, None]
+        directions.append(_UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
+    return np.reshape(directions, (len(directions), len(solution.parameters))).T
+
+
+def _is_case(solution: Solution, sampling: Sampling) -> Mask:
+    layout, is_case = solution.layout, np.zeros(sampling.n_subjects, dtype=bool)
+    is_case[sampling.subject[layout.rows[layout.outcomes.is_event]]] = True
+    return is_case
+
+
+def _non_cases_stand_for_others(solution: Solution, sampling: Sampling) -> bool:
+    weights = solution.weights[~solution.layout.outcomes.is_event]
+    return bool(len(weights) and weights.mean() > 1.25)

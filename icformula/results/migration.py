@@ -1,0 +1,26 @@
+"""Bringing a fit that an earlier release saved up to today's layout. No result changes."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+
+def migrate(tree: xr.DataTree) -> xr.DataTree:
+    if tree.attrs["format_version"] == 1:
+        _from_version_1(tree)
+    return tree
+
+
+def _from_version_1(tree: xr.DataTree) -> None:
+    """Version 1 did not count the subjects behind a coefficient, and withheld no interval."""
+    estimates, baseline = tree["estimates"].to_dataset(), tree["baseline"].to_dataset()
+    unknown = ("term", np.full(estimates.sizes["term"], np.nan))
+    tree["estimates"].dataset = estimates.assign(cases=unknown, non_cases=unknown)
+    n_strata, n_subjects = baseline.sizes["stratum"], float(tree["sampling"]["weighted"].sum())
+    tree["baseline"].dataset = baseline.assign(
+        doubt=(("parameter", "direction"), np.zeros((baseline.sizes["parameter"], 1))),
+        at_risk=("stratum", np.full(n_strata, n_subjects / n_strata)),
+    )
+    gain = "draws" if tree.attrs["draws"] else "influence"
+    tree.attrs |= {"format_version": 2, "gain": gain, "partial_likelihood": 0, "cleaned": 0}
