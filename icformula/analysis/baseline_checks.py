@@ -19,7 +19,10 @@ _MATERIAL_SHIFT = 0.25  # in standard errors
 _MATERIAL_RISK = 0.01, 0.05  # a change in a risk: outright, or as a share of the largest risk
 _LITTLE_INFORMATION = 0.25
 _MANY_STRATA = 5
-_TOO_SMALL = 8  # subjects in a stratum
+# By simulation, strata of m subjects inflate a coefficient by 1.3 / m. The update removes the part
+# that comes from sampling, which leaves about 0.35 / m.
+_INFLATION = 1.3, 0.35
+_WORST_INFLATION = 0.15
 
 
 def refuse_unordered(outcomes: Outcomes, matrix: ModelMatrix) -> None:
@@ -32,35 +35,37 @@ def refuse_unordered(outcomes: Outcomes, matrix: ModelMatrix) -> None:
         own.right > first_event[covariates.stratum]
     )
     if matrix.names and not outlasts.any():
-        where = f"all hold ({own.left.max():g}, {own.right.min():g}]"
+        overlap = f"all hold ({own.left.max():g}, {own.right.min():g}]"
+        overlap = overlap if covariates.n_strata == 1 else "overlap within each stratum"
         raise DataError(
             "The data do not identify the coefficients: nobody is known to have outlasted a case, "
-            f"since the intervals {where if covariates.n_strata == 1 else 'overlap in each stratum'}"
-            ". Any effect fits them perfectly. Check that a right-censored row's left end is its "
-            "last event-free visit, and not its first."
+            f"since the intervals {overlap}. Any effect fits them perfectly. Check that a "
+            "right-censored row's left end is its last event-free visit, and not its first."
         )
 
 
 def small_strata_cautions(solution: Solution, names: Sequence[str], table: Floats) -> list[str]:
-    """A baseline that is fitted to m subjects inflates the coefficients by about 1 / m."""
+    """`table` holds the coefficients and then their standard errors, by estimator."""
     layout = solution.layout
     if not names or layout.n_strata < _MANY_STRATA or isinstance(solution, PartialSolution):
         return []
-    size = _typical_stratum_size(layout, solution.weights)
+    size, (coefficients, se) = _typical_stratum_size(layout, solution.weights), table
+    inflation = np.array(_INFLATION[: len(se)]) / size
     problem = (
         f"Each of the {layout.n_strata} strata has its own baseline, which rests on about "
-        f"{size:.0f} subjects in the fit. That biases the coefficients away from zero"
+        f"{size:.0f} subjects in the fit. That biases the coefficients away from zero, by about "
+        f"{inflation[0]:.0%}" + (f" for IPW and {inflation[-1]:.0%} for the update" * (len(se) > 1))
     )
     cure = (
         "Merge strata, or leave strata() out. Only proportional hazards with recorded event times, "
         "as in Surv(time, event), can have strata of any size."
     )
-    if size < _TOO_SMALL:
-        raise DataError(f"{problem}, by {1 / size:.0%} or more; the limit is {_TOO_SMALL}. {cure}")
-    biased = np.flatnonzero(np.abs(table[0]) / size > _MATERIAL_SHIFT * table[1])
-    if len(biased) == 0:
-        return []
-    return [f"{problem} by about {1 / size:.0%}, which matters for {_quote(names, biased)}. {cure}"]
+    if inflation[-1] > _WORST_INFLATION:
+        raise DataError(f"{problem}; the limit is {_WORST_INFLATION:.0%}. {cure}")
+    bias = np.abs(coefficients) * inflation[:, None] / se
+    # IPW is not what is reported where there is an update, so it may be further off.
+    biased = np.flatnonzero((bias[-1] > _MATERIAL_SHIFT) | (bias[0] > 2 * _MATERIAL_SHIFT))
+    return [f"{problem}, which matters for {_quote(names, biased)}. {cure}"] if len(biased) else []
 
 
 def _typical_stratum_size(layout: Layout, weights: Floats) -> float:
@@ -72,14 +77,16 @@ def _typical_stratum_size(layout: Layout, weights: Floats) -> float:
     return float(events.sum() / (events @ (squares / total**2)))
 
 
-def baseline_cautions(solution: Solution, names: Sequence[str], se: Floats) -> list[str]:
+def baseline_cautions(
+    solution: Solution, names: Sequence[str], se: Floats, was_stated: bool
+) -> list[str]:
     comparison, label = compare_with_flexible(solution), solution.layout.basis.label
     if comparison is None:
         return []
     if len(guessed := np.flatnonzero(comparison.information_kept < _LITTLE_INFORMATION)):
         return [
-            f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from the "
-            f"shape assumed for the baseline, {label}, and its interval is too narrow. This "
+            f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from "
+            f"the shape assumed for the baseline, {label}, and its interval is too narrow. This "
             "happens when the groups were examined at different times, or when nearly all "
             "intervals overlap. Do not report it."
         ]
@@ -92,10 +99,12 @@ def baseline_cautions(solution: Solution, names: Sequence[str], se: Floats) -> l
         changes.append(f"a typical subject's risk by up to {comparison.risk_shift:.2g}")
     if comparison.p_value >= _SURE or not changes:
         return []
+    cure = "Merge strata, or give" if solution.layout.n_strata > 1 else "Give"
     return [
         f"The baseline, {label}, fits badly: a more flexible one fits better (p = "
-        f"{comparison.p_value:.1g}), and moves {', and '.join(changes)}. Leave baseline= out, or "
-        "give a richer one, such as Spline(df=20), and compare with goodness_of_fit()."
+        f"{comparison.p_value:.1g}), and moves {', and '.join(changes)}. "
+        f"{'Leave baseline= out, or give' if was_stated else cure} a richer baseline, such as "
+        "Spline(df=20), and check it with goodness_of_fit()."
     ]
 
 

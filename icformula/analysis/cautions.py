@@ -140,7 +140,7 @@ def support_cautions(
         rows = np.zeros(len(cohort.outcomes), dtype=bool)
         rows[solution.layout.rows[side.rows]] = True
         outcome = "is only rough"
-        if reliability.withheld[own].any():
+        if reliability.withheld[:, own].any():
             outcome = "is withheld, like those of the tests and risks that depend on it"
         cautions.append(
             f"The coefficient of {names} rests on {_subjects(side)}, in "
@@ -149,7 +149,9 @@ def support_cautions(
             "variable, or use a simpler term."
         )
     named = {term for own in terms.values() for term in own}
-    if others := [k for k in np.flatnonzero(reliability.withheld).tolist() if k not in named]:
+    if others := [
+        k for k in np.flatnonzero(reliability.withheld.any(axis=0)).tolist() if k not in named
+    ]:
         cautions.append(
             f"The interval of {quote(matrix.names[k] for k in others)} is withheld, since it "
             "depends on rows that another note names. Deal with those first."

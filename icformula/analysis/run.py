@@ -46,7 +46,7 @@ class Result:
         scaling = self.target.solution.scaling
         own = [estimate.coefficients(scaling) for estimate in self.inference.estimates]
         se = np.sqrt([np.diag(covariance) for _, covariance in own])
-        se[:, self.reliability.withheld] = np.nan
+        se[self.reliability.withheld] = np.nan
         return np.array([[values for values, _ in own], se])
 
 
@@ -62,12 +62,13 @@ def analyse(
     (result,) = conclude(groundwork, [Target(matrix, solution, slips)], options)
     if isinstance(result, ConvergenceError):
         raise result
+    table = result.table()
     notes = [
         *cautions.shared_cautions(groundwork, options),
         *cautions.slip_cautions(slips, cohort, matrix),
         *result.cautions,
-        *small_strata_cautions(solution, matrix.names, result.table()[:, -1]),
-        *baseline_cautions(solution, matrix.names, result.table()[1, -1]),
+        *small_strata_cautions(solution, matrix.names, table),
+        *baseline_cautions(solution, matrix.names, table[1, -1], specification.basis is not None),
     ]
     return groundwork, result, notes
 

@@ -8,18 +8,17 @@ as long as sample and cohort are treated alike. The target's covariates are neve
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from icformula.analysis.slips import Slip
 from icformula.arrays import Floats
 from icformula.engine.fitting import Covariates
 
-CLIP = 3.0  # robust standard deviations
-_WILD = 6.0  # a column with no value beyond this many is left as it is
-_NORMAL_QUARTILE = 0.6745
+_WILD = 6.0  # robust standard deviations
 
 
 def without_slips(covariates: Covariates, slips: Sequence[Slip]) -> Covariates:
@@ -32,34 +31,40 @@ def without_slips(covariates: Covariates, slips: Sequence[Slip]) -> Covariates:
     return replace(covariates, matrix=matrix)
 
 
-def clip_tails(
-    covariates: Covariates, beyond: float = _WILD, columns: Sequence[int] | None = None
-) -> tuple[Covariates, list[int]]:
-    """Clip the offset and each column that has a value `beyond` so many robust SDs, and say which."""
-    columns = range(covariates.matrix.shape[1]) if columns is None else columns
-    clipped = {k: c for k in columns if (c := _clip(covariates.matrix[:, k], beyond)) is not None}
-    matrix = covariates.matrix.copy() if clipped else covariates.matrix
-    for k, column in clipped.items():
-        matrix[:, k] = column
-    offset = None if covariates.offset is None else _clip(covariates.offset, _WILD)
-    offset = covariates.offset if offset is None else offset
-    return replace(covariates, matrix=matrix, offset=offset), list(clipped)
+def wild_columns(covariates: Covariates) -> list[int]:
+    return [k for k, column in enumerate(covariates.matrix.T) if _limits(column) is not None]
 
 
-def _clip(column: Floats, beyond: float) -> Floats | None:
-    """Each side has its own spread, from the values on that side of the median.
+def as_normal_scores(covariates: Covariates, columns: Iterable[int]) -> Covariates:
+    """Replace each value by the normal quantile of its rank. Ties share their middle rank.
 
-    So a 0/1 column stays as it is, and one that is mostly zero keeps its other values.
+    That pulls in outliers and heavy tails and undoes skew, but hardly changes a normal column.
+    """
+    matrix = covariates.matrix.copy()
+    for k in columns:
+        _, position, counts = np.unique(matrix[:, k], return_inverse=True, return_counts=True)
+        matrix[:, k] = ndtri((np.cumsum(counts) - counts / 2) / len(matrix))[position]
+    return replace(covariates, matrix=matrix)
+
+
+def with_clipped_offset(covariates: Covariates) -> Covariates:
+    """An offset has no coefficient to absorb a change of scale, so it is only clipped."""
+    limits = None if covariates.offset is None else _limits(covariates.offset)
+    if covariates.offset is None or limits is None:
+        return covariates
+    return replace(covariates, offset=np.clip(covariates.offset, *limits))
+
+
+def _limits(column: Floats) -> Floats | None:
+    """The values beyond which a column is wild, or None if it stays within them.
+
+    Each side has its own robust SD, from the values on that side of the median. So a 0/1 column is
+    never wild, and one that is mostly zero is judged by its other values.
     """
     ordered = np.sort(column)
     median = ordered[len(ordered) // 2]
     below = ordered[: np.searchsorted(ordered, median)]
     above = ordered[np.searchsorted(ordered, median, side="right") :]
-    spreads = np.array(
-        [side[len(side) // 2] - median if len(side) else 0 for side in (below, above)]
-    )
-    spreads /= _NORMAL_QUARTILE
-    low, high = median + beyond * spreads
-    if low <= ordered[0] and ordered[-1] <= high:
-        return None
-    return np.clip(column, *(median + CLIP * spreads))
+    quartiles = np.array([own[len(own) // 2] if len(own) else median for own in (below, above)])
+    limits = median + _WILD * (quartiles - median) / ndtri(0.75)
+    return None if limits[0] <= ordered[0] and ordered[-1] <= limits[1] else limits

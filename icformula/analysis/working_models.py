@@ -13,7 +13,12 @@ import numpy as np
 
 from icformula.analysis.fitter import Fitter
 from icformula.analysis.slips import Slip
-from icformula.analysis.taming import CLIP, clip_tails, without_slips
+from icformula.analysis.taming import (
+    as_normal_scores,
+    wild_columns,
+    with_clipped_offset,
+    without_slips,
+)
 from icformula.engine.fitting import Covariates, Solution
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.selection import choose_baseline
@@ -22,9 +27,9 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.inference.support import Regression, weaker_sides
 from icformula.inference.working import WorkingPair
 
-_TAIL_MARGIN = 4.0  # the log-likelihood by which clipped tails must beat the values as given
+_TAIL_MARGIN = 4.0  # the log-likelihood by which tamed tails must beat the values as given
 _LARGEST_SHARE = 0.2  # of what the cohort knows about a working coefficient, for one subject
-_FEWEST = 3  # cases, and sampled non-cases, behind a working coefficient
+_FEWEST = 2  # cases, and sampled non-cases, behind a working coefficient
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,9 @@ def fit_working_model(
     covariates, names, cautions = matrix.covariates, matrix.names, []
     is_guarded = slips is not None and not fitter.cohort.is_census
     if is_guarded:
-        covariates = _tame_tails(fitter, without_slips(covariates, slips or ()), matrix)
-    may_clip = is_guarded
+        covariates = with_clipped_offset(without_slips(covariates, slips or ()))
+        covariates = _tame_tails(fitter, covariates, matrix)
+    ranked: set[str] = set()
     while names:
         sample = covariates.on(sampled_rows)
         unfit = list(redundant_columns(sample.matrix, sample.stratum))
@@ -54,28 +60,29 @@ def fit_working_model(
             reason = "its coefficient runs to infinity"
         if not unfit and is_guarded:
             unfit, reason = _resting_on_few(fitter, pair), "it rests on too few subjects"
-            if unfit and may_clip:
-                (covariates, clipped), may_clip = clip_tails(covariates, CLIP, unfit), False
-                if clipped:
-                    continue
+            # A measurement gets a second chance, with its tails pulled in.
+            if unfit and names[unfit[0]] not in ranked and _is_graded(covariates, unfit[0]):
+                ranked.add(names[unfit[0]])
+                covariates = as_normal_scores(covariates, unfit)
+                continue
         if not unfit:
             return WorkingFit(pair, names, cautions)
         cautions.append(
             f"Left {quote(names[k] for k in unfit)} out of the working model: {reason}."
         )
-        covariates, may_clip = covariates.without(unfit), is_guarded
+        covariates = covariates.without(unfit)
         names = [name for k, name in enumerate(names) if k not in unfit]
     return WorkingFit(None, [], cautions)
 
 
 def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> Covariates:
-    """Clip every wild column, then give a term its tails back if the cohort's fit bears them out.
+    """Tame every wild column, then give a term its values back if the cohort's fit bears them out.
 
     Tails that act as the model says, like those of a spline or an interaction, carry information.
     """
-    tamed, wild = clip_tails(covariates)
-    if not wild:
-        return tamed
+    if not (wild := wild_columns(covariates)):
+        return covariates
+    tamed = as_normal_scores(covariates, wild)
     terms = np.array(list(matrix.encoding.columns.values()), dtype=object)
     layout, everyone = fitter.lay_out(tamed), np.ones(len(tamed.rows))
     subject = fitter.cohort.plan.sampling.subject[layout.rows]
@@ -98,6 +105,10 @@ def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> 
     return tamed
 
 
+def _is_graded(covariates: Covariates, column: int) -> bool:
+    return len(np.unique(covariates.matrix[:, column])) > 2
+
+
 def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
     """The one term, if any, whose two fits can differ by far more than their influences say."""
     sampling = fitter.cohort.plan.sampling
@@ -105,7 +116,6 @@ def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
         Regression(own, sampling.subject[own.layout.rows]) for own in (pair.sample, pair.cohort)
     )
     sides = weaker_sides(sample, sampling)
-    # A rare level is few by nature; a lone subject among many cases is an outlier.
     unfit = [
         k
         for k, side in enumerate(sides)

@@ -117,7 +117,7 @@ class PartialSolution(Solution):
 
     The estimating equations are the partial score, and the full likelihood's score for the
     increments. `information` is minus their derivative. The first does not depend on the
-    increments, so that matrix is [[A, 0], [B, C]], and its inverse [[1/A, 0], [-(1/C) B (1/A), 1/C]].
+    increments, so that matrix is [[A, 0], [B, C]]. Its inverse is [[1/A, 0], [-(1/C)B(1/A), 1/C]].
     """
 
     partial: PartialLikelihood

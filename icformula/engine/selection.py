@@ -73,7 +73,7 @@ def design_effect(solution: Solution) -> float:
 def piecewise_linear(knots: Floats, start: float, end: float) -> Basis:
     """A cumulative hazard that is free at each knot, and so a hazard that is constant between."""
     knots = np.concatenate([[start], np.unique(knots[(knots > start) & (knots < end)]), [end]])
-    return Basis(knots, 1, f"free at {len(np.unique(knots))} times, and linear between them")
+    return Basis(knots, 1, f"piecewise linear on {len(np.unique(knots))} knots")
 
 
 def knots_at_piles(outcomes: Outcomes) -> Floats:

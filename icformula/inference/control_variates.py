@@ -12,10 +12,11 @@ _NO_VARIANCE = 1e-9
 def steady_draws(draws: Floats, linear: Floats, covariance: Floats, n_terms: int) -> Floats:
     """Give the draws' linear parts exactly the covariance that they should have.
 
-    A draw is L + R. Its linear part L is the sum of (multiplier - 1) times each subject's influence,
-    and the remainder R is small. Over endless draws, L would have the sandwich `covariance`. Over
-    a few hundred it has some other, which is most of a standard error's Monte Carlo error. So L is
-    replaced by the nearest linear function of it that has the right covariance, and R is kept.
+    A draw is L + R. Its linear part L is the sum of (multiplier - 1) times each subject's
+    influence, and the remainder R is small. Over endless draws, L would have the sandwich
+    `covariance`. Over a few hundred it has some other, which causes most of a standard error's
+    Monte Carlo error. So L is replaced by the nearest linear function of it that has the right
+    covariance, and R is kept.
 
     That needs more draws than parameters. With too few, only the coefficients are treated so.
     """

@@ -28,13 +28,13 @@ _LARGEST_LEVERAGE = 0.75
 class Reliability:
     sides: list[Side]  # of each coefficient
     doubt: Floats  # parameters by directions in which the fit may be far off
-    withheld: Mask  # of each coefficient: it gets no standard error
+    withheld: Mask  # estimators by coefficients: those that get no standard error
     strata: Ints  # those whose risks get no interval
 
 
 def is_doubtful(shifts: Floats, se: Floats) -> Mask:
-    """Whether a quantity could move further than its standard error. Directions are the last axis."""
-    return np.sqrt(np.sum(shifts**2, axis=-1)) > se
+    """Whether a quantity could move by half its standard error. Directions are the last axis."""
+    return np.sqrt(np.sum(shifts**2, axis=-1)) > se / 2
 
 
 def assess(
@@ -54,28 +54,34 @@ def assess(
     estimates = inference.estimates
     for term, side in enumerate(sides if small_sample else []):
         if term not in groups and (side.count < FEW or side.largest_share > _NOTABLE_SHARE):
-            least = _least_variance(regression, term, side)
-            estimates = [_widen(estimate, target, term, least) for estimate in estimates]
+            variances = _variances(estimates, target)[:, term]
+            least = _least_variances(regression, term, side, variances)
+            estimates = [_widen(e, target, term, v) for e, v in zip(estimates, least, strict=True)]
 
     strata = strata_without_interval(target, sampling)
     distinct = {rows.tobytes(): rows for rows in groups.values()}
     doubt = unknown_directions(regression, list(distinct.values()), strata)
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
-    se = np.sqrt(np.max([np.diag(e.coefficients(target.scaling)[1]) for e in estimates], axis=0))
+    se = np.sqrt(_variances(estimates, target))
     for term in groups:
         # Leaving the group out may happen to change little, but it still decides the variance.
-        if not is_doubtful(to_units[term] @ doubt[terms], se[term]):
-            doubt = np.column_stack([doubt, 2 * se[term] * _direction(target, term)])
+        if not is_doubtful(to_units[term] @ doubt[terms], se[:, term]).all():
+            doubt = np.column_stack([doubt, se[:, term].max() * _direction(target, term)])
     withheld = is_doubtful(to_units @ doubt[terms], se)
     return replace(inference, estimates=estimates), Reliability(sides, doubt, withheld, strata)
 
 
-def _least_variance(regression: Regression, term: int, side: Side) -> float:
-    """The variance that a coefficient must be given, where its scores are too few to show it.
+def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
+    return np.array([np.diag(own.coefficients(target.scaling)[1]) for own in estimates])
+
+
+def _least_variances(regression: Regression, term: int, side: Side, variances: Floats) -> Floats:
+    """The variance that each estimator must give a coefficient whose scores are too few to show it.
 
     For the events it is the model's variance, which needs no scores, times c / (c - 1) for c cases;
     that brings the interval close to the exact one for a Poisson count. Sampling adds the jackknife
     variance (HC3). The jackknife alone is used if it is larger, as it is with an outlier.
+    The update keeps the share of the sampling variance that its own estimate says is left.
     """
     solution, subject = regression.solution, regression.subject
     residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
@@ -87,7 +93,11 @@ def _least_variance(regression: Regression, term: int, side: Side) -> float:
     unsampled_share = np.zeros(len(changes))
     unsampled_share[subject] = 1 - 1 / solution.weights
     of_events = regression.model_variance[term] * side.cases / (side.cases - 1)
-    return max(of_events + unsampled_share @ changes**2, changes @ changes)
+    of_sampling = unsampled_share @ changes**2
+    of_events = max(of_events, changes @ changes - of_sampling)
+    excess = variances - regression.model_variance[term]
+    left = np.clip(excess / excess[0], 0, 1) if excess[0] > 0 else np.ones_like(excess)
+    return of_events + left * of_sampling
 
 
 def _widen(estimate: Estimate, target: Solution, term: int, least: float) -> Estimate:

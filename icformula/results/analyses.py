@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from icformula.data.columns import as_frame
 from icformula.engine.fitting import Covariates
-from icformula.errors import check_choice
+from icformula.errors import check_choice, name_rows, warn
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
-from icformula.results.curves import KINDS, Curves
+from icformula.results.curves import KINDS, WITHHELD, Curves
 from icformula.results.hypotheses import proportionality_tests, wald_tests
 from icformula.results.standardization import standardize
 from icformula.results.subjects import Subjects, goodness, influence_table, rejoin
@@ -64,6 +65,8 @@ class Analyses(View):
         curves = Curves.saved(self._tree, estimator)
         times = curves.checked_times(times, covariates)
         band = curves.band(covariates, times, kind, critical_value(level))
+        if (withheld := np.isnan(band[1]).any(axis=1)).any():
+            warn(f"The interval for {name_rows(withheld, frame.index)} {WITHHELD}")
         ends = zip(["estimate", "lower", "upper"], band, strict=True)
         return xr.Dataset(
             {name: (("row", "time"), values) for name, values in ends},
@@ -149,8 +152,8 @@ class Analyses(View):
         variance follows the design. The columns are ``chi2``, ``df`` and ``p_value``.
         """
         scores = self._group("proportionality", "A model without covariates has nothing to test.")
-        columns, withheld = load_columns(self._tree.attrs["encoding"]), self.se.isna().to_numpy()
-        return proportionality_tests(scores, columns, withheld)
+        withheld = np.isnan(self.estimates["se"].values[0])
+        return proportionality_tests(scores, load_columns(self._tree.attrs["encoding"]), withheld)
 
     def efficiency(self) -> pd.DataFrame:
         """What each working model buys: the update's efficiency relative to IPW, by term.

@@ -123,7 +123,7 @@ class TreeBuilder:
         estimate, se = self.result.table()
         withheld, sides = self.result.reliability.withheld, self.result.reliability.sides
         cov = np.array([e.coefficients(self.target.scaling)[1] for e in self.inference.estimates])
-        cov[:, withheld] = cov[:, :, withheld] = np.nan
+        cov[withheld[:, :, None] | withheld[:, None, :]] = np.nan
         return self._dataset(
             {
                 "estimate": ("estimator term", estimate),
@@ -236,12 +236,14 @@ class TreeBuilder:
     def _draws(self, numbers: np.ndarray) -> xr.Dataset:
         self._label(chain=np.array([0]), draw=numbers)
         working, drawn = self.groundwork.working, self.inference.working_draws
-        to_units = np.where(self.result.reliability.withheld, np.nan, self.target.scaling.matrix.T)
-        variables = {
-            name: ("chain draw term", own.draws[None, :, : len(to_units)] @ to_units)
-            for name, own in zip(self.groundwork.estimators, self.inference.estimates, strict=True)
-            if own.draws is not None
-        }
+        to_units, withheld = self.target.scaling.matrix.T, self.result.reliability.withheld
+        variables = {}
+        for index, own in enumerate(self.inference.estimates):
+            assert own.draws is not None
+            values = np.where(
+                withheld[index], np.nan, own.draws[None, :, : len(to_units)] @ to_units
+            )
+            variables[self.groundwork.estimators[index]] = ("chain draw term", values)
         if working is not None and drawn is not None:
             for name, draws in [("working_sample", drawn.sample), ("working_cohort", drawn.cohort)]:
                 values = draws[None, :, working.is_term] @ self._to_working.T

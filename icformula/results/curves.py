@@ -19,6 +19,7 @@ from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
 
 KINDS = ("survival", "risk", "cumulative_hazard", "hazard")
+WITHHELD = "is withheld, since it rests on too few subjects. The fit's notes name them."
 
 
 def saved_basis(tree: xr.DataTree) -> Basis:

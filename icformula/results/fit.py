@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icformula.errors import ArgumentError, check_choice, suggest
+from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.formula.storage import load_columns, load_encoding
 from icformula.results.analyses import Analyses
-from icformula.results.curves import Curves
+from icformula.results.curves import WITHHELD, Curves
 from icformula.results.netcdf import read_tree
 
 if TYPE_CHECKING:
@@ -108,7 +108,10 @@ class Fit(Analyses):
         """Plot the draws of one `term`, by default the first, before and after the update."""
         from icformula.results import plots
 
-        return plots.draws(self.draws, self.estimates, self._known_terms(term)[0], ax)
+        name = self._known_terms(term)[0]
+        if self.estimates["se"].sel(term=name).isnull().any():
+            raise UnavailableError(f"The spread of '{name}' {WITHHELD}")
+        return plots.draws(self.draws, self.estimates, name, ax)
 
     def _known_terms(self, terms: str | Sequence[str] | None) -> list[str]:
         """Coefficients by name. A term such as a factor stands for all its columns."""

@@ -15,9 +15,9 @@ from scipy.special import chdtrc
 
 from icformula.arrays import Floats, Mask
 from icformula.engine.fitting import scaled_pinv
-from icformula.errors import ArgumentError, FormulaError, suggest
+from icformula.errors import ArgumentError, FormulaError, suggest, warn
 from icformula.inference.reliability import is_doubtful
-from icformula.results.curves import Curves
+from icformula.results.curves import WITHHELD, Curves
 from icformula.results.summary import wald_columns
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -52,6 +52,7 @@ def wald_tests(
             contrast, values = _parse(text, list(columns))
         estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
         if is_doubtful(contrast @ doubt, np.sqrt(np.abs(np.diag(variance)))).any():
+            warn(f"The test of {text!r} {WITHHELD}")
             variance = np.full_like(variance, np.nan)
         single = (
             (estimate, np.sqrt(np.diag(variance))) if len(values) == 1 else ([np.nan], [np.nan])

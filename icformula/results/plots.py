@@ -34,8 +34,10 @@ def forest(summary: pd.DataFrame, level: float, r: float, ax: Axes | None) -> Ax
         middle, lower, upper = (summary[estimator, ratio + end] for end in ("", "_lower", "_upper"))
         height = np.arange(len(summary)) + 0.28 * (index - (len(estimators) - 1) / 2)
         color, marker = _BY_ESTIMATOR[estimator]
+        # A hollow marker has no interval. A filled one without a bar would look very precise.
+        ax.plot(middle.where(lower.isna()), height, marker, color=color, fillstyle="none")
         handles[ESTIMATOR_NAMES[estimator]] = ax.errorbar(
-            middle,
+            middle.where(lower.notna()),
             height,
             xerr=[middle - lower, upper - middle],
             fmt=marker,

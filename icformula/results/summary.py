@@ -127,11 +127,11 @@ class Summary(pd.DataFrame):
                 "coef": list(map(_number, own["estimate"], own["se"])),
                 "se": list(map(_number, own["se"], own["se"])),
                 f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(_ratio, ends)),
-                "p": ["<0.001" if p < 0.001 else f"{p:.3f}" for p in own["p_value"]],
+                "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in own["p_value"]],
             }
             if estimator == "update":
-                text["RE"] = [f"{value:.2f}" for value in own["relative_efficiency"]]
-                if own["mcse"].any():
+                text["RE"] = [_plain(value, 2) for value in own["relative_efficiency"]]
+                if (own["mcse"] > 0).any():
                     text["mcse"] = list(map(_number, own["mcse"], own["se"]))
             blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
         return blocks
@@ -149,12 +149,16 @@ def _decimals(spread: float, least: int) -> int:
     return max(least, 1 - int(np.floor(np.log10(spread)))) if 0 < spread < np.inf else least
 
 
+def _plain(value: float, decimals: int) -> str:
+    return "-" if np.isnan(value) else f"{value:.{decimals}f}"
+
+
 def _number(value: float, se: float) -> str:
     decimals = _decimals(se, 3)
-    return f"{value:.{decimals}f}" if decimals <= 6 and abs(value) < 1e5 else f"{value:.2e}"
+    return f"{value:.2e}" if decimals > 6 or abs(value) >= 1e5 else _plain(value, decimals)
 
 
 def _ratio(ends: Floats) -> str:
     decimals = min(_decimals(ends[2] - ends[1], 2), 8) if np.isfinite(ends).all() else 2
     ratio, lower, upper = (f"{v:.{decimals}f}" if 1e-3 < v < 1e4 else f"{v:.1e}" for v in ends)
-    return f"{ratio} ({lower}, {upper})"
+    return f"{ratio} (withheld)" if np.isnan(ends[1]) else f"{ratio} ({lower}, {upper})"

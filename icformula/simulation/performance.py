@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import xarray as xr
 
 MEASURES = ("bias", "ssd", "ese", "coverage", "relative_efficiency", "power")
