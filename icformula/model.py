@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import Specification
+from icformula.analysis.request import Missing, Request
 from icformula.analysis.run import analyse
 from icformula.data.columns import as_frame
-from icformula.design.designs import Design, check_design
-from icformula.engine.baselines import Baseline, as_baseline
-from icformula.engine.families import Transformation, as_family
-from icformula.errors import check_choice, warn
-from icformula.formula.parse import parse_formula
-from icformula.formula.scope import borrow, callers_scope
+from icformula.design.designs import Design
+from icformula.engine.baselines import Baseline
+from icformula.engine.families import Transformation
+from icformula.errors import warn
+from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
 from icformula.parallel import one_blas_thread
 from icformula.results.build import TreeBuilder
@@ -65,19 +63,16 @@ class Model:
         *,
         baseline: str | Baseline = "auto",
         family: str | Transformation = "ph",
-        missing: str = "raise",
+        missing: Missing = "raise",
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        check_design(design)
-        check_choice("missing", missing, ["raise", "drop"])
-        stated, self._family = as_baseline(baseline), as_family(family)
-        frame = as_frame(data)
-        parsed = parse_formula(formula, frame.columns, design._columns() if design else ())
-        borrowed = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
+        request, frame = Request.checked(design, baseline, family, missing), as_frame(data)
+        parsed = request.parse(formula, frame)
+        scope = callers_scope() if context is None else context
         with one_blas_thread():
-            self._cohort = assemble(parsed, frame, design, borrowed, missing).narrowed()
+            cohort, self._specification = request.resolve(parsed, frame, scope)
+            self._cohort = cohort.narrowed()
             self._target = self._cohort.target_matrix(parsed.target)
-        self._basis = stated._basis(self._cohort.outcomes) if stated else None
 
     @property
     def formula(self) -> str:
@@ -90,7 +85,7 @@ class Model:
         return self._cohort.design
 
     def __repr__(self) -> str:
-        return describe_model(self._cohort, self._basis, self._family)
+        return describe_model(self._cohort, self._specification)
 
     def fit(
         self,
@@ -136,11 +131,11 @@ class Model:
             If a coefficient runs to infinity or the solver fails. The message names the term.
         """
         options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
-        cohort, specification = self._cohort, Specification(self._family, self._basis)
+        cohort, specification = self._cohort, self._specification
         with one_blas_thread():
             groundwork, result, cautions = analyse(cohort, self._target, specification, options)
             tree = TreeBuilder(groundwork, result, options).build(
-                cautions, chose_baseline=self._basis is None, keep_data=keep_data
+                cautions, chose_baseline=specification.basis is None, keep_data=keep_data
             )
         for caution in cautions:
             warn(caution)

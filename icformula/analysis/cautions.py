@@ -11,6 +11,7 @@ from icformula.analysis.fits import Groundwork
 from icformula.analysis.slips import Slip
 from icformula.arrays import Mask
 from icformula.engine.fitting import Solution
+from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import name_rows, quote
 from icformula.formula.encoding import ModelMatrix
@@ -82,11 +83,18 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             f"{empty} of the {target.layout.n_strata} baseline strata have no sampled case. They "
             "say nothing about the coefficients, and their risks are 0 with no upper limit."
         )
-    if target.n_terms > 1 and outcomes.is_event.sum() < _CASES_PER_TERM * target.n_terms:
+    if (n_cases := outcomes.is_event.sum()) < _CASES_PER_TERM * target.n_terms:
         cautions.append(
-            f"{target.n_terms} coefficients are too many for {outcomes.is_event.sum():,} cases, "
-            "and will be biased away from zero. Use fewer terms or levels; for matched sets, "
-            "use strata()."
+            f"The fit has {n_cases / target.n_terms:.2g} cases for each coefficient. With under "
+            f"{_CASES_PER_TERM}, the estimates are biased away from zero. Use fewer terms or "
+            "levels; for matched sets, use strata()."
+        )
+    if target.n_terms and target.layout.family.r and _has_unseen_start(target.layout):
+        cautions.append(
+            f"Under {target.layout.family}, the coefficients depend on the risk before the first "
+            "entry, which the data hardly show. They may be too large, and all intervals too "
+            "narrow. Measure time from the first entry, so that the model holds for those who "
+            'were event-free then; or use family="ph", which is free of this.'
         )
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:
@@ -95,6 +103,10 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             "The coefficients stand, but risks are known only at those times."
         )
     return cautions
+
+
+def _has_unseen_start(layout: Layout) -> bool:
+    return bool(layout.outcomes.entry.min() > 0) and not layout.outcomes.enters_at_once
 
 
 def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) -> list[str]:
@@ -126,12 +138,9 @@ def support_cautions(
     reliability: Reliability, matrix: ModelMatrix, solution: Solution, cohort: Cohort
 ) -> list[str]:
     """A note for each group of subjects that some coefficients rest on, if it is too small."""
-    n_cases = int(solution.layout.outcomes.is_event.sum())
     terms: dict[bytes, list[int]] = {}
     for term, side in enumerate(reliability.sides):
-        # In a small study every coefficient has few cases behind it, and its interval shows that.
-        is_rare = side.count < FEW and 10 * (side.cases + side.non_cases) < len(side.rows)
-        if side.has_no_interval or (is_rare and (side.cases < n_cases / 10 or side.count < 3)):
+        if side.is_thin:
             terms.setdefault(side.rows.tobytes(), []).append(term)
 
     cautions = []

@@ -123,7 +123,8 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
 
 def _fit_working(groundwork: Groundwork, specification: Specification, choose: bool) -> Groundwork:
     """With `choose`, the first working model that can be fitted chooses the baseline."""
-    pairs, names, cautions = [], {}, []
+    pairs, cautions = [], []
+    names: dict[int, list[str]] = {}
     slips = groundwork.slips if specification.tames else None
     for position, matrix in enumerate(groundwork.cohort.working):
         own = fit_working_model(groundwork.fitter, matrix, slips, choose and not names)

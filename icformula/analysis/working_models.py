@@ -29,7 +29,6 @@ from icformula.inference.working import WorkingPair
 
 _TAIL_MARGIN = 4.0  # the log-likelihood by which tamed tails must beat the values as given
 _LARGEST_SHARE = 0.2  # of what the cohort knows about a working coefficient, for one subject
-_FEWEST = 2  # cases, and sampled non-cases, behind a working coefficient
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,8 @@ def fit_working_model(
 ) -> WorkingFit:
     """With `choose`, its fit to the cohort chooses the baseline. `slips` of None tames nothing."""
     sampled_rows = fitter.cohort.plan.sampling.sampled_rows
-    covariates, names, cautions = matrix.covariates, matrix.names, []
+    covariates, names = matrix.covariates, matrix.names
+    cautions: list[str] = []
     is_guarded = slips is not None and not fitter.cohort.is_census
     if is_guarded:
         covariates = with_clipped_offset(without_slips(covariates, slips or ()))
@@ -99,7 +99,7 @@ def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> 
         if not (solution.converged and solution.loglik > best.loglik - _TAIL_MARGIN):
             continue
         regression = Regression(solution, subject)
-        own = np.flatnonzero(terms[kept] == term)
+        own = np.flatnonzero(terms[kept] == term).tolist()
         if all(regression.largest_share(k) < _LARGEST_SHARE for k in own):
             tamed, best = restored, solution
     return tamed
@@ -117,9 +117,7 @@ def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
     )
     sides = weaker_sides(sample, sampling)
     unfit = [
-        k
-        for k, side in enumerate(sides)
-        if side.count < _FEWEST or side.has_no_interval or cohort.largest_share(k) > 0.5
+        k for k, side in enumerate(sides) if side.has_no_interval or cohort.largest_share(k) > 0.5
     ]
     # Leaving out one term can cure the rest, as when the reference level is the rare one.
     return [min(unfit, key=lambda k: sides[k].count)] if unfit else []

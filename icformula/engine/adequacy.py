@@ -39,6 +39,10 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     layout = solution.layout
     outcomes, own = layout.outcomes, layout.basis
     quantiles = quantile_knots(outcomes, int(np.clip(2 * own.size, *_KNOTS)))
+    if outcomes.is_exact.any():
+        # A hazard that steps up exactly at an event would gain from that alone.
+        times = np.unique(outcomes.event_times())
+        quantiles = (quantiles + times[np.maximum(np.searchsorted(times, quantiles) - 1, 0)]) / 2
     knots = np.concatenate([quantiles, knots_at_piles(outcomes)])
     if own.degree == 1:
         knots = np.concatenate([knots, own.knots])

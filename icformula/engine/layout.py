@@ -98,7 +98,11 @@ def _stratum_runs(
         live[-1] = True
         at_left, rise, slope = np.maximum(at_left - at_entry, 0) * live, rise * live, slope * live
     elif entry.any():
-        runs.append(Run(Part.ENTRY, stratum, everyone, (basis.cumulative(entry),)))
+        at_entry = basis.cumulative(entry)
+        if outcomes.enters_at_once:
+            # No row can show the first increment, and a free one would inflate the coefficients.
+            at_left[:, 0] = at_entry[:, 0] = 0
+        runs.append(Run(Part.ENTRY, stratum, everyone, (at_entry,)))
     before = np.split(at_left, [end_of_intervals - start, end_of_events - start])
     runs += [
         Run(Part.INTERVAL, stratum, intervals, (np.maximum(rise, 0), before[0])),

@@ -11,6 +11,7 @@ from icformula.arrays import Floats, Ints, Mask
 # An event on day 0 lies in (0, DAY_ZERO], where the baseline's first increment gives it a jump.
 DAY_ZERO = 1e-200
 PILE = 0.005  # a share of the rows at one time that a smooth baseline would visibly miss
+_SOON = 0.01  # of the follow-up
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,14 @@ class Outcomes:
     entry: Floats
     is_rounded: Mask  # recorded as a time, and read as the interval that ends at that time
     resolution: float | None = None  # the length of those intervals, if they share one
+    # Everyone enters late, but the first so soon after 0 that no hazard was spent before then.
+    enters_at_once: bool = False
 
     @classmethod
     def as_given(cls, left: Floats, right: Floats, entry: Floats) -> Outcomes:
-        return cls(left, right, entry, np.zeros(len(left), dtype=bool))
+        first = entry.min(initial=np.inf)
+        at_once = 0 < first < min(_SOON * left.max(initial=0), right.min(initial=np.inf) / 2)
+        return cls(left, right, entry, np.zeros(len(left), dtype=bool), None, bool(at_once))
 
     def __len__(self) -> int:
         return len(self.left)

@@ -37,6 +37,7 @@ class Response:
     text: str
     kind: str  # a type of R's Surv
     arguments: dict[str, Factor]  # by role
+    believes_exact: bool = False  # see read_rounding
 
 
 def parse_response(text: str) -> Response:
@@ -138,7 +139,9 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "those who had the event before they entered.",
         )
-    return read_rounding(np.maximum(left, entry), right, entry.copy(), unit)
+    return read_rounding(
+        np.maximum(left, entry), right, entry.copy(), unit, response.believes_exact
+    )
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

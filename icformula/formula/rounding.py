@@ -16,15 +16,23 @@ _SAME = 1e-10  # times this close, relative to their size, differ by floating-po
 _COARSE = 0.15  # a share of the rows at one time that biases the coefficients
 
 
-def read_rounding(left: Floats, right: Floats, entry: Floats, unit: Floats | None) -> Outcomes:
-    """`unit` is each row's resolution, 0 for a truly exact time. None detects it."""
+def read_rounding(
+    left: Floats, right: Floats, entry: Floats, unit: Floats | None, believes_exact: bool
+) -> Outcomes:
+    """`unit` is each row's resolution, 0 for a truly exact time. None detects it.
+
+    With `believes_exact`, a table that tells exact times from intervals is taken at its word,
+    unless its ties are so heavy that this would mislead.
+    """
     as_given = Outcomes.as_given(left, right, entry)
     if not as_given.is_exact.any() or left.min() == right.max():
         return as_given
     left, right, entry = _merge_near_times(left, right, entry)
     exact = left == right
     if unit is None:
-        start, resolution = _detect(right[exact], len(left), as_given.is_ordered)
+        start, resolution = _detect(
+            right[exact], len(left), believes_exact and not as_given.is_ordered
+        )
     else:
         start = _snap(right[exact] - unit[exact], np.append(left, 0), 1e-6 * unit[exact])
         stated = np.unique(unit[exact & (unit > 0)])
@@ -39,19 +47,18 @@ def read_rounding(left: Floats, right: Floats, entry: Floats, unit: Floats | Non
         # Whoever has a later time, or is censored at 0, is known to have outlasted day 0.
         left[(left == 0) & (is_rounded | np.isinf(right))] = DAY_ZERO
         right[at_zero] = DAY_ZERO
-    return Outcomes(left, right, entry, is_rounded | at_zero, resolution)
+    return Outcomes(left, right, entry, is_rounded | at_zero, resolution, as_given.enters_at_once)
 
 
-def _detect(events: Floats, n_rows: int, all_recorded: bool) -> tuple[Floats, float | None]:
+def _detect(events: Floats, n_rows: int, is_believed: bool) -> tuple[Floats, float | None]:
     """Where each event's interval starts, which is at the event if it is exact; and the unit."""
     times, position, counts = np.unique(events, return_inverse=True, return_counts=True)
     is_pile = counts >= np.maximum(PILE * n_rows, np.where(times == times[0], 2, 3))
     mostly_tied = len(events) >= 2 * len(times)
-    if all_recorded:
-        matters = mostly_tied or is_pile.any()
-    else:
-        # A table that tells exact times from intervals is believed, unless that would mislead.
+    if is_believed:
         matters = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
+    else:
+        matters = mostly_tied or is_pile.any()
     if not matters:
         return events, None
 

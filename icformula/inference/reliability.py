@@ -78,10 +78,11 @@ def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
 def _least_variances(regression: Regression, term: int, side: Side, variances: Floats) -> Floats:
     """The variance that each estimator must give a coefficient whose scores are too few to show it.
 
-    For the events it is the model's variance, which needs no scores, times c / (c - 1) for c cases;
-    that brings the interval close to the exact one for a Poisson count. Sampling adds the jackknife
-    variance (HC3). The jackknife alone is used if it is larger, as it is with an outlier.
-    The update keeps the share of the sampling variance that its own estimate says is left.
+    For the events it is the model's variance, which needs no scores. The share of it that comes from
+    the side's c cases is multiplied by c / (c - 1), which brings the interval close to the exact
+    one for a Poisson count. Sampling adds the jackknife variance (HC3). The jackknife alone is used
+    if it is larger, as it is with an outlier. The update keeps the share of the sampling variance
+    that its own estimate says is left.
     """
     solution, subject = regression.solution, regression.subject
     residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
@@ -89,10 +90,10 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
         "ij,ij->i", regression.centred @ regression.inverse, regression.centred
     )
     changes = np.bincount(subject, residuals * regression.levers[term])
-    changes /= 1 - np.minimum(np.bincount(subject, hat), _LARGEST_LEVERAGE)
+    changes = changes / (1 - np.minimum(np.bincount(subject, hat), _LARGEST_LEVERAGE))
     unsampled_share = np.zeros(len(changes))
     unsampled_share[subject] = 1 - 1 / solution.weights
-    of_events = regression.model_variance[term] * side.cases / (side.cases - 1)
+    of_events = regression.model_variance[term] * (1 + side.share / max(side.cases - 1, 1))
     of_sampling = unsampled_share @ changes**2
     of_events = max(of_events, changes @ changes - of_sampling)
     excess = variances - regression.model_variance[term]

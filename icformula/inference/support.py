@@ -27,6 +27,7 @@ FEW = 5  # cases, or sampled non-cases
 
 _LONG_LEVER = 1 / 3  # of the typical lever of its side
 _MATERIAL = 1 / 3  # the share of the information that makes a side worth counting
+_MOSTLY = 0.75  # the share of the information from which a side decides a coefficient alone
 _DOMINANT = 2 / 3  # the share of the information that one subject may hold
 _UNKNOWN_SHIFT = 2.0  # how far off the linear predictor of a group with no interval may be
 
@@ -38,7 +39,8 @@ class Side:
     rows: Mask  # in the layout's order
     cases: int
     non_cases: int
-    largest_share: float  # of the coefficient's information, that one subject holds
+    share: float  # of the coefficient's information, that these subjects hold
+    largest_share: float  # that any one subject holds
     needs_non_cases: bool  # because each sampled one stands for several
 
     @property
@@ -46,9 +48,14 @@ class Side:
         return min(self.cases, self.non_cases) if self.needs_non_cases else self.cases
 
     @property
+    def is_thin(self) -> bool:
+        """Whether a few subjects decide the coefficient, with little help from the others."""
+        return (self.count < FEW and self.share > _MOSTLY) or self.largest_share > _DOMINANT
+
+    @property
     def has_no_interval(self) -> bool:
         unrepresented = self.needs_non_cases and self.non_cases == 0
-        return self.cases < 2 or unrepresented or self.largest_share > _DOMINANT
+        return self.is_thin and (self.cases < 2 or unrepresented or self.largest_share > _DOMINANT)
 
 
 @dataclass(frozen=True)
@@ -109,10 +116,10 @@ def weaker_sides(regression: Regression, sampling: Sampling) -> list[Side]:
             typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
             rows = signed > _LONG_LEVER * typical
             counted = is_case[np.unique(subject[rows])]
-            side = Side(rows, int(counted.sum()), int(np.sum(~counted)), largest, needs_non_cases)
-            sides.append((shares @ rows, side))
-        least = min(_MATERIAL, max(share for share, _ in sides))
-        material = [side for share, side in sides if share >= least]
+            counts = int(counted.sum()), int(np.sum(~counted))
+            sides.append(Side(rows, *counts, float(shares @ rows), largest, needs_non_cases))
+        least = min(_MATERIAL, max(side.share for side in sides))
+        material = [side for side in sides if side.share >= least]
         weaker.append(min(material, key=lambda side: (side.count, side.cases + side.non_cases)))
     return weaker
 

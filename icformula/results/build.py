@@ -92,6 +92,7 @@ class TreeBuilder:
             "variance": options.variance,
             "gain": options.gain,
             "partial_likelihood": int(self.groundwork.fitter.partial),
+            "auto_baseline": int(chose_baseline),
             "cleaned": 1,
             "small_sample": int(options.small_sample),
             "seed": int(options.seed),

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import pandas as pd
 
 from icformula.analysis.cohort import Cohort
+from icformula.analysis.fits import Specification
 from icformula.design.plan import STATUSES, Census
-from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
 
 _WIDTH = 100
@@ -17,7 +17,8 @@ _WIDTH = 100
 Fields = list[tuple[str, str]]
 
 
-def describe_model(cohort: Cohort, basis: Basis | None, family: Transformation) -> str:
+def describe_model(cohort: Cohort, specification: Specification) -> str:
+    basis, family = specification.basis, specification.family
     working = [str(matrix.encoding.terms) for matrix in cohort.working]
     fields = model_fields(
         cohort, family, working, basis.label if basis else "auto, chosen by fit()"

@@ -23,4 +23,6 @@ def _from_version_1(tree: xr.DataTree) -> None:
         at_risk=("stratum", np.full(n_strata, n_subjects / n_strata)),
     )
     gain = "draws" if tree.attrs["draws"] else "influence"
-    tree.attrs |= {"format_version": 2, "gain": gain, "partial_likelihood": 0, "cleaned": 0}
+    auto = int("chosen automatically" in tree.attrs["description"])
+    tree.attrs |= {"format_version": 2, "gain": gain, "auto_baseline": auto}
+    tree.attrs |= {"partial_likelihood": 0, "cleaned": 0}

@@ -21,6 +21,7 @@ from icformula.engine.fitting import Solution
 from icformula.errors import DataError, UnavailableError, name_rows
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.parse import parse_formula
+from icformula.formula.response import Response
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.scope import borrow
 from icformula.formula.storage import Borrowed
@@ -72,9 +73,7 @@ def rejoin(
     formula = parse_formula(
         tree.attrs["formula"], frame.columns, design._columns() if design else ()
     )
-    if not (cleaned := bool(tree.attrs["cleaned"])):
-        arguments = formula.response.arguments | {"resolution": as_factor("0")}
-        formula = replace(formula, response=replace(formula.response, arguments=arguments))
+    formula = replace(formula, response=_as_it_was_read(formula.response, tree))
     context = borrowed.context(supplied, formula.factors())
     if not trusted:
         refuse_foreign_code(formula.factors(), frame.columns, context)
@@ -85,6 +84,8 @@ def rejoin(
     other_data = DataError("These are not the data that the model was fitted to. Pass that table.")
     with one_blas_thread():
         cohort = assemble(formula, frame, design, context, missing)
+        if not (cleaned := bool(tree.attrs["cleaned"])):
+            cohort = replace(cohort, outcomes=replace(cohort.outcomes, enters_at_once=False))
         times = cohort.outcomes.times()
         if times.min() < basis.knots[0] or times.max() > basis.knots[-1]:
             raise other_data
@@ -96,6 +97,12 @@ def rejoin(
     if not _reproduces(subjects):
         raise other_data
     return subjects
+
+
+def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:
+    if not tree.attrs["cleaned"]:
+        return replace(response, arguments=response.arguments | {"resolution": as_factor("0")})
+    return replace(response, believes_exact=not tree.attrs["auto_baseline"])
 
 
 def _reproduces(subjects: Subjects) -> bool:

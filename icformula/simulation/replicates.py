@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import Specification
+from icformula.analysis.request import Request
 from icformula.analysis.run import analyse
 from icformula.arrays import Floats
 from icformula.design.case_cohort import CaseCohort
-from icformula.design.designs import Design, check_design
+from icformula.design.designs import check_design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
-from icformula.formula.parse import Formula, parse_formula
-from icformula.formula.scope import borrow
+from icformula.formula.parse import Formula
 from icformula.inference.options import Options
 
 ESTIMATORS = ("ipw", "update", "mle")
@@ -64,11 +62,12 @@ class Protocol:
             )
         return cohort
 
-    def model(self, cohort: pd.DataFrame) -> tuple[Formula, Design]:
+    def model(self, cohort: pd.DataFrame) -> tuple[Formula, Request]:
         given, text = cohort.attrs["design"], self.formula or cohort.attrs["formula"]
         design = CaseCohort(**given) if isinstance(given, Mapping) else given
         check_design(design)
-        return parse_formula(text, cohort.columns, design._columns() if design else ()), design
+        request = Request(design, self.baseline, self.family, "raise")
+        return request.parse(text, cohort), request
 
     def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:
         results = np.full((2, len(replicates), len(ESTIMATORS), len(terms)), np.nan)
@@ -76,13 +75,13 @@ class Protocol:
         for row, replicate in enumerate(replicates):
             frame = self.generate(scenario, replicate)
             options = replace(self.options, seed=self.seeds(replicate)[1])
-            formula, design = self.model(frame)
+            formula, request = self.model(frame)
             frame.attrs = {}  # pandas would copy them at every step
             try:
-                sampled, lost, own_notes = self._fit(formula, frame, design, options, terms)
+                sampled, lost, own_notes = self._fit(formula, frame, request, options, terms)
                 # The ceiling's standard errors are not what is being studied: skip its draws.
                 quick = replace(options, variance="sandwich", gain="influence")
-                full, _, _ = self._fit(formula, frame, None, quick, terms)
+                full, _, _ = self._fit(formula, frame, replace(request, design=None), quick, terms)
             except (ConvergenceError, DataError) as error:
                 failures.append(str(error))
                 continue
@@ -95,18 +94,15 @@ class Protocol:
         self,
         formula: Formula,
         frame: pd.DataFrame,
-        design: Design | None,
+        request: Request,
         options: Options,
         terms: list[str],
     ) -> tuple[Floats, int, list[str]]:
         """Estimates and standard errors by estimator and term, the failed draws, and the notes."""
-        context = borrow(formula.factors(), frame, self.context)
-        cohort = assemble(formula, frame, design, context, "raise")
+        cohort, specification = request.resolve(formula, frame, self.context)
         matrix = cohort.target_matrix(formula.target)
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
-        basis = self.baseline._basis(cohort.outcomes) if self.baseline else None
-        specification = Specification(self.family, basis)
         groundwork, result, notes = analyse(cohort, matrix, specification, options)
         if groundwork.working is None and (cohort.working or cohort.plan.no_update):
             raise ConvergenceError(f"There is no update: {groundwork.no_update}.")

@@ -22,6 +22,7 @@ def run_cells(args):
             args.replicates,
             baseline=icf.Bernstein(3),
             variance="bootstrap",
+            gain="draws",
             seed=number,
             **running(args),
         )

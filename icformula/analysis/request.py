@@ -1,0 +1,54 @@
+"""What the user asked for, checked once, for Model, scan and study alike."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
+
+import pandas as pd
+
+from icformula.analysis.cohort import Cohort, assemble
+from icformula.analysis.fits import Specification
+from icformula.design.designs import Design, check_design
+from icformula.engine.baselines import Baseline, as_baseline
+from icformula.engine.families import Transformation, as_family
+from icformula.errors import check_choice
+from icformula.formula.parse import Formula, parse_formula
+from icformula.formula.scope import borrow
+
+Missing = Literal["raise", "drop"]
+
+
+@dataclass(frozen=True)
+class Request:
+    design: Design | None
+    baseline: Baseline | None  # None is "auto"
+    family: Transformation
+    missing: Missing
+
+    @classmethod
+    def checked(cls, design: Any, baseline: Any, family: Any, missing: Missing) -> Request:
+        check_design(design)
+        check_choice("missing", missing, get_args(Missing))
+        return cls(design, as_baseline(baseline), as_family(family), missing)
+
+    def parse(self, text: str, frame: pd.DataFrame, reserved: Sequence[str] = ()) -> Formula:
+        indicators = self.design._columns() if self.design else ()
+        formula = parse_formula(text, frame.columns, [*reserved, *indicators])
+        # A stated baseline often repeats a published analysis, which took exact times as given.
+        response = replace(formula.response, believes_exact=self.baseline is not None)
+        return replace(formula, response=response)
+
+    def resolve(
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        expensive: Sequence[str] = (),
+    ) -> tuple[Cohort, Specification]:
+        """`scope` holds the caller's objects, which the formula may use."""
+        context = borrow(formula.factors(), frame, scope)
+        cohort = assemble(formula, frame, self.design, context, self.missing, expensive)
+        basis = self.baseline._basis(cohort.outcomes) if self.baseline else None
+        return cohort, Specification(self.family, basis)
