@@ -89,6 +89,7 @@ def test_copying_each_subject_within_a_cluster_adds_no_information(cohort):
         assert_same_fit(copied, once, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The baseline")
 def test_splitting_follow_up_changes_nothing(wilms):
     before = wilms.assign(start=0.0, stop=wilms.L.clip(0, 1), event=wilms.relapsed & (wilms.L <= 1))
     after = wilms[wilms.L > 1].assign(start=1.0, stop=lambda d: d.L, event=lambda d: d.relapsed)

@@ -78,6 +78,9 @@ def test_a_finite_fit_or_our_own_error(
             event(type(error).__name__)
             return
     event("fitted")
-    assert np.isfinite(fit.estimates.to_dataarray()).all() and np.isfinite(fit.loglik)
-    assert np.all(fit.estimates["se"] > 0) and np.all((risk >= 0) & (risk <= 1))
+    assert np.isfinite(fit.estimates["estimate"]).all() and np.isfinite(fit.loglik)
+    se, notes = fit.estimates["se"], " ".join(fit.notes)
+    assert np.all(((se > 0) & (se < np.inf)) | (se.isnull() & ("withheld" in notes)))
+    excused = any(words in notes for words in ("withheld", "no interval", "no upper limit"))
+    assert np.all(((risk >= 0) & (risk <= 1)) | (risk.isnull() & excused)) and risk[0].notnull()
     assert repr(model) and repr(fit)

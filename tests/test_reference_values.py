@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 import icformula as icf
 from tests.helpers import CUBIC, FORMULA, quick
 
+# The cubic fits several of these data sets badly, and the fit says so.
+pytestmark = pytest.mark.filterwarnings("ignore:The baseline, Bernstein")
+
 PAPER_COHORTS = {
     "paper_cohort": {
         "q_c": 1.0,
@@ -47,7 +50,7 @@ def test_paper_cohorts_by_sandwich(shared, name):
 @pytest.mark.parametrize("name", PAPER_COHORTS)
 def test_paper_cohorts_by_bootstrap(shared, name):
     expected = PAPER_COHORTS[name]
-    fit = paper_model(shared, name).fit(draws=4000, small_sample=False)
+    fit = paper_model(shared, name).fit(draws=4000, gain="draws", small_sample=False)
     assert np.all(np.abs(fit.coef - expected["estimate"][1]) < 0.1 * fit.se)
     assert_allclose(fit.estimates["se"], expected["se"], rtol=0.06)
 

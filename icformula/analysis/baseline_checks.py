@@ -13,6 +13,7 @@ from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, quote
 from icformula.formula.encoding import ModelMatrix
+from icformula.inference.support import FEW
 
 _SURE = 1e-4  # the p-value at which a flexible baseline surely fits better
 _MATERIAL_SHIFT = 0.25  # in standard errors
@@ -25,16 +26,18 @@ _INFLATION = 1.3, 0.35
 _WORST_INFLATION = 0.15
 
 
-def refuse_unordered(outcomes: Outcomes, matrix: ModelMatrix) -> None:
+def check_order(outcomes: Outcomes, matrix: ModelMatrix) -> list[str]:
     """Whatever its baseline, a model learns its coefficients only from who outlasted whom."""
     covariates = matrix.covariates
-    own = outcomes[covariates.rows]
-    first_event = np.full(covariates.n_strata, np.inf)
-    np.minimum.at(first_event, covariates.stratum, own.right)
-    outlasts = (own.left >= first_event[covariates.stratum]) & (
-        own.right > first_event[covariates.stratum]
-    )
-    if matrix.names and not outlasts.any():
+    own, stratum = outcomes[covariates.rows], covariates.stratum
+    first_event, last_seen_well = np.full((2, covariates.n_strata), [[np.inf], [0]])
+    np.minimum.at(first_event, stratum, own.right)
+    np.maximum.at(last_seen_well, stratum, own.left)
+    n_outlasting = np.sum((own.left >= first_event[stratum]) & (own.right > first_event[stratum]))
+    n_outlasted = np.sum(own.right <= last_seen_well[stratum])
+    if not matrix.names or min(n_outlasting, n_outlasted) >= min(FEW, own.is_event.sum() / 2):
+        return []
+    if n_outlasting == 0:
         overlap = f"all hold ({own.left.max():g}, {own.right.min():g}]"
         overlap = overlap if covariates.n_strata == 1 else "overlap within each stratum"
         raise DataError(
@@ -42,6 +45,11 @@ def refuse_unordered(outcomes: Outcomes, matrix: ModelMatrix) -> None:
             f"since the intervals {overlap}. Any effect fits them perfectly. Check that a "
             "right-censored row's left end is its last event-free visit, and not its first."
         )
+    return [
+        f"The data hardly identify {quote(matrix.names)}, since nearly all intervals overlap: only "
+        f"{n_outlasting:,} rows are known to have outlasted a case, and only {n_outlasted:,} cases "
+        "to have been outlasted. Do not report the estimates."
+    ]
 
 
 def small_strata_cautions(solution: Solution, names: Sequence[str], table: Floats) -> list[str]:

@@ -120,8 +120,8 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
             slip.name in m.encoding.kinds and slip.cells(m.covariates).any() for m in cohort.working
         ):
             effect = "The working model takes a typical value in its place."
-        elif slip.name in times and slip.is_code:
-            effect = "The fit takes it as a real time; a right-censored row needs inf or missing."
+        elif slip.name in times and slip.values[-1] > 3 * slip.usual[1]:
+            effect = "The fit takes it as a real time. A right-censored row has no right end."
         else:
             continue
         values = " or ".join(f"{value:g}" for value in slip.values[:3])
@@ -138,6 +138,10 @@ def support_cautions(
     reliability: Reliability, matrix: ModelMatrix, solution: Solution, cohort: Cohort
 ) -> list[str]:
     """A note for each group of subjects that some coefficients rest on, if it is too small."""
+
+    def in_cohort(rows: Mask) -> Mask:
+        return np.isin(np.arange(len(cohort.outcomes)), solution.layout.rows[rows])
+
     terms: dict[bytes, list[int]] = {}
     for term, side in enumerate(reliability.sides):
         if side.is_thin:
@@ -146,8 +150,7 @@ def support_cautions(
     cautions = []
     for own in terms.values():
         side, names = reliability.sides[own[0]], quote(matrix.names[k] for k in own)
-        rows = np.zeros(len(cohort.outcomes), dtype=bool)
-        rows[solution.layout.rows[side.rows]] = True
+        rows = in_cohort(side.rows)
         outcome = "is only rough"
         if reliability.withheld[:, own].any():
             outcome = "is withheld, like those of the tests and risks that depend on it"
@@ -156,6 +159,12 @@ def support_cautions(
             f"{name_rows(rows, cohort.frame.index)}{_levels(matrix, own, rows)}. Its interval "
             f"{outcome}. Check those rows for slips. Then merge rare levels, transform a skewed "
             "variable, or use a simpler term."
+        )
+    if reliability.loners.any():
+        cautions.append(
+            f"The covariates in {name_rows(in_cohort(reliability.loners), cohort.frame.index)} are "
+            "so far from the others' that each subject decides its own fitted risk. Intervals that "
+            "depend on it are withheld. Check those rows for slips, or use a simpler term."
         )
     named = {term for own in terms.values() for term in own}
     if others := [

@@ -10,7 +10,7 @@ import numpy as np
 from icformula.analysis import cautions
 from icformula.analysis.baseline_checks import (
     baseline_cautions,
-    refuse_unordered,
+    check_order,
     small_strata_cautions,
 )
 from icformula.analysis.cohort import Cohort
@@ -54,7 +54,7 @@ def analyse(
     cohort: Cohort, matrix: ModelMatrix, specification: Specification, options: Options
 ) -> tuple[Groundwork, Result, list[str]]:
     """Fit one target model. The list holds all that the reader of its result must know."""
-    refuse_unordered(cohort.outcomes, matrix)
+    of_order = check_order(cohort.outcomes, matrix)
     groundwork, solution = fit_all(cohort, matrix, specification)
     expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
     in_sample = cohort.plan.sampling.row_weights > 0
@@ -66,6 +66,7 @@ def analyse(
     notes = [
         *cautions.shared_cautions(groundwork, options),
         *cautions.slip_cautions(slips, cohort, matrix),
+        *of_order,
         *result.cautions,
         *small_strata_cautions(solution, matrix.names, table),
         *baseline_cautions(solution, matrix.names, table[1, -1], specification.basis is not None),

@@ -12,7 +12,7 @@ import pandas as pd
 from icformula.arrays import Floats, Mask
 from icformula.engine.fitting import Covariates
 
-_CODE = re.compile(r"-[1-9]|-?(9+[6-9]?|88+|77+|9+\.9+)")
+_CODE = re.compile(r"-[1-9]|-?(9+[78]?|99+6|88+|77+|9+\.9+)")
 _MOST_DISTINCT = 10  # stray values on each side
 _MOST_SHARE = 0.01  # of the rows, for values that are not typical codes
 

@@ -69,7 +69,7 @@ class Outcomes:
     def censoring_counts(self) -> dict[str, int]:
         exact, at_zero = self.is_exact, self.right == DAY_ZERO
         in_interval = self.is_event & ~exact & ~self.is_rounded
-        left_censored = in_interval & (self.left == self.entry)
+        left_censored = in_interval & (self.left <= np.maximum(self.entry, DAY_ZERO))
         unit = "tied" if self.resolution is None else f"recorded to {self.resolution:.4g}"
         return {
             "interval-censored": int(np.sum(in_interval & ~left_censored)),

@@ -28,7 +28,7 @@ _FEWEST_KNOTS = 7
 
 def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
     """The cubic, unless times pile up, or there are too few distinct times to need it."""
-    if (for_piles := _following_piles(outcomes, n_strata)) is not None:
+    if (for_piles := _following_piles(outcomes, n_strata, _LATER_KNOTS)) is not None:
         return for_piles
     visits = _shared_visits(outcomes)
     if visits is not None and visits.size <= 4:
@@ -43,8 +43,6 @@ def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
     that fits none of them. The strata therefore start from the basis that suits them pooled.
     """
     layout = simplest.layout
-    if layout.basis.degree == 1:  # already free wherever the data show a shape
-        return simplest
     if layout.n_strata > 1:
         basis = _best_by_aic(pool_strata(simplest), outcomes, layout.n_strata).layout.basis
         if basis is not layout.basis:
@@ -98,13 +96,13 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
     return np.column_stack([starts[chosen], ends[chosen]]).ravel()
 
 
-def _following_piles(outcomes: Outcomes, n_strata: int) -> Basis | None:
+def _following_piles(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
     knots = knots_at_piles(outcomes)
     if len(knots) == 0:
         return None
     times = outcomes.times()
-    if not np.isin(outcomes.right[outcomes.is_event], knots).all():
-        knots = np.concatenate([knots, quantile_knots(outcomes, _LATER_KNOTS)])
+    if (later := outcomes.is_event & ~np.isin(outcomes.right, knots)).any():
+        knots = np.concatenate([knots, quantile_knots(outcomes[later], n_later)])
     knots = np.unique(np.append(knots, outcomes.right[outcomes.is_event].max()))
     most = max(_USUAL_INCREMENTS // n_strata, _FEWEST_KNOTS) - 2
     if len(knots) > most:
@@ -120,7 +118,7 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
         return solution.loglik / scale - solution.likelihood.n_parameters
 
     best, to_beat = simplest, merit(simplest) + _HEAD_START
-    for basis in _richer_bases(outcomes):
+    for basis in _richer_bases(outcomes, n_strata):
         if basis.size <= best.layout.basis.size:
             continue
         too_few_events = (
@@ -135,10 +133,10 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
     return best
 
 
-def _richer_bases(outcomes: Outcomes) -> Iterator[Basis]:
-    visits = _shared_visits(outcomes)
-    if visits is not None:
-        yield visits
+def _richer_bases(outcomes: Outcomes, n_strata: int) -> Iterator[Basis]:
+    only = _following_piles(outcomes, n_strata, 2 * _LATER_KNOTS) or _shared_visits(outcomes)
+    if only is not None:
+        yield only
     else:
         yield from (Spline(df)._basis(outcomes) for df in _SPLINE_DFS)
 

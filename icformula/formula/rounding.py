@@ -44,8 +44,7 @@ def read_rounding(
         return as_given
     left[exact] = start
     if at_zero.any():
-        # Whoever has a later time, or is censored at 0, is known to have outlasted day 0.
-        left[(left == 0) & (is_rounded | np.isinf(right))] = DAY_ZERO
+        left[(left == 0) & ~at_zero] = DAY_ZERO  # everyone else outlasted day 0
         right[at_zero] = DAY_ZERO
     return Outcomes(left, right, entry, is_rounded | at_zero, resolution, as_given.enters_at_once)
 

@@ -150,7 +150,10 @@ def bootstrap(
     width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
     blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
     refits = _Refits(
-        [(_refit(target), values) for target, values in zip(targets, subject_values, strict=True)],
+        [
+            (_refit(t), list(map(_single, own)))
+            for t, own in zip(targets, subject_values, strict=True)
+        ],
         [(pair, _refit(pair.sample), _refit(pair.cohort)) for pair in pairs],
         sampling,
         options.seed,
@@ -179,6 +182,12 @@ def bootstrap(
     return of_targets, WorkingDraws(sample, cohort)
 
 
+def _single(values: Floats) -> tuple[Floats, Floats]:
+    """In single precision, which is faster, with a scale for each column that keeps it in range."""
+    scale = np.maximum(values.max(axis=0), -values.min(axis=0)) + 1e-300
+    return np.divide(values, scale, out=np.empty(values.shape, np.float32)), scale
+
+
 _AnyRefit = Refit | PartialRefit
 
 
@@ -190,7 +199,7 @@ def _refit(solution: Solution) -> _AnyRefit:
 class _Refits:
     """All that a worker needs to solve a block of draws."""
 
-    targets: list[tuple[_AnyRefit, Sequence[Floats]]]  # each with its subjects' values
+    targets: list[tuple[_AnyRefit, list[tuple[Floats, Floats]]]]  # each with its subjects' values
     working: list[tuple[WorkingPair, _AnyRefit, _AnyRefit]]  # on the sample, and on the cohort
     sampling: Sampling
     seed: int
@@ -213,7 +222,7 @@ class _Refits:
         parameters = [on_sample(refit) for refit, _ in self.targets]
         drawn -= 1
         targets = [
-            TargetDraws(own, [(drawn.T @ matrix).astype(float) for matrix in values])
+            TargetDraws(own, [drawn.T @ matrix * scale for matrix, scale in values])
             for own, (_, values) in zip(parameters, self.targets, strict=True)
         ]
         return targets, working

@@ -87,8 +87,9 @@ def _sandwich(target: Solution, linear: Linearisation, working: Working | None) 
 
 def _to_sum(influence: Influence, options: Options) -> Floats:
     """What each draw adds up over the subjects: its linear part, or else the correction to it."""
-    factor = influence.inflation - 1 if options.gain == "draws" else 1
-    return (influence.values * factor).astype(np.float32)
+    if options.gain == "draws":
+        return influence.values * (influence.inflation - 1)
+    return influence.values
 
 
 def _from_draws(

@@ -22,11 +22,13 @@ from icformula.inference.support import (
 
 _NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
 _LARGEST_LEVERAGE = 0.75
+_SELF_FITTED = 0.9  # leverage
 
 
 @dataclass(frozen=True)
 class Reliability:
     sides: list[Side]  # of each coefficient
+    loners: Mask  # other rows, in the layout's order, that decide their own fitted risk
     doubt: Floats  # parameters by directions in which the fit may be far off
     withheld: Mask  # estimators by coefficients: those that get no standard error
     strata: Ints  # those whose risks get no interval
@@ -59,8 +61,12 @@ def assess(
             estimates = [_widen(e, target, term, v) for e, v in zip(estimates, least, strict=True)]
 
     strata = strata_without_interval(target, sampling)
-    distinct = {rows.tobytes(): rows for rows in groups.values()}
-    doubt = unknown_directions(regression, list(distinct.values()), strata)
+    distinct = list({rows.tobytes(): rows for rows in groups.values()}.values())
+    # A subject far out under a spline is fitted perfectly, yet decides no one coefficient alone.
+    loners = regression.leverage[regression.subject] > _SELF_FITTED
+    loners &= ~np.any(distinct, axis=0)
+    distinct += [regression.subject == own for own in np.unique(regression.subject[loners])]
+    doubt = unknown_directions(regression, distinct, strata)
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
     se = np.sqrt(_variances(estimates, target))
     for term in groups:
@@ -68,7 +74,9 @@ def assess(
         if not is_doubtful(to_units[term] @ doubt[terms], se[:, term]).all():
             doubt = np.column_stack([doubt, se[:, term].max() * _direction(target, term)])
     withheld = is_doubtful(to_units @ doubt[terms], se)
-    return replace(inference, estimates=estimates), Reliability(sides, doubt, withheld, strata)
+    return replace(inference, estimates=estimates), Reliability(
+        sides, loners, doubt, withheld, strata
+    )
 
 
 def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
@@ -86,11 +94,8 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     """
     solution, subject = regression.solution, regression.subject
     residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
-    hat = regression.weights * np.einsum(
-        "ij,ij->i", regression.centred @ regression.inverse, regression.centred
-    )
     changes = np.bincount(subject, residuals * regression.levers[term])
-    changes = changes / (1 - np.minimum(np.bincount(subject, hat), _LARGEST_LEVERAGE))
+    changes = changes / (1 - np.minimum(regression.leverage, _LARGEST_LEVERAGE))
     unsampled_share = np.zeros(len(changes))
     unsampled_share[subject] = 1 - 1 / solution.weights
     of_events = regression.model_variance[term] * (1 + side.share / max(side.cases - 1, 1))

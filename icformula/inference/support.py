@@ -88,6 +88,12 @@ class Regression:
     def model_variance(self) -> Floats:
         return np.einsum("ji,ji,i->j", self.levers, self.levers, self.weights)
 
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each subject's hat value: the share of its own fitted risk that it decides."""
+        forms = np.einsum("ij,ij->i", self.centred @ self.inverse, self.centred)
+        return np.bincount(self.subject, self.weights * forms)
+
     def shares(self, term: int) -> Floats:
         """Of one coefficient's information, by row."""
         return self.weights * self.levers[term] ** 2 / max(self.model_variance[term], 1e-300)

@@ -169,7 +169,7 @@ def goodness(subjects: Subjects, curves: Curves, by: str | None) -> xr.Dataset:
 def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Floats) -> Floats:
     """The product-limit curve that the model expects; without late entry, its mean survival."""
     before, after = np.zeros((2, len(times) - 1))
-    design = curves.design(times)
+    design = curves.design_at_entry(times)
     for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
         covariates, entry = (
             subjects.matrix.covariates.on(block),

@@ -69,13 +69,16 @@ def test_one_visit_gives_the_textbook_estimate():
     assert odds.se["x"] == pytest.approx(np.sqrt(1 / 20 + 1 / 80 + 2 / 50))
 
 
+@pytest.mark.filterwarnings("ignore:The baseline")
 def test_a_linear_baseline_gives_events_over_exposure():
     data = {
         "t": [1, 2, 3, 4] * 20,
         "event": [1, 0, 0, 1, 1, 1, 0, 1] * 10,
         "x": ([0] * 4 + [1] * 4) * 10,
     }
-    model = icf.Model("Surv(t, event) ~ x", data, baseline=icf.Bernstein(1, support=(0, 4)))
+    model = icf.Model(
+        "Surv(t, event, resolution=0) ~ x", data, baseline=icf.Bernstein(1, support=(0, 4))
+    )
     fit = model.fit(variance="sandwich")
     assert_allclose(fit.predict({"x": [0, 1]}, 2, "hazard")["estimate"][:, 0], [0.2, 0.3])
     assert fit.loglik == pytest.approx(20 * np.log(0.2) + 30 * np.log(0.3) - 50)

@@ -16,6 +16,7 @@ def test_missing_ends_mean_censoring(cohort):
     assert blanks.L.isna().any()
     assert_same_fit(quick(FORMULA, blanks), quick(FORMULA, cohort))
     assert_same_fit(full('Surv(L, R, type="interval2")', blanks), full("Surv_ic(L, R)", cohort))
+    assert_same_fit(full("cbind(L, R)", blanks), full("Surv_ic(L, R)", cohort))
 
 
 def test_rs_interval_codes(cohort):
@@ -77,7 +78,7 @@ def test_current_status_and_all_cases_are_fitted():
         ({"L": 5.0, "R": 0.0}, "if that means right-censored, recode it"),
         ({"L": -1.0}, r"'L' is negative in 2 of 800 rows \(7, 30\)"),
         ({"L": np.nan, "R": np.nan}, r"both missing in 2 of 800 rows .*\(0, inf\)"),
-        ({"L": 0.0, "R": 0.0}, "event at time 0.*prevalent"),
+        ({"E": 0.5, "L": 0.5, "R": 0.5}, "also the time of the event.*subtract half a unit"),
         ({"L": np.inf}, "'L' is infinite"),
         ({"E": 0.9, "L": 0.5}, r"'E' is after 'L'.* 2 of 800 rows \(7, 30\)"),
         ({"E": np.nan}, "'E' is missing"),

@@ -21,7 +21,8 @@ def test_multipliers_are_exponential_and_do_not_depend_on_the_block():
 
 
 def test_draws_are_the_maxima_that_scipy_finds(cohort):
-    fit = icf.Model(FORMULA, cohort, DESIGN, baseline=CUBIC).fit(40, seed=3, small_sample=False)
+    model = icf.Model(FORMULA, cohort, DESIGN, baseline=CUBIC)
+    fit = model.fit(40, seed=3, gain="draws", small_sample=False)
     multipliers = bootstrap.multipliers(3, len(cohort), range(40)).astype(float)
     weights = cohort.sampled * np.where(np.isfinite(cohort.R), 1, 5)
     fits = [("ipw", ["X", "Z"], weights), ("working_sample", ["Z", "Xstar"], weights)]
@@ -62,9 +63,9 @@ def test_the_seed_alone_fixes_the_result(cohort, monkeypatch):
 @pytest.mark.parametrize("setting", generators.SETTINGS)
 def test_bootstrap_and_sandwich_agree_in_every_setting(setting, tmp_path):
     model = generators.model(setting, 2500, seed=1)
-    drawn, sandwich = model.fit(1500), model.fit(variance="sandwich")
+    drawn, sandwich = model.fit(300), model.fit(variance="sandwich")
     assert_allclose(drawn.estimates["se"], sandwich.estimates["se"], rtol=0.08)
-    assert np.all((drawn.coef - sandwich.coef).abs() < 0.2 * sandwich.se)
+    assert_array_equal(drawn.coef, sandwich.coef)
     assert np.all((drawn.coef - [generators.BETA, generators.GAMMA]).abs() < 3.5 * drawn.se)
     drawn.to_netcdf(tmp_path / "fit.nc")
     assert icf.open_fit(tmp_path / "fit.nc").datatree.identical(drawn.datatree)
@@ -140,6 +141,8 @@ def test_progress_goes_to_stderr_and_only_on_request(cohort, capsys):
         ({"draws": 4}, "needs at least 6"),
         ({"seed": -1}, "seed must be"),
         ({"variance": "jackknife"}, "'bootstrap', 'sandwich'"),
+        ({"gain": "paper"}, "'influence', 'draws'"),
+        ({"gain": "draws", "variance": "sandwich"}, 'needs variance="bootstrap"'),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"small_sample": "no"}, "True or False"),
     ],

@@ -10,7 +10,8 @@ VARIANCES = ["bootstrap", "sandwich"]
 
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_the_stored_blocks_give_the_papers_formulas(cohort, variance):
-    fit = icf.Model(FORMULA, cohort, DESIGN).fit(variance=variance, small_sample=False)
+    source = "draws" if variance == "bootstrap" else "influence"
+    fit = icf.Model(FORMULA, cohort, DESIGN).fit(variance=variance, gain=source, small_sample=False)
     s11, s12, s22 = (fit.update[name].values for name in ("sigma11", "sigma12", "sigma22"))
     difference = (fit.update["working_sample"] - fit.update["working_cohort"]).values
     gain = s12 @ np.linalg.inv(s22)
@@ -31,9 +32,24 @@ def test_update_draws_have_its_centre_and_spread(fit):
     assert_allclose(np.cov(fit.draws["update"][0].T), fit.vcov)
 
 
+def test_by_default_the_estimate_depends_on_neither_the_seed_nor_the_row_order(cohort):
+    tables = [cohort.sample(frac=1, random_state=seed) for seed in range(12)]
+    fits = [icf.Model(FORMULA, own, DESIGN).fit(seed=k) for k, own in enumerate(tables)]
+    assert_allclose([fit.coef for fit in fits], [quick(FORMULA, cohort).coef] * 12, rtol=1e-8)
+    se = np.array([fit.estimates["se"] for fit in fits])
+    # Without the control variate this is 1 / sqrt(2 * 500), or 3.2%.
+    assert np.mean(se.std(axis=0, ddof=1) / se.mean(axis=0)) < 0.015
+
+
+def test_the_control_variate_leaves_the_bootstraps_limit_alone(cohort):
+    model = icf.Model(FORMULA, cohort, DESIGN)
+    steadied, plain = (model.fit(8000, gain=gain) for gain in ("influence", "draws"))
+    assert_allclose(steadied.estimates["se"], plain.estimates["se"], rtol=0.025)
+
+
 def test_the_monte_carlo_error_is_the_spread_over_seeds(cohort):
     model = icf.Model(FORMULA, cohort, DESIGN, baseline=CUBIC)
-    fits = [model.fit(100, seed) for seed in range(40)]
+    fits = [model.fit(100, seed, gain="draws") for seed in range(40)]
     stated = np.mean([fit.update["mcse"] for fit in fits], axis=0)
     assert_allclose(np.std([fit.coef for fit in fits], axis=0), stated, rtol=0.35)
 
@@ -94,7 +110,7 @@ def test_stacked_working_models_buy_at_least_each_alone(cohort):
 def test_too_many_working_terms_are_warned_of(cohort):
     formula = "Surv_ic(L, R) ~ X + Z | aux(g * poly(Xstar, 4))"
     with pytest.warns(icf.IcformulaWarning) as caught:
-        icf.Model(formula, cohort, DESIGN).fit(100)
+        icf.Model(formula, cohort, DESIGN).fit(100, gain="draws")
     messages = " ".join(str(warning.message) for warning in caught)
     assert "20 working terms are too many for the" in messages
     assert "too many for 100 draws" in messages

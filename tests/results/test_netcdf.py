@@ -41,7 +41,7 @@ def test_everything_round_trips(fit, saved):
     opened = icf.open_fit(saved)
     assert opened.datatree.identical(fit.datatree) and repr(opened) == repr(fit)
     attrs = opened.datatree.attrs
-    assert (attrs["format_version"], attrs["seed"], attrs["formula"]) == (1, 0, FORMULA)
+    assert (attrs["format_version"], attrs["seed"], attrs["formula"]) == (2, 0, FORMULA)
     assert (
         attrs["icformula_version"] == icf.__version__ and json.loads(attrs["design"])["q_s"] == 0.2
     )
@@ -66,6 +66,15 @@ def test_a_file_of_format_version_1_opens_whole():
     )
     assert_allclose(opened.test_proportionality(), recorded["proportionality"])
     assert opened.draws.sizes["draw"] == 100
+
+
+def test_a_version_1_fit_to_rounded_times_and_wild_values_still_finds_its_cohort(tmp_path):
+    """That release took both as given, so the methods that refit the cohort must too."""
+    opened = icf.open_fit(Path(__file__).with_name("format-1-rounded.nc"))
+    recorded = json.loads(Path(__file__).with_name("format-1-rounded.json").read_text())
+    for fit in (opened, reopen(opened, tmp_path)):
+        assert_allclose(fit.summary(), recorded["summary"])
+        assert_allclose(fit.influence().iloc[:3], recorded["influence"], 1e-6)
 
 
 def test_a_reopened_fit_predicts_exactly_as_the_fresh_one(rich, tmp_path):
@@ -160,7 +169,7 @@ def edit(**attrs):
         (lambda path: path.write_text("L,R\n1,2\n"), "not a NetCDF file"),
         (lambda path: path.write_text(""), "not a NetCDF file"),
         (lambda path: xr.Dataset({"rain": ("day", [1.0])}).to_netcdf(path), "not a fit saved by"),
-        (edit(format_version=2), "format version 2, from a newer icformula.*upgrade"),
+        (edit(format_version=3), "format version 3, from a newer icformula.*upgrade"),
         (edit(encoding="{"), "incomplete: it lacks encoding"),
         (Path.unlink, "There is no file"),
     ],

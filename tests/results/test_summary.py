@@ -30,7 +30,7 @@ def test_summary_is_wald_inference_side_by_side(fit):
     assert_allclose(own[["hazard_ratio", "hazard_ratio_upper"]].T, np.exp([fit.coef, upper]))
     assert_allclose(own["p_value"], 2 * stats.norm.sf(abs(fit.coef / fit.se)))
     assert_allclose(own["relative_efficiency"], (table["ipw", "se"] / fit.se) ** 2)
-    assert np.all((own["mcse"] > 0) & (own["mcse"] < 0.3 * fit.se))
+    assert np.all(own["mcse"] == 0) and "mcse" not in repr(table)
 
 
 @pytest.mark.parametrize(
