@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from functools import cache, partial
 from numbers import Integral
@@ -17,6 +19,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _QUIET_SECONDS = 2.0
+_TASKS_PER_WORKER = 4
 
 
 @cache
@@ -24,9 +27,38 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _SharedBlasLimit:
+    """The BLAS limit belongs to the process: the first thread sets it, and the last restores it."""
+
+    def __init__(self) -> None:
+        self.renew_lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def renew_lock(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+_BLAS_LIMIT = _SharedBlasLimit()
+if hasattr(os, "register_at_fork"):  # a forked worker may inherit the lock while it is held
+    os.register_at_fork(after_in_child=_BLAS_LIMIT.renew_lock)
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """The matrices here are too thin for BLAS threads to pay, and workers would fight over them."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    """The matrices here are too narrow to gain from BLAS threads, and workers would compete."""
+    return _BLAS_LIMIT
 
 
 def check_jobs(n_jobs: object) -> None:
@@ -47,7 +79,6 @@ def run_tasks(
     prefer: str = "processes",
 ) -> Iterator[tuple[int, Result]]:
     """Yield each task's position and result as it finishes. `sizes` measure progress."""
-    import joblib
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -58,16 +89,33 @@ def run_tasks(
         delay=_QUIET_SECONDS if progress is None else 0,
         leave=bool(progress),
     )
-    # The data travel inside the function, not as arguments: Dask would scatter large arguments,
-    # and scattered data die with their worker.
-    calls = (joblib.delayed(partial(_run_one, work, *task))() for task in enumerate(tasks))
-    pool = joblib.Parallel(
-        n_jobs=n_jobs, prefer=prefer, return_as="generator_unordered", batch_size=1
-    )
-    with bar, one_blas_thread(), closing(pool(calls)) as results:
+    calls = [partial(_run_one, work, *task) for task in enumerate(tasks)]
+    with bar, one_blas_thread(), closing(_as_they_finish(calls, n_jobs, prefer)) as results:
         for position, result in results:
             bar.update(sizes[position])
             yield position, result
+
+
+def _as_they_finish(
+    calls: Sequence[Callable[[], Result]], n_jobs: int | None, prefer: str
+) -> Generator[Result, None, None]:
+    import joblib
+
+    # The data travel inside the function, not as arguments: Dask would scatter large arguments,
+    # and scattered data die with their worker.
+    options = {"n_jobs": n_jobs, "prefer": prefer, "batch_size": 1}
+    backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
+    if backend.supports_return_generator:
+        pool = joblib.Parallel(return_as="generator_unordered", **options)
+        yield from pool(joblib.delayed(call)() for call in calls)
+        return
+    # The multiprocessing back end returns whole lists only, and cannot pickle a lambda. Short
+    # lists keep the progress bar and the checkpoints going.
+    with joblib.Parallel(**options) as pool:
+        step = _TASKS_PER_WORKER * joblib.effective_n_jobs(pool.n_jobs)
+        for start in range(0, len(calls), step):
+            portable = map(joblib.wrap_non_picklable_objects, calls[start : start + step])
+            yield from pool(joblib.delayed(call)() for call in portable)
 
 
 def _run_one(work: Callable[[Task], Result], position: int, task: Task) -> tuple[int, Result]:

@@ -8,10 +8,10 @@ import time
 import joblib
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import icformula as icf
-from icformula.parallel import run_tasks
+from icformula.parallel import one_blas_thread, run_tasks
 from tests.helpers import DESIGN, FORMULA
 
 
@@ -79,3 +79,27 @@ def test_each_task_has_one_blas_thread(prefer):
 
     options = {"sizes": [1, 1], "unit": "tasks", "n_jobs": 2, "progress": False, "prefer": prefer}
     assert dict(run_tasks(blas_threads, [0, 1], **options)) == {0: {1}, 1: {1}}
+
+
+def test_the_multiprocessing_back_end():
+    options = {"sizes": [1] * 20, "unit": "tasks", "n_jobs": None, "progress": False}
+    model = icf.Model(FORMULA, icf.simulate(400), DESIGN)
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        found = dict(run_tasks(lambda k: (k * k, os.getpid()), range(20), **options))
+        fit = model.fit(100)
+    assert [found[k][0] for k in range(20)] == [k * k for k in range(20)]
+    assert found[0][1] != os.getpid()
+    assert fit.draws.identical(model.fit(100).draws)
+
+
+def test_the_blas_limit_lasts_until_its_last_user_leaves():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = blas_threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == {1}
+        assert blas_threads() == before

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,9 @@ from icformula.files import replacing
 
 FORMAT = "icformula fit"
 FORMAT_VERSION = 1
+
+# The netCDF C library is not thread-safe, and xarray's own lock covers only some of the calls.
+_LIBRARY_LOCK = threading.RLock()
 
 _JSON_ATTRIBUTES = ("design", "description", "notes", "encoding")
 _ATTRIBUTES = (
@@ -35,7 +39,7 @@ _VARIABLES = {
 
 
 def write_netcdf(result: xr.DataTree | xr.Dataset, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as temporary:
+    with replacing(path) as temporary, _LIBRARY_LOCK:
         result.to_netcdf(temporary, engine="netcdf4")
 
 
@@ -44,7 +48,7 @@ def read_tree(path: str | os.PathLike[str]) -> xr.DataTree:
     if not file.is_file():
         raise FileError(f"There is no file '{path}'. Check the name and the working folder.")
     try:
-        with xr.open_datatree(file, engine="netcdf4", decode_times=False) as opened:
+        with _LIBRARY_LOCK, xr.open_datatree(file, engine="netcdf4", decode_times=False) as opened:
             _check_format(opened, path)
             tree = opened.load()
     except FileError:
