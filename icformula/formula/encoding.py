@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,14 @@ import pandas as pd
 from icformula.arrays import Floats, Ints
 from icformula.data.columns import as_numbers, crossed_levels
 from icformula.engine.fitting import Covariates
-from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
+from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.materializer import Materializer
-from icformula.formula.safety import is_plain
+from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate
+from icformula.formula.table import Table
 from icformula.formula.terms import Terms
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
-
-_PROBE_ROWS = 7
 
 
 @dataclass(frozen=True)
@@ -32,18 +31,18 @@ class Encoding:
     state: dict[str, Any]  # of formulaic's stateful transforms
     columns: dict[str, str]  # the term behind each column of the matrix
     strata: list[str]
-    rowwise: bool = True  # False if a row's numbers depend on the other rows, as x - x.mean() does
+    dates: list[str] = field(default_factory=list)  # the variables that are dates or durations
+    reading_other_rows: list[str] = field(default_factory=list)  # factors such as x - x.mean()
 
     def apply(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Covariates:
-        if not self.rowwise:
-            raise FormulaError(
-                f"A term of '{self.terms}' depends on the other rows, as x - x.mean() does, so it "
-                "would mean something else on new data. Use center() or scale(), or compute the "
-                "column before fitting."
-            )
-        table = prepare_like(frame, self.kinds)
+        """Encode new data as the fitted data were encoded."""
+        _refuse_reading_other_rows(self.reading_other_rows)
+        table = prepare_like(frame, self.kinds, self.dates)
         state = copy.deepcopy(self.state)
         encoded = _encode(self.terms, table, frame.index, context, dict(self.levels), state)
+        # Checked again, since the dependence may show only at these values, and since a file from
+        # the first release may call a factor row-wise that is not.
+        _refuse_reading_other_rows(_reading_other_rows(self.terms, table, context, state))
         if list(encoded.columns) != list(self.columns):
             raise FormulaError(f"The new data give other columns for '{self.terms}' than the fit.")
         stratum = np.zeros(len(frame), dtype=int)
@@ -76,15 +75,19 @@ class _Encoded:
 
 
 def build_matrix(
-    terms: Terms, frame: pd.DataFrame, rows: Ints, context: Mapping[str, Any]
+    terms: Terms, frame: pd.DataFrame | Table, rows: Ints, context: Mapping[str, Any]
 ) -> ModelMatrix:
     """Learn the transforms and levels from `rows` alone, and encode those rows."""
-    variables = terms.variables(frame.columns)
-    table, kinds = prepare_variables(frame, variables, rows, terms.declared_factors())
+    source = frame if isinstance(frame, Table) else Table(frame)
+    variables = terms.variables(source.names)
+    table, kinds = prepare_variables(
+        source, variables, rows, terms.declared_factors(), terms.may_be_dates()
+    )
+    dates = [name for name, dtype in table.dtypes.items() if dtype.kind in "mM"]
     levels: dict[str, list[Any]] = {}
     state: dict[str, Any] = {}
-    labels = frame.index[rows]
-    for name in (name for name in variables if kinds[name] is None):
+    labels = source.labels[rows]
+    for name in (name for name in variables if kinds[name] is None and name not in dates):
         _refuse_infinite(name, table[name].to_numpy(), labels)
     encoded = _encode(terms, table, labels, context, levels, state)
 
@@ -96,10 +99,9 @@ def build_matrix(
             f"strata() makes {len(strata):,} strata, each with its own baseline; the limit is "
             f"{MAX_STRATA}. Merge them; for several rows per subject, use cluster()."
         )
-    encoding = Encoding(terms, kinds, levels, state, encoded.columns, strata)
+    reading = _reading_other_rows(terms, table, context, state)
+    encoding = Encoding(terms, kinds, levels, state, encoded.columns, strata, dates, reading)
     covariates = Covariates(rows, encoded.matrix, encoded.offset, stratum, len(strata))
-    if not all(is_plain(factor, variables, context) for factor in terms.factors()):
-        encoding = replace(encoding, rowwise=_is_rowwise(encoding, table, covariates, context))
     alone = {term[0].text for term in terms.terms if len(term) == 1}
     categories = {text: values for text, values in encoded.categories.items() if text in alone}
     return ModelMatrix(encoding, covariates, categories)
@@ -117,8 +119,8 @@ def _encode(
     if (matrix := _numeric_columns(terms, table)) is not None:
         columns = {term[0].text: term for term in terms.terms}
     else:
-        materializer = Materializer(table, labels, context, levels, state)
-        (matrix, columns), categories = materializer.build(terms), materializer.categories
+        materializer = Materializer(terms, table, labels, context, levels, state)
+        (matrix, columns), categories = materializer.build(), materializer.categories
     if not np.isfinite(matrix).all():
         for name, values in zip(columns, matrix.T, strict=True):
             _refuse_infinite(name, values, labels)
@@ -149,34 +151,24 @@ def _numeric_columns(terms: Terms, table: pd.DataFrame) -> Floats | None:
     return np.stack(columns, axis=1, dtype=float) if columns else np.empty((len(table), 0))
 
 
+def _reading_other_rows(
+    terms: Terms, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> list[str]:
+    return [f.text for f in terms.factors() if reads_other_rows(f, table, context, state)]
+
+
+def _refuse_reading_other_rows(factors: list[str]) -> None:
+    if factors:
+        raise FormulaError(
+            f"In {quote(factors)}, a row's value depends on the other rows, as in x - x.mean(), so "
+            "it would mean something else on new data. Write the mean or the cut points as "
+            "numbers, use center() or scale(), or compute the column before fitting."
+        )
+
+
 def _refuse_infinite(name: str, values: Floats, labels: Any) -> None:
     if (bad := ~np.isfinite(values)).any():
         raise DataError(
             f"'{name}' is infinite or undefined in {name_rows(bad, labels)}. Correct those values, "
             "or use a transform that is defined for them."
         )
-
-
-def _is_rowwise(
-    encoding: Encoding, table: pd.DataFrame, covariates: Covariates, context: Mapping[str, Any]
-) -> bool:
-    """Whether rows get the same numbers alone as among the others: the lowest and highest, too."""
-    probes = set(np.linspace(0, len(table) - 1, _PROBE_ROWS).astype(int).tolist())
-    if covariates.matrix.size:
-        probes |= {
-            int(covariates.matrix.sum(axis=1).argmin()),
-            int(covariates.matrix.sum(axis=1).argmax()),
-        }
-    for row in probes:
-        try:
-            alone = encoding.apply(table.iloc[[row]], context)
-        except IcformulaError:
-            return False
-        pairs = [(alone.matrix, covariates.matrix), (alone.stratum, covariates.stratum)]
-        if alone.offset is not None and covariates.offset is not None:
-            pairs.append((alone.offset, covariates.offset))
-        if not all(
-            np.allclose(one[0], all_rows[row], rtol=1e-9, atol=1e-12) for one, all_rows in pairs
-        ):
-            return False
-    return True

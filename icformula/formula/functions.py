@@ -8,17 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, C, natural_cubic_spline, stateful_transform
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from icformula.data.columns import crossed_levels, level_label
-
-
-def unwrap(values: Any) -> Any:
-    while isinstance(values, FactorValues):
-        values = values.__wrapped__
-    return values
+from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
+from icformula.formula.variables import as_dates, holds_dates
 
 
 def factor(values: Any, levels: Sequence[Any] | None = None) -> Any:
@@ -54,13 +49,25 @@ def strata(*columns: Any) -> pd.Series:
 
 
 def as_numeric(values: Any) -> Any:
-    """As in R, the levels of a categorical column become 1, 2, 3."""
-    if getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None):
+    """As in R, the levels of a categorical column become 1, 2, 3, and times become days."""
+    if is_marked_as_factor(values):
         raise ValueError("make the column categorical in the table, and write as.numeric(column)")
     values = pd.Series(unwrap(values))
     if isinstance(values.dtype, pd.CategoricalDtype):
         return (values.cat.codes + 1.0).where(values.notna())
+    if holds_dates(values):
+        values = as_dates(values)
+        if values.dtype.kind == "M":
+            values = values - pd.Timestamp("1970-01-01", tz="UTC" if values.dt.tz else None)
+        return values / pd.Timedelta(days=1)
     return values.astype(float)
+
+
+def as_date(values: Any) -> Any:
+    """Dates from text such as "2020-01-31"."""
+    if isinstance(values, str):
+        return pd.to_datetime(values, format="ISO8601")
+    return as_dates(pd.Series(unwrap(values))).dt.normalize()
 
 
 def ifelse(condition: Any, if_true: Any, if_false: Any) -> pd.Series:
@@ -86,6 +93,7 @@ FUNCTIONS: dict[str, Any] = {
     "is_na": pd.isna,
     "c": lambda *values: list(values),
     "as_numeric": as_numeric,
+    "as_date": as_date,
     "factor": factor,
     "relevel": relevel,
     "cut": cut,
@@ -98,3 +106,34 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 FACTOR_FUNCTIONS = frozenset({"C", "factor", "relevel", "strata", "hashed"})
+
+# The arguments after the first that decide how many columns a function makes, in their order.
+SIZE_ARGUMENTS = {
+    "bs": ("df", "knots", "degree"),
+    **dict.fromkeys(["cr", "cs", "cc", "ns"], ("df", "knots")),
+    "poly": ("degree",),
+    "hashed": ("levels",),
+    "cut": ("breaks",),
+}
+
+# The code below treats each row by itself. In these functions, any argument may be a column.
+ELEMENTWISE_FUNCTIONS = frozenset(
+    {"I", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "abs", "sqrt", "floor"}
+    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date"}
+)
+ELEMENTWISE_NUMPY = frozenset(
+    {"where", "clip", "round"}
+    | {name for name, own in vars(np).items() if isinstance(own, np.ufunc) and not own.signature}
+)
+# In these, only the first may be. Whatever they learn from the data is kept with the fit.
+ROWWISE_TRANSFORMS = frozenset(
+    {"scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc", "ns"}
+    | {"C", "factor", "relevel", "hashed", "cut", "as_numeric"}
+)
+# Of a pandas column. A saved fit may use these, so none may reach a file or run text as code.
+ROWWISE_METHODS = frozenset(
+    {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "isna", "notna", "fillna", "where"}
+    | {"mask", "clip", "round", "abs", "astype", "map", "replace", "dt.total_seconds"}
+    | {"str.lower", "str.upper", "str.strip", "str.startswith", "str.endswith", "str.contains"}
+)
+ROWWISE_ATTRIBUTES = frozenset({"dt.days", "dt.year", "dt.quarter", "dt.month", "dt.dayofweek"})

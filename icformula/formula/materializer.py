@@ -1,126 +1,135 @@
-"""formulaic's materializer, stopped before it turns a bad value into a row of zeros."""
+"""From terms and a prepared table to the columns of a model matrix.
+
+formulaic codes the factors and multiplies out the interactions. Left alone, it would turn a missing
+or unknown level into a row of zeros, which is the reference level. So each factor is checked
+before it is coded.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor as FormulaicFactor
-from formulaic.parser.types import Term as FormulaicTerm
+from formulaic.errors import FormulaicError
 
 from icformula.arrays import Floats
-from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
-from icformula.formula.functions import FUNCTIONS, unwrap
-from icformula.formula.scope import run
+from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, quote
+from icformula.formula.execution import run
+from icformula.formula.formulaic_compat import listed_levels, materialize, unwrap
 from icformula.formula.terms import Factor, Term, Terms
-from icformula.formula.variables import refuse_unseen
+from icformula.formula.variables import refuse_date_result, refuse_unseen
 from icformula.limits import MAX_LEVELS, MAX_MATRIX_CELLS, MAX_PARAMETERS
 
-_CATEGORICAL = FormulaicFactor.Kind.CATEGORICAL
 
+@dataclass
+class Materializer:
+    """Builds one model matrix.
 
-class Materializer(PandasMaterializer):
-    """Builds one model matrix. `levels` and `state` are those of an earlier one, or are learnt."""
+    For a fit, `levels` and `state` start empty and are filled here. For a prediction, they are
+    those of the fit.
+    """
 
-    INTERFACE_EXPLICIT_OVERRIDES = False
+    terms: Terms
+    table: pd.DataFrame
+    labels: Any  # of the table's rows, for messages
+    context: Mapping[str, Any]
+    levels: dict[str, list[Any]]  # of each categorical factor
+    state: dict[str, Any]  # what transforms such as scale() have learnt
+    categories: dict[str, pd.Series] = field(default_factory=dict)  # each such factor's values
+    _n_levels: dict[str, int] = field(default_factory=dict)
+    _n_columns: int = 0
 
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        labels: Any,
-        context: Mapping[str, Any],
-        levels: dict[str, list[Any]],
-        state: dict[str, Any],
-    ) -> None:
-        super().__init__(table, {**FUNCTIONS, **context})
-        self._labels, self._levels, self._state = labels, levels, state
-        self._n_columns = 0
-        self.categories: dict[str, pd.Series] = {}
-
-    def build(self, terms: Terms) -> tuple[Floats, dict[str, Term]]:
-        """The matrix, and the term behind each column.
-
-        The baseline absorbs the intercept and the strata. They are coded all the same, so that
-        factors keep a reference level, and are then left out.
-        """
-        interacting = [(factor,) for factor in terms.factors() if factor.text.startswith("strata(")]
-        absorbed = [(Factor("1", "literal"),), *(interacting if terms.strata else [])]
-        coded = [*absorbed, *terms.terms]
-        spec = formulaic.ModelSpec(
-            formulaic.SimpleFormula(map(_to_formulaic, coded), _ordering="none"),
-            na_action="ignore",
-            output="numpy",
-            transform_state=self._state,
-            encoder_state={k: (_CATEGORICAL, {"categories": v}) for k, v in self._levels.items()},
-        )
+    def build(self) -> tuple[Floats, dict[str, Term]]:
+        """The matrix, and the term behind each column."""
+        absorbed = self._absorbed_terms()
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                result = self.get_model_matrix(spec)
-            matrix = np.asarray(result, dtype=float)
+            with np.errstate(all="ignore"):
+                matrix, names, levels = materialize(
+                    [*absorbed, *self.terms.terms], self.table, self.levels, self
+                )
         except IcformulaError:
             raise
-        except DataMismatchWarning as mismatch:
-            reason = str(mismatch).partition(". They")[0]
-            raise DataError(f"{reason}. List every level in levels=, or recode them.") from None
         except (FormulaicError, ValueError, TypeError, IndexError, KeyError) as error:
-            raise FormulaError(f"Cannot build the columns of '{terms}': {error}") from error
+            raise FormulaError(f"Cannot build the columns of '{self.terms}': {error}") from error
 
-        learnt = result.model_spec
-        for text in self.categories:
-            if "categories" in (state := learnt.encoder_state[text][1]):
-                self._levels.setdefault(text, pd.Index(state["categories"]).tolist())
-        structure = list(zip(coded, learnt.structure, strict=True))[len(absorbed) :]
-        columns = {name: term for term, entry in structure for name in entry.columns}
+        for text in (text for text in self.categories if text in levels):
+            if text not in self.levels:
+                self._refuse_unlisted(text, self.categories[text], levels[text])
+                self.levels[text] = levels[text]
+        named_terms = zip(self.terms.terms, names[len(absorbed) :], strict=True)
+        columns = {name: term for term, own_names in named_terms for name in own_names}
         return matrix[:, matrix.shape[1] - len(columns) :], columns
 
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
-        return run(expr, self.layered_context, spec.transform_state, spec), set()
+    def _absorbed_terms(self) -> list[Term]:
+        """The intercept and the strata, whose effects are part of the baseline.
 
-    def _evaluate_factor(self, factor: Any, spec: Any, drop_rows: set[int]) -> Any:
-        evaluated = super()._evaluate_factor(factor, spec, drop_rows)
-        values = unwrap(evaluated.values)
-        categorical = evaluated.metadata.kind is _CATEGORICAL
-        if isinstance(values, np.ndarray) and values.dtype.kind in "OU" and not categorical:
-            raise FormulaError(f"'{factor}' gives text. Write C({factor}) to make it a factor.")
-        if categorical and not isinstance(values, dict):
-            self._check_levels(factor.expr, pd.Series(values))
-        return evaluated
+        They are coded first, so that factors keep a reference level, and are then left out.
+        """
+        intercept = (Factor("1", "literal"),)
+        strata = [(factor,) for factor in self.terms.factors() if factor.text.startswith("strata(")]
+        return [intercept, *strata] if self.terms.strata else [intercept]
 
-    def _check_levels(self, text: str, values: pd.Series) -> None:
+    # formulaic calls the next three methods: see formulaic_compat.Steps.
+
+    def evaluate(self, code: str) -> Any:
+        values = run(code, self.table, self.context, self.state)
+        refuse_date_result(code, unwrap(values))
+        return values
+
+    def check_factor(self, text: str, values: Any, categorical: bool) -> None:
+        plain = unwrap(values)
+        if not categorical:
+            if isinstance(plain, np.ndarray) and plain.dtype.kind in "OU":
+                raise FormulaError(f"'{text}' gives text. Write C({text}) to make it a factor.")
+        elif not isinstance(plain, dict):
+            self.categories[text] = pd.Series(plain)
+            self._check_levels(text, self.categories[text], listed_levels(values))
+
+    def count_columns(self, number: int) -> None:
+        self._n_columns += number
+        self._refuse_too_many_columns(self._n_columns)
+
+    def _check_levels(self, text: str, values: pd.Series, listed: Collection[Any] | None) -> None:
         if (missing := values.isna().to_numpy()).any():
             raise DataError(
-                f"'{text}' has no level in {name_rows(missing, self._labels)}. "
+                f"'{text}' has no level in {name_rows(missing, self.labels)}. "
                 "Make its levels or breaks cover every row."
             )
-        if text in self._levels:
-            unseen = ~values.isin(self._levels[text]).to_numpy()
-            refuse_unseen(text, values, unseen, self._levels[text], self._labels)
-        elif (count := values.nunique()) > MAX_LEVELS:
+        if text in self.levels:
+            unseen = ~values.isin(self.levels[text]).to_numpy()
+            refuse_unseen(text, values, unseen, self.levels[text], self.labels)
+            return
+        count = values.nunique() if listed is None else len(listed)
+        if count > MAX_LEVELS:
             raise DataError(
                 f"'{text}' is a factor with {count:,} levels; the limit is {MAX_LEVELS}. If it "
                 "identifies subjects, use cluster() or leave it out; if it is a measurement, make "
                 "it numeric."
             )
-        self.categories[text] = values
+        if listed is not None:
+            self._refuse_unlisted(text, values, listed)
+        # The time to code an interaction doubles with each factor, so count its cells first.
+        self._n_levels[text] = max(count, 2)
+        for term in self.terms.terms:
+            self._refuse_too_many_columns(math.prod(self._n_levels.get(f.text, 1) for f in term))
 
-    def _get_columns_for_term(self, factors: Any, spec: Any, scale: float = 1) -> Any:
-        self._n_columns += math.prod(len(factor) for factor in factors)
-        if self._n_columns > MAX_PARAMETERS or self._n_columns * self.nrows > MAX_MATRIX_CELLS:
+    def _refuse_unlisted(self, text: str, values: pd.Series, levels: Collection[Any]) -> None:
+        if others := set(pd.unique(values)).difference(levels):
+            raise DataError(
+                f"'{text}' has {quote(sorted(others, key=str), 3)}, outside of the nominated "
+                f"levels, in {name_rows(values.isin(others), self.labels)}. List every level in "
+                "levels=, or recode them."
+            )
+
+    def _refuse_too_many_columns(self, n_columns: int) -> None:
+        n_rows = len(self.table)
+        if n_columns > MAX_PARAMETERS or n_columns * n_rows > MAX_MATRIX_CELLS:
             raise FormulaError(
-                f"The formula expands to at least {self._n_columns:,} columns on {self.nrows:,} "
-                f"rows; the limits are {MAX_PARAMETERS:,} columns and {MAX_MATRIX_CELLS:,} cells. "
+                f"The formula expands to at least {n_columns:,} columns on {n_rows:,} rows; the "
+                f"limits are {MAX_PARAMETERS:,} columns and {MAX_MATRIX_CELLS:,} cells. "
                 "Merge levels, or drop interactions."
             )
-        return super()._get_columns_for_term(factors, spec, scale)
-
-
-def _to_formulaic(term: Term) -> FormulaicTerm:
-    return FormulaicTerm([FormulaicFactor(f.text, eval_method=f.method) for f in term])

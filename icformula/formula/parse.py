@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from icformula.data.columns import ROW_NAMES
-from icformula.errors import FormulaError, suggest
+from icformula.errors import DataError, FormulaError, suggest
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import as_call, from_r, split
 from icformula.formula.terms import Factor, Terms, parse_terms
@@ -34,6 +34,7 @@ class Formula:
     response: Response
     target: Terms
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
+    cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
 
     @property
     def cluster(self) -> Factor | None:
@@ -69,23 +70,41 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     for part in working:
         stand_ins = parse_terms(" + ".join(f"I({code})" for code in part.stand_ins.values()))
         taken.update((part.terms + stand_ins).variables(columns))
-    target = parse_terms(target_text, [])
+    others: list[str] = []
+    target = parse_terms(target_text, others)
     if "." in target_text:
         special = [*target.strata, *target.offsets, *target.clusters]
         taken.update(name for factor in special for name in factor.values())
-        others = [name for name in columns if name not in {*taken, *reserved, ROW_NAMES}]
-        target = parse_terms(target_text, [name for name in others if isinstance(name, str)])
+        taken.update([*reserved, ROW_NAMES])
+        others = [name for name in columns if isinstance(name, str) and name not in taken]
+        target = parse_terms(target_text, others)
     if len(target.clusters) > 1:
         raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
-    formula = Formula(text, response, target, working)
+    formula = Formula(
+        text, response, target, working, _nesting_cautions(target_text, others, target)
+    )
     variables = target.variables(columns)
     for name in formula.replaced:
+        if name not in columns and any(name in factor.values() for factor in target.factors()):
+            raise DataError(f"The data have no column '{name}'. {suggest(name, columns)}")
         if name not in variables:
             raise FormulaError(
                 f"aux({name}=...) replaces a variable of the target model, but '{name}' is not "
                 f"one. {suggest(name, variables)}"
             )
     return formula
+
+
+def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tuple[str, ...]:
+    if "%in%" not in text:
+        return ()
+    in_r = parse_terms(text, others, nest_as_in_r=True)
+    if set(map(frozenset, in_r.terms)) == set(map(frozenset, target.terms)):
+        return ()
+    return (
+        f"Here a %in% b means b + a:b, but in R it means a:b alone. So the terms are '{target}', "
+        f"where R would have '{in_r}'. Write out the terms that you want.",
+    )
 
 
 def _parse_working(text: str) -> WorkingPart:

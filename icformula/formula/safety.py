@@ -4,88 +4,113 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from icformula.errors import FormulaError
-from icformula.formula.functions import FUNCTIONS
-from icformula.formula.syntax import Expression, parse_expression
+from icformula.formula.expression import Expression, parse_expression
+from icformula.formula.formulaic_compat import is_stateful
+from icformula.formula.functions import (
+    ELEMENTWISE_NUMPY,
+    FUNCTIONS,
+    ROWWISE_ATTRIBUTES,
+    ROWWISE_METHODS,
+)
 from icformula.formula.terms import Factor
 
-_MODULES = {
-    "np": {"where", "clip", "round", "inf", "pi", "e"}
-    | {name for name, value in vars(np).items() if isinstance(value, np.ufunc)},
+_TYPES = ("int", "float", "bool", "str", "int64", "float64", "category")
+_MODULES: dict[str, Collection[str]] = {
+    "np": ELEMENTWISE_NUMPY | {"inf", "nan", "pi", "e"},
     "contr": {"treatment", "SAS", "sum", "helmert", "diff", "poly", "custom"},
 }
 _ARITHMETIC = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.List, ast.Tuple, ast.Dict, ast.Load),
+    *(ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Load),
 )
 
 
 def refuse_foreign_code(
     factors: Iterable[Factor], columns: Collection[str], context: Mapping[str, Any]
 ) -> None:
-    """Allow arithmetic, the built-in transforms, and the names that the user passed in."""
+    """Allow arithmetic, built-in transforms, some methods of a column, and the user's own names."""
     for factor in factors:
-        if (found := _foreign_part(factor, columns, context)) is not None:
+        if factor.method == "lookup":
+            continue
+        code = parse_expression(factor.text)
+        if (unsafe := _Inspection(code, columns, context).first_unsafe(code.tree)) is not None:
             raise FormulaError(
-                f"The saved term '{factor}' uses {found}, and code from a file is not run. If it "
-                "is a function of yours, pass it in: open_fit(path, context={'name': function}). "
-                "Otherwise refit with the term in a column or a function."
+                f"The saved term '{factor}' uses '{ast.unparse(unsafe)}', and code from a file is "
+                "not run. If it is a function of yours, pass it in: open_fit(path, "
+                "context={'name': function}). Otherwise refit with the term in a column or a "
+                "function."
             )
 
 
-def is_plain(factor: Factor, columns: Collection[str], context: Mapping[str, Any]) -> bool:
-    """Whether the factor is made of built-in parts that treat each row by itself."""
-    if factor.method != "python":
-        return True
-    functions = parse_expression(factor.text).functions()
-    if "lag" in functions or any(name in context for name in functions):
-        return False
-    return _foreign_part(factor, columns, context) is None
+@dataclass(frozen=True)
+class _Inspection:
+    code: Expression
+    columns: Collection[str]
+    context: Mapping[str, Any]
 
+    def first_unsafe(self, node: ast.AST) -> ast.AST | None:
+        """The first part of the code that is not known to be harmless."""
+        parts = self._parts_if_safe(node)
+        if parts is None:
+            return node
+        return next(filter(None, map(self.first_unsafe, parts)), None)
 
-def _foreign_part(
-    factor: Factor, columns: Collection[str], context: Mapping[str, Any]
-) -> str | None:
-    if factor.method == "lookup":
-        return None
-    code = parse_expression(factor.text)
-    return _foreign_node(code.tree, code, columns, context)
+    def _parts_if_safe(self, node: ast.AST) -> list[ast.AST] | None:
+        """None if the node itself is unsafe. Otherwise, its parts that remain to be inspected."""
+        if isinstance(node, ast.Call):
+            return self._parts_of_call(node)
+        if isinstance(node, ast.Attribute):
+            if self._is_in_module(node):
+                return []
+            column = self._column_with(node, ROWWISE_ATTRIBUTES)
+            return None if column is None else [column]
+        if isinstance(node, ast.Name):
+            name = self.code.name(node)
+            built_in = name in FUNCTIONS and name not in _MODULES
+            safe = built_in or name in self.columns or name in self.context
+        elif isinstance(node, ast.keyword):
+            safe = node.arg not in (None, "out", "inplace") and not str(node.arg).startswith("_")
+        elif isinstance(node, ast.Constant):
+            safe = "`" not in str(node.value)  # formulaic would rewrite the code around it
+        else:
+            safe = isinstance(node, _ARITHMETIC)
+        return list(ast.iter_child_nodes(node)) if safe else None
 
+    def _parts_of_call(self, call: ast.Call) -> list[ast.AST] | None:
+        arguments: list[ast.AST] = [*call.args, *call.keywords]
+        if isinstance(call.func, ast.Name):
+            name = self.code.name(call.func)
+            function = self.context.get(name, FUNCTIONS.get(name))
+            # formulaic pastes the text of such a call between quotes, which it could break out of.
+            escapes = is_stateful(function) and any(c in ast.unparse(call) for c in '"\\')
+            return arguments if callable(function) and not escapes else None
+        if not isinstance(call.func, ast.Attribute):
+            return None
+        if self._is_in_module(call.func):
+            return arguments
+        column = self._column_with(call.func, ROWWISE_METHODS)
+        if column is None:
+            return None
+        if call.func.attr == "astype":
+            return [column] if ", ".join(map(ast.unparse, arguments)).strip("'") in _TYPES else None
+        if call.func.attr == "map":  # a table of values only: its keywords can name an engine
+            lookup = len(arguments) == 1 and isinstance(arguments[0], ast.Dict | ast.Name)
+            return [column, *arguments] if lookup else None
+        return [column, *arguments]
 
-def _foreign_node(
-    node: ast.AST, code: Expression, columns: Collection[str], context: Mapping[str, Any]
-) -> str | None:
-    children = list(ast.iter_child_nodes(node))
-    if isinstance(node, ast.Name):
-        name = code.name(node)
-        allowed = name in columns or name in context or name in FUNCTIONS.keys() - _MODULES.keys()
-    elif isinstance(node, ast.Attribute):
+    def _is_in_module(self, node: ast.Attribute) -> bool:
         module = node.value.id if isinstance(node.value, ast.Name) else ""
-        allowed, children = node.attr in _MODULES.get(module, ()) and module not in context, []
-    elif isinstance(node, ast.Call):
-        allowed = _is_safe_call(node, code, context)
-    elif isinstance(node, ast.keyword):
-        allowed = node.arg is not None and not node.arg.startswith("_") and node.arg != "out"
-    elif isinstance(node, ast.Constant):
-        allowed = "`" not in str(node.value)  # formulaic would rewrite the code around it
-    else:
-        allowed = isinstance(node, _ARITHMETIC)
-    if not allowed:
-        return f"'{ast.unparse(node)}'"
-    found = (_foreign_node(child, code, columns, context) for child in children)
-    return next((part for part in found if part is not None), None)
+        return node.attr in _MODULES.get(module, ()) and module not in self.context
 
-
-def _is_safe_call(call: ast.Call, code: Expression, context: Mapping[str, Any]) -> bool:
-    if not isinstance(call.func, ast.Name):
-        return isinstance(call.func, ast.Attribute)
-    name = code.name(call.func)
-    function = context.get(name, FUNCTIONS.get(name))
-    # formulaic pastes a stateful call's text between quotes, and then runs the result.
-    if getattr(function, "__is_stateful_transform__", False):
-        return not any(character in ast.unparse(call) for character in '"\\')
-    return callable(function)
+    def _column_with(self, node: ast.Attribute, allowed: Collection[str]) -> ast.AST | None:
+        """The x of x.isin or x.dt.days, if that member is allowed and x is made from a column."""
+        owner, member = node.value, node.attr
+        if isinstance(owner, ast.Attribute) and owner.attr in ("dt", "str"):
+            member = f"{owner.attr}.{member}"
+            owner = owner.value
+        from_column = any(name in self.columns for name in self.code.values(owner))
+        return owner if member in allowed and from_column else None

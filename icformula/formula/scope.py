@@ -11,18 +11,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from icformula.data.columns import get_column
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, suggest
-from icformula.formula.functions import FUNCTIONS, unwrap
-from icformula.formula.syntax import Expression, parse_expression
+from icformula.formula.execution import run
+from icformula.formula.expression import Expression, parse_expression
+from icformula.formula.formulaic_compat import unwrap
+from icformula.formula.functions import FUNCTIONS
+from icformula.formula.table import Table
 from icformula.formula.terms import Factor
-from icformula.formula.variables import prepare_variables
-from icformula.limits import MAX_LEVELS
-
-_BASIS_FUNCTIONS = ("bs", "cr", "cs", "cc", "ns", "poly", "hashed")
+from icformula.formula.variables import prepare_variables, refuse_date_result
 
 
 def callers_scope() -> Mapping[str, Any]:
@@ -42,7 +40,7 @@ def borrow(
         if factor.method != "python":
             continue
         code = parse_expression(factor.text)
-        _refuse_slips(factor.text, code)
+        _refuse_unbracketed_comparisons(factor.text, code)
         for name in code.functions():
             if callable(caller.get(name)):
                 borrowed[name] = caller[name]
@@ -66,13 +64,6 @@ def borrow(
     }
 
 
-def run(text: str, scope: Mapping[str, Any], state: dict[str, Any], spec: Any = None) -> Any:
-    """The one place where a formula's code is executed."""
-    code = parse_expression(text)
-    quoted = {alias: scope[name] for alias, name in code.aliases.items() if name in scope}
-    return stateful_eval(code.source, LayeredMapping(quoted, scope), None, state, spec)
-
-
 def evaluate(
     factor: Factor, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
 ) -> pd.Series:
@@ -81,8 +72,8 @@ def evaluate(
         return table[factor.text]
     try:
         with np.errstate(all="ignore"):
-            scope = {**FUNCTIONS, **context, **{name: table[name] for name in table.columns}}
-            values = unwrap(run(factor.text, scope, state))
+            values = unwrap(run(factor.text, table, context, state))
+        refuse_date_result(factor.text, values)
         values = values.array if isinstance(values, pd.Series) else values
         return pd.Series(values, index=table.index, name=factor.text)
     except IcformulaError:
@@ -96,14 +87,16 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
     if factor.method == "lookup":
         return get_column(frame, factor.text)
     names = [name for name in factor.values() if name in frame.columns]
-    table, _ = prepare_variables(frame, names)
+    table, _ = prepare_variables(Table(frame), names, may_be_dates=names)
     values = evaluate(factor, table, context, {}).set_axis(frame.index)
     # NumPy takes a comparison with a missing value as false, which would censor a case.
-    for name in parse_expression(factor.text).tested() & set(names):
+    for name in parse_expression(factor.text).names_in_conditions() & set(names):
         if (unknown := table[name].isna().to_numpy()).any():
             raise DataError(
                 f"'{name}' is missing in {name_rows(unknown, frame.index)}, so '{factor}' is "
-                "undecided there. Fill it in, or remove the rows."
+                "undecided there. If a missing value means no event, give it a code of its own. "
+                "Otherwise find the true values, or censor those subjects when they were last "
+                "known to be event-free. Removing only these rows can bias the fit."
             )
     return values
 
@@ -113,14 +106,14 @@ def _not_a_column(name: str, value: Any, n_rows: int) -> Any:
     sized |= isinstance(value, np.ndarray) and value.ndim > 0
     if isinstance(value, pd.DataFrame) or (sized and len(value) == n_rows):
         raise FormulaError(
-            f"'{name}' has a value for each row but is not in the data, so it cannot follow the "
-            "sample. Add it to the table as a column, and use the column's name."
+            f"'{name}' has a value for each row but is not in the data, so its sampled rows "
+            "cannot be found. Add it to the table as a column, and use the column's name."
         )
     return value
 
 
-def _refuse_slips(text: str, code: Expression) -> None:
-    """Code that would run, but not as its author meant."""
+def _refuse_unbracketed_comparisons(text: str, code: Expression) -> None:
+    """a > 1 & b < 2 would run in Python, but would not mean what it means in R."""
     for node in ast.walk(code.tree):
         if isinstance(node, ast.Compare):
             for side in (node.left, *node.comparators):
@@ -128,12 +121,4 @@ def _refuse_slips(text: str, code: Expression) -> None:
                     raise FormulaError(
                         f"In '{text}', & and | bind more tightly than a comparison, unlike in R. "
                         "Bracket each comparison: I((a > 1) & (b < 2))."
-                    )
-        if isinstance(node, ast.Call) and ast.unparse(node.func) in _BASIS_FUNCTIONS:
-            sizes = [k.value for k in node.keywords if k.arg in ("df", "degree", "levels")]
-            for size in [*node.args[1:2], *sizes]:
-                value = size.value if isinstance(size, ast.Constant) else None
-                if isinstance(value, int | float) and value > MAX_LEVELS:
-                    raise FormulaError(
-                        f"'{text}' asks for {value:,} columns; the limit is {MAX_LEVELS}."
                     )

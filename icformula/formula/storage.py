@@ -11,7 +11,7 @@ import numpy as np
 
 from icformula.errors import FormulaError, quote
 from icformula.formula.encoding import Encoding
-from icformula.formula.syntax import parse_expression
+from icformula.formula.expression import parse_expression
 from icformula.formula.terms import Factor, Terms
 
 _LONGEST_CONSTANT = 200  # knots or levels, but never a column of data
@@ -49,7 +49,9 @@ def dump_encoding(encoding: Encoding, context: Mapping[str, Any]) -> str:
         "state": _try_pack(encoding.state),
         "columns": encoding.columns,
         "strata": encoding.strata,
-        "rowwise": encoding.rowwise,
+        "dates": encoding.dates,
+        "rowwise": not encoding.reading_other_rows,
+        "reading_other_rows": encoding.reading_other_rows,
         "constants": constants,
         "user_objects": [name for name in context if name not in constants],
     }
@@ -79,7 +81,9 @@ def load_encoding(text: str) -> Encoding:
         _unpack(record["state"]),
         record["columns"],
         record["strata"],
-        record["rowwise"],
+        record.get("dates", []),
+        # The first release saved only a flag, and not the names.
+        record.get("reading_other_rows", [] if record["rowwise"] else [str(terms)]),
     )
 
 

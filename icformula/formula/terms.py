@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 
 from icformula.errors import FormulaError
+from icformula.formula.expression import PYTHON_HINT, parse_expression
+from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
-from icformula.formula.syntax import PYTHON_HINT, as_call, backtick, parse_expression, replace_names
-
-_PARSER = DefaultFormulaParser(include_intercept=False, feature_flags=set())
+from icformula.formula.syntax import as_call, backtick, replace_names
+from icformula.limits import MAX_PARAMETERS
 
 
 class Factor(NamedTuple):
@@ -96,6 +96,12 @@ class Terms:
                         names.add(code.name(first))
         return names
 
+    def may_be_dates(self) -> set[str]:
+        """The names that appear only inside code, which can turn dates into numbers."""
+        names = {name for factor in self.factors() for name in factor.values()}
+        alone = {factor.text for factor in self.factors() if factor.method == "lookup"}
+        return names - alone - self.declared_factors()
+
     def without(self, names: Collection[str]) -> Terms:
         def free(factor: Factor) -> bool:
             return not any(name in names for name in factor.values())
@@ -113,15 +119,21 @@ class Terms:
         return Terms(_distinct(map(swap, self.terms)), swap(self.strata), swap(self.offsets))
 
 
-def parse_terms(text: str, others: Collection[str] | None = None) -> Terms:
-    """Parse with formulaic. `others` are the columns that a dot stands for, if it is allowed."""
+def parse_terms(
+    text: str, others: Collection[str] | None = None, nest_as_in_r: bool = False
+) -> Terms:
+    """Parse with formulaic. `others` are the columns that a dot stands for, if it is allowed.
+
+    formulaic reads a %in% b as b + a:b. With `nest_as_in_r` it is a:b alone.
+    """
     if others is None and re.search(r"(?:^|[\s+*:(])\.(?:$|[\s+*:)^-])", text):
         raise FormulaError(
             f"A dot stands for the other columns only in the target, not in {text!r}."
         )
-    context = {"__formulaic_variables_available__": others, "__formulaic_variables_used_lhs__": []}
     try:
-        parsed = _PARSER.get_terms(text, context=context).root
+        parsed = expand_terms(text, others, nest_as_in_r)
+    except FormulaError:
+        raise
     except (FormulaicError, SyntaxError, ValueError, IndexError, TypeError) as error:
         reason = PYTHON_HINT if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
         raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
@@ -129,13 +141,14 @@ def parse_terms(text: str, others: Collection[str] | None = None) -> Terms:
     terms: list[Term] = []
     specials: dict[str, list[Factor]] = {"strata": [], "offset": [], "cluster": []}
     for parsed_term in parsed:
-        term = tuple(Factor(f.expr, f.eval_method.value) for f in parsed_term.factors)
+        term = tuple(Factor(*factor) for factor in parsed_term)
         calls = [as_call(f.text) if f.method == "python" else None for f in term]
         names = [call.name for call in calls if call]
         if {"aux", "working"} & set(names):
             raise FormulaError("aux() and working() go after a bar: Surv_ic(L, R) ~ X | aux(A).")
         if len(term) > 1 and {"offset", "cluster"} & set(names):
-            raise FormulaError(f"offset() and cluster() cannot interact, as in '{parsed_term}'.")
+            shown = ":".join(map(str, term))
+            raise FormulaError(f"offset() and cluster() cannot interact, as in '{shown}'.")
         call = calls[0]
         if len(term) == 1 and call and call.name in specials:
             several = len(call.positional) > 1 and call.name != "strata"
@@ -147,6 +160,11 @@ def parse_terms(text: str, others: Collection[str] | None = None) -> Terms:
             # As in R, x:strata(g) stratifies by g.
             for inner in (call for call in calls if call and call.name == "strata"):
                 specials["strata"] += map(as_factor, inner.positional)
+    if len(terms) > MAX_PARAMETERS:
+        raise FormulaError(
+            f"The formula expands to {len(terms):,} terms; the limit is {MAX_PARAMETERS:,} "
+            "columns. Use fewer terms or interactions."
+        )
     return Terms(_distinct(terms), *(tuple(dict.fromkeys(found)) for found in specials.values()))
 
 

@@ -1,7 +1,8 @@
-"""A table's columns in the two forms that formulaic is trusted with: numbers and categories."""
+"""A table's columns in the three forms that a formula sees: numbers, categories and dates."""
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, TypedDict
 
@@ -10,10 +11,13 @@ import pandas as pd
 from pandas.api import types
 
 from icformula.arrays import Ints
-from icformula.data.columns import as_numbers, get_column, is_missing, refuse_dates
+from icformula.data.columns import as_numbers, is_missing, refuse_dates
 from icformula.errors import DataError, name_rows, quote
+from icformula.formula.table import Table
 
 _FEW_LEVELS = 10
+_DATES = ("date", "datetime", "datetime64")
+_DURATIONS = ("timedelta", "timedelta64")
 
 
 class Levels(TypedDict):
@@ -21,41 +25,48 @@ class Levels(TypedDict):
     ordered: bool
 
 
-Kinds = dict[str, Levels | None]  # None for a number
+Kinds = dict[str, Levels | None]  # None for a number or a date
 
 
 def prepare_variables(
-    frame: pd.DataFrame,
+    table: Table,
     names: Iterable[str],
     rows: Ints | None = None,
     declared_factors: Collection[str] = (),
+    may_be_dates: Collection[str] = (),
 ) -> tuple[pd.DataFrame, Kinds]:
     """A new table of the named columns. Values outside `rows` are never looked at."""
     columns: dict[str, Any] = {}
     kinds: Kinds = {}
     for name in names:
-        column = get_column(frame, name)
-        column = column if rows is None or len(rows) == len(frame) else column.iloc[rows]
+        column = table.column(name)
+        column = column if rows is None or len(rows) == len(table) else column.iloc[rows]
+        if name in may_be_dates and holds_dates(column):
+            columns[name], kinds[name] = as_dates(column).array, None
+            continue
         columns[name] = values = _prepare(column, name in declared_factors)
         kinds[name] = None
         if isinstance(values, pd.Categorical):
             kinds[name] = {"levels": values.categories.tolist(), "ordered": bool(values.ordered)}
-    n_rows = len(frame) if rows is None else len(rows)
+    n_rows = len(table) if rows is None else len(rows)
     return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False), kinds
 
 
-def prepare_like(frame: pd.DataFrame, kinds: Mapping[str, Levels | None]) -> pd.DataFrame:
+def prepare_like(
+    frame: pd.DataFrame, kinds: Mapping[str, Levels | None], dates: Collection[str] = ()
+) -> pd.DataFrame:
     """The same table from new data, whose categories must be ones that were seen."""
     columns: dict[str, Any] = {}
+    table = Table(frame)
     for name, kind in kinds.items():
-        column = get_column(frame, name)
-        if (missing := is_missing(column)).any():
+        column = table.column(name)
+        if (missing := table.missing(name)).any():
             raise DataError(
                 f"'{name}' is missing in {name_rows(missing, frame.index)} of the new data. "
                 "Fill it in, or leave those rows out."
             )
         if kind is None:
-            columns[name] = _numbers(column)
+            columns[name] = as_dates(column).array if name in dates else _numbers(column)
             continue
         codes, seen = pd.factorize(column)
         position = {level: index for index, level in enumerate(kind["levels"])}
@@ -74,6 +85,45 @@ def refuse_unseen(name: str, values: pd.Series, unseen: Any, levels: Any, labels
             f"'{name}' has the level {quote(pd.unique(values[unseen]), 3)} in "
             f"{name_rows(unseen, labels)}, but the model knows only {quote(levels)}. "
             "Recode those rows, or leave them out."
+        )
+
+
+def holds_dates(values: Any) -> bool:
+    """Whether a column, or a single value, is made of dates or durations."""
+    if isinstance(values, datetime.date | datetime.timedelta):
+        return True
+    kind = getattr(getattr(values, "dtype", None), "kind", None)
+    if kind == "O" and np.ndim(values) == 1:
+        return types.infer_dtype(values, skipna=True) in _DATES + _DURATIONS
+    return kind in ("M", "m")
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """Dates or durations in microseconds, so that results do not depend on how they were stored."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM"):
+        values = column.astype(object).mask(is_missing(column), None)
+        kind = types.infer_dtype(values, skipna=True)
+        if kind in _DURATIONS:
+            return pd.to_timedelta(values).dt.as_unit("us")
+        # Numbers are read as text too, since pandas would take them for nanoseconds since 1970.
+        values = values if kind in _DATES else values.map(str, na_action="ignore")
+        dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+        if (stray := (dates.isna() & values.notna()) | (kind in ("integer", "floating"))).any():
+            raise DataError(
+                f"'{column.name}' must hold dates such as 2020-01-31, but holds "
+                f"{quote(pd.unique(column[stray]), 3)} in {name_rows(stray, column.index)}. "
+                "Convert it with pandas.to_datetime, and state the format."
+            )
+        column = dates
+    return column.dt.as_unit("us")
+
+
+def refuse_date_result(code: str, values: Any) -> None:
+    """NumPy would silently count dates and durations in microseconds."""
+    if holds_dates(values):
+        raise DataError(
+            f"'{code}' gives dates or durations where numbers are needed. Count the days between "
+            "two dates with as.numeric(date - enrolled), or with (date - enrolled).dt.days."
         )
 
 
@@ -146,8 +196,9 @@ def _refuse_numbers_as_text(column: pd.Series, only_with_strays: bool = False) -
     if stray.any():
         raise DataError(
             f"'{name}' looks numeric, but holds {quote(pd.unique(column[stray]), 3)} in "
-            f"{name_rows(stray, column.index)}. Replace them with numbers or missing values, or "
-            f"write C({name}) if it is a factor."
+            f"{name_rows(stray, column.index)}. Replace them with numbers, or write C({name}) "
+            "if it is a factor. Make a value missing only if it was not measured: a value below a "
+            "detection limit was measured."
         )
     if not only_with_strays:
         raise DataError(
