@@ -7,17 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Mask
-from icformula.data.columns import get_column, is_missing, level_label
-from icformula.design.designs import Design
+from icformula.data.columns import level_label
 from icformula.design.plan import Plan
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import redundant_columns
 from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
 from icformula.formula.encoding import ModelMatrix
+from icformula.formula.table import Table
 from icformula.formula.terms import Terms
 
-_IMPOSSIBLE = 1e-9
+_REFUSAL_P = 1e-9
 
 
 def refuse_uninformative(outcomes: Outcomes, response: str) -> None:
@@ -38,34 +37,25 @@ def refuse_uninformative(outcomes: Outcomes, response: str) -> None:
         )
 
 
-def missing_values(
-    name: str, holes: Mask, frame: pd.DataFrame, design: Design | None, in_working: Sequence[str]
-) -> DataError:
-    problem = f"'{name}' is missing in {name_rows(holes, frame.index)}"
-    if design is None:
-        return DataError(
-            f'{problem}. Fill it in, or pass missing="drop". If it was measured on a sample only, '
-            "pass a design such as CaseCohort(q_s=0.2)."
-        )
-    need = (
-        "the working model needs it for the whole cohort" if name in in_working else "it is cheap"
-    )
-    return DataError(
-        f'{problem}, but {need}. Fill it in, pass missing="drop", or name it in expensive=.'
-    )
+def refuse_empty_columns(names: Sequence[str], table: Table) -> None:
+    for name in names:
+        if table.missing(name).all():
+            raise DataError(
+                f"'{name}' is empty: it is missing in all {len(table):,} rows. Check how the table "
+                "was read or merged, or take it out of the formula."
+            )
 
 
-def refuse_unmeasured(terms: Terms, frame: pd.DataFrame, plan: Plan) -> None:
+def refuse_unmeasured(terms: Terms, table: Table, plan: Plan) -> None:
     in_sample = plan.sampling.row_weights > 0
-    for name in terms.variables(frame.columns):
-        column = get_column(frame, name)
-        if (lost := is_missing(column) & in_sample).any():
+    for name in terms.variables(table.names):
+        if (lost := table.missing(name) & in_sample).any():
             raise DesignError(
                 f"The expensive variable '{name}' is missing inside the sample, in "
-                f"{name_rows(lost, frame.index)}. If only some cases were sampled, give q_c. If "
+                f"{name_rows(lost, table.labels)}. If only some cases were sampled, give q_c. If "
                 "assays were lost, use TwoPhase(), which reweights those who were measured."
             )
-        refuse_zero_coding(column, plan)
+        refuse_zero_coding(table.column(name), plan)
 
 
 def refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
@@ -74,11 +64,11 @@ def refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
     if column.dtype.kind != "f" or weights.min() == 0 or weights.max() == 1:
         return
     zero = column.to_numpy(dtype=float) == 0
-    heavy = weights > weights.min()
+    upweighted = weights > weights.min()
     if (
-        heavy.any()
-        and zero[heavy].mean() > 0.3
-        and not zero[~heavy].any()
+        upweighted.any()
+        and zero[upweighted].mean() > 0.3
+        and not zero[~upweighted].any()
         and column.nunique() > 10
     ):
         raise DesignError(
@@ -87,7 +77,7 @@ def refuse_zero_coding(column: pd.Series, plan: Plan) -> None:
         )
 
 
-def refuse_expensive_auxiliaries(names: Sequence[str], frame: pd.DataFrame, plan: Plan) -> None:
+def refuse_expensive_auxiliaries(names: Sequence[str], table: Table, plan: Plan) -> None:
     outside = plan.sampling.row_weights == 0
     for name in names:
         if name in plan.expensive:
@@ -95,40 +85,41 @@ def refuse_expensive_auxiliaries(names: Sequence[str], frame: pd.DataFrame, plan
                 f"The working model uses '{name}', which is expensive. It may use only variables "
                 f"known for the whole cohort: replace it, as in aux({name}=cheap_proxy)."
             )
-        missing = is_missing(get_column(frame, name))
-        if outside.any() and missing[outside].mean() > 0.5:
+        missing = table.missing(name)
+        if outside.any() and missing[outside].mean() > 0.5 >= missing[~outside].mean():
             raise DataError(
                 f"The auxiliary '{name}' is missing outside the sample, in "
-                f"{name_rows(missing, frame.index)}. An auxiliary must be known for the whole "
-                "cohort: fill it in, or take it out of the working model."
+                f"{name_rows(missing, table.labels)}. An auxiliary must be known for the whole "
+                "cohort. Add its real values, or take it out of the working model. Made-up values "
+                "for the unsampled subjects would bias the update."
             )
 
 
-def refuse_placeholders(names: Sequence[str], frame: pd.DataFrame, plan: Plan) -> None:
-    """A supposedly cheap variable that has one value outside the sample, against all odds."""
+def refuse_placeholders(names: Sequence[str], table: Table, plan: Plan) -> None:
+    """Refuse a cheap variable with one value outside the sample, unless chance explains it."""
     weights = plan.sampling.row_weights
     outside, inside = np.flatnonzero(weights == 0), plan.sampling.sampled_rows
-    stands_for = weights[inside] - 1
-    if len(outside) == 0 or not stands_for.any():
+    represented = weights[inside] - 1
+    if len(outside) == 0 or not represented.any():
         return
     # The smaller of the two groups limits what a run of equal values can show.
-    evidence = min(len(outside), stands_for.sum() ** 2 / (stands_for @ stands_for))
+    effective_size = min(len(outside), represented.sum() ** 2 / (represented @ represented))
     for name in names:
-        values = get_column(frame, name).to_numpy()
-        filler = values[outside[0]]
-        if np.any(values[outside] != filler):
+        values = table.column(name).to_numpy()
+        placeholder = values[outside[0]]
+        if np.any(values[outside] != placeholder):
             continue
-        share = stands_for @ (values[inside] == filler) / stands_for.sum()
-        if share**evidence < _IMPOSSIBLE:
+        share = represented @ (values[inside] == placeholder) / represented.sum()
+        if share**effective_size < _REFUSAL_P:
             raise DataError(
-                f"'{name}' is {level_label(filler)} in every row outside the sample, "
-                f"{name_rows(weights == 0, frame.index)}, but varies inside it. If that means not "
+                f"'{name}' is {level_label(placeholder)} in every row outside the sample, "
+                f"{name_rows(weights == 0, table.labels)}, but varies inside it. If that means not "
                 "measured, name it in expensive=, and keep it out of the working model."
             )
 
 
 def refuse_levels_without_cases(
-    matrix: ModelMatrix, frame: pd.DataFrame, outcomes: Outcomes, plan: Plan
+    matrix: ModelMatrix, table: Table, outcomes: Outcomes, plan: Plan
 ) -> None:
     rows, encoding = matrix.covariates.rows, matrix.encoding
     for text, values in matrix.categories.items():
@@ -137,23 +128,29 @@ def refuse_levels_without_cases(
             if level in with_cases:
                 continue
             if not (values == level).any():
-                raise DataError(f"No row in the fit has level '{level}' of '{text}'. Remove it.")
+                raise DataError(
+                    f"No row in the fit has level '{level}' of '{text}'. Take it out of the levels."
+                )
             raise DataError(
                 f"Level '{level_label(level)}' of '{text}' has no cases among its "
-                f"{name_rows((values == level).to_numpy(), frame.index[rows])} in the fit, so "
-                "its coefficient is infinite. Merge it with another level, or remove its rows."
+                f"{name_rows((values == level).to_numpy(), table.labels[rows])} in the fit, so "
+                "its coefficient is infinite. Merge it with a similar level. Removing its rows "
+                "would select on the outcome, and make the cohort's risks too high."
             )
-    if len(rows) == len(frame):
+    if len(rows) == len(table):
         return
     factors = {name for name, kind in encoding.kinds.items() if kind}
     for name in sorted((factors | encoding.terms.declared_factors()) - set(plan.expensive)):
-        column = get_column(frame, name)
-        absent = ~column.isin(column.iloc[rows].unique()).to_numpy(dtype=bool) & ~is_missing(column)
+        column = table.column(name)
+        absent = ~column.isin(column.iloc[rows].unique()).to_numpy(dtype=bool) & ~table.missing(
+            name
+        )
         if absent.any() and any(name in text for text in matrix.categories):
             raise DataError(
                 f"Level {quote(map(level_label, column[absent].unique()), 3)} of '{name}', in "
-                f"{name_rows(absent, frame.index)}, is absent from the sample, so its effect "
-                "cannot be estimated. Merge it with another level, or remove its rows."
+                f"{name_rows(absent, table.labels)}, is absent from the sample, so its effect "
+                "cannot be estimated. Merge it with a similar level. Removing its rows would "
+                "select on who was sampled, and so on the outcome."
             )
 
 

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from icformula.analysis import checks
+from icformula.analysis.missingness import Incomplete
+from icformula.analysis.sample_statistics import sample_statistic_notes
 from icformula.arrays import Ints, Mask
-from icformula.data.columns import get_column, is_missing
+from icformula.data.columns import is_missing
 from icformula.design.designs import Design, plan_for
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
-from icformula.errors import DataError, name_rows, quote
+from icformula.errors import DataError, name_rows
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.parse import Formula
 from icformula.formula.response import read_outcomes
 from icformula.formula.scope import read
+from icformula.formula.table import Table
 from icformula.formula.terms import Terms
 
 
@@ -34,12 +38,26 @@ class Cohort:
     frame: pd.DataFrame  # without dropped rows
     outcomes: Outcomes
     plan: Plan
-    expensive: Sequence[str]
     working: Sequence[ModelMatrix] = ()
     n_dropped: int = 0  # subjects
-    drop_note: str | None = None
+    drop_notes: Sequence[str] = ()
     original: pd.DataFrame | None = None  # the table before any were dropped
     kept: Mask | None = None  # of its rows
+    _table: Table | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._table is None or self._table.frame is not self.frame:  # as after replace(frame=)
+            object.__setattr__(self, "_table", Table(self.frame))
+
+    @property
+    def table(self) -> Table:
+        """`frame`, with what is already known about its columns."""
+        assert self._table is not None
+        return self._table
+
+    @property
+    def expensive(self) -> Sequence[str]:
+        return self.plan.expensive
 
     @property
     def positions(self) -> Ints:
@@ -63,26 +81,36 @@ class Cohort:
     @property
     def cautions(self) -> list[str]:
         """What the reader must know about the data and the design, before any fit."""
-        return [*([self.drop_note] if self.drop_note else []), *self.plan.cautions]
+        return [
+            *self.formula.cautions,
+            *self.drop_notes,
+            *self.plan.cautions,
+            *self._sample_statistic_notes,
+        ]
+
+    @cached_property
+    def _sample_statistic_notes(self) -> list[str]:
+        sampling = self.plan.sampling
+        return sample_statistic_notes(self.formula.target, self.table, sampling, self.context)
 
     def narrowed(self) -> Cohort:
         """With only the columns that the model uses, safe from later changes to the table."""
         used = {name for factor in self.formula.factors() for name in factor.values()}
         if self.design is not None:
-            used |= {*self.design._columns(), *(self.design.strata or ()), *self.plan.expensive}
+            used.update(self.design.sampling_columns(), self.design.strata or (), self.expensive)
         names = [name for name in self.frame.columns if name in used]
+        table = self.table.select(names)
         original = None if self.original is None else self.original[names]
-        return replace(self, frame=self.frame[names], original=original)
+        return replace(self, frame=table.frame, _table=table, original=original)
 
     def matrix(self, terms: Terms, rows: Ints | None = None) -> ModelMatrix:
         rows = np.arange(len(self.frame)) if rows is None else rows
-        return build_matrix(terms, self.frame, rows, self.context)
+        return build_matrix(terms, self.table, rows, self.context)
 
     def target_matrix(self, terms: Terms) -> ModelMatrix:
-        rows = self.plan.sampling.sampled_rows
-        checks.refuse_unmeasured(terms, self.frame, self.plan)
-        matrix = self.matrix(terms, rows)
-        checks.refuse_levels_without_cases(matrix, self.frame, self.outcomes, self.plan)
+        checks.refuse_unmeasured(terms, self.table, self.plan)
+        matrix = self.matrix(terms, self.plan.sampling.sampled_rows)
+        checks.refuse_levels_without_cases(matrix, self.table, self.outcomes, self.plan)
         checks.refuse_too_few_subjects(matrix, self.plan)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix
@@ -96,41 +124,51 @@ def assemble(
     missing: str,
     expensive: Sequence[str] = (),
 ) -> Cohort:
-    """`expensive` names variables that are so whatever the design says."""
+    """Read the outcomes, apply the design, deal with missing values, and build the working models.
+
+    `expensive` names variables that count as expensive whatever the design says.
+    """
+    table = Table(frame)
     outcomes = read_outcomes(formula.response, frame, context)
     checks.refuse_uninformative(outcomes, formula.response.text)
+    variables = formula.target.variables(table.names)
+    checks.refuse_empty_columns([name for name in variables if name not in expensive], table)
+
+    # Without a design no working model is used, so aux(X=...) declares nothing.
+    declared = list(expensive) if design is None else [*formula.replaced, *expensive]
     subject = _subjects(formula, frame, context)
-    variables = formula.target.variables(frame.columns)
-    declared = [*formula.replaced, *expensive]
-    plan = plan_for(design, Roster(frame, subject, outcomes.is_event, variables, declared))
+    roster = Roster(table, subject, outcomes.is_event, variables, declared)
+    plan = plan_for(design, roster)
     for name in plan.expensive:
-        get_column(frame, name)
+        table.column(name)  # refuses a misspelt name in expensive=
     if not outcomes.is_event[plan.sampling.sampled_rows].any():
         raise DataError("No case is in the sample, so no model can be fitted. Check the design.")
 
     updates = design is not None and plan.no_update is None
     models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
-    in_working = list(dict.fromkeys(n for m in models for n in m.variables(frame.columns)))
-    checks.refuse_expensive_auxiliaries(in_working, frame, plan)
-    cheap = [
-        n
-        for n in dict.fromkeys([*variables, *in_working])
-        if n not in {*plan.expensive, *expensive}
-    ]
-    holes = {name: is_missing(get_column(frame, name)) for name in cheap}
-    in_sample = plan.sampling.row_weights > 0
-    blocking = [n for n in cheap if (holes[n] if n in in_working else holes[n] & in_sample).any()]
-    if blocking and missing == "raise":
-        raise checks.missing_values(blocking[0], holes[blocking[0]], frame, design, in_working)
-    if blocking:
-        kept, n_dropped, note = _complete_subjects({n: holes[n] for n in blocking}, subject, frame)
-        cohort = assemble(formula, frame[kept], design, context, "raise", expensive)
-        return replace(cohort, n_dropped=n_dropped, drop_note=note, original=frame, kept=kept)
+    in_working = list(dict.fromkeys(n for m in models for n in m.variables(table.names)))
+    checks.refuse_empty_columns(in_working, table)
+    checks.refuse_expensive_auxiliaries(in_working, table, plan)
 
-    cohort = Cohort(formula, design, context, frame, outcomes, plan, [*plan.expensive, *expensive])
-    working = [cohort.matrix(terms) for terms in models]
-    checks.refuse_placeholders(in_working, frame, plan)
-    return replace(cohort, working=working)
+    # A working model needs its variables in every row, and the target only in the sampled rows.
+    cheap = [n for n in dict.fromkeys([*variables, *in_working]) if n not in plan.expensive]
+    sampled = plan.sampling.sampled_rows
+    lacking = [
+        name
+        for name in cheap
+        if (table.missing(name) if name in in_working else table.missing(name)[sampled]).any()
+    ]
+    if lacking:
+        incomplete = Incomplete(lacking, roster, plan, design is not None, cheap, in_working)
+        if missing == "raise":
+            raise incomplete.error()
+        kept, n_dropped, notes = incomplete.drop()
+        cohort = assemble(formula, frame[kept], design, context, "raise", expensive)
+        return replace(cohort, n_dropped=n_dropped, drop_notes=notes, original=frame, kept=kept)
+
+    working = [build_matrix(terms, table, np.arange(len(table)), context) for terms in models]
+    checks.refuse_placeholders(in_working, table, plan)
+    return Cohort(formula, design, context, frame, outcomes, plan, working, _table=table)
 
 
 def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ints:
@@ -143,16 +181,3 @@ def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any])
             "Give every row its subject."
         )
     return pd.factorize(identifiers)[0]
-
-
-def _complete_subjects(
-    holes: dict[str, Mask], subject: Ints, frame: pd.DataFrame
-) -> tuple[Mask, int, str]:
-    """Which rows to keep, how many subjects go, and why."""
-    incomplete = np.unique(subject[np.logical_or.reduce(list(holes.values()))])
-    kept = ~np.isin(subject, incomplete)
-    if not kept.any():
-        raise DataError(f"Every subject lacks one of {quote(holes)}, so none would be left.")
-    reasons = [f"'{n}' is missing in {name_rows(rows, frame.index)}" for n, rows in holes.items()]
-    note = f"Dropped {len(incomplete):,} of {subject.max() + 1:,} subjects: {'; '.join(reasons)}."
-    return kept, len(incomplete), note

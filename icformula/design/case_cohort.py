@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,14 @@ from scipy.special import bdtr, bdtrc
 from icformula.arrays import Floats, Mask
 from icformula.data.columns import level_label
 from icformula.design.arguments import check_column_name, column_names, show_call
-from icformula.design.measured import find_expensive, measured, require_expensive
+from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError, check_choice, quote
 
 Fraction = float | str | Mapping[Any, float] | None
 
-_IMPOSSIBLE, _SURPRISING = 1e-6, 1e-4
+_REFUSAL_P, _NOTE_P = 1e-6, 1e-4
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,23 @@ class CaseCohort:
         Whether each subject was drawn independently, or a fixed number without replacement. With
         ``"fixed"`` the weights use the fractions actually sampled, and `q_s` and `q_c` are checked.
 
+    See Also
+    --------
+    TwoPhase : Any other sample, such as one that lost some assays.
+
+    Notes
+    -----
+    Each sampled subject is weighted by the inverse of the chance of being sampled. That chance is
+    ``q_s`` for a non-case, and ``q_s + (1 - q_s) * q_c`` for a case. An estimated chance is the
+    share that was sampled, within each stratum and case status.
+
+    Pass the whole cohort as the data: the update uses the subjects who were not sampled.
+
+    References
+    ----------
+    Qingning Zhou and Kin Yau Wong, *Improving estimation efficiency of case-cohort study with
+    interval-censored failure time data*, arXiv:2310.15070.
+
     Examples
     --------
     >>> import icformula as icf
@@ -61,7 +78,7 @@ class CaseCohort:
     sampled: str | None = None
     expensive: str | Sequence[str] | None = None
     strata: str | Sequence[str] | None = None
-    sampling: str = "bernoulli"
+    sampling: Literal["bernoulli", "fixed"] = "bernoulli"
 
     def __post_init__(self) -> None:
         check_choice("sampling", self.sampling, ["bernoulli", "fixed"])
@@ -75,11 +92,14 @@ class CaseCohort:
     def __repr__(self) -> str:
         return show_call(self)
 
-    def _columns(self) -> list[str]:
-        """The columns that describe the sampling, and so are no covariates."""
+    def sampling_columns(self) -> list[str]:
+        """The columns that say who was sampled, or with what chance."""
         return [v for v in (self.q_s, self.q_c, self.subcohort, self.sampled) if isinstance(v, str)]
 
-    def _plan(self, roster: Roster) -> Plan:
+    _columns = sampling_columns
+
+    def plan(self, roster: Roster) -> Plan:
+        """The sample and its weights, checked against the cohort. :class:`Model` calls this."""
         cells = Cells.cross(roster, list(self.strata or ()))
         q_s, q_c = (self._per_subject(name, roster, cells) for name in ("q_s", "q_c"))
         all_cases = bool(np.all(q_c == 1))
@@ -95,7 +115,7 @@ class CaseCohort:
             )
             raise DesignError(
                 f"{claim} is sampled, but {roster.name(skipped)} are not. Give the fraction that "
-                "was sampled, or None to estimate it; for lost assays, use TwoPhase."
+                "was sampled, or None to estimate it. If assays were lost, use TwoPhase."
             )
         if sampled.all():
             if np.isnan(stated).any():
@@ -133,10 +153,10 @@ class CaseCohort:
                 )
             sampled = subcohort | (roster.is_case & present)
         elif np.all(q_s == 1):
-            return np.ones(len(roster), dtype=bool), find_expensive(roster, named, None, 0)
+            return np.ones(len(roster), dtype=bool), mostly_missing(roster, named, None, 0)
         else:
             share = 0.5 if self.q_s is None else 1 - float(q_s.mean())
-            expensive = find_expensive(roster, named, None, share)
+            expensive = mostly_missing(roster, named, None, share)
             sampled = measured(roster, expensive, need_all=False)
         if (
             subcohort is not None
@@ -159,13 +179,13 @@ class CaseCohort:
                 )
 
     def _check_counts(self, cells: Cells, sampled: Mask, stated: Floats) -> list[str]:
-        """Refuse counts that the stated fractions cannot give, and return any lesser doubt."""
+        """Refuse counts that the stated fractions cannot give, and note unlikely counts."""
         size, taken = cells.count().astype(int), cells.count(sampled).astype(int)
         chance = np.minimum(cells.count(stated) / np.maximum(size, 1), 1)
         p_values = 2 * np.minimum(bdtr(taken, size, chance), bdtrc(taken - 1, size, chance))
         p_values = np.nan_to_num(p_values, nan=1.0) * np.count_nonzero(size)
         worst = int(p_values.argmin())
-        if p_values[worst] >= _SURPRISING:
+        if p_values[worst] >= _NOTE_P:
             return []
         name = "q_c" if worst % 2 else "q_s"
         message = (
@@ -174,7 +194,7 @@ class CaseCohort:
             f"{size[worst] * chance[worst]:,.0f} ({chance[worst]:.1%}). Correct {name}, or pass "
             f"{name}=None to estimate it."
         )
-        if p_values[worst] < _IMPOSSIBLE:
+        if p_values[worst] < _REFUSAL_P:
             raise DesignError(message)
         return [message]
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -13,13 +15,29 @@ from icformula.design.roster import Roster
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import DesignError
 
-Design = CaseCohort | TwoPhase
+
+class Design(Protocol):
+    """What the package needs from a sampling design. It is also a dataclass of JSON fields."""
+
+    @property
+    def strata(self) -> str | Sequence[str] | None:
+        """The columns within whose levels the sampling was done."""
+
+    def sampling_columns(self) -> list[str]:
+        """The columns that say who was sampled, or with what chance. A dot leaves them out."""
+
+    def plan(self, roster: Roster) -> Plan:
+        """Find the sample and its probabilities in the cohort, and pass them to make_plan."""
+
+    def _columns(self) -> list[str]:
+        """The former name of sampling_columns."""
+
 
 _BY_NAME: dict[str, type[Design]] = {"CaseCohort": CaseCohort, "TwoPhase": TwoPhase}
 
 
 def check_design(design: object) -> None:
-    if design is not None and not isinstance(design, Design):
+    if design is not None and not isinstance(design, tuple(_BY_NAME.values())):
         raise DesignError(
             f"design must be a CaseCohort(...), a TwoPhase(...) or None, not {design!r}."
         )
@@ -27,9 +45,9 @@ def check_design(design: object) -> None:
 
 def plan_for(design: Design | None, roster: Roster) -> Plan:
     if design is not None:
-        return design._plan(roster)
-    certain = np.ones(len(roster))
-    return make_plan(roster, Cells.cross(roster, []), certain == 1, certain, [])
+        return design.plan(roster)
+    certain, expensive = np.ones(len(roster)), list(roster.declared_expensive)
+    return make_plan(roster, Cells.cross(roster, []), certain == 1, certain, expensive)
 
 
 def dump_design(design: Design | None) -> str:

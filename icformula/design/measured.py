@@ -11,7 +11,21 @@ from icformula.design.roster import Roster
 from icformula.errors import DesignError, quote
 
 
-def find_expensive(
+def find_expensive(roster: Roster, named: Sequence[str], outside: Mask) -> list[str]:
+    """The expensive variables of a marked sample. `outside` marks the unsampled subjects.
+
+    A variable that is mostly missing inside the sample too is a cheap one that was poorly recorded,
+    provided that some other variable is expensive.
+    """
+    candidates = mostly_missing(roster, named, outside)
+    declared, inside = {*named, *roster.declared_expensive}, ~outside & ~roster.is_case
+    if not inside.any():
+        return candidates
+    found = [n for n in candidates if n in declared or roster.lacks(n)[inside].mean() <= 0.5]
+    return found or candidates
+
+
+def mostly_missing(
     roster: Roster, named: Sequence[str], outside: Mask | None, unsampled_share: float = 0.5
 ) -> list[str]:
     """The variables that are named, or are mostly missing outside the sample.
@@ -43,5 +57,6 @@ def require_expensive(roster: Roster, expensive: Sequence[str]) -> None:
             "No variable is expensive: none is named in expensive=, and none of the formula's "
             f"({quote(roster.variables) or 'it has none'}) is missing outside the sample. Name it "
             "in expensive=, and mark the sample with sampled= or subcohort= unless the table holds "
-            "only sampled rows. For a fully measured cohort, leave the design out."
+            "only sampled rows. Leave the design out only if the table is the whole cohort, "
+            "fully measured."
         )

@@ -1,4 +1,4 @@
-"""What every design comes down to: weights, checked against the data."""
+"""What every design gives: a weight for each subject, checked against the data."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Census:
 @dataclass(frozen=True)
 class Plan:
     sampling: Sampling
-    expensive: list[str]
+    expensive: list[str]  # those that were declared, and those found in the data
     census: Census
     no_update: str | None = None  # why the table cannot stand for the cohort
     cautions: list[str] = field(default_factory=list)
@@ -63,10 +63,12 @@ def make_plan(
     to_estimate = cells.count(estimated) > 0
     unrepresented = np.repeat(taken[::2] + taken[1::2] == 0, 2) | (to_estimate & (taken == 0))
     if len(empty := np.flatnonzero(unrepresented & (cohort > 0))):
+        cure = "Check who is marked as sampled"
+        cure = cure if len(cells.strata) == 1 else "Merge the stratum with a similar one"
         raise DesignError(
             f"None of the {cohort[empty[0]]:,.0f} {cells.describe(empty[0])} is sampled, in "
-            f"{roster.name(cells.index == empty[0])}, so nobody can stand for them. Merge the "
-            "stratum with another, or leave it out of the cohort."
+            f"{roster.name(cells.index == empty[0])}, so nobody represents them. {cure}. "
+            "Removing only these rows would select on the outcome."
         )
     fraction = taken / np.maximum(cohort, 1)
     probability = np.where(estimated, fraction[cells.index], probability)
@@ -109,7 +111,7 @@ def _why_not_the_cohort(roster: Roster, weights: Floats) -> str | None:
         if abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
             return (
                 f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "
-                f"{size:,} {who}, so the sample stands for another population. Keep only the rows "
-                "that it was drawn from, or correct the weights"
+                f"{size:,} {who}, so the sample stands for another population. Correct the "
+                "weights, or pass exactly the cohort that the sample was drawn from"
             )
     return None

@@ -8,16 +8,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.data.columns import as_indicator, as_numbers, crossed_levels, get_column, is_missing
+from icformula.data.columns import as_indicator, as_numbers, crossed_levels
 from icformula.errors import DesignError, name_rows
+from icformula.formula.table import Table
 
 
 @dataclass(frozen=True)
 class Roster:
-    frame: pd.DataFrame
+    table: Table
     subject: Ints  # of each row, numbered by first appearance
     is_event: Mask  # of each row
     variables: Sequence[str]  # of the target model
@@ -41,35 +41,34 @@ class Roster:
 
     def lacks(self, name: str) -> Mask:
         """The subjects with no value of a variable in any of their rows."""
-        return ~self.any_row(~is_missing(get_column(self.frame, name)))
+        return ~self.any_row(~self.table.missing(name))
 
     def name(self, subjects: Mask) -> str:
-        return name_rows(subjects[self.subject], self.frame.index)
+        return name_rows(subjects[self.subject], self.table.labels)
 
     def numbers(self, name: str) -> Floats:
-        return self._per_subject(name, as_numbers(get_column(self.frame, name)))
+        return self._per_subject(name, as_numbers(self.table.column(name)))
 
     def indicator(self, name: str) -> Mask:
-        values = as_indicator(get_column(self.frame, name))
+        values = as_indicator(self.table.column(name))
         self._refuse_missing(name, np.isnan(values))
         return self._per_subject(name, values) == 1
 
     def strata(self, names: Sequence[str]) -> tuple[Ints, list[str]]:
         if not names:
             return np.zeros(len(self), dtype=int), ["all"]
-        columns = [get_column(self.frame, name) for name in names]
-        for name, column in zip(names, columns, strict=True):
-            self._refuse_missing(name, is_missing(column))
-        levels = crossed_levels(columns)
-        return self._per_subject(", ".join(names), levels.codes.astype(int)), list(
-            levels.categories
-        )
+        for name in names:
+            self._refuse_missing(name, self.table.missing(name))
+        levels = crossed_levels([self.table.column(name) for name in names])
+        stratum = self._per_subject(", ".join(names), levels.codes.astype(int))
+        return stratum, list(levels.categories)
 
     def _refuse_missing(self, name: str, missing: Mask) -> None:
         if missing.any():
             raise DesignError(
-                f"'{name}' is missing in {name_rows(missing, self.frame.index)}, but the design "
-                "needs it for the whole cohort. Fill it in."
+                f"'{name}' is missing in {name_rows(missing, self.table.labels)}, but the design "
+                "needs it for the whole cohort. Fill it in from the records of the sampling, and "
+                "keep these rows: the weights depend on who was not sampled."
             )
 
     def _per_subject(self, name: str, values: Any) -> Any:
@@ -81,7 +80,7 @@ class Roster:
         )
         if differs.any():
             raise DesignError(
-                f"'{name}' changes within a cluster, in {name_rows(differs, self.frame.index)}. "
+                f"'{name}' changes within a cluster, in {name_rows(differs, self.table.labels)}. "
                 "Sampling acts on the subject, so give all of a subject's rows one value."
             )
         return first

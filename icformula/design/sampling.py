@@ -40,8 +40,8 @@ class Sampling:
         weights *= self.weights[subjects, None].astype(weights.dtype)
         if self._members is not None:
             members = self._members.astype(weights.dtype)
-            stand_for = (members * self.weights.astype(weights.dtype)).tocsr()
-            ratio = (members @ multipliers) / (stand_for @ multipliers)
+            weighted_members = (members * self.weights.astype(weights.dtype)).tocsr()
+            ratio = (members @ multipliers) / (weighted_members @ multipliers)
             # The row of ones comes last, where KNOWN points.
             weights *= np.vstack([ratio, np.ones_like(ratio[:1])])[self.cell[subjects]]
         return weights
@@ -68,7 +68,7 @@ class Sampling:
 
     @cached_property
     def leverage(self) -> Floats:
-        """Each subject's pull on its cell's mean."""
+        """How much each subject's own value counts in its cell's weighted mean."""
         if self._members is None:
             return np.zeros(self.n_subjects)
         cell_size = np.append(self._members.sum(axis=1), np.inf)[self.cell]

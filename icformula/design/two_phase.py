@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.arrays import Floats, Mask
 from icformula.design.arguments import check_column_name, column_names, show_call
-from icformula.design.measured import find_expensive, measured, require_expensive
+from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError
@@ -34,6 +34,15 @@ class TwoPhase:
         Columns that the sampling depended on. They are always crossed with case status.
     expensive : str or list of str, optional
         The expensive variables. By default, those that are missing outside the sample.
+
+    See Also
+    --------
+    CaseCohort : A random subcohort plus cases.
+
+    Notes
+    -----
+    Estimated fractions assume that, within a stratum and case status, everyone had the same chance
+    of being measured. The standard errors account for the estimation, and are smaller for it.
 
     Examples
     --------
@@ -60,10 +69,14 @@ class TwoPhase:
     def __repr__(self) -> str:
         return show_call(self)
 
-    def _columns(self) -> list[str]:
+    def sampling_columns(self) -> list[str]:
+        """The columns that say who was sampled, or with what chance."""
         return [name for name in (self.sampled, self.prob, self.weights) if name]
 
-    def _plan(self, roster: Roster) -> Plan:
+    _columns = sampling_columns
+
+    def plan(self, roster: Roster) -> Plan:
+        """The sample and its weights, checked against the cohort. :class:`Model` calls this."""
         column = self.prob or self.weights
         given = roster.numbers(column) if column else None
         sampled, expensive = self._find_sample(roster, given)
@@ -94,7 +107,7 @@ class TwoPhase:
             sampled = roster.indicator(self.sampled)
             return sampled, find_expensive(roster, named, ~sampled)
         weightless = None if given is None or np.all(given > 0) else ~(given > 0)
-        expensive = find_expensive(roster, named, weightless)
+        expensive = mostly_missing(roster, named, weightless)
         if given is not None and weightless is None and not expensive:
             return np.ones(len(roster), dtype=bool), expensive
         sampled = measured(roster, expensive, need_all=True)

@@ -1,3 +1,5 @@
+import re
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -6,6 +8,9 @@ from numpy.testing import assert_allclose
 
 import icformula as icf
 from tests.helpers import DESIGN, FORMULA, assert_same_fit, quick
+
+MANY = [f"v{k}" for k in range(20)]
+SAMPLE_SD = pytest.mark.filterwarnings("ignore:.*that of the unweighted sample")
 
 
 def working_terms(right_side, data):
@@ -43,6 +48,7 @@ def test_working_models(cohort, right_side, expected):
         "X + cr(Z, df=3, constraints='center')",
     ],
 )
+@SAMPLE_SD
 def test_columns_are_formulaics(cohort, terms):
     sample = cohort[cohort.sampled]
     expected = formulaic.model_matrix(terms, sample).drop(columns="Intercept")
@@ -99,6 +105,7 @@ def test_factors_keep_their_reference_level(cohort, terms):
         ("I(high + late)", "I(1 * (Z > 0) + half)"),
     ],
 )
+@SAMPLE_SD
 def test_r_spellings(cohort, in_r, in_python):
     cohort["CD4+"], cohort["CD4-"], cohort["count"] = (
         cohort.Z,
@@ -161,6 +168,7 @@ def test_the_callers_functions_and_constants(cohort):
     assert_allclose(fit.fit(variance="sandwich").coef * [2, 1], quick(FORMULA, cohort).coef)
 
 
+@SAMPLE_SD
 def test_transforms_are_learnt_on_the_sample_and_on_the_cohort(cohort):
     fit, plain = (
         quick("Surv_ic(L, R) ~ scale(X) + Z | aux(scale(Xstar))", cohort),
@@ -228,3 +236,72 @@ def test_a_misspelt_column_suggests_the_nearest(cohort, terms):
 def test_a_vector_outside_the_table_is_refused(cohort):
     with pytest.raises(icf.FormulaError, match="Add it to the table"):
         quick("Surv_ic(L, R) ~ X + I(w)", cohort, context={"w": np.ones(len(cohort))})
+
+
+def test_a_misnamed_header_is_not_blamed_on_aux(cohort):
+    with pytest.raises(icf.DataError, match=r"no column 'crp'.*Did you mean 'CRP'"):
+        quick("Surv_ic(L, R) ~ log(crp) | aux(crp=Xstar)", cohort.rename(columns={"X": "CRP"}))
+
+
+def test_q_works_wherever_a_column_does(cohort):
+    data = cohort.assign(id=cohort.index)
+    formula = "Surv_ic(Q('L'), R) ~ X + Z + offset(Q(\"half\")) + strata(Q('g')) + cluster(Q('id'))"
+    expected = quick("Surv_ic(L, R) ~ X + Z + offset(half) + strata(g)", data)
+    assert_same_fit(quick(formula, data), expected)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        *("bs(Z, df=K)", "bs(Z, K)", "bs(Z, degree=10**5)", "poly(Z, K)", "ns(Z, df=K)"),
+        *("cr(Z, knots=np.linspace(-1, 1, K))", "hashed(g, levels=K)", "C(half, levels=range(K))"),
+        *("cut(Z, np.linspace(-9, 9, K))", "offset(poly(Z, K))"),
+        " * ".join(MANY),
+        f"({' + '.join(MANY)})^20",
+        f"({' + '.join(MANY)})**1000000000",
+        ":".join([f"({' + '.join(MANY)})"] * 8),
+        ":".join(f"C({name})" for name in MANY),
+        " / ".join(f"C({name})" for name in MANY),
+    ],
+    ids=lambda terms: terms[:30],
+)
+def test_huge_expansions_are_refused_before_they_are_made(cohort, terms):
+    data = cohort.assign(**dict.fromkeys(MANY, cohort.half))
+    with pytest.raises(icf.IcformulaError, match=r"limits? (is|are)"):
+        quick(f"Surv_ic(L, R) ~ {terms}", data, None, context={"K": 100_000})
+
+
+def test_a_high_power_of_few_terms_is_their_product(cohort):
+    assert_same_fit(*(quick(f"Surv_ic(L, R) ~ {t}", cohort) for t in ("(X + Z)^99", "X * Z")))
+
+
+@pytest.mark.parametrize(
+    ("terms", "note"),
+    [
+        ("scale(X)", "standard deviation is that of the unweighted sample"),
+        ("X + standardize(Xstar)", "standard deviation is that of the unweighted sample"),
+        ("center(X) * half", r"In 'center\(X\)', any mean"),
+        ("I(X / X.std())", "any mean, quantile or rank"),
+        ("X + Xstar %in% half", r"R would have 'X \+ Z \+ Xstar:half'"),
+    ],
+)
+def test_terms_that_may_be_misread_get_a_note(cohort, terms, note):
+    formula = f"Surv_ic(L, R) ~ {terms} + Z"
+    assert "Note:" in repr(icf.Model(formula, cohort, DESIGN))
+    with pytest.warns(icf.IcformulaWarning, match=note):
+        quick(formula, cohort)
+    with pytest.warns(icf.IcformulaWarning, match=note.replace("X", "X?(marker)?")):
+        icf.scan(re.sub(r"\bX\b", "marker", formula), cohort, DESIGN, markers=["X"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "design"),
+    [
+        ("scale(Z)", None),
+        ("center(X) + Z | aux(scale(Xstar))", DESIGN),
+        ("scale(X, center=1, scale=2) + Z", DESIGN),
+        ("X + half + Z %in% half", DESIGN),
+    ],
+)
+def test_their_harmless_forms_get_none(cohort, terms, design):
+    assert quick(f"Surv_ic(L, R) ~ {terms}", cohort, design).notes == []
