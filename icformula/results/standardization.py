@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,10 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from icformula.arrays import Floats
-from icformula.data.columns import is_missing
 from icformula.engine.families import link, link_slope
 from icformula.errors import ArgumentError, suggest
-from icformula.results.curves import Curves
+from icformula.results.curves import Curves, Piece
+from icformula.results.periods import find_paths
 from icformula.results.subjects import Subjects
 
 _FEW_VALUES = 10
@@ -37,12 +39,16 @@ def standardize(
     for name, value in [("time", time), ("reference", reference)]:
         if np.ndim(value) != 0:
             raise ArgumentError(f"{name} is one value, not {value!r}.")
+    if isinstance(time, np.ndarray | np.generic):
+        time = time.item()
+    if not isinstance(time, Real | Decimal):
+        raise ArgumentError(f"Times must be numbers, not {time!r}.")
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     reference = settings[0] if reference is None else reference
     risks, covariance = _mean_risks(
-        subjects, curves, estimator, variable, time, [*settings, reference]
+        subjects, curves, estimator, variable, float(time), [*settings, reference]
     )
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
@@ -79,6 +85,8 @@ def standardize(
 def _default_values(subjects: Subjects, variable: str) -> list[Any]:
     if kind := subjects.matrix.encoding.kinds[variable]:
         return kind["levels"]
+    if variable in subjects.matrix.encoding.dates:
+        raise ArgumentError(f"'{variable}' holds dates or durations. Choose some in values=.")
     sampling = subjects.cohort.plan.sampling
     seen = subjects.cohort.frame[variable].iloc[sampling.sampled_rows].astype(float)
     if (
@@ -104,24 +112,31 @@ def _mean_risks(
     sampling, others = cohort.plan.sampling, [name for name in encoding.kinds if name != variable]
     # If the other covariates are known for everyone, the cohort itself is the best average.
     whole = cohort.plan.no_update is None and not any(
-        name in cohort.plan.expensive or is_missing(cohort.frame[name]).any() for name in others
+        name in cohort.plan.expensive or cohort.table.missing(name).any() for name in others
     )
     rows = np.arange(len(cohort.frame)) if whole else sampling.sampled_rows
-    share = 1 / np.bincount(sampling.subject)[sampling.subject[rows]]  # each subject counts once
+    rows, periods = find_paths(cohort, rows, others, time)
+    subject = sampling.subject[rows]
+    share = 1 / np.bincount(subject)[subject]  # each subject counts once
     weights = share if whole else share * sampling.row_weights[rows]
     table = cohort.frame[others].iloc[rows]
+    stops = [*(period.start for period in periods[1:]), time]
 
     means, gradients, deviations = [], [], []
     for setting in settings:
-        covariates = encoding.apply(table.assign(**{variable: setting}), cohort.context)
-        risk, gradient = np.empty(len(rows)), np.zeros(len(curves.covariance))
-        for piece in curves.pieces(covariates, curves.checked_times(time, covariates), False):
-            load = piece.value[:, 0]
-            risk[piece.rows] = own = -np.expm1(-link(curves.family, load))
-            pull = weights[piece.rows] / weights.sum() * (1 - own) * link_slope(curves.family, load)
-            gradient[: len(curves.center)] += pull * piece.by_predictor[:, 0] @ piece.centred
-            for factor, design in piece.by_baseline:
-                gradient[piece.increments] += pull @ factor @ design
+        # The cumulative hazard is the sum, over periods, of its rise at that period's covariates.
+        parts: list[tuple[int, Piece]] = []
+        for period, stop in zip(periods, stops, strict=True):
+            values = table.assign(**{variable: setting}, **period.values)
+            covariates = encoding.apply(values, cohort.context)
+            # The end of a period was rounded, and may lie just past the end of its stratum.
+            curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
+            ends = {1: np.array([stop])}
+            if period.start > 0:
+                ends[-1] = np.array([period.start])
+            for sign, end in ends.items():
+                parts += [(sign, piece) for piece in curves.pieces(covariates, end, False)]
+        risk, gradient = _risks_and_gradient(curves, parts, weights / weights.sum())
         means.append(np.average(risk, weights=weights))
         gradients.append(gradient)
         deviations.append(share * (risk - means[-1]) / weights.sum())
@@ -134,3 +149,23 @@ def _mean_risks(
         jacobian @ curves.covariance @ jacobian.T + cross + cross.T + of_average.T @ of_average
     )
     return np.array(means), covariance
+
+
+def _risks_and_gradient(
+    curves: Curves, parts: list[tuple[int, Piece]], weights: Floats
+) -> tuple[Floats, Floats]:
+    """Each row's risk, 1 - exp(-H), and the gradient of their weighted sum by the parameters.
+
+    The cumulative hazard H is the sum of sign * link(load) over the `parts`.
+    """
+    hazard = np.zeros(len(weights))
+    for sign, piece in parts:
+        hazard[piece.rows] += sign * link(curves.family, piece.value[:, 0])
+    by_hazard = weights * np.exp(-hazard)
+    gradient = np.zeros(len(curves.covariance))
+    for sign, piece in parts:
+        by_load = sign * by_hazard[piece.rows] * link_slope(curves.family, piece.value[:, 0])
+        gradient[: len(curves.center)] += by_load * piece.by_predictor[:, 0] @ piece.centred
+        for factor, design in piece.by_baseline:
+            gradient[piece.increments] += by_load @ factor @ design
+    return -np.expm1(-hazard), gradient
