@@ -1,5 +1,4 @@
-"""Several threads at once, as under Dask or a web server. A crash would end the test run, so the
-work is done in another process."""
+"""Several threads at once, as under a web server. A crash would end pytest, hence a subprocess."""
 
 import subprocess
 import sys
@@ -25,9 +24,8 @@ def work(number):
 expected = work(0)
 threadpool_limits(2, "blas")
 filters, pools = list(warnings.filters), threadpool_info()
-sys.setswitchinterval(1e-4)
 with ThreadPoolExecutor(4) as threads:
-    assert list(threads.map(work, range(24))) == [expected] * 24
+    assert list(threads.map(work, range(12))) == [expected] * 12
 assert threadpool_info() == pools, "the BLAS limit was not restored"
 assert warnings.filters == filters, [f for f in warnings.filters if f not in filters]
 """

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from icformula.arrays import Floats, Mask
 from icformula.design.plan import Plan
@@ -21,7 +21,7 @@ from icformula.design.sampling import KNOWN
 from icformula.errors import DataError, DesignError, name_rows, quote
 
 _NOTE_P, _REFUSAL_P = 1e-3, 1e-4
-_NEGLIGIBLE = 0.01  # a difference between two shares of missing values
+_NEGLIGIBLE = 0.02  # a difference between two shares of missing values
 _MOST_BINS, _SUBJECTS_PER_BIN, _MOST_LEVELS = 10, 50, 100
 
 
@@ -72,9 +72,10 @@ class Incomplete:
             )
         need = "the working model needs it for the whole cohort"
         need = need if name in self.in_working else "it is cheap"
+        in_target = name in self.roster.variables
+        last = "name it in expensive=" if in_target else "take it out of the working model"
         return DataError(
-            f'{self._where(name)}, but {need}. Fill it in, pass missing="drop", or name it in '
-            "expensive=."
+            f'{self._where(name)}, but {need}. Fill it in, pass missing="drop", or {last}.'
         )
 
     def drop(self) -> tuple[Mask, int, list[str]]:
@@ -108,7 +109,7 @@ class Incomplete:
             "That is the pattern of a case-cohort sample, and dropping or filling in those rows "
             "would bias the fit."
             if dependence.is_like_sampling
-            else "Dropping or filling in those rows can therefore bias the fit."
+            else "Dropping those rows can therefore bias the fit."
         )
         return DesignError(
             f"{self._where(name)}: {dependence}. {meaning} {self._cure(name, dependence)}"
@@ -120,8 +121,10 @@ class Incomplete:
             if dependence.is_like_sampling and dependence.shares[1] == 0:
                 return "Keep every row, and pass a design such as CaseCohort()."
             return f"Keep every row, and pass a design such as {reweighting}."
+        if name not in self.roster.variables:
+            return "Keep every row, and take it out of the working model."
         if self.plan.sampling.weights[self._subjects_lacking(name)].any():
-            return f"Keep every row, and use {reweighting}."
+            return f"Keep every row, and use {reweighting}, with the design's strata."
         return "Keep every row, and name it in the design's expensive=."
 
     def _subjects_lacking(self, name: str) -> Mask:
@@ -171,11 +174,13 @@ class Incomplete:
 
 
 def _flexible_columns(column: pd.Series) -> Floats:
-    """An indicator for each level. For a measurement, its rank and an indicator for each bin."""
+    """An indicator for each level. For a measurement, a quadratic and one for each bin."""
     if column.dtype.kind in "iufmM" and column.nunique() > _MOST_BINS:
         rank = column.rank(pct=True).to_numpy(dtype=float, na_value=0.5)
         n_bins = int(np.clip(len(column) // _SUBJECTS_PER_BIN, 1, _MOST_BINS))
-        return np.column_stack([rank, np.ceil(rank * n_bins)[:, None] == np.arange(2, n_bins + 1)])
+        bins = np.ceil(rank * n_bins)[:, None] == np.arange(2, n_bins + 1)
+        score = ndtri(np.clip(rank, 1e-3, 1 - 1e-3))  # unlike the value, it has no outliers
+        return np.column_stack([score, score**2, bins])
     codes, levels = pd.factorize(column.astype(str))
     n_levels = len(levels) if len(levels) <= _MOST_LEVELS else 0
     return 1.0 * (codes[:, None] == np.arange(1, n_levels))
@@ -198,6 +203,9 @@ def _adjusted_test(lacking: Mask, group: Mask, predictors: Floats) -> float:
     normal_equations = predictors.T @ predictors, predictors.T @ observed
     fitted = predictors @ np.linalg.lstsq(*normal_equations, rcond=1e-10)[0]
     m, g = (observed - fitted).T
+    # In a large cohort, the slight misfit of the predictors would itself be significant.
+    if abs(m @ g) < _NEGLIGIBLE * (g @ g):
+        return 1.0
     # A linear fit can leave the range of a probability.
     chance = np.clip(fitted[:, 1], group.mean() / 4, 1 - (1 - group.mean()) / 4)
     variance = m**2 @ (chance * (1 - chance))

@@ -134,6 +134,6 @@ ROWWISE_TRANSFORMS = frozenset(
 ROWWISE_METHODS = frozenset(
     {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "isna", "notna", "fillna", "where"}
     | {"mask", "clip", "round", "abs", "astype", "map", "replace", "dt.total_seconds"}
-    | {"str.lower", "str.upper", "str.strip", "str.startswith", "str.endswith", "str.contains"}
+    | {"str.lower", "str.upper", "str.strip", "str.startswith", "str.endswith"}
 )
 ROWWISE_ATTRIBUTES = frozenset({"dt.days", "dt.year", "dt.quarter", "dt.month", "dt.dayofweek"})

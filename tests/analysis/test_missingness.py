@@ -55,6 +55,8 @@ def test_with_a_design_too():
     data = icf.simulate(3000, seed=3)
     with pytest.raises(icf.DesignError, match="pattern of a case-cohort sample"):
         icf.Model(FORMULA, lose(data, "Z", 0.35, 0), DESIGN, missing="drop")
+    with pytest.raises(icf.DesignError, match="take it out of the working model"):
+        icf.Model(FORMULA, lose(data, "Xstar", 0.35, 0), DESIGN)
     data["Z"] = data.Z.where(data.sampled | (data.index % 3 > 0))
     with pytest.raises(icf.DesignError, match="name it in the design's expensive="):
         icf.Model(FORMULA, data, icf.CaseCohort(subcohort="subcohort"), missing="drop")
