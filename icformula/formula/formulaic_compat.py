@@ -47,12 +47,15 @@ def is_marked_as_factor(values: Any) -> bool:
     return _encoder(values) is not None
 
 
-def listed_levels(values: Any) -> Collection[Any] | None:
-    """The levels in C(x, levels=...). formulaic keeps them only inside the factor's encoder."""
+def factor_options(values: Any) -> Mapping[str, Any]:
+    """The levels and contrasts given to C(). formulaic keeps them only inside the encoder."""
     encoder = _encoder(values)
-    if not inspect.isfunction(encoder):
-        return None
-    levels = inspect.getclosurevars(encoder).nonlocals.get("levels")
+    return inspect.getclosurevars(encoder).nonlocals if inspect.isfunction(encoder) else {}
+
+
+def listed_levels(values: Any) -> Collection[Any] | None:
+    """The levels in C(x, levels=...)."""
+    levels = factor_options(values).get("levels")
     return levels if isinstance(levels, Collection) else None
 
 

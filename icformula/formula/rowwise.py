@@ -12,6 +12,8 @@ from __future__ import annotations
 
 import ast
 import copy
+import pickle
+import zlib
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +24,7 @@ import pandas as pd
 from icformula.arrays import Ints
 from icformula.formula.execution import run
 from icformula.formula.expression import Expression, parse_expression, quoted_name
-from icformula.formula.formulaic_compat import unwrap
+from icformula.formula.formulaic_compat import factor_options, unwrap
 from icformula.formula.functions import (
     ELEMENTWISE_FUNCTIONS,
     ELEMENTWISE_NUMPY,
@@ -152,7 +154,8 @@ class _Experiment:
 
     def _evaluate(self, table: pd.DataFrame) -> np.ndarray:
         """The result as a matrix, with a row for each row of the table."""
-        values = unwrap(run(self.text, table.reset_index(drop=True), self.context, self.state))
+        values = run(self.text, table.reset_index(drop=True), self.context, self.state)
+        options, values = dict(factor_options(values)), unwrap(values)
         if isinstance(values, dict):
             parts = [part for key, part in values.items() if not str(key).startswith("__")]
             values = np.column_stack([unwrap(part) for part in parts])
@@ -161,6 +164,9 @@ class _Experiment:
             return np.full((len(table), 1), values)
         if len(values) != len(table):
             raise ValueError("the result does not have a value for each row")
+        if options:  # levels in order of frequency, say, also depend on the other rows
+            checksum = str(zlib.crc32(pickle.dumps(options)))
+            return np.column_stack([values.astype(object), np.full(len(table), checksum)])
         return values.reshape(len(table), -1)
 
 

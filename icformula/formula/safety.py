@@ -85,7 +85,7 @@ class _Inspection:
         if isinstance(call.func, ast.Name):
             name = self.code.name(call.func)
             function = self.context.get(name, FUNCTIONS.get(name))
-            # formulaic pastes the text of such a call between quotes, which it could break out of.
+            # No transform needs such text, and formulaic's own evaluation would run it as code.
             escapes = is_stateful(function) and any(c in ast.unparse(call) for c in '"\\')
             return arguments if callable(function) and not escapes else None
         if not isinstance(call.func, ast.Attribute):
