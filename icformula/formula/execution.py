@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Mapping, Sized
 from functools import lru_cache
 from numbers import Real
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.errors import FormulaError
+from icformula.errors import DataError, FormulaError
 from icformula.formula.expression import PYTHON_HINT, parse_expression
 from icformula.formula.formulaic_compat import is_stateful, unwrap, with_state
 from icformula.formula.functions import FUNCTIONS, SIZE_ARGUMENTS
@@ -37,7 +38,12 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
             function = with_state(function, state.setdefault(key, {}), columns, scope)
         return function(*args, **keywords)
 
-    return eval(_compile(code.source), {**scope, "_call_": call, "_times_one_": _times_one})
+    try:
+        return eval(_compile(code.source), {**scope, "_call_": call, "_times_one_": _times_one})
+    except TypeError:
+        if "as_date" not in code.functions():
+            _refuse_dates_as_text(columns)
+        raise
 
 
 @lru_cache(maxsize=1024)
@@ -93,6 +99,16 @@ class _RouteCalls(ast.NodeTransformer):
 def _times_one(values: Any) -> Any:
     """Conditions become 0 and 1. Dates cannot be multiplied, and stay as they are."""
     return values if holds_dates(values) else 1 * values
+
+
+def _refuse_dates_as_text(columns: Mapping[str, pd.Series]) -> None:
+    for name, column in columns.items():
+        levels = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+        if len(levels) and re.match(r"\d{4}-\d\d-\d\d", str(levels[0])):
+            raise DataError(
+                f"'{name}' holds dates as text, such as '{levels[0]}'. Convert it with "
+                f"pandas.to_datetime, or write as.Date({name})."
+            )
 
 
 def _refuse_huge_basis(

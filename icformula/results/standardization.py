@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from decimal import Decimal
-from numbers import Real
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -39,16 +38,13 @@ def standardize(
     for name, value in [("time", time), ("reference", reference)]:
         if np.ndim(value) != 0:
             raise ArgumentError(f"{name} is one value, not {value!r}.")
-    if isinstance(time, np.ndarray | np.generic):
-        time = time.item()
-    if not isinstance(time, Real | Decimal):
-        raise ArgumentError(f"Times must be numbers, not {time!r}.")
+    time = _as_time(time)
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     reference = settings[0] if reference is None else reference
     risks, covariance = _mean_risks(
-        subjects, curves, estimator, variable, float(time), [*settings, reference]
+        subjects, curves, estimator, variable, time, [*settings, reference]
     )
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
@@ -80,6 +76,13 @@ def standardize(
             "estimator": estimator,
         },
     )
+
+
+def _as_time(time: Any) -> float:
+    if np.asarray(time).dtype.kind in "biufO":
+        with suppress(TypeError, ValueError):
+            return float(time)
+    raise ArgumentError(f"Times must be numbers, not {time!r}.")
 
 
 def _default_values(subjects: Subjects, variable: str) -> list[Any]:

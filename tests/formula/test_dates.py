@@ -67,6 +67,12 @@ def test_other_ways_to_an_age(dated, years):
     assert_same_fit(quick(f"Surv_ic(L, R) ~ Z + {years}", dated, None), quick(IN_DAYS, dated, None))
 
 
+def test_dates_as_text_are_named(dated):
+    dated["text"] = dated.born.dt.strftime("%Y-%m-%d")
+    with pytest.raises(icf.DataError, match=r"'text' holds dates as text.*as.Date\(text\)"):
+        icf.Model("Surv_ic(L, R) ~ as.numeric(enrolled - text)", dated)
+
+
 def test_new_dates_may_be_text_but_not_numbers(dated):
     fit = quick("Surv_ic(L, R) ~ as.numeric(enrolled - as.Date('2010-01-01'))", dated, None)
     dated["day"] = (dated.enrolled - pd.Timestamp("2010-01-01")).dt.days
