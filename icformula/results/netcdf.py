@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,9 @@ from icformula.results.migration import migrate
 
 FORMAT = "icformula fit"
 FORMAT_VERSION = 2
+
+# The netCDF C library is not thread-safe, and xarray's own lock covers only some of the calls.
+_LIBRARY_LOCK = threading.RLock()
 
 _JSON_ATTRIBUTES = ("design", "description", "notes", "encoding")
 _ATTRIBUTES = (
@@ -36,7 +40,7 @@ _VARIABLES = {
 
 
 def write_netcdf(result: xr.DataTree | xr.Dataset, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as temporary:
+    with replacing(path) as temporary, _LIBRARY_LOCK:
         result.to_netcdf(temporary, engine="netcdf4")
 
 
@@ -45,7 +49,7 @@ def read_tree(path: str | os.PathLike[str]) -> xr.DataTree:
     if not file.is_file():
         raise FileError(f"There is no file '{path}'. Check the name and the working folder.")
     try:
-        with xr.open_datatree(file, engine="netcdf4", decode_times=False) as opened:
+        with _LIBRARY_LOCK, xr.open_datatree(file, engine="netcdf4", decode_times=False) as opened:
             _check_format(opened, path)
             tree = opened.load()
     except FileError:
