@@ -131,12 +131,10 @@ class Model:
             If a coefficient runs to infinity or the solver fails. The message names the term.
         """
         options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
-        cohort, specification = self._cohort, self._specification
         with one_blas_thread():
-            groundwork, result, cautions = analyse(cohort, self._target, specification, options)
-            tree = TreeBuilder(groundwork, result, options).build(
-                cautions, chose_baseline=specification.basis is None, keep_data=keep_data
-            )
+            analysis = analyse(self._cohort, self._target, self._specification, options)
+            cautions = analysis.review()
+            tree = TreeBuilder(analysis).build(cautions, keep_data)
         for caution in cautions:
             warn(caution)
-        return Fit(tree, cohort.context, trusted=True)
+        return Fit(tree, self._cohort.context, trusted=True)

@@ -9,7 +9,6 @@ import sys, warnings
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
 import icformula as icf
-from icformula.results.netcdf import write_netcdf
 
 data = icf.simulate(400, seed=1).assign(g=["a", "b"] * 200)
 study = icf.study({"n": 300, "q_s": 0.4}, 3)
@@ -18,7 +17,7 @@ def work(number):
     formula = "Surv_ic(L, R) ~ X + C(g) + bs(Z, df=3) | working(Xstar + g)"
     fit = icf.Model(formula, data, icf.CaseCohort(0.2)).fit(variance="sandwich")
     fit.to_netcdf(f"{sys.argv[1]}/{number % 3}.nc")
-    write_netcdf(study, f"{sys.argv[1]}/study{number}.nc")
+    study.to_netcdf(f"{sys.argv[1]}/study{number}.nc")
     return icf.open_fit(f"{sys.argv[1]}/{number % 3}.nc").coef.tolist()
 
 expected = work(0)

@@ -34,7 +34,7 @@ class Request:
         return cls(design, as_baseline(baseline), as_family(family), missing)
 
     def parse(self, text: str, frame: pd.DataFrame, reserved: Sequence[str] = ()) -> Formula:
-        indicators = self.design._columns() if self.design else ()
+        indicators = self.design.sampling_columns() if self.design else ()
         formula = parse_formula(text, frame.columns, [*reserved, *indicators])
         # A stated baseline often repeats a published analysis, which took exact times as given.
         response = replace(formula.response, believes_exact=self.baseline is not None)

@@ -50,11 +50,34 @@ class Result:
         return np.array([[values for values, _ in own], se])
 
 
+@dataclass(frozen=True)
+class Analysis:
+    """One target model, with the fits that it rests on."""
+
+    groundwork: Groundwork
+    result: Result
+    specification: Specification
+    options: Options
+    order_cautions: list[str]
+
+    def review(self) -> list[str]:
+        """All that the reader must know. It refuses a result that small strata have ruined."""
+        target, table = self.result.target, self.result.table()
+        names, was_stated = target.matrix.names, self.specification.basis is not None
+        return [
+            *cautions.shared_cautions(self.groundwork, self.options),
+            *cautions.slip_cautions(target.slips, self.groundwork.cohort, target.matrix),
+            *self.order_cautions,
+            *self.result.cautions,
+            *small_strata_cautions(target.solution, names, table),
+            *baseline_cautions(target.solution, names, table[1, -1], was_stated),
+        ]
+
+
 def analyse(
     cohort: Cohort, matrix: ModelMatrix, specification: Specification, options: Options
-) -> tuple[Groundwork, Result, list[str]]:
-    """Fit one target model. The list holds all that the reader of its result must know."""
-    of_order = check_order(cohort.outcomes, matrix)
+) -> Analysis:
+    order_cautions = check_order(cohort.outcomes, matrix)
     groundwork, solution = fit_all(cohort, matrix, specification)
     expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
     in_sample = cohort.plan.sampling.row_weights > 0
@@ -62,16 +85,7 @@ def analyse(
     (result,) = conclude(groundwork, [Target(matrix, solution, slips)], options)
     if isinstance(result, ConvergenceError):
         raise result
-    table = result.table()
-    notes = [
-        *cautions.shared_cautions(groundwork, options),
-        *cautions.slip_cautions(slips, cohort, matrix),
-        *of_order,
-        *result.cautions,
-        *small_strata_cautions(solution, matrix.names, table),
-        *baseline_cautions(solution, matrix.names, table[1, -1], specification.basis is not None),
-    ]
-    return groundwork, result, notes
+    return Analysis(groundwork, result, specification, options, order_cautions)
 
 
 def conclude(

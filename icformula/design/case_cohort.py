@@ -96,8 +96,6 @@ class CaseCohort:
         """The columns that say who was sampled, or with what chance."""
         return [v for v in (self.q_s, self.q_c, self.subcohort, self.sampled) if isinstance(v, str)]
 
-    _columns = sampling_columns
-
     def plan(self, roster: Roster) -> Plan:
         """The sample and its weights, checked against the cohort. :class:`Model` calls this."""
         cells = Cells.cross(roster, list(self.strata or ()))

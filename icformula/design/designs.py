@@ -29,9 +29,6 @@ class Design(Protocol):
     def plan(self, roster: Roster) -> Plan:
         """Find the sample and its probabilities in the cohort, and pass them to make_plan."""
 
-    def _columns(self) -> list[str]:
-        """The former name of sampling_columns."""
-
 
 _BY_NAME: dict[str, type[Design]] = {"CaseCohort": CaseCohort, "TwoPhase": TwoPhase}
 

@@ -73,8 +73,6 @@ class TwoPhase:
         """The columns that say who was sampled, or with what chance."""
         return [name for name in (self.sampled, self.prob, self.weights) if name]
 
-    _columns = sampling_columns
-
     def plan(self, roster: Roster) -> Plan:
         """The sample and its weights, checked against the cohort. :class:`Model` calls this."""
         column = self.prob or self.weights

@@ -86,11 +86,11 @@ def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
 def _least_variances(regression: Regression, term: int, side: Side, variances: Floats) -> Floats:
     """The variance that each estimator must give a coefficient whose scores are too few to show it.
 
-    For the events it is the model's variance, which needs no scores. The share of it that comes from
-    the side's c cases is multiplied by c / (c - 1), which brings the interval close to the exact
-    one for a Poisson count. Sampling adds the jackknife variance (HC3). The jackknife alone is used
-    if it is larger, as it is with an outlier. The update keeps the share of the sampling variance
-    that its own estimate says is left.
+    For the events it is the model's variance, which needs no scores. The share of it that comes
+    from the side's c cases is multiplied by c / (c - 1), which brings the interval close to the
+    exact one for a Poisson count. Sampling adds the jackknife variance (HC3). The jackknife alone
+    is used if it is larger, as it is with an outlier. The update keeps the share of the sampling
+    variance that its own estimate says is left.
     """
     solution, subject = regression.solution, regression.subject
     residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)

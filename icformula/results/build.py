@@ -16,7 +16,7 @@ from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
 from icformula.analysis.fits import Groundwork
-from icformula.analysis.run import Result
+from icformula.analysis.run import Analysis, Result
 from icformula.arrays import Floats
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
@@ -25,7 +25,6 @@ from icformula.engine.selection import design_effect
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
-from icformula.inference.options import Options
 from icformula.inference.proportionality import trend_score
 from icformula.results.describe import model_fields
 from icformula.results.kept_data import keep_columns
@@ -36,10 +35,16 @@ Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces
 
 @dataclass(frozen=True)
 class TreeBuilder:
-    groundwork: Groundwork
-    result: Result
-    options: Options
+    analysis: Analysis
     _indexes: dict[str, PandasIndex] = field(default_factory=dict)
+
+    @property
+    def groundwork(self) -> Groundwork:
+        return self.analysis.groundwork
+
+    @property
+    def result(self) -> Result:
+        return self.analysis.result
 
     @property
     def matrix(self) -> ModelMatrix:
@@ -53,8 +58,9 @@ class TreeBuilder:
     def inference(self) -> Inference:
         return self.result.inference
 
-    def build(self, cautions: list[str], *, chose_baseline: bool, keep_data: bool) -> xr.DataTree:
-        cohort, inference, options = self.groundwork.cohort, self.inference, self.options
+    def build(self, cautions: list[str], keep_data: bool) -> xr.DataTree:
+        cohort, inference, options = self.groundwork.cohort, self.inference, self.analysis.options
+        chose_baseline = self.analysis.specification.basis is None
         self._label(
             estimator=self.groundwork.estimators,
             term=self.matrix.names,
@@ -205,9 +211,9 @@ class TreeBuilder:
         matrix = to_target @ gain.matrix[:n_terms, used] @ np.linalg.inv(to_working)
         estimate, se = self.result.table()
         mcse = np.zeros(n_terms)
-        if self.options.gain == "draws":
+        if self.analysis.options.gain == "draws":
             mcse = se[1] * np.sqrt(
-                gain.distance / (self.options.draws - self.inference.n_failed - 1)
+                gain.distance / (self.analysis.options.draws - self.inference.n_failed - 1)
             )
 
         alone = []

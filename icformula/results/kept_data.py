@@ -12,7 +12,7 @@ from pandas.api import types
 
 from icformula.analysis.cohort import Cohort
 from icformula.data.columns import is_missing
-from icformula.formula.variables import plain_level
+from icformula.formula.variables import as_dates, holds_dates, plain_level
 
 
 def keep_columns(cohort: Cohort) -> xr.Dataset:
@@ -30,6 +30,10 @@ def restore_columns(kept: xr.Dataset) -> pd.DataFrame:
         values, attrs = variable.values, variable.attrs
         if attrs["kind"] in ("integer", "float"):
             values = pd.array(values, dtype="Int64") if attrs["kind"] == "integer" else values
+        elif attrs["kind"] in ("date", "duration"):
+            values = pd.to_timedelta(values, unit="us")
+            if attrs["kind"] == "date":
+                values = pd.Timestamp("1970-01-01") + values
         elif attrs["kind"] == "text":
             values = np.array([*json.loads(attrs["levels"]), None], dtype=object)[values]
         else:
@@ -40,6 +44,12 @@ def restore_columns(kept: xr.Dataset) -> pd.DataFrame:
 
 
 def _store(name: str, column: pd.Series) -> tuple[str, Any, dict[str, str]]:
+    if holds_dates(column):
+        dates = as_dates(column)
+        kind = "date" if dates.dtype.kind == "M" else "duration"
+        if kind == "date":
+            dates = dates - pd.Timestamp("1970-01-01", tz="UTC" if dates.dt.tz else None)
+        return "row", (dates / pd.Timedelta(1, "us")).to_numpy(), {"name": name, "kind": kind}
     if types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype):
         kind = "integer" if types.is_integer_dtype(column.dtype) else "float"
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -6,6 +6,7 @@ import json
 import os
 import threading
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,6 +38,16 @@ _VARIABLES = {
     "baseline": ("increments", "joint_cov", "knots", "center", "first_entry", "horizon"),
     "sampling": ("cohort", "sampled", "weighted"),
 }
+
+
+class LockedDataset(xr.Dataset):
+    """A Dataset that can be saved from several threads at once."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *args: Any, **options: Any) -> Any:
+        with _LIBRARY_LOCK:
+            return super().to_netcdf(*args, **options)
 
 
 def write_netcdf(result: xr.DataTree | xr.Dataset, path: str | os.PathLike[str]) -> None:

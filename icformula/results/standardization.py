@@ -13,8 +13,9 @@ from scipy.special import expit, logit
 
 from icformula.arrays import Floats
 from icformula.engine.families import link, link_slope
-from icformula.errors import ArgumentError, suggest
-from icformula.results.curves import Curves, Piece
+from icformula.errors import ArgumentError, quote, suggest, warn
+from icformula.inference.reliability import is_doubtful
+from icformula.results.curves import WITHHELD, Curves, Piece
 from icformula.results.periods import find_paths
 from icformula.results.subjects import Subjects
 
@@ -43,7 +44,7 @@ def standardize(
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     reference = settings[0] if reference is None else reference
-    risks, covariance = _mean_risks(
+    risks, covariance, shifts = _mean_risks(
         subjects, curves, estimator, variable, time, [*settings, reference]
     )
     if not np.all((risks > 0) & (risks < 1)):
@@ -53,18 +54,25 @@ def standardize(
     own, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
     signs = np.array([0, -z, z])[:, None]
 
-    def margins(variance: Floats) -> Floats:
-        return signs * np.sqrt(np.maximum(variance, 0))
+    def margins(variance: Floats, doubt: Floats) -> Floats:
+        se = np.sqrt(np.maximum(variance, 0))
+        return np.where(is_doubtful(doubt, se) & (se > 0) & (signs != 0), np.nan, signs * se)
 
     # Each interval is built on a scale that keeps it in range.
-    difference = risk - base
+    difference, relative = risk - base, shifts / risks[:, None]
+    of_risk = margins(own, shifts[:-1])
+    of_difference = margins(own - 2 * shared + of_base, shifts[:-1] - shifts[-1])
+    of_log_ratio = margins(
+        own / risk**2 - 2 * shared / (risk * base) + of_base / base**2, relative[:-1] - relative[-1]
+    )
     bands = [
-        expit(logit(risk) + margins(own) / (risk * (1 - risk))),
-        np.tanh(np.arctanh(difference) + margins(own - 2 * shared + of_base) / (1 - difference**2)),
-        risk
-        / base
-        * np.exp(margins(own / risk**2 - 2 * shared / (risk * base) + of_base / base**2)),
+        expit(logit(risk) + of_risk / (risk * (1 - risk))),
+        np.tanh(np.arctanh(difference) + of_difference / (1 - difference**2)),
+        risk / base * np.exp(of_log_ratio),
     ]
+    if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
+        named = quote(settings[k] for k in withheld)
+        warn(f"An interval where '{variable}' is {named} {WITHHELD}")
     ends = zip(["estimate", "lower", "upper"], np.stack(bands, axis=1), strict=True)
     return xr.Dataset(
         {name: (("quantity", "value"), end) for name, end in ends},
@@ -109,8 +117,8 @@ def _mean_risks(
     variable: str,
     time: float,
     settings: list[Any],
-) -> tuple[Floats, Floats]:
-    """The mean risk under each setting, and their covariance."""
+) -> tuple[Floats, Floats, Floats]:
+    """The mean risk under each setting, their covariance, and their doubtful directions."""
     cohort, encoding = subjects.cohort, subjects.matrix.encoding
     sampling, others = cohort.plan.sampling, [name for name in encoding.kinds if name != variable]
     # If the other covariates are known for everyone, the cohort itself is the best average.
@@ -151,7 +159,7 @@ def _mean_risks(
     covariance = (
         jacobian @ curves.covariance @ jacobian.T + cross + cross.T + of_average.T @ of_average
     )
-    return np.array(means), covariance
+    return np.array(means), covariance, jacobian @ curves.doubt
 
 
 def _risks_and_gradient(

@@ -71,7 +71,7 @@ def rejoin(
     frame = restore_columns(tree["data"].to_dataset()) if data is None else as_frame(data)
     design = load_design(tree.attrs["design"])
     formula = parse_formula(
-        tree.attrs["formula"], frame.columns, design._columns() if design else ()
+        tree.attrs["formula"], frame.columns, design.sampling_columns() if design else ()
     )
     formula = replace(formula, response=_as_it_was_read(formula.response, tree))
     context = borrowed.context(supplied, formula.factors())

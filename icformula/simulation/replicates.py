@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.analysis.request import Request
-from icformula.analysis.run import analyse
+from icformula.analysis.run import Analysis, analyse
 from icformula.arrays import Floats
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import check_design
@@ -78,33 +78,39 @@ class Protocol:
             formula, request = self.model(frame)
             frame.attrs = {}  # pandas would copy them at every step
             try:
-                sampled, lost, own_notes = self._fit(formula, frame, request, options, terms)
+                sampled = self._analyse(formula, frame, request, options, terms)
+                own_notes = sampled.review()
                 # The ceiling's standard errors are not what is being studied: skip its draws.
                 quick = replace(options, variance="sandwich", gain="influence")
-                full, _, _ = self._fit(formula, frame, replace(request, design=None), quick, terms)
+                full = self._analyse(formula, frame, replace(request, design=None), quick, terms)
             except (ConvergenceError, DataError) as error:
                 failures.append(str(error))
                 continue
-            results[:, row, : sampled.shape[1]], results[:, row, 2] = sampled, full[:, 0]
-            failed_draws += lost
+            own, ceiling = _select(sampled, terms), _select(full, terms)
+            results[:, row, : own.shape[1]], results[:, row, 2] = own, ceiling[:, 0]
+            failed_draws += sampled.result.inference.n_failed
             notes.append(own_notes)
         return Batch(results[0], results[1], failures, failed_draws, notes)
 
-    def _fit(
+    def _analyse(
         self,
         formula: Formula,
         frame: pd.DataFrame,
         request: Request,
         options: Options,
         terms: list[str],
-    ) -> tuple[Floats, int, list[str]]:
-        """Estimates and standard errors by estimator and term, the failed draws, and the notes."""
+    ) -> Analysis:
         cohort, specification = request.resolve(formula, frame, self.context)
         matrix = cohort.target_matrix(formula.target)
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
-        groundwork, result, notes = analyse(cohort, matrix, specification, options)
-        if groundwork.working is None and (cohort.working or cohort.plan.no_update):
-            raise ConvergenceError(f"There is no update: {groundwork.no_update}.")
-        columns = [matrix.names.index(term) for term in terms]
-        return result.table()[:, :, columns], result.inference.n_failed, notes
+        analysis = analyse(cohort, matrix, specification, options)
+        if analysis.groundwork.working is None and (cohort.working or cohort.plan.no_update):
+            raise ConvergenceError(f"There is no update: {analysis.groundwork.no_update}.")
+        return analysis
+
+
+def _select(analysis: Analysis, terms: list[str]) -> Floats:
+    """Estimates and standard errors, by estimator and term."""
+    names = analysis.result.target.matrix.names
+    return analysis.result.table()[:, :, [names.index(term) for term in terms]]

@@ -22,6 +22,7 @@ from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.options import GainSource, Options, Variance
 from icformula.limits import MAX_REPLICATES
 from icformula.parallel import check_jobs, run_tasks
+from icformula.results.netcdf import LockedDataset
 from icformula.results.summary import critical_value
 from icformula.simulation.checkpoints import Checkpoints, fingerprint
 from icformula.simulation.cohorts import simulate
@@ -131,7 +132,7 @@ def study(
     by_scenario = [[b for span in ranges if (b := batches[k, span])] for k in range(len(grid))]
     raw = _collect(axes, by_scenario, truths, replicates)
     result = performance(raw["estimate"], raw["se"], raw["truth"], z).merge(raw)
-    return result.assign_attrs(
+    return LockedDataset(result.data_vars, result.coords, result.attrs).assign_attrs(
         icformula_version=__version__,
         replicates=replicates,
         baseline=str(baseline),

@@ -33,7 +33,8 @@ def noted(formula, table, design=DESIGN, variance="sandwich"):
 @pytest.mark.parametrize("variance", ["sandwich", "bootstrap"])
 def test_a_mistyped_reference_level(data, variance, tmp_path):
     formula, typo = "Surv_ic(L, R) ~ X + Z + site", rows(data, cases=1)
-    fit, notes = noted(formula, data.assign(site=data.site.mask(typo, "Norht")), DESIGN, variance)
+    spoilt = data.assign(site=data.site.mask(typo, "Norht"))
+    fit, notes = noted(formula, spoilt, DESIGN, variance)
     assert f"1 case and no sampled non-case, in 1 of 1,500 rows ({typo.argmax()})" in notes
     assert "where it is 'Norht'" in notes and "(withheld)" in repr(fit)
     fit.to_netcdf(tmp_path / "fit.nc")
@@ -53,6 +54,9 @@ def test_a_mistyped_reference_level(data, variance, tmp_path):
     assert risks[1:, 1].isnull().all()
     with pytest.warns(icf.IcformulaWarning, match="test of 'site' is withheld"):
         assert np.isnan(fit.test("site")["p_value"].item())
+    with pytest.warns(icf.IcformulaWarning, match="where 'site' is 'Norht' is withheld"):
+        risks = fit.standardized_risk("site", 0.8, reference="North", data=spoilt)
+    assert risks["upper"].isnull().values.tolist() == [[True, False, False]] * 3
     assert len(fit.plot_forest().get_yticks()) == 4
 
 

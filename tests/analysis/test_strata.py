@@ -43,7 +43,8 @@ def centres(wilms):
             [0.09077, 0.01463],
         ),
         (
-            "Surv(start, start + days, relapsed) ~ histology + offset(0.4 * as.numeric(stage)) + strata(id % 17)",
+            "Surv(start, start + days, relapsed) ~ histology + offset(0.4 * as.numeric(stage))"
+            " + strata(id % 17)",
             [1.68231],
             [0.09796],
         ),
@@ -114,7 +115,7 @@ def test_matched_pairs_give_the_conditional_estimate_under_any_baseline():
 
 def test_intervals_in_tiny_strata_are_refused_and_in_small_ones_noted():
     formula = "Surv_ic(L, R) ~ x + strata(group)"
-    with pytest.raises(icf.DataError, match="rests on about 4 subjects.*limit is 15%"):
+    with pytest.raises(icf.DataError, match=r"rests on about 4 subjects.*limit is 15%"):
         quick(formula, matched_sets(4), None)
     with pytest.warns(icf.IcformulaWarning, match="about 20 subjects.*matters for 'x'"):
         quick(formula, matched_sets(20, 20), None)

@@ -95,3 +95,12 @@ def test_new_dates_may_be_text_but_not_numbers(dated):
 def test_a_duration_is_never_taken_for_a_number(dated, formula):
     with pytest.raises(icf.DataError, match=r"gives dates or durations.*as.numeric"):
         icf.Model(formula, dated)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_dates_are_kept_with_the_fit(dated, form, tmp_path):
+    table = dated.assign(**{name: FORMS[form](dated[name]) for name in DATES})
+    formula = "Surv_ic((negative - enrolled).dt.days, as.numeric(positive - enrolled)) ~ Z"
+    fit = icf.Model(formula, table).fit(variance="sandwich", keep_data=True)
+    fit.to_netcdf(tmp_path / "fit.nc")
+    assert_allclose(icf.open_fit(tmp_path / "fit.nc").influence(), fit.influence(data=table))
