@@ -19,8 +19,8 @@ from icformula.errors import (
     IcformulaWarning,
     UnavailableError,
 )
+from icformula.fit import Fit, open_fit
 from icformula.model import Model
-from icformula.results.fit import Fit, open_fit
 from icformula.scanning import scan
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.studies import study

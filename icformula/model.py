@@ -12,12 +12,12 @@ from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import Transformation
 from icformula.errors import warn
+from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
 from icformula.parallel import one_blas_thread
-from icformula.results.build import TreeBuilder
-from icformula.results.describe import describe_model
-from icformula.results.fit import Fit
+from icformula.presentation.printout import describe_model
+from icformula.storage.build import TreeBuilder
 
 
 class Model:

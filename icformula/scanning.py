@@ -34,8 +34,8 @@ from icformula.formula.parse import parse_formula
 from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.estimators import infer
 from icformula.inference.options import Options
+from icformula.inference.wald import wald_columns
 from icformula.parallel import check_jobs, one_blas_thread, run_tasks
-from icformula.results.summary import wald_columns
 
 _MARKERS_AT_ONCE = 50
 _BATCH_CELLS = 20_000_000  # the bootstrap holds a subjects-by-parameters matrix for each marker

@@ -25,11 +25,14 @@ from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.files import check_destination
+from icformula.fit import Fit, open_fit
 from icformula.model import Model
-from icformula.results.fit import Fit, open_fit
-from icformula.results.netcdf import write_netcdf
+from icformula.presentation.printout import report
+from icformula.presentation.summary import SummaryKind
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
+from icformula.storage.netcdf import write_netcdf
+from icformula.storage.stored_fit import StoredFit
 
 _READING = "table encoding sep decimal date_order skip_lines names na_values text_columns"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -135,7 +138,7 @@ def _given(args: Namespace, names: list[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
-def _show(fit: Fit, kind: str, args: Namespace) -> None:
+def _show(fit: Fit, kind: SummaryKind, args: Namespace) -> None:
     table = fit.summary(kind, level=args.level)
     if args.csv:
         flat = pd.DataFrame(table).rename_axis("term")
@@ -145,7 +148,7 @@ def _show(fit: Fit, kind: str, args: Namespace) -> None:
     elif kind == "draws":
         print(table.to_string(float_format="{:.4g}".format))
     else:
-        print(fit._report(args.level))
+        print(report(StoredFit(fit.datatree, {}, trusted=False), args.level))
 
 
 def _write_csv(table: pd.DataFrame) -> None:

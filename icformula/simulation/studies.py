@@ -20,14 +20,14 @@ from icformula.engine.families import Transformation, as_family
 from icformula.errors import ArgumentError, DataError, check_count, suggest, warn
 from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.options import GainSource, Options, Variance
+from icformula.inference.wald import critical_value
 from icformula.limits import MAX_REPLICATES
 from icformula.parallel import check_jobs, run_tasks
-from icformula.results.netcdf import LockedDataset
-from icformula.results.summary import critical_value
 from icformula.simulation.checkpoints import Checkpoints, fingerprint
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.performance import performance
 from icformula.simulation.replicates import ESTIMATORS, Batch, Generator, Protocol
+from icformula.storage.netcdf import LockedDataset
 
 _BATCH = 20
 

@@ -4,43 +4,51 @@ from __future__ import annotations
 
 import html
 import shutil
-from typing import Any
+import warnings
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr, ndtri
 
 from icformula.arrays import Floats
-from icformula.errors import check_fraction
+from icformula.errors import check_choice, check_fraction
+from icformula.inference.wald import ratio_names, wald_columns
+from icformula.storage.stored_fit import StoredFit
 
 ESTIMATOR_NAMES = {"ipw": "IPW", "update": "Update", "mle": "Full cohort"}
-_RATIOS = {0.0: ("hazard_ratio", "HR"), 1.0: ("odds_ratio", "OR")}
+
+SummaryKind = Literal["estimates", "draws"]
 
 
-def ratio_names(r: float) -> tuple[str, str]:
-    """What exp(coefficient) is called in a family: as a column, and in print."""
-    return _RATIOS.get(r, ("exp_estimate", "exp(coef)"))
+def summarize(stored: StoredFit, kind: SummaryKind, level: float) -> pd.DataFrame:
+    check_choice("kind", kind, get_args(SummaryKind))
+    return (
+        draws_table(stored.draws, level) if kind == "draws" else estimates_table(stored.tree, level)
+    )
 
 
-def critical_value(level: float) -> float:
-    check_fraction("level", level)
-    return float(ndtri(0.5 + level / 2))
+def best_series(stored: StoredFit, variable: str) -> pd.Series:
+    values = stored.estimates[variable].values[-1].copy()
+    return pd.Series(values, _terms(stored), name=stored.estimators[-1])
 
 
-def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[str, Floats]:
-    margin, ratio = critical_value(level) * se, ratio_names(r)[0]
-    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-        return {
-            "estimate": estimate,
-            "se": se,
-            "lower": estimate - margin,
-            "upper": estimate + margin,
-            ratio: np.exp(estimate),
-            f"{ratio}_lower": np.exp(estimate - margin),
-            f"{ratio}_upper": np.exp(estimate + margin),
-            "p_value": 2 * ndtr(-np.abs(estimate / se)),
-        }
+def best_covariance(stored: StoredFit) -> pd.DataFrame:
+    return pd.DataFrame(stored.estimates["cov"].values[-1].copy(), _terms(stored), _terms(stored))
+
+
+def _terms(stored: StoredFit) -> pd.Index:
+    return pd.Index(stored.estimates["term"].values.tolist(), name="term")
+
+
+def to_arviz(stored: StoredFit) -> Any:
+    draws = stored.draws.copy(deep=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 when imported
+        import arviz
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=draws)
+    return xr.DataTree.from_dict({"posterior": draws})
 
 
 def estimates_table(tree: xr.DataTree, level: float) -> Summary:

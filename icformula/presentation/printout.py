@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+import json
 import textwrap
 from collections.abc import Iterable
 
@@ -10,11 +12,11 @@ import pandas as pd
 from icformula.analysis.cohort import Cohort
 from icformula.analysis.fits import Specification
 from icformula.design.plan import STATUSES, Census
-from icformula.engine.families import Transformation
+from icformula.presentation.summary import estimates_table
+from icformula.storage.description import Fields, model_fields
+from icformula.storage.stored_fit import StoredFit
 
 _WIDTH = 100
-
-Fields = list[tuple[str, str]]
 
 
 def describe_model(cohort: Cohort, specification: Specification) -> str:
@@ -24,43 +26,42 @@ def describe_model(cohort: Cohort, specification: Specification) -> str:
         cohort, family, working, basis.label if basis else "auto, chosen by fit()"
     )
     notes = [*cohort.cautions, cohort.no_update and f"There will be no update: {cohort.no_update}."]
-    parts = [show_fields(fields)]
+    parts = [_show_fields(fields)]
     if cohort.design is not None:
         parts.append(_census_table(cohort.plan.census))
-    return "\n\n".join(filter(None, [*parts, show_notes(filter(None, notes))]))
+    return "\n\n".join(filter(None, [*parts, _show_notes(filter(None, notes))]))
 
 
-def model_fields(
-    cohort: Cohort, family: Transformation, working: list[str], baseline: str
-) -> Fields:
-    formula, census = cohort.formula, cohort.plan.census
-    target = f"{formula.response.text} ~ {formula.target}"
-    target += f" + cluster({formula.cluster})" if formula.cluster else ""
-    fields = [("Target", target)]
-    for number, terms in enumerate(working, start=1):
-        fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
-    fields += [("Family", str(family)), ("Baseline", baseline)]
-
-    subjects = f"{census.cohort.sum():,} subjects, {census.cohort[:, 1].sum():,} cases"
-    subjects += f", in {len(cohort.frame):,} rows" if formula.cluster else ""
-    if cohort.design is None:
-        fields.append(("Cohort", f"{subjects}, fully measured"))
-    else:
-        sampled = f"{census.sampled.sum():,} subjects, {census.sampled[:, 1].sum():,} cases"
-        fields += [("Design", repr(cohort.design)), ("Cohort", subjects), ("Sample", sampled)]
-        if cohort.plan.expensive:
-            fields.append(("Expensive", ", ".join(cohort.plan.expensive)))
-    counts = cohort.outcomes.censoring_counts()
-    fields.append(("Times", ", ".join(f"{n:,} {kind}" for kind, n in counts.items() if n)))
-    return fields
+def report(stored: StoredFit, level: float) -> str:
+    table = repr(estimates_table(stored.tree, level))
+    return "\n\n".join(
+        filter(None, [_show_fields(_fields(stored)), table, _show_notes(stored.notes)])
+    )
 
 
-def show_fields(fields: Fields) -> str:
+def report_as_html(stored: StoredFit) -> str:
+    head, notes = map(html.escape, (_show_fields(_fields(stored)), _show_notes(stored.notes)))
+    table = estimates_table(stored.tree, 0.95)._repr_html_()
+    return f"<pre>{head}</pre>\n{table}" + (f"\n<pre>{notes}</pre>" if notes else "")
+
+
+def _fields(stored: StoredFit) -> Fields:
+    attrs = stored.tree.attrs
+    variance = attrs["variance"]
+    if attrs["draws"]:
+        variance += f", {attrs['draws']:,} draws, seed {attrs['seed']}"
+    if attrs["gain"] == "draws" and "update" in stored.estimators:
+        variance += ", gain from the draws"
+    variance += ", small-sample corrected" if attrs["small_sample"] else ""
+    return [*map(tuple, json.loads(attrs["description"])), ("Variance", variance)]
+
+
+def _show_fields(fields: Fields) -> str:
     indent = max(len(name) for name, _ in fields) + 2
     return "\n".join(_wrap(f"{name}:".ljust(indent), text) for name, text in fields)
 
 
-def show_notes(notes: Iterable[str]) -> str:
+def _show_notes(notes: Iterable[str]) -> str:
     return "\n".join(_wrap("Note: ", note) for note in notes)
 
 

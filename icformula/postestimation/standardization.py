@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,30 @@ from icformula.arrays import Floats
 from icformula.engine.families import link, link_slope
 from icformula.errors import ArgumentError, quote, suggest, warn
 from icformula.inference.reliability import is_doubtful
-from icformula.results.curves import WITHHELD, Curves, Piece
-from icformula.results.periods import find_paths
-from icformula.results.subjects import Subjects
+from icformula.inference.wald import critical_value
+from icformula.postestimation.curves import WITHHELD, Curves, Piece
+from icformula.postestimation.periods import find_paths
+from icformula.postestimation.rejoin import Subjects, rejoin
+from icformula.storage.stored_fit import StoredFit
+
+Quantity = Literal["risk", "difference", "ratio"]
 
 _FEW_VALUES = 10
 _GRID_POINTS = 25
 
 
 def standardize(
-    subjects: Subjects,
-    curves: Curves,
-    estimator: str,
+    stored: StoredFit,
+    data: Any,
     variable: str,
     time: float,
     values: Sequence[Any] | None,
     reference: Any,
-    z: float,
+    level: float,
+    estimator: str | None,
 ) -> xr.Dataset:
+    estimator, z = stored.estimator(estimator), critical_value(level)
+    curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
     kinds = subjects.matrix.encoding.kinds
     if not isinstance(variable, str) or variable not in kinds:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
@@ -76,12 +82,13 @@ def standardize(
     ends = zip(["estimate", "lower", "upper"], np.stack(bands, axis=1), strict=True)
     return xr.Dataset(
         {name: (("quantity", "value"), end) for name, end in ends},
-        {"quantity": ["risk", "difference", "ratio"], "value": settings},
+        {"quantity": list(get_args(Quantity)), "value": settings},
         {
             "variable": variable,
             "time": float(time),
             "reference": str(reference),
             "estimator": estimator,
+            "level": level,
         },
     )
 

@@ -1,8 +1,8 @@
-"""Plots of results that are already computed. Importing this module imports matplotlib."""
+"""Plots of a fit. Importing this module imports matplotlib."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -13,9 +13,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from icformula.data.columns import level_label
-from icformula.results.summary import ESTIMATOR_NAMES, ratio_names
+from icformula.errors import ArgumentError, UnavailableError
+from icformula.inference.wald import ratio_names
+from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.postestimation.prediction import predict
+from icformula.presentation.summary import ESTIMATOR_NAMES, estimates_table
+from icformula.storage.stored_fit import StoredFit
+
+_CURVE_POINTS = 200
+_MOST_CURVES = 20
+_FEWEST_JOINED = 11  # values of a variable, for a line in place of points
 
 # Okabe and Ito's colour-blind-safe palette. Dashes and markers repeat it for print in grey.
 _COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
@@ -25,9 +35,10 @@ _RULE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # names are never markup
 
 
-def forest(summary: pd.DataFrame, level: float, r: float, ax: Axes | None) -> Axes:
+def forest(stored: StoredFit, terms: Sequence[str] | None, level: float, ax: Axes | None) -> Axes:
+    summary = estimates_table(stored.tree, level).loc[_plotted(stored, terms)]
     ax = _axes(ax, height=1.3 + 0.45 * len(summary))
-    ratio, short = ratio_names(r)
+    ratio, short = ratio_names(stored.family.r)
     estimators = list(summary.columns.unique(0))
     handles = {}
     for index, estimator in enumerate(estimators):
@@ -58,7 +69,24 @@ def forest(summary: pd.DataFrame, level: float, r: float, ax: Axes | None) -> Ax
     return ax
 
 
-def curves(prediction: xr.Dataset, names: Sequence[str], ax: Axes | None) -> Axes:
+def curves(
+    stored: StoredFit,
+    newdata: Any,
+    times: ArrayLike | None,
+    kind: Kind,
+    level: float,
+    estimator: str | None,
+    ax: Axes | None,
+) -> Axes:
+    frame, covariates = stored.encode(newdata)
+    if len(frame) > _MOST_CURVES:
+        raise ArgumentError(
+            f"newdata has {len(frame):,} rows, and a plot takes {_MOST_CURVES}. Pick a few."
+        )
+    if times is None:
+        times = np.linspace(*Curves.saved(stored, estimator).span(covariates), _CURVE_POINTS)
+    prediction = predict(stored, frame, times, kind, level, estimator).sortby("time")
+    names = _curve_names(frame, stored.encoding.kinds)
     ax = _axes(ax)
     handles = {}
     for row, (name, color, dash) in enumerate(zip(names, cycle(_COLORS), cycle(_DASHES))):
@@ -67,7 +95,6 @@ def curves(prediction: xr.Dataset, names: Sequence[str], ax: Axes | None) -> Axe
         ax.fill_between(
             own["time"], own["lower"], own["upper"], color=color, alpha=0.15, linewidth=0
         )
-    kind = prediction.attrs["kind"]
     ax.set(xlabel="Time", ylabel=kind.replace("_", " ").capitalize())
     ax.margins(x=0)
     if kind != "survival":
@@ -77,10 +104,21 @@ def curves(prediction: xr.Dataset, names: Sequence[str], ax: Axes | None) -> Axe
     return ax
 
 
-def standardized_risk(risks: xr.Dataset, quantity: str, joined: bool, ax: Axes | None) -> Axes:
+def _curve_names(frame: pd.DataFrame, variables: Iterable[str]) -> list[str]:
+    def short(value: object) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    varying = [name for name in variables if frame[name].nunique() > 1]
+    if not varying or all(isinstance(label, str) for label in frame.index):
+        return [str(label) for label in frame.index]
+    shown = [[f"{name} = {short(value)}" for value in frame[name]] for name in varying]
+    return [", ".join(parts) for parts in zip(*shown, strict=True)]
+
+
+def standardized_risk(risks: xr.Dataset, quantity: str, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     own = risks.sel(quantity=quantity)
-    if joined:
+    if risks["value"].dtype.kind in "fi" and risks.sizes["value"] >= _FEWEST_JOINED:
         own = own.sortby("value")
         ax.plot(own["value"], own["estimate"], color=_COLORS[0])
         ax.fill_between(
@@ -122,9 +160,12 @@ def goodness(both: xr.Dataset, by: str | None, ax: Axes | None) -> Axes:
     return ax
 
 
-def draws(drawn: xr.Dataset, estimates: xr.Dataset, term: str, ax: Axes | None) -> Axes:
+def draws(stored: StoredFit, term: str | None, ax: Axes | None) -> Axes:
     from scipy.stats import gaussian_kde
 
+    drawn, estimates, term = stored.draws, stored.estimates, _plotted(stored, term)[0]
+    if estimates["se"].sel(term=term).isnull().any():
+        raise UnavailableError(f"The spread of '{term}' {WITHHELD}")
     ax = _axes(ax)
     values = {name: drawn[name].sel(term=term).values[0] for name in estimates["estimator"].values}
     pooled = np.concatenate(list(values.values()))
@@ -147,6 +188,12 @@ def draws(drawn: xr.Dataset, estimates: xr.Dataset, term: str, ax: Axes | None) 
     ax.margins(x=0)
     _legend(ax, handles)
     return ax
+
+
+def _plotted(stored: StoredFit, terms: str | Sequence[str] | None) -> list[str]:
+    if not (names := stored.coefficient_names(terms)):
+        raise ArgumentError("There is no term to plot.")
+    return names
 
 
 def _axes(ax: Axes | None, height: float = 3.6) -> Axes:

@@ -8,29 +8,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats, Mask
+from icformula.arrays import Floats
 from icformula.engine.fitting import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, suggest, warn
 from icformula.inference.reliability import is_doubtful
-from icformula.results.curves import WITHHELD, Curves
-from icformula.results.summary import wald_columns
+from icformula.inference.wald import wald_columns
+from icformula.postestimation.curves import WITHHELD, Curves
+from icformula.storage.stored_fit import StoredFit
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _OPERATORS = r"\s()+\-*/=,"
 
 
 def wald_tests(
-    hypotheses: str | Sequence[str] | None,
-    curves: Curves,
-    columns: Mapping[str, str],
-    level: float,
+    stored: StoredFit, hypotheses: str | Sequence[str] | None, level: float, estimator: str | None
 ) -> pd.DataFrame:
-    """`columns` maps each coefficient's name to its term."""
+    """For each hypothesis C beta = v, the statistic is (C beta - v)' (C V C')^-1 (C beta - v)."""
+    curves, columns = Curves.saved(stored, estimator), stored.columns
     coefficients, terms = curves.coefficients, slice(len(columns))
     covariance, doubt = curves.covariance[terms, terms], curves.doubt[terms]
     by_term = _term_contrasts(columns)
@@ -63,10 +61,10 @@ def wald_tests(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
 
 
-def proportionality_tests(
-    scores: xr.Dataset, columns: Mapping[str, str], withheld: Mask
-) -> pd.DataFrame:
+def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
     """A coefficient without an interval has no trend to test either, and is left out."""
+    scores = stored.group("proportionality", "A model without covariates has nothing to test.")
+    columns, withheld = stored.columns, np.isnan(stored.estimates["se"].values[0])
     score, covariance = scores["score"].values * ~withheld, scores["cov"].values
     covariance = covariance * np.outer(~withheld, ~withheld)
     contrasts = _term_contrasts(columns) | {"GLOBAL": np.eye(len(score))}

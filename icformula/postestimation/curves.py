@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.special import log_ndtr
 
 from icformula.arrays import Floats, Mask
@@ -17,14 +16,10 @@ from icformula.engine.fitting import Covariates
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
+from icformula.storage.stored_fit import StoredFit
 
-KINDS = ("survival", "risk", "cumulative_hazard", "hazard")
+Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
 WITHHELD = "is withheld, since it rests on too few subjects. The fit's notes name them."
-
-
-def saved_basis(tree: xr.DataTree) -> Basis:
-    baseline = tree["baseline"].dataset
-    return Basis(baseline["knots"].values, int(baseline.attrs["degree"]), tree.attrs["baseline"])
 
 
 class Piece(NamedTuple):
@@ -53,12 +48,14 @@ class Curves:
     at_risk: Floats  # each stratum's sum of relative risks, at its start
 
     @classmethod
-    def saved(cls, tree: xr.DataTree, estimator: str) -> Curves:
-        baseline = tree["baseline"].dataset.sel(estimator=estimator)
+    def saved(cls, stored: StoredFit, estimator: str | None) -> Curves:
+        """Of the named estimator, or else the best."""
+        estimator = stored.estimator(estimator)
+        baseline = stored.tree["baseline"].dataset.sel(estimator=estimator)
         return cls(
-            Transformation(float(tree.attrs["family_r"])),
-            saved_basis(tree),
-            tree["estimates"].dataset["estimate"].sel(estimator=estimator).values,
+            stored.family,
+            stored.basis,
+            stored.estimates["estimate"].sel(estimator=estimator).values,
             baseline["increments"].values,
             baseline["joint_cov"].values,
             baseline["center"].values,
@@ -68,6 +65,11 @@ class Curves:
             baseline["doubt"].values,
             baseline["at_risk"].values,
         )
+
+    @property
+    def se(self) -> Floats:
+        """Of the coefficients, with those that are withheld from the reader."""
+        return np.sqrt(np.diag(self.covariance)[: len(self.coefficients)])
 
     def span(self, covariates: Covariates) -> tuple[float, float]:
         """The times at which the data say something about all these rows."""

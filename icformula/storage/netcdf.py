@@ -14,7 +14,7 @@ import xarray as xr
 from icformula._version import __version__
 from icformula.errors import FileError
 from icformula.files import replacing
-from icformula.results.migration import migrate
+from icformula.storage.migration import migrate
 
 FORMAT = "icformula fit"
 FORMAT_VERSION = 2

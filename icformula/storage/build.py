@@ -26,9 +26,9 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
-from icformula.results.describe import model_fields
-from icformula.results.kept_data import keep_columns
-from icformula.results.netcdf import FORMAT, FORMAT_VERSION
+from icformula.storage.description import model_fields
+from icformula.storage.kept_data import keep_columns
+from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 
 Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 

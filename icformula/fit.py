@@ -1,0 +1,388 @@
+"""Fit: what users hold after a fit. It documents each method, and leaves the work to others."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from icformula.errors import check_choice
+from icformula.postestimation import diagnostics, hypotheses, prediction
+from icformula.postestimation.curves import Kind
+from icformula.postestimation.standardization import Quantity, standardize
+from icformula.presentation import printout, summary
+from icformula.presentation.summary import SummaryKind
+from icformula.storage.netcdf import read_tree, write_netcdf
+from icformula.storage.stored_fit import StoredFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Estimator = Literal["update", "ipw", "mle"]
+
+
+class Fit:
+    """The result of :meth:`Model.fit` or :func:`open_fit`.
+
+    All that it knows is in :attr:`datatree`, so a reopened fit does what a fresh one does. It
+    holds no row of the data unless it was fitted with ``keep_data=True``. Every plot draws on
+    `ax`, or else on a new figure, and returns the axes.
+
+    Notes
+    -----
+    Where a coefficient rests on too few subjects for an honest interval, its standard error is
+    NaN, as are the limits and tests that depend on it. :attr:`notes` names the rows.
+    """
+
+    def __init__(
+        self, tree: xr.DataTree, context: Mapping[str, Any] | None = None, trusted: bool = False
+    ) -> None:
+        self._stored = StoredFit(tree, dict(context or {}), trusted)
+
+    def __repr__(self) -> str:
+        return printout.report(self._stored, level=0.95)
+
+    def _repr_html_(self) -> str:
+        return printout.report_as_html(self._stored)
+
+    @property
+    def datatree(self) -> xr.DataTree:
+        """Everything that the fit knows, as it is saved."""
+        return self._stored.tree
+
+    @property
+    def estimates(self) -> xr.Dataset:
+        """``estimate``, ``se`` and ``cov`` by estimator and term.
+
+        ``cases`` and ``non_cases`` count the subjects in the fit that each coefficient rests on.
+        """
+        return self._stored.estimates
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The bootstrap draws that converged, by chain, draw and term."""
+        return self._stored.draws
+
+    @property
+    def update(self) -> xr.Dataset:
+        """The working estimates, the covariance blocks, and the gain and shift that they give."""
+        return self._stored.update
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients of the best estimator that the data allow."""
+        return summary.best_series(self._stored, "estimate")
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of `coef`."""
+        return summary.best_series(self._stored, "se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `coef`."""
+        return summary.best_covariance(self._stored)
+
+    @property
+    def loglik(self) -> float:
+        """The target model's maximised weighted log-likelihood."""
+        return float(self._stored.tree.attrs["loglik"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know: dropped subjects, failed draws, a withheld update and so on."""
+        return self._stored.notes
+
+    def summary(self, kind: SummaryKind = "estimates", *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the results.
+
+        Parameters
+        ----------
+        kind : {"estimates", "draws"}
+            ``"estimates"`` sets the estimators side by side, with columns such as
+            ``("update", "se")``. ``"draws"`` describes the bootstrap draws as ArviZ does.
+        level : float
+            The coverage of the intervals.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> fit = icf.Model("Surv_ic(L, R) ~ Z", icf.simulate()).fit()
+        >>> list(fit.summary()["mle"].columns[:5])
+        ['estimate', 'se', 'lower', 'upper', 'hazard_ratio']
+        """
+        return summary.summarize(self._stored, kind, level)
+
+    def to_arviz(self) -> Any:
+        """The draws as the ``posterior`` group of the container that the installed ArviZ takes."""
+        return summary.to_arviz(self._stored)
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Save the fit for :func:`open_fit`. A failure leaves any earlier file whole."""
+        write_netcdf(self._stored.tree, path)
+
+    def predict(
+        self,
+        newdata: Any,
+        times: ArrayLike,
+        kind: Kind = "survival",
+        *,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """Predict a curve for each row of new data, with pointwise intervals.
+
+        Parameters
+        ----------
+        newdata : table, dict or None
+            The target model's variables. None will do for a model that has none.
+        times : float or sequence of float
+            Times within the follow-up. Later ones are refused, not extrapolated.
+        kind : {"survival", "risk", "cumulative_hazard", "hazard"}
+        level : float
+            The coverage of the intervals.
+        estimator : {"update", "ipw", "mle"}, optional
+            By default, the best that the fit has.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``lower`` and ``upper``, by ``row`` and ``time``.
+
+        See Also
+        --------
+        standardized_risk : The mean risk over the cohort, in place of one person's.
+        plot_curves : Draws these predictions.
+
+        Notes
+        -----
+        The intervals come from the delta method on the log of the cumulative baseline hazard times
+        exp(x'beta). Other causes of failure, such as death, count as censoring.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> fit = icf.Model("Surv_ic(L, R) ~ Z", icf.simulate()).fit()
+        >>> fit.predict({"Z": [0, 1]}, times=[0.25, 0.5, 1], kind="risk")["estimate"].shape
+        (2, 3)
+        """
+        return prediction.predict(self._stored, newdata, times, kind, level, estimator)
+
+    def standardized_risk(
+        self,
+        variable: str,
+        time: float,
+        values: Sequence[Any] | None = None,
+        *,
+        reference: Any = None,
+        data: Any = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """The cohort's mean risk by `time`, had everyone had each value of one variable.
+
+        Parameters
+        ----------
+        variable : str
+            A column in the target model.
+        time : float
+        values : sequence, optional
+            By default, a factor's levels, or a grid over the middle 95% of a measurement.
+        reference : optional
+            The value that differences and ratios compare with. By default, the first.
+        data : table
+            The cohort that was fitted. Not needed after ``keep_data=True``.
+        level, estimator
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``lower`` and ``upper``, by ``quantity`` (``"risk"``, ``"difference"``,
+            ``"ratio"``) and ``value``.
+
+        See Also
+        --------
+        predict : The risk of given people.
+
+        Notes
+        -----
+        Each subject's risk is predicted with `variable` set to the value, and with their other
+        covariates as they are. The mean is over the cohort if those are known for everyone, and
+        over the weighted sample if not. It is a causal effect only if the model holds all the
+        confounders.
+        """
+        return standardize(self._stored, data, variable, time, values, reference, level, estimator)
+
+    def test(
+        self,
+        hypothesis: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> pd.DataFrame:
+        """Wald tests, a row for each hypothesis.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str, optional
+            A linear equation such as ``"X + X:Z = 0"``; several joined by commas, tested jointly;
+            or a term such as ``"C(stage)"``, for all its columns. By default, every term.
+        level, estimator
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``chi2``, ``df`` and ``p_value``. For a single equation, also the estimate of its
+            coefficients' combination, with its interval and ratio.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> fit = icf.Model("Surv_ic(L, R) ~ Xstar + Z", icf.simulate()).fit()
+        >>> fit.test(["Xstar = Z", "Xstar = 0, Z = 0"])["df"].tolist()
+        [1, 2]
+        """
+        return hypotheses.wald_tests(self._stored, hypothesis, level, estimator)
+
+    def test_proportionality(self) -> pd.DataFrame:
+        """Test each term, and all together, for an effect that drifts with time.
+
+        This is a score test of proportional hazards, or of proportional odds in that family. Its
+        variance follows the design. The columns are ``chi2``, ``df`` and ``p_value``.
+
+        See Also
+        --------
+        goodness_of_fit : Shows where the fitted curves leave the data.
+
+        Notes
+        -----
+        The alternative adds a multiple of the baseline risk F(t) to a coefficient. The test finds
+        steady trends, and can miss an effect that rises and then falls.
+        """
+        return hypotheses.proportionality_tests(self._stored)
+
+    def efficiency(self) -> pd.DataFrame:
+        """What each working model buys: the update's efficiency relative to IPW, by term.
+
+        There is a row for each working model alone and, if there are several, one for them
+        together. All use the paper's variance formula, without the small-sample correction.
+        """
+        return diagnostics.efficiency(self._stored)
+
+    def influence(self, *, data: Any = None, estimator: Estimator | None = None) -> pd.DataFrame:
+        """How far each subject moves each coefficient, in standard errors, largest first.
+
+        A value of 0.3 says that the coefficient would be about 0.3 standard errors lower without
+        that subject. Rows keep their labels; a cluster has the label of its first row.
+
+        Parameters
+        ----------
+        data, estimator
+            As in :meth:`standardized_risk`.
+        """
+        return diagnostics.influence(self._stored, data, estimator)
+
+    def goodness_of_fit(self, by: str | None = None, *, data: Any = None) -> xr.Dataset:
+        """The model's mean survival curve beside the weighted Turnbull estimate.
+
+        Both come from the weighted sample, so the model's curve is that of the IPW fit.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column with up to 12 values, for a pair of curves in each group.
+        data
+            As in :meth:`standardized_risk`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``fitted`` and ``turnbull``, by ``group`` and ``time``.
+        """
+        return diagnostics.goodness_of_fit(self._stored, data, by)
+
+    def plot_forest(
+        self, terms: Sequence[str] | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the ratios of all or some `terms` with their intervals, IPW beside the update."""
+        return _plots().forest(self._stored, terms, level, ax)
+
+    def plot_curves(
+        self,
+        newdata: Any = None,
+        times: ArrayLike | None = None,
+        kind: Kind = "survival",
+        *,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot :meth:`predict` with its bands, by default over the whole follow-up.
+
+        The legend shows the rows' labels if they are text, and else the values that differ.
+        """
+        return _plots().curves(self._stored, newdata, times, kind, level, estimator, ax)
+
+    def plot_standardized_risk(
+        self,
+        variable: str,
+        time: float,
+        values: Sequence[Any] | None = None,
+        *,
+        quantity: Quantity = "risk",
+        reference: Any = None,
+        data: Any = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot one `quantity` of :meth:`standardized_risk`: "risk", "difference" or "ratio"."""
+        check_choice("quantity", quantity, get_args(Quantity))
+        risks = self.standardized_risk(
+            variable, time, values, reference=reference, data=data, level=level, estimator=estimator
+        )
+        return _plots().standardized_risk(risks, quantity, ax)
+
+    def plot_goodness_of_fit(
+        self, by: str | None = None, *, data: Any = None, ax: Axes | None = None
+    ) -> Axes:
+        """Plot :meth:`goodness_of_fit`: fitted curves over the weighted Turnbull estimate."""
+        return _plots().goodness(self.goodness_of_fit(by, data=data), by, ax)
+
+    def plot_draws(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the draws of one `term`, by default the first, before and after the update."""
+        return _plots().draws(self._stored, term, ax)
+
+
+def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:
+    """Open a fit that :meth:`Fit.to_netcdf` saved. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    context : dict, optional
+        Your own functions that the formula calls, by name. Only predictions and the methods that
+        take `data` need them.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> icf.Model("Surv_ic(L, R) ~ Z", icf.simulate()).fit().to_netcdf("fit.nc")
+    >>> list(icf.open_fit("fit.nc").coef.index)
+    ['Z']
+    """
+    return Fit(read_tree(path), context)
+
+
+def _plots() -> ModuleType:
+    """Imported on first use, since matplotlib is slow to load."""
+    from icformula.presentation import plots
+
+    return plots

@@ -1,0 +1,1 @@
+"""What is computed from a stored fit: risks, tests and diagnostics."""

@@ -1,0 +1,96 @@
+"""What each working model buys, who moves the coefficients, and how well the curves fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from icformula.arrays import Floats
+from icformula.data.columns import crossed_levels, get_column, is_missing
+from icformula.engine.families import link
+from icformula.errors import DataError, name_rows
+from icformula.inference.turnbull import turnbull
+from icformula.postestimation.curves import Curves
+from icformula.postestimation.rejoin import Subjects, rejoin
+from icformula.storage.stored_fit import StoredFit
+
+_GRID_POINTS = 400
+_MOST_GROUPS = 12
+_ROWS_AT_ONCE = 4096
+
+
+def efficiency(stored: StoredFit) -> pd.DataFrame:
+    update = stored.update
+    table = update["efficiency_alone"].to_pandas()
+    if len(table) > 1:
+        before = update["sigma11"].values.diagonal()
+        saved = (update["gain"] * update["sigma12"]).sum("working_term").values
+        table = pd.concat(
+            [table, pd.DataFrame([before / (before - saved)], ["together"], table.columns)]
+        )
+    return table.rename_axis(index="working_model")
+
+
+def influence(stored: StoredFit, data: Any, estimator: str | None) -> pd.DataFrame:
+    subjects, estimator = rejoin(stored, data), stored.estimator(estimator)
+    cohort, names = subjects.cohort, subjects.matrix.names
+    scaled = subjects.influence(estimator)[:, : len(names)] / Curves.saved(stored, estimator).se
+    _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
+    table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
+    return table.iloc[np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")]
+
+
+def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
+    curves, subjects = Curves.saved(stored, stored.estimators[0]), rejoin(stored, data)
+    cohort, covariates = subjects.cohort, subjects.matrix.covariates
+    rows = covariates.rows
+    groups = pd.Categorical(np.full(len(rows), "all"))
+    if by is not None:
+        column = get_column(cohort.frame, by).iloc[rows]
+        if (missing := is_missing(column)).any():
+            raise DataError(
+                f"'{by}' is missing in {name_rows(missing, column.index)} of the sample."
+            )
+        groups = crossed_levels([column])
+        if len(groups.categories) > _MOST_GROUPS:
+            raise DataError(
+                f"'{by}' has {len(groups.categories):,} values; the limit is {_MOST_GROUPS}. "
+                "Group it first, as with pandas.qcut."
+            )
+    times = np.linspace(curves.first_entry.min(), curves.horizon.max(), _GRID_POINTS)
+    shape = (len(groups.categories), len(times))
+    fitted, observed = np.full(shape, np.nan), np.full(shape, np.nan)
+    for index in range(shape[0]):
+        own = rows[groups.codes == index]
+        outcomes, weights = cohort.outcomes[own], cohort.plan.sampling.row_weights[own]
+        seen = times <= outcomes.last_seen.max()
+        observed[index, seen] = turnbull(outcomes, weights, times[seen])
+        fitted[index, seen] = _marginal_survival(subjects, curves, own, times[seen])
+    variables = {"fitted": (("group", "time"), fitted), "turnbull": (("group", "time"), observed)}
+    return xr.Dataset(variables, {"group": groups.categories.tolist(), "time": times})
+
+
+def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Floats) -> Floats:
+    """The product-limit curve that the model expects; without late entry, its mean survival."""
+    before, after = np.zeros((2, len(times) - 1))
+    design = curves.design_at_entry(times)
+    for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
+        covariates, entry = (
+            subjects.matrix.covariates.on(block),
+            subjects.cohort.outcomes.entry[block],
+        )
+        increments, risk = curves.increments[covariates.stratum], curves.relative_risk(covariates)
+        at_entry = np.sum(curves.design_at_entry(entry) * increments, axis=1, keepdims=True)
+        hazard = link(curves.family, increments @ design.T * risk)
+        hazard -= link(curves.family, at_entry * risk)
+        survival = np.exp(-np.maximum(hazard, 0))
+        present = subjects.cohort.plan.sampling.row_weights[block, None] * (
+            entry[:, None] < times[1:]
+        )
+        before += np.sum(present * survival[:, :-1], axis=0)
+        after += np.sum(present * survival[:, 1:], axis=0)
+    steps = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    return np.append(1, np.cumprod(steps))

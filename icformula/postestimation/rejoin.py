@@ -1,0 +1,110 @@
+"""A fit joined again with its cohort, for what needs subject-level data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import block_diag
+
+from icformula.analysis.cohort import Cohort, assemble
+from icformula.analysis.fits import Groundwork, Specification, fit_all
+from icformula.arrays import Floats
+from icformula.data.columns import as_frame
+from icformula.design.designs import load_design
+from icformula.engine.fitting import Solution
+from icformula.errors import DataError, UnavailableError
+from icformula.formula.encoding import ModelMatrix
+from icformula.formula.parse import parse_formula
+from icformula.formula.response import Response
+from icformula.formula.scope import borrow
+from icformula.formula.terms import as_factor
+from icformula.inference.linearisation import linearise
+from icformula.parallel import one_blas_thread
+from icformula.postestimation.curves import Curves
+from icformula.storage.kept_data import restore_columns
+from icformula.storage.stored_fit import StoredFit
+
+
+@dataclass(frozen=True)
+class Subjects:
+    stored: StoredFit
+    groundwork: Groundwork
+    matrix: ModelMatrix
+    solution: Solution
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.groundwork.cohort
+
+    def influence(self, estimator: str) -> Floats:
+        """Subjects by parameters, with the coefficients in the user's units."""
+        working = self.groundwork.working if estimator == "update" else None
+        corrected = bool(self.stored.tree.attrs["small_sample"])
+        linear = linearise(self.solution, working, self.cohort.plan.sampling, corrected)
+        own, solution = linear.estimators[-1], self.solution
+        n_increments = len(solution.parameters) - solution.n_terms
+        to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
+        return own.values * own.inflation @ to_units
+
+
+def rejoin(stored: StoredFit, data: Any) -> Subjects:
+    """Solve the saved model again on `data`, and make sure that it is the same cohort."""
+    tree = stored.tree
+    if data is None and "data" not in tree.children:
+        raise UnavailableError(
+            "This needs the cohort, and a fit holds no subject-level data. Pass the table as "
+            "data=, or fit with keep_data=True."
+        )
+    frame = restore_columns(tree["data"].to_dataset()) if data is None else as_frame(data)
+    design = load_design(tree.attrs["design"])
+    formula = parse_formula(
+        tree.attrs["formula"], frame.columns, design.sampling_columns() if design else ()
+    )
+    formula = replace(formula, response=_as_it_was_read(formula.response, tree))
+    context = stored.context(formula.factors(), frame.columns)
+    borrow(formula.factors(), frame, context)
+
+    missing = "drop" if tree.attrs["dropped_subjects"] else "raise"
+    with one_blas_thread():
+        cohort = assemble(formula, frame, design, context, missing)
+        if not (cleaned := bool(tree.attrs["cleaned"])):
+            cohort = replace(cohort, outcomes=replace(cohort.outcomes, enters_at_once=False))
+        times, knots = cohort.outcomes.times(), stored.basis.knots
+        if times.min() >= knots[0] and times.max() <= knots[-1]:
+            matrix = cohort.target_matrix(formula.target)
+            partial = bool(tree.attrs["partial_likelihood"])
+            # Choosing the baseline again matters only if that choice swayed the working terms.
+            was_chosen = cleaned and tree.attrs["auto_baseline"]
+            for basis in [stored.basis, None] if was_chosen else [stored.basis]:
+                specification = Specification(stored.family, basis, partial, tames=cleaned)
+                groundwork, solution = fit_all(cohort, matrix, specification)
+                if _reproduces(subjects := Subjects(stored, groundwork, matrix, solution)):
+                    return subjects
+    raise DataError("These are not the data that the model was fitted to. Pass that table.")
+
+
+def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:
+    if not tree.attrs["cleaned"]:
+        return replace(response, arguments=response.arguments | {"resolution": as_factor("0")})
+    return replace(response, believes_exact=not tree.attrs["auto_baseline"])
+
+
+def _reproduces(subjects: Subjects) -> bool:
+    stored, solution, working = subjects.stored, subjects.solution, subjects.groundwork.working
+    tree, saved = stored.tree, Curves.saved(stored, stored.estimators[0])
+    if subjects.matrix.names != list(stored.columns):
+        return False
+    if (working is None) == ("update" in tree.children):
+        return False
+    coefficients = solution.scaling.matrix @ solution.parameters[: solution.n_terms]
+    return bool(
+        subjects.cohort.plan.census.cohort.sum() == tree["sampling"].dataset["cohort"].sum()
+        and np.isclose(solution.loglik, tree.attrs["loglik"], rtol=1e-9)
+        and np.all(np.abs(coefficients - saved.coefficients) < 1e-4 * saved.se)
+        and (
+            not working or np.isclose(working.loglik, tree["update"].attrs["working_loglik"], 1e-9)
+        )
+    )

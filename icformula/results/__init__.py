@@ -1,1 +1,0 @@
-"""Fit, and what it prints, predicts, tests, plots and saves."""

@@ -1,0 +1,1 @@
+"""The stored form of a fit: one tree of labelled arrays, and its NetCDF file."""
