@@ -53,36 +53,40 @@ def _detect(events: Floats, n_rows: int, is_believed: bool) -> tuple[Floats, flo
     """Where each event's interval starts, which is at the event if it is exact; and the unit."""
     times, position, counts = np.unique(events, return_inverse=True, return_counts=True)
     is_pile = counts >= np.maximum(PILE * n_rows, np.where(times == times[0], 2, 3))
-    mostly_tied = len(events) >= 2 * len(times)
+    mostly_tied = len(events) >= 2 * len(times) and counts[counts > 1].sum() > 0.8 * len(events)
+    unit = _recording_unit(times, counts, mostly_tied)
     if is_believed:
         matters = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
     else:
-        matters = mostly_tied or is_pile.any()
+        matters = is_pile.any() or (unit is not None and len(events) >= 2 * len(times))
     if not matters:
         return events, None
 
     previous = np.append(0, times[:-1])
-    unit = _recording_unit(times, counts, mostly_tied)
-    if unit is None:
-        gaps = times - previous
-        start = np.where(is_pile, times - np.minimum(gaps, np.median(gaps)), times)
-    else:
-        # Months are 28 to 31 days long, and 0.08 or 0.09 years.
-        start = np.where(times - previous < 1.5 * unit, previous, times - unit)
+    width = unit or float(np.median(times - previous))
+    # Months are 28 to 31 days long, and 0.08 or 0.09 years.
+    start = np.where(times - previous < 1.5 * width, previous, times - width)
+    if unit is None and not mostly_tied:
+        start = np.where(is_pile, start, times)
     return start[position], unit
 
 
 def _recording_unit(times: Floats, counts: Floats, mostly_tied: bool) -> float | None:
+    """The step of the grid that the times lie on, or None if they are irregular."""
     gaps = np.diff(times)
     if len(gaps) == 0:
         return None
     if mostly_tied:
         # The usual gap between busy times, which a few stray values do not change.
         weights = np.minimum(counts[:-1], counts[1:])
-        if np.sum(counts[counts > 1]) > 0.8 * counts.sum():
-            return float(np.quantile(gaps, 0.25, weights=weights, method="inverted_cdf"))
-    steps = gaps / gaps.min()
-    return float(gaps.min()) if np.allclose(steps, steps.round(), rtol=0, atol=1e-3) else None
+        unit = float(np.quantile(gaps, 0.25, weights=weights, method="inverted_cdf"))
+        if np.average(_is_whole(gaps / unit, 0.15), weights=weights) > 0.7:
+            return unit
+    return float(gaps.min()) if _is_whole(gaps / gaps.min(), 1e-3).all() else None
+
+
+def _is_whole(values: Floats, tolerance: float) -> Mask:
+    return (np.abs(values - values.round()) <= tolerance) & (values > 0.5)
 
 
 def _merge_near_times(*columns: Floats) -> list[Floats]:

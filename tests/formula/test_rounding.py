@@ -114,6 +114,11 @@ def test_scattered_ties_in_days_stay_exact(wilms):
     assert "571 exact" in repr(icf.Model("Surv(L, relapsed) ~ age", wilms))
 
 
+def test_exact_times_that_two_outcomes_share_stay_exact():
+    twice = pd.concat([registry(lambda t: t)] * 2)
+    assert f"{twice.event.sum():,} exact" in repr(icf.Model("Surv(time, event) ~ x", twice))
+
+
 def test_exact_times_beside_intervals_are_believed_only_under_a_stated_baseline(shared):
     data, formula = shared("diabetic_nephropathy"), "Surv_ic(left, right) ~ gender"
     assert "595 recorded to 1" in repr(icf.Model(formula, data))

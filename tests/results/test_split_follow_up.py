@@ -78,6 +78,7 @@ def test_split_rows_for_each_of_two_outcomes(people):
         risks("x + x:late + z + cluster(id)", table, 4)
 
 
+@pytest.mark.filterwarnings("ignore:The baseline")
 def test_split_rows_without_a_cluster_are_refused(people):
     entering_late = people.assign(start=people.stop.clip(upper=1) * (people.id % 2) / 2)
     for table in (split(people).drop(columns=["id", "z"]), split(entering_late)):
