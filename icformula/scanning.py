@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -42,11 +42,12 @@ _BATCH_CELLS = 20_000_000  # the bootstrap holds a subjects-by-parameters matrix
 
 @dataclass(frozen=True)
 class _Outcome:
-    """One marker's estimates and standard errors by estimator and term, or why there are none."""
+    """One marker's results, or why there are none."""
 
-    values: Floats | None = None
+    values: Floats | None = None  # estimates and standard errors, by estimator and term
     terms: Sequence[str] = ()
     note: str = ""
+    p_values: Floats | None = None  # of the score test, by estimator
 
 
 def scan(
@@ -69,7 +70,8 @@ def scan(
 ) -> xr.Dataset:
     """Fit one model to each of many expensive markers.
 
-    Each marker gets the result that :meth:`Model.fit` would give it. The working models are
+    Each marker gets the estimates that :meth:`Model.fit` would give it, and a p-value that stays
+    right for skewed, sparse and heavy-tailed markers and rare alleles. The working models are
     fitted once. A marker that cannot be fitted, or has holes in the sample, is reported and does
     not stop the rest.
 
@@ -83,18 +85,32 @@ def scan(
     markers : list of str
         The markers' columns.
     variance, draws, seed, small_sample, n_jobs, progress
-        As in :meth:`Model.fit`, except that the sandwich, which adds no Monte Carlo error to
-        small p-values, is the default.
+        As in :meth:`Model.fit`, except that the sandwich is the default. The score test does not
+        depend on them.
     level : float
         The coverage of the intervals.
 
     Returns
     -------
     xarray.Dataset
-        ``estimate``, ``se``, ``lower``, ``upper``, the ratio with its limits, ``p_value`` and
-        ``fdr`` by ``marker``, ``estimator`` and ``term``, for the terms that contain the marker.
-        ``fdr`` is Benjamini and Hochberg's adjusted p-value across the fitted markers. ``failed``
-        and ``note`` say which markers have no result, and why.
+        ``estimate``, ``se``, ``lower``, ``upper``, the ratio with its limits, ``p_value``,
+        ``wald_p_value`` and ``fdr`` by ``marker``, ``estimator`` and ``term``, for the terms that
+        contain the marker. ``calibrated`` says for which markers ``p_value`` is the score test's;
+        for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's adjustment of
+        ``p_value`` across the markers that have one. ``failed`` and ``note`` say which markers
+        have no estimate, and why. A marker whose coefficient is infinite still has its score test.
+
+    Notes
+    -----
+    The score test uses one fit of the model without the marker. Its statistic is the sum over the
+    sample of weight x martingale residual x marker, after the covariates are regressed out of the
+    marker. Its tail probability comes from a saddlepoint approximation, in which the markers are
+    fixed and the residuals are random.
+
+    The test needs the marker to give one column, as ``marker``, ``scale(marker)``,
+    ``log(marker)`` and ``I(marker > 0)`` do. A spline of the marker, or the marker together with
+    its interaction, has only Wald tests, and a warning says so. Wald tests and the intervals can
+    be far too confident unless the marker is roughly normal.
 
     Examples
     --------
@@ -146,11 +162,7 @@ def scan(
         outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
     ]
     result = _tabulate(names, outcomes, groundwork, level)
-    if len(failed := result["marker"].values[result["failed"].values]):
-        cautions.append(
-            f"{len(failed):,} of {len(names):,} markers could not be fitted ({quote(failed, 3)}). "
-            "The result's 'note' says why."
-        )
+    cautions += _marker_cautions(result, has_null_fit=model.test is not None)
     for caution in cautions:
         warn(caution)
     return result.assign_attrs(
@@ -166,10 +178,13 @@ def scan(
 
 
 def _scan_batch(model: MarkerModel, options: Options, markers: pd.DataFrame) -> list[_Outcome]:
-    outcomes, fitted = {}, {}
+    outcomes, fitted, tested = {}, {}, {}
     for name in markers.columns:
         try:
-            fitted[name] = model.fit(markers[name])
+            encoded = model.encode(markers[name])
+            if encoded.tested is not None:
+                tested[name] = encoded
+            fitted[name] = model.fit(encoded.matrix), encoded.columns
         except (DataError, FormulaError, ConvergenceError) as error:
             outcomes[name] = _Outcome(note=str(error))
     groundwork, targets = model.groundwork, [target for target, _ in fitted.values()]
@@ -184,14 +199,16 @@ def _scan_batch(model: MarkerModel, options: Options, markers: pd.DataFrame) -> 
             continue
         values = inference.table(target.scaling)[:, :, list(columns.values())]
         outcomes[name] = _Outcome(values, list(columns), " ".join(fit_cautions(target, inference)))
+    if model.test is not None and tested:
+        p_values = model.test.p_values(np.array([own.tested for own in tested.values()]))
+        for (name, encoded), row in zip(tested.items(), p_values, strict=True):
+            outcomes[name] = replace(outcomes[name], terms=list(encoded.columns), p_values=row)
     return [outcomes[name] for name in markers.columns]
 
 
 def _tabulate(
     names: list[str], outcomes: list[_Outcome], groundwork: Groundwork, level: float
 ) -> xr.Dataset:
-    from scipy.stats import false_discovery_control
-
     terms = list(dict.fromkeys(term for outcome in outcomes for term in outcome.terms))
     if not terms:
         raise DataError(f"No marker could be fitted. For '{names[0]}': {outcomes[0].note}")
@@ -200,16 +217,55 @@ def _tabulate(
         if outcome.values is not None:
             values[:, index][..., [terms.index(term) for term in outcome.terms]] = outcome.values
     columns = wald_columns(values[0], values[1], level, groundwork.family.r)
-    columns["fdr"] = np.full_like(values[0], np.nan)
-    for term in range(len(terms)):
-        fitted = np.isfinite(columns["p_value"][:, :, term]).all(axis=1)
-        adjusted = false_discovery_control(columns["p_value"][fitted, :, term], axis=0)
-        columns["fdr"][fitted, :, term] = adjusted
+    wald = columns["p_value"].copy()
+    for index, outcome in enumerate(outcomes):
+        if outcome.p_values is not None:
+            columns["p_value"][index, :, terms.index(outcome.terms[0])] = outcome.p_values
+    columns["fdr"] = np.apply_along_axis(_benjamini_hochberg, 0, columns["p_value"])
+    columns["wald_p_value"] = wald
     variables: dict[str, Any] = {
         k: (("marker", "estimator", "term"), v) for k, v in columns.items()
     }
+    variables["calibrated"] = ("marker", [outcome.p_values is not None for outcome in outcomes])
     variables["failed"] = ("marker", [outcome.values is None for outcome in outcomes])
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
     return xr.Dataset(
         variables, {"marker": names, "estimator": groundwork.estimators, "term": terms}
     )
+
+
+def _benjamini_hochberg(p_values: Floats) -> Floats:
+    """A missing p-value stays missing, and does not count as a test."""
+    from scipy.stats import false_discovery_control
+
+    adjusted, present = np.full_like(p_values, np.nan), np.isfinite(p_values)
+    if present.any():
+        adjusted[present] = false_discovery_control(p_values[present])
+    return adjusted
+
+
+def _marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
+    names, failed, calibrated = (result[key].values for key in ("marker", "failed", "calibrated"))
+    cautions = []
+    if failed.any():
+        cautions.append(
+            f"{failed.sum():,} of {len(names):,} markers could not be fitted "
+            f"({quote(names[failed], 3)}). The result's 'note' says why."
+        )
+        if n_tested := int(np.sum(failed & calibrated)):
+            cautions[-1] += f" The score test still gives a p-value and an fdr for {n_tested:,}."
+    if (wald := ~failed & ~calibrated).any():
+        reason = (
+            "the marker gives more than one column, as in an interaction, a spline or a factor "
+            "with several levels. Scan with one column, such as scale(marker), and fit the larger "
+            "model to the markers that it finds"
+            if has_null_fit
+            else "the model without the marker has no finite fit. Fit that model to see why"
+        )
+        cautions.append(
+            f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
+            f"({quote(names[wald], 3)}), because {reason}. Their p_value and fdr come from the "
+            "Wald test, which finds effects in noise if a marker is skewed, sparse or "
+            "heavy-tailed. The result's 'calibrated' says which markers these are."
+        )
+    return cautions

@@ -11,11 +11,21 @@ import pandas as pd
 
 from icformula.analysis import checks
 from icformula.analysis.fits import Groundwork
+from icformula.analysis.null_model import prepare_test
+from icformula.arrays import Floats
 from icformula.data.columns import get_column, is_missing
 from icformula.engine.fitting import Solution
 from icformula.engine.layout import Layout
-from icformula.errors import ArgumentError, DataError, FormulaError, name_rows, quote
-from icformula.formula.encoding import build_matrix
+from icformula.errors import (
+    ArgumentError,
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    name_rows,
+    quote,
+)
+from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.inference.score_test import ScoreTest
 
 PLACEHOLDER = "marker"
 
@@ -43,11 +53,22 @@ def stand_in(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
+class MarkerMatrix:
+    """The target's matrix for one marker."""
+
+    matrix: ModelMatrix
+    columns: dict[str, int]  # the positions of the coefficients that involve the marker, by name
+    tested: Floats | None  # the marker's column, if the score test applies to it
+
+
+@dataclass(frozen=True)
 class MarkerModel:
     groundwork: Groundwork
     sample: pd.DataFrame  # the target's other variables, on the sampled rows
     layout: Layout
     chooses_baseline: bool  # for each marker, as Model does when everyone is measured
+    n_shared: int  # columns of the model without the marker
+    test: ScoreTest | None  # None if that model cannot be fitted
 
     @classmethod
     def share(cls, groundwork: Groundwork, choose: bool) -> MarkerModel:
@@ -57,15 +78,22 @@ class MarkerModel:
         if (others.strata, others.offsets) != (target.strata, target.offsets):
             raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
         # Whatever is wrong without the marker is wrong for them all: say so once.
-        layout = groundwork.lay_out(cohort.target_matrix(others).covariates)
+        shared = cohort.target_matrix(others)
+        layout = groundwork.lay_out(shared.covariates)
+        choose = choose and cohort.is_census
+        try:
+            test = prepare_test(groundwork, shared, choose)
+        except ConvergenceError:
+            test = None
         variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
         sample = cohort.frame[variables].iloc[rows]
         # Workers need the number of rows, but none of the table's thousands of columns.
         slim = replace(cohort, frame=cohort.frame[[]], working=(), original=None)
-        return cls(replace(groundwork, cohort=slim), sample, layout, choose and cohort.is_census)
+        return cls(
+            replace(groundwork, cohort=slim), sample, layout, choose, len(shared.names), test
+        )
 
-    def fit(self, marker: pd.Series) -> tuple[Solution, dict[str, int]]:
-        """The fit, and the positions of the coefficients that involve the marker, by name."""
+    def encode(self, marker: pd.Series) -> MarkerMatrix:
         cohort = self.groundwork.cohort
         if (holes := is_missing(marker)).any():
             raise DataError(
@@ -80,11 +108,16 @@ class MarkerModel:
         checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)
         rows = cohort.plan.sampling.sampled_rows
         matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))
-        if self.chooses_baseline:
-            solution = self.groundwork.fit_choosing_baseline(matrix)
-        else:
-            solution = self.groundwork.fit_target(matrix, self.layout)
 
         others = {":".join(f.text for f in term) for term in terms.without([PLACEHOLDER]).terms}
-        columns = enumerate(matrix.encoding.columns.items())
-        return solution, {name: index for index, (name, term) in columns if term not in others}
+        encoded = enumerate(matrix.encoding.columns.items())
+        columns = {name: index for index, (name, term) in encoded if term not in others}
+        # With several columns, the null hypothesis of each would need a fit with the others.
+        if self.test is None or len(columns) != 1 or len(matrix.names) != self.n_shared + 1:
+            return MarkerMatrix(matrix, columns, None)
+        return MarkerMatrix(matrix, columns, matrix.covariates.matrix[:, min(columns.values())])
+
+    def fit(self, matrix: ModelMatrix) -> Solution:
+        if self.chooses_baseline:
+            return self.groundwork.fit_choosing_baseline(matrix)
+        return self.groundwork.fit_target(matrix, self.layout)

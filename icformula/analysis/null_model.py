@@ -1,0 +1,59 @@
+"""The one fit without the marker, on which the score test of every marker rests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from icformula.analysis.cohort import Cohort
+from icformula.analysis.fits import Groundwork
+from icformula.arrays import Floats, Ints
+from icformula.data.columns import crossed_levels, get_column
+from icformula.engine.fitting import Covariates, Solution
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.null_scores import Auxiliaries, null_scores
+from icformula.inference.projection import indicators
+from icformula.inference.score_test import ScoreTest
+from icformula.inference.working import Working
+
+
+def prepare_test(groundwork: Groundwork, matrix: ModelMatrix, choose_baseline: bool) -> ScoreTest:
+    """Fit the model of `matrix`, and prepare the test of adding one column to it."""
+    cohort, working = groundwork.cohort, groundwork.working
+    fit = groundwork.fit_choosing_baseline if choose_baseline else groundwork.fit_target
+    null, sampling = fit(matrix), cohort.plan.sampling
+    auxiliaries = None if working is None else _auxiliaries(groundwork, working, null)
+    scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
+    return ScoreTest(scores, sampling.subject[sampling.sampled_rows])
+
+
+def _sampling_stratum(cohort: Cohort) -> Ints:
+    if cohort.design is None or not cohort.design.strata:
+        return np.zeros(len(cohort.frame), dtype=int)
+    columns = [get_column(cohort.frame, name) for name in cohort.design.strata]
+    return crossed_levels(columns).codes.astype(int)
+
+
+def _auxiliaries(groundwork: Groundwork, working: Working, null: Solution) -> Auxiliaries:
+    """Carry the null model to the whole cohort.
+
+    It may have expensive covariates, so its linear predictor is regressed on the working models'
+    covariates. If those include its own, the regression is exact.
+    """
+    fits = [pair.cohort for pair in working.pairs]
+    covariates = np.hstack([fit.likelihood.covariates[np.argsort(fit.layout.rows)] for fit in fits])
+    layout = fits[0].layout
+    order, rows = np.argsort(layout.rows), null.layout.rows
+    cheap, stratum = np.column_stack([covariates, _offset(fits[0])[order]]), layout.stratum[order]
+
+    predictor = null.likelihood.covariates @ null.parameters[: null.n_terms] + _offset(null)
+    root = np.sqrt(null.weights)
+    columns = np.hstack([cheap[rows], indicators(stratum[rows])]) * root[:, None]
+    slopes = np.linalg.lstsq(columns, predictor * root, rcond=1e-8)[0][: cheap.shape[1]]
+    everyone = np.arange(len(cheap))
+    imitation = Covariates(everyone, cheap[:, :0], cheap @ slopes, stratum, layout.n_strata)
+    return Auxiliaries(covariates, groundwork.fit(imitation, np.ones(len(cheap)), layout))
+
+
+def _offset(fit: Solution) -> Floats:
+    offset = fit.likelihood.offset
+    return np.zeros(len(fit.weights)) if offset is None else offset

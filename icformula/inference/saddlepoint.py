@@ -1,0 +1,98 @@
+"""Tail probabilities of sums of independent terms that each take one of two values."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from icformula.arrays import Floats
+
+_MAX_STEPS = 60
+_TOLERANCE = 1e-3  # of the saddlepoint, in standard deviations of the tilted sum
+_LARGEST_EXPONENT = 600.0
+_SMALLEST = np.finfo(float).tiny
+
+
+def two_sided_tail(
+    observed: Floats, steps: Floats, chance: Floats, copies: Floats, normal_variance: Floats
+) -> Floats:
+    """P(|S| >= |observed|) for each row of `steps`. See `upper_tail` for S."""
+    size = np.abs(observed)
+    tails = [upper_tail(size, side, chance, copies, normal_variance) for side in (steps, -steps)]
+    return np.clip(tails[0] + tails[1], _SMALLEST, 1)
+
+
+def upper_tail(
+    observed: Floats, steps: Floats, chance: Floats, copies: Floats, normal_variance: Floats
+) -> Floats:
+    """P(S >= observed) for each row of `steps`, where `observed` is well above 0.
+
+    S is a normal variable with mean 0 and variance v, plus n_i independent `copies` of each term
+    s_i (B_i - p_i), where B_i is 1 with `chance` p_i and otherwise 0. Its cumulant generating
+    function is
+
+        K(t) = sum_i n_i [log(1 - p_i + p_i exp(t s_i)) - t s_i p_i] + v t^2 / 2.
+
+    With K'(t) = u, w = sqrt(2 (t u - K(t))) and x = t sqrt(K''(t)), Barndorff-Nielsen's form of
+    the saddlepoint approximation is
+
+        P(S >= u) = 1 - Phi(w + log(x / w) / w).
+
+    It breaks down at the largest value that S can take, so it is kept under Chernoff's bound,
+    exp(-w^2 / 2), which is exact there.
+    """
+    mean = steps @ (copies * chance)
+    largest = np.maximum(steps, 0) @ copies - mean
+    possible = (normal_variance > 0) | (observed <= largest * (1 + 1e-9))
+    tail = np.zeros(len(observed))
+    rows = np.flatnonzero(possible)
+    steps, variance = steps[rows], normal_variance[rows]
+    # Stop just short of the largest value, whose saddlepoint is infinite.
+    target = np.where(
+        variance > 0, observed[rows], np.minimum(observed, largest * (1 - 1e-7))[rows]
+    )
+    target += mean[rows]
+
+    t, curvature = _find_saddlepoint(target, steps, chance, copies, variance)
+    exponent = t[:, None] * steps
+    capped = np.minimum(exponent, _LARGEST_EXPONENT)
+    exponent -= capped
+    exponent += np.log(1 - chance + chance * np.exp(capped))
+    w = np.sqrt(np.maximum(2 * (t * target - exponent @ copies) - variance * t**2, _SMALLEST))
+    x = np.maximum(t * np.sqrt(curvature), _SMALLEST)
+    tail[rows] = np.minimum(ndtr(-w - np.log(x / w) / w), np.exp(-(w**2) / 2))
+    return tail
+
+
+def _find_saddlepoint(
+    target: Floats, steps: Floats, chance: Floats, copies: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    """Newton's method within a bracket, for the sum without its centring. Returns t and K''(t)."""
+    odds_against = (1 - chance) / chance
+    curvature = steps**2 @ (copies * chance * (1 - chance)) + variance
+    t = (target - steps @ (copies * chance)) / curvature
+    low, high = np.zeros_like(t), np.full_like(t, np.inf)
+    active = np.arange(len(t))
+    for _ in range(_MAX_STEPS):
+        own, now = steps[active], t[active]
+        tilted = own * -now[:, None]
+        np.exp(np.minimum(tilted, _LARGEST_EXPONENT, out=tilted), out=tilted)
+        tilted *= odds_against
+        tilted += 1
+        np.divide(own, tilted, out=tilted)  # each step times its tilted chance
+        gap = target[active] - tilted @ copies - variance[active] * now
+        own -= tilted
+        own *= tilted
+        curvature[active] = np.maximum(own @ copies + variance[active], _SMALLEST)
+        low[active] = np.where(gap > 0, now, low[active])
+        high[active] = np.where(gap > 0, high[active], now)
+
+        going = np.abs(gap) > _TOLERANCE * np.sqrt(curvature[active])
+        active, now, gap = active[going], now[going], gap[going]
+        if len(active) == 0:
+            break
+        with np.errstate(over="ignore"):
+            newton = np.minimum(now + gap / curvature[active], 4 * now)
+        inside = (newton > low[active]) & (newton < high[active])
+        t[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
+    return t, curvature
