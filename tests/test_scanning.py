@@ -1,11 +1,17 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import icformula as icf
 from tests.helpers import DESIGN
+from tests.validation.generators import SETTINGS, generate
 
 SCAN = "Surv_ic(L, R) ~ scale(marker) * half + Z + strata(g == 'a') | aux(Xstar)"
+ONE_COLUMN = "Surv_ic(L, R) ~ marker + Z | aux(Xstar)"
 MARKERS = ["X", "m1", "m2", "m3"]
 
 
@@ -22,7 +28,10 @@ def panel(cohort):
 def test_each_marker_gets_what_model_gives(panel, design, variance):
     formula, data = (SCAN, panel) if design else (SCAN.split("|")[0], panel.dropna())
     options = {"variance": variance, "draws": 60, "seed": 2}
-    result = icf.scan(formula, data, design, markers=MARKERS, **options)
+    with pytest.warns(icf.IcformulaWarning, match="4 of 4 markers have no calibrated test"):
+        result = icf.scan(formula, data, design, markers=MARKERS, **options)
+    assert not result["calibrated"].any() and "no calibrated test" in result.attrs["notes"]
+    assert_allclose(result["p_value"], result["wald_p_value"])
     assert result["term"].values.tolist() == ["scale(marker)", "scale(marker):half"]
     for name in MARKERS:
         fit = icf.Model(formula.replace("marker", name), data, design).fit(**options)
@@ -79,3 +88,90 @@ def test_markers_coded_0_outside_an_unmarked_sample_are_refused(panel):
         icf.scan(
             "Surv_ic(L, R) ~ marker + Z", panel.fillna(0), icf.CaseCohort(0.2), markers=MARKERS
         )
+
+
+def test_skewed_noise_and_rare_alleles_give_no_discoveries():
+    rng, table = np.random.default_rng(0), icf.simulate(3000, p_c=0.05, q_s=0.1, seed=1)
+    values = np.hstack([rng.lognormal(size=(3000, 100)), rng.binomial(2, 0.01, (3000, 100))])
+    markers = pd.DataFrame(values).add_prefix("m").where(table.sampled, axis=0)
+    design = icf.CaseCohort(q_s=0.1, subcohort="subcohort")
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        result = icf.scan(ONE_COLUMN, table.join(markers), design, markers=list(markers))
+    assert result["calibrated"].all() and (result["fdr"] > 0.05).all()
+
+
+def test_a_marker_with_an_infinite_coefficient_is_tested_and_counted(panel):
+    non_cases = panel.index[panel.sampled & np.isinf(panel.R)]
+    data = panel.assign(protective=1.0 * panel.index.isin(non_cases[:30]))
+    with pytest.warns(icf.IcformulaWarning, match="still gives a p-value and an fdr for 1"):
+        result = icf.scan(ONE_COLUMN, data, DESIGN, markers=["protective", *MARKERS])
+    own = result.sel(marker="protective")
+    assert own["failed"] and own["calibrated"] and (own["p_value"] < 1e-4).all()
+    assert own["estimate"].isnull().all() and own["wald_p_value"].isnull().all()
+    assert_allclose(result["fdr"], stats.false_discovery_control(result["p_value"], axis=0))
+    with pytest.warns(icf.IcformulaWarning, match="1 of 1 markers could not be fitted"):
+        alone = icf.scan(ONE_COLUMN, data, DESIGN, markers=["protective"])
+    assert_allclose(alone["p_value"][0], own["p_value"])
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_score_test_agrees_with_wald_for_weak_normal_markers(setting):
+    table = generate(setting, 3000, seed=3)
+    noise = np.random.default_rng(3).standard_normal((len(table), 6))
+    markers = pd.DataFrame(noise + np.outer(table.X, [0, 0, 0.1, 0.2, 0.3, 0.4]), table.index)
+    result = icf.scan(
+        table.attrs["formula"].replace("~ X", "~ marker"),
+        table.join(markers.add_prefix("m")),
+        table.attrs["design"],
+        markers=[f"m{k}" for k in markers],
+        family=icf.Transformation(SETTINGS[setting][1]),
+    )
+    score, wald = (stats.norm.isf(result[name] / 2) for name in ("p_value", "wald_p_value"))
+    assert result["calibrated"].all()
+    assert_allclose(score, wald, rtol=0.1, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("scale(marker)", lambda table: 1e-8 * (5 - table.skewed)),
+        ("log(marker)", lambda table: np.log(table.skewed)),
+        ("I(marker > 3)", lambda table: 1.0 * (table.skewed > 3)),
+        ("marker:Z", lambda table: table.skewed * table.Z),
+    ],
+)
+def test_any_single_column_is_tested_whatever_its_units_and_the_row_order(panel, term, column):
+    data = panel.assign(skewed=np.exp(panel.m1))
+    shuffled = data.assign(own=column(data)).sample(frac=1, random_state=0)
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        written = icf.scan(ONE_COLUMN.replace("marker", term), data, DESIGN, markers=["skewed"])
+        computed = icf.scan(ONE_COLUMN, shuffled, DESIGN, markers=["own"])
+    assert written["calibrated"].all()
+    assert_allclose(written["p_value"], computed["p_value"], rtol=1e-4)
+
+
+def test_each_marker_says_whether_its_test_is_calibrated(panel):
+    data = panel.assign(two=np.digitize(panel.m2, [0]), three=np.digitize(panel.m3, [-0.5, 0.5]))
+    formula = ONE_COLUMN.replace("marker", "C(marker)")
+    with pytest.warns(icf.IcformulaWarning, match="1 of 2 markers have no calibrated test"):
+        result = icf.scan(formula, data, DESIGN, markers=["two", "three"])
+    assert result["calibrated"].values.tolist() == [True, False]
+    assert (result["fdr"].isnull() == result["p_value"].isnull()).all()
+
+
+def test_a_fully_sampled_cohort_has_one_test(panel):
+    data = panel.dropna()
+    plain = icf.scan("Surv_ic(L, R) ~ marker + Z", data, markers=MARKERS)
+    census = icf.scan("Surv_ic(L, R) ~ marker + Z", data, icf.CaseCohort(1.0), markers=MARKERS)
+    assert_allclose(census["p_value"][:, 0], census["p_value"][:, 1])
+    # The working covariates also help to predict the residuals' sizes, so this is not exact.
+    assert_allclose(census["p_value"][:, :1], plain["p_value"], rtol=0.01)
+
+
+def test_a_stratum_without_cases_adds_nothing(panel):
+    data = panel.assign(quiet=np.isinf(panel.R) & (panel.index < 100))
+    data["local"] = data.m2 * data.quiet
+    formula = "Surv_ic(L, R) ~ marker + Z + strata(quiet) | aux(Xstar)"
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        result = icf.scan(formula, data, DESIGN, markers=["X", "local"])
+    assert (result["p_value"][0] < 0.5).all() and (result["p_value"][1] > 0.99).all()

@@ -46,7 +46,7 @@ class NullScores:
     covariates: Projection  # Z
     predictors: Projection  # X, after Z is removed
     features: Floats  # all that may predict the size of a residual
-    information: Floats  # the weights of both projections
+    information: Floats  # of each row about its linear predictor: the projections' weights
     inflation: Floats  # undoes the shrinking of a marker by the removal of Z
     event_share: float  # in the cohort
     # The covariance of the predictors' IPW scores if the fractions were known: first as if the
@@ -74,6 +74,7 @@ def null_scores(
     features = np.hstack([in_model, outside, *offset])
 
     information = two_point(residual, features).information
+    information = information * (residual @ martingale) / information.sum()
     covariates = Projection.onto(in_model, information)
     predictors = Projection.onto(covariates.remove(outside.T).T, information)
     inflation = np.clip(covariates.kept_variance(), _LEAST_KEPT_VARIANCE, 1) ** -0.5

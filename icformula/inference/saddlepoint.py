@@ -1,4 +1,11 @@
-"""Tail probabilities of sums of independent terms that each take one of two values."""
+"""Tail probabilities of sums of independent terms that each take one of two values.
+
+References
+----------
+Dey R, Schmidt EM, Abecasis GR, Lee S (2017). A fast and accurate algorithm to test for binary
+phenotypes and its application to PheWAS. Am J Hum Genet 101, 37-49. They use a saddlepoint tail
+for the score of a binary outcome, which is a sum of this kind.
+"""
 
 from __future__ import annotations
 
@@ -38,8 +45,8 @@ def upper_tail(
 
         P(S >= u) = 1 - Phi(w + log(x / w) / w).
 
-    It breaks down at the largest value that S can take, so it is kept under Chernoff's bound,
-    exp(-w^2 / 2), which is exact there.
+    x has a continuity correction (see `_continuity`). The formula breaks down at the largest value
+    that S can take, so it is kept under Chernoff's bound, exp(-w^2 / 2), which is exact there.
     """
     mean = steps @ (copies * chance)
     largest = np.maximum(steps, 0) @ copies - mean
@@ -57,11 +64,33 @@ def upper_tail(
     exponent = t[:, None] * steps
     capped = np.minimum(exponent, _LARGEST_EXPONENT)
     exponent -= capped
-    exponent += np.log(1 - chance + chance * np.exp(capped))
+    tilted = chance * np.exp(capped)
+    generating = tilted + (1 - chance)
+    exponent += np.log(generating)
+    tilted /= generating
     w = np.sqrt(np.maximum(2 * (t * target - exponent @ copies) - variance * t**2, _SMALLEST))
-    x = np.maximum(t * np.sqrt(curvature), _SMALLEST)
+    x = t * np.sqrt(curvature) * _continuity(t, steps, tilted * (1 - tilted) * copies, variance)
+    x = np.maximum(x, _SMALLEST)
     tail[rows] = np.minimum(ndtr(-w - np.log(x / w) / w), np.exp(-(w**2) / 2))
     return tail
+
+
+def _continuity(t: Floats, steps: Floats, tilted_variance: Floats, variance: Floats) -> Floats:
+    """The factor for x that counts all of the chance of the observed value, and not half of it.
+
+    If S moves in equal steps d, as the number of cases among a few carriers does, the factor is
+    (1 - exp(-t d)) / (t d). If S is continuous, it is 1. The two are mixed by the size of the
+    tilted sum's characteristic function at 2 pi / d, which falls from 1 to 0 as the steps vary.
+    """
+    weights = np.abs(steps) * steps * steps * tilted_variance
+    total = np.maximum(weights.sum(axis=1), _SMALLEST)
+    step = np.maximum(np.sum(weights * np.abs(steps), axis=1) / total, 1e-9 / t)
+    # Single precision is enough here, and its sine is several times faster.
+    angle = (steps * (2 * np.pi / step[:, None])).astype(np.float32)
+    # A shift of all the steps, as from centring a marker, does not count: a fit fixes their total.
+    aligned = np.hypot(*(np.sum(f(angle) * tilted_variance, axis=1) for f in (np.cos, np.sin)))
+    blur = np.maximum(tilted_variance.sum(axis=1) - aligned, 0) + 2 * variance * (np.pi / step) ** 2
+    return 1 - np.exp(-blur) * (1 + np.expm1(-t * step) / (t * step))
 
 
 def _find_saddlepoint(

@@ -184,13 +184,14 @@ def _split_predicted(
     """For the part of each marker that the predictors explain: the share of its variance by the
     pairs that stays with the sample, and the variance that comes from the whole cohort instead."""
     variance, plain = markers.variance(score.covariance), markers.variance(null.plain_covariance)
+    by_pairs = markers.variance(units.predictor_variance)
     if not score.is_update:
-        return _ratio(variance, plain), np.zeros(len(variance))
-    # The sandwich is too small if a rare auxiliary has few cases, but no estimator can have less
+        variance = by_pairs * _ratio(variance, plain)
+    # The sandwich is too small if a rare predictor has few cases, but no estimator can have less
     # variance than the whole cohort's information.
-    least = np.sum(markers.slopes**2, axis=1)
+    least = np.minimum(np.sum(markers.slopes**2, axis=1), by_pairs)
     least *= _ratio(markers.variance(null.fitted_covariance), plain)
-    variance, by_pairs = np.maximum(variance, least), markers.variance(units.predictor_variance)
+    variance = np.maximum(variance, least)
     in_sample = np.minimum(_ratio(variance - least, by_pairs - least), 1)
     return in_sample, np.maximum(variance - in_sample * by_pairs, 0)
 

@@ -20,6 +20,11 @@ class TwoPoint:
 
     Every distribution with mean 0 is a mixture of such distributions. In a case-cohort study with
     rare events, a is near 1, and b is a sampled non-case's weight times its cumulative hazard.
+
+    References
+    ----------
+    Pinelis I (2009). Optimal two-value zero-mean disintegration of zero-mean random variables.
+    Electron J Probab 14, 663-727.
     """
 
     residual: Floats
@@ -41,8 +46,8 @@ class TwoPoint:
 
     @cached_property
     def information(self) -> Floats:
-        """Nearly the expected weighted curvature. Unlike the observed one, it is much the same
-        whether or not the subject is a case."""
+        """Nearly proportional to the expected weighted curvature. Unlike the observed curvature,
+        it is much the same whether or not the subject is a case."""
         return self.variance / self.step
 
 
