@@ -21,7 +21,7 @@ from icformula.errors import (
 )
 from icformula.fit import Fit, open_fit
 from icformula.model import Model
-from icformula.scanning import scan
+from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.studies import study
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from icformula.analysis.request import Missing, Request
-from icformula.analysis.run import analyse
 from icformula.data.columns import as_frame
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import Transformation
 from icformula.errors import warn
+from icformula.estimation.analysis import analyse
+from icformula.estimation.request import Missing, Request
 from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance

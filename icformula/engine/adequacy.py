@@ -10,7 +10,6 @@ from scipy.special import chdtrc
 from icformula.arrays import Floats
 from icformula.engine.baselines import quantile_knots
 from icformula.engine.families import link
-from icformula.engine.fitting import Solution, scaled_pinv
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
     design_effect,
@@ -18,6 +17,7 @@ from icformula.engine.selection import (
     piecewise_linear,
     pool_strata,
 )
+from icformula.engine.solution import Solution, scaled_pinv
 
 _KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
 _MOST_INCREMENTS = 120  # over all strata; with more, the strata are pooled

@@ -10,10 +10,10 @@ import numpy as np
 from icformula.arrays import Floats
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
-from icformula.engine.fitting import Solution, solve
 from icformula.engine.layout import lay_out
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.outcomes import PILE, Outcomes
+from icformula.engine.solution import Solution, solve
 
 EVENTS_PER_PARAMETER = 5
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from icformula.arrays import Floats, Ints
 from icformula.data.columns import as_numbers, crossed_levels
-from icformula.engine.fitting import Covariates
+from icformula.engine.solution import Covariates
 from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.materializer import Materializer
 from icformula.formula.rowwise import reads_other_rows

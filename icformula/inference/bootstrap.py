@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.arrays import Floats, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import PartialSolution, Solution
+from icformula.engine.solution import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
 from icformula.inference.influence import row_influence

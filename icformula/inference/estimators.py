@@ -9,8 +9,8 @@ import numpy as np
 
 from icformula.arrays import Floats, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution
 from icformula.engine.scaling import Scaling
+from icformula.engine.solution import Solution
 from icformula.errors import ArgumentError, ConvergenceError
 from icformula.inference.bootstrap import TargetDraws, WorkingDraws, bootstrap
 from icformula.inference.control_variates import steady_draws

@@ -6,7 +6,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution, scaled_pinv
+from icformula.engine.solution import Solution, scaled_pinv
 
 _LARGEST_LEVERAGE = 0.75
 

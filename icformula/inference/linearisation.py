@@ -8,7 +8,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution
+from icformula.engine.solution import Solution
 from icformula.inference.influence import fit_leverage, inflate, subject_influence
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working

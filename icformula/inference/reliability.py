@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution
+from icformula.engine.solution import Solution
 from icformula.inference.estimators import Estimate, Inference
 from icformula.inference.support import (
     FEW,

@@ -21,7 +21,7 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution, scaled_pinv
+from icformula.engine.solution import Solution, scaled_pinv
 
 FEW = 5  # cases, or sampled non-cases
 

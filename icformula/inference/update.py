@@ -17,7 +17,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.engine.basis import Basis
-from icformula.engine.fitting import Solution
+from icformula.engine.solution import Solution
 from icformula.inference.working import Working
 
 _LEAST_SHARE = 0.1

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
-from icformula.engine.fitting import Solution
+from icformula.engine.solution import Solution
 from icformula.inference.influence import quadratic_forms, row_influence
 
 # A contrast of the differences with less than this share of the working estimates' variance is

@@ -12,8 +12,8 @@ from scipy.special import log_ndtr
 from icformula.arrays import Floats, Mask
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation, link, link_slope
-from icformula.engine.fitting import Covariates
 from icformula.engine.outcomes import DAY_ZERO
+from icformula.engine.solution import Covariates
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
 from icformula.storage.stored_fit import StoredFit

@@ -13,7 +13,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc
 
 from icformula.arrays import Floats
-from icformula.engine.fitting import scaled_pinv
+from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, suggest, warn
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import wald_columns

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
 
-from icformula.analysis.cohort import Cohort, assemble
-from icformula.analysis.fits import Groundwork, Specification, fit_all
 from icformula.arrays import Floats
+from icformula.cohort.assembly import Cohort, assemble
 from icformula.data.columns import as_frame
 from icformula.design.designs import load_design
-from icformula.engine.fitting import Solution
+from icformula.engine.solution import Solution
 from icformula.errors import DataError, UnavailableError
+from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.parse import parse_formula
 from icformula.formula.response import Response
@@ -31,17 +31,17 @@ from icformula.storage.stored_fit import StoredFit
 @dataclass(frozen=True)
 class Subjects:
     stored: StoredFit
-    groundwork: Groundwork
+    shared: SharedFits
     matrix: ModelMatrix
     solution: Solution
 
     @property
     def cohort(self) -> Cohort:
-        return self.groundwork.cohort
+        return self.shared.cohort
 
     def influence(self, estimator: str) -> Floats:
         """Subjects by parameters, with the coefficients in the user's units."""
-        working = self.groundwork.working if estimator == "update" else None
+        working = self.shared.working if estimator == "update" else None
         corrected = bool(self.stored.tree.attrs["small_sample"])
         linear = linearise(self.solution, working, self.cohort.plan.sampling, corrected)
         own, solution = linear.estimators[-1], self.solution
@@ -80,8 +80,8 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
             was_chosen = cleaned and tree.attrs["auto_baseline"]
             for basis in [stored.basis, None] if was_chosen else [stored.basis]:
                 specification = Specification(stored.family, basis, partial, tames=cleaned)
-                groundwork, solution = fit_all(cohort, matrix, specification)
-                if _reproduces(subjects := Subjects(stored, groundwork, matrix, solution)):
+                shared, solution = fit_all(cohort, matrix, specification)
+                if _reproduces(subjects := Subjects(stored, shared, matrix, solution)):
                     return subjects
     raise DataError("These are not the data that the model was fitted to. Pass that table.")
 
@@ -93,7 +93,7 @@ def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:
 
 
 def _reproduces(subjects: Subjects) -> bool:
-    stored, solution, working = subjects.stored, subjects.solution, subjects.groundwork.working
+    stored, solution, working = subjects.stored, subjects.solution, subjects.shared.working
     tree, saved = stored.tree, Curves.saved(stored, stored.estimators[0])
     if subjects.matrix.names != list(stored.columns):
         return False

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from icformula.analysis.cohort import Cohort
-from icformula.analysis.fits import Specification
+from icformula.cohort.assembly import Cohort
 from icformula.design.plan import STATUSES, Census
+from icformula.estimation.shared_fits import Specification
 from icformula.presentation.summary import estimates_table
 from icformula.storage.description import Fields, model_fields
 from icformula.storage.stored_fit import StoredFit

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.analysis.request import Request
-from icformula.analysis.run import Analysis, analyse
 from icformula.arrays import Floats
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import check_design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
+from icformula.estimation.analysis import Analysis, analyse
+from icformula.estimation.request import Request
 from icformula.formula.parse import Formula
 from icformula.inference.options import Options
 
@@ -105,8 +105,8 @@ class Protocol:
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
         analysis = analyse(cohort, matrix, specification, options)
-        if analysis.groundwork.working is None and (cohort.working or cohort.plan.no_update):
-            raise ConvergenceError(f"There is no update: {analysis.groundwork.no_update}.")
+        if analysis.shared.working is None and (cohort.working or cohort.plan.no_update):
+            raise ConvergenceError(f"There is no update: {analysis.shared.no_update}.")
         return analysis
 
 

@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
-from icformula.analysis.fits import Groundwork
-from icformula.analysis.run import Analysis, Result
 from icformula.arrays import Floats
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
-from icformula.engine.fitting import PartialSolution, Solution
 from icformula.engine.selection import design_effect
+from icformula.engine.solution import PartialSolution, Solution
+from icformula.estimation.analysis import Analysis, Result
+from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
@@ -39,8 +39,8 @@ class TreeBuilder:
     _indexes: dict[str, PandasIndex] = field(default_factory=dict)
 
     @property
-    def groundwork(self) -> Groundwork:
-        return self.analysis.groundwork
+    def shared(self) -> SharedFits:
+        return self.analysis.shared
 
     @property
     def result(self) -> Result:
@@ -59,10 +59,10 @@ class TreeBuilder:
         return self.result.inference
 
     def build(self, cautions: list[str], keep_data: bool) -> xr.DataTree:
-        cohort, inference, options = self.groundwork.cohort, self.inference, self.analysis.options
+        cohort, inference, options = self.shared.cohort, self.inference, self.analysis.options
         chose_baseline = self.analysis.specification.basis is None
         self._label(
-            estimator=self.groundwork.estimators,
+            estimator=self.shared.estimators,
             term=self.matrix.names,
             term_bis=self.matrix.names,
             stratum=self.matrix.encoding.strata,
@@ -83,7 +83,7 @@ class TreeBuilder:
         if keep_data:
             groups["data"] = keep_columns(cohort)
 
-        family, basis = self.groundwork.family, self.groundwork.basis
+        family, basis = self.shared.family, self.shared.basis
         baseline = basis.label + (", chosen automatically" if chose_baseline else "")
         if isinstance(self.target, PartialSolution):
             baseline += "; the coefficients are from Cox's partial likelihood"
@@ -97,7 +97,7 @@ class TreeBuilder:
             "baseline": basis.label,
             "variance": options.variance,
             "gain": options.gain,
-            "partial_likelihood": int(self.groundwork.fitter.partial),
+            "partial_likelihood": int(self.shared.fitter.partial),
             "auto_baseline": int(chose_baseline),
             "cleaned": 1,
             "small_sample": int(options.small_sample),
@@ -185,18 +185,18 @@ class TreeBuilder:
         return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(target)
 
     def _sampling(self) -> xr.Dataset:
-        census = self.groundwork.cohort.plan.census
+        census = self.shared.cohort.plan.census
         names = ("cohort", "sampled", "weighted")
         return self._dataset({n: ("sampling_stratum status", getattr(census, n)) for n in names})
 
     def _proportionality(self) -> xr.Dataset:
-        score, covariance = trend_score(self.target, self.groundwork.cohort.plan.sampling)
+        score, covariance = trend_score(self.target, self.shared.cohort.plan.sampling)
         return self._dataset({"score": ("term", score), "cov": ("term term_bis", covariance)})
 
     def _update(self) -> xr.Dataset:
-        working, gain, n_terms = self.groundwork.working, self.inference.gain, self.target.n_terms
+        working, gain, n_terms = self.shared.working, self.inference.gain, self.target.n_terms
         assert working is not None and gain is not None
-        models = list(self.groundwork.working_names.values())
+        models = list(self.shared.working_names.values())
         names = [
             f"{number}: {name}" if len(models) > 1 else name
             for number, model in enumerate(models, start=1)
@@ -242,7 +242,7 @@ class TreeBuilder:
 
     def _draws(self, numbers: np.ndarray) -> xr.Dataset:
         self._label(chain=np.array([0]), draw=numbers)
-        working, drawn = self.groundwork.working, self.inference.working_draws
+        working, drawn = self.shared.working, self.inference.working_draws
         to_units, withheld = self.target.scaling.matrix.T, self.result.reliability.withheld
         variables = {}
         for index, own in enumerate(self.inference.estimates):
@@ -250,7 +250,7 @@ class TreeBuilder:
             values = np.where(
                 withheld[index], np.nan, own.draws[None, :, : len(to_units)] @ to_units
             )
-            variables[self.groundwork.estimators[index]] = ("chain draw term", values)
+            variables[self.shared.estimators[index]] = ("chain draw term", values)
         if working is not None and drawn is not None:
             for name, draws in [("working_sample", drawn.sample), ("working_cohort", drawn.cohort)]:
                 values = draws[None, :, working.is_term] @ self._to_working.T
@@ -260,10 +260,10 @@ class TreeBuilder:
     @cached_property
     def _to_working(self) -> Floats:
         """Undoes the standardisation of the working terms."""
-        assert self.groundwork.working is not None
-        return block_diag(*(pair.cohort.scaling.matrix for pair in self.groundwork.working.pairs))
+        assert self.shared.working is not None
+        return block_diag(*(pair.cohort.scaling.matrix for pair in self.shared.working.pairs))
 
     @cached_property
     def _working_models(self) -> list[str]:
-        matrices = self.groundwork.cohort.working
-        return [str(matrices[k].encoding.terms) for k in self.groundwork.working_names]
+        matrices = self.shared.cohort.working
+        return [str(matrices[k].encoding.terms) for k in self.shared.working_names]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from icformula.analysis.cohort import Cohort
+from icformula.cohort.assembly import Cohort
 from icformula.engine.families import Transformation
 
 Fields = list[tuple[str, str]]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from pandas.api import types
 
-from icformula.analysis.cohort import Cohort
+from icformula.cohort.assembly import Cohort
 from icformula.data.columns import is_missing
 from icformula.formula.variables import as_dates, holds_dates, plain_level
 

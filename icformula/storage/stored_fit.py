@@ -13,7 +13,7 @@ import xarray as xr
 from icformula.data.columns import as_frame
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
-from icformula.engine.fitting import Covariates
+from icformula.engine.solution import Covariates
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.formula.encoding import Encoding
 from icformula.formula.safety import refuse_foreign_code

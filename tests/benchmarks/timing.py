@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from icformula.analysis.fits import fit_all
+from icformula.estimation.shared_fits import fit_all
 from icformula.inference.bootstrap import multipliers
 from icformula.parallel import one_blas_thread
 from tests.helpers import scipy_fit, support_of
@@ -70,8 +70,8 @@ def large_fit(n, n_terms=10, **options):
 
 def floor(model, width, draws=500):
     """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
-    groundwork, target = fit_all(model._cohort, model._target, model._basis, model._family)
-    solutions = [target, groundwork.working.pairs[0].sample, groundwork.working.pairs[0].cohort]
+    shared, target = fit_all(model._cohort, model._target, model._basis, model._family)
+    solutions = [target, shared.working.pairs[0].sample, shared.working.pairs[0].cohort]
     singles = [solution.likelihood.astype(np.float32) for solution in solutions]
 
     def block():

@@ -7,15 +7,15 @@ import pandas as pd
 from scipy.special import expit, log_ndtr, ndtr
 
 import icformula as icf
-from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import lay_groundwork
-from icformula.analysis.markers import MarkerModel
-from icformula.formula.parse import parse_formula
-from icformula.inference.estimators import Options, infer
+from icformula.estimation.request import Request
+from icformula.inference.estimators import infer
+from icformula.inference.options import Options
 from icformula.parallel import run_tasks
+from icformula.scans.markers import MarkerModel
 from tests.validation import generators as g
 from tests.validation.common import options, publish
 
+SANDWICH = Options(0, 0, "sandwich", True, "influence")
 PLAIN = "Surv_ic(L, R) ~ marker + Z | aux(Xstar)"
 
 
@@ -163,11 +163,10 @@ def prepare(setting, rng, effect):
     """The sampled rows of a new cohort, and what scan would share among its markers."""
     table, plan, formula = SETTINGS[setting](rng, effect)
     table = table.assign(marker=table.X.where(table.sampled))
-    parsed = parse_formula(formula, table.columns, ["sampled"])
-    family = icf.Transformation(float(SETTINGS[setting] is proportional_odds))
-    assembled = assemble(parsed, table, plan, {}, "raise", expensive=["marker"])
-    groundwork = lay_groundwork(assembled, None, family)
-    return table[table.sampled], MarkerModel.share(groundwork, choose=True)
+    family = "po" if SETTINGS[setting] is proportional_odds else "ph"
+    request = Request.checked(plan, "auto", family, "raise")
+    resolved = request.resolve(request.parse(formula, table), table, {}, expensive=["marker"])
+    return table[table.sampled], MarkerModel.share(*resolved, SANDWICH)
 
 
 def null_markers(rng, sample, related, count):
@@ -189,17 +188,18 @@ def false_positives(rng, sample, model, related, count):
 
 def wald_p_values(model, markers):
     """Markers by estimators. A marker without a finite estimate is left out."""
-    groundwork, z = model.groundwork, []
+    shared, z = model.shared, []
     for marker in markers:
         try:
-            encoded = model.encode(pd.Series(marker, model.sample.index))
-            target = model.fit(encoded.matrix)
+            column = pd.Series(marker, model.sample.index)
+            encoded = model.encode(column)
+            target = model.fit(column, encoded.matrix).solution
         except icf.IcformulaError:
             continue
-        sampling, sandwich = groundwork.cohort.plan.sampling, Options(0, 0, "sandwich", True)
-        inference = infer([target], groundwork.working, sampling, sandwich)[0]
-        estimate, se = inference.table(target.scaling)[:, [0, -1], encoded.columns["marker"]]
-        z.append(estimate / se)
+        (inference,) = infer([target], shared.working, shared.cohort.plan.sampling, SANDWICH)
+        own = [inference.estimates[e].coefficients(target.scaling) for e in (0, -1)]
+        k = encoded.columns["marker"]
+        z.append([values[k] / np.sqrt(covariance[k, k]) for values, covariance in own])
     return 2 * ndtr(-np.abs(np.reshape(z, (-1, 2))))
 
 

@@ -14,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from icformula.analysis.slips import Slip
 from icformula.arrays import Floats
-from icformula.engine.fitting import Covariates
+from icformula.cohort.slips import Slip
+from icformula.engine.solution import Covariates
 
 _WILD = 6.0  # robust standard deviations
 

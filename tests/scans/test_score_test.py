@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import icformula as icf
-from icformula.inference.saddlepoint import two_sided_tail, upper_tail
-from icformula.inference.two_point import two_point
+from icformula.scans.saddlepoint import two_sided_tail, upper_tail
+from icformula.scans.two_point import two_point
 from tests.validation import scanning
 
 
@@ -78,6 +78,7 @@ def test_pairs_keep_each_residual_and_the_sum_of_squares():
     assert_allclose(pairs.variance.sum(), residual @ residual)
 
 
+@pytest.mark.filterwarnings("ignore:The estimates of")
 def test_a_rare_allele_gets_nearly_fishers_exact_p_value():
     """With one visit and no covariates, the carriers among the cases are hypergeometric."""
     is_case, among_cases = np.arange(2000) < 100, np.arange(3, 8)

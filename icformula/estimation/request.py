@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from icformula.analysis.cohort import Cohort, assemble
-from icformula.analysis.fits import Specification
+from icformula.cohort.assembly import Cohort, assemble
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
 from icformula.errors import check_choice
+from icformula.estimation.shared_fits import Specification
 from icformula.formula.parse import Formula, parse_formula
 from icformula.formula.scope import borrow
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
-from icformula.engine.fitting import Covariates
+from icformula.engine.solution import Covariates
 
 _CODE = re.compile(r"-[1-9]|-?(9+[78]?|99+6|88+|77+|9+\.9+)")
 _MOST_DISTINCT = 10  # stray values on each side

@@ -8,11 +8,10 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.engine.adequacy import compare_with_flexible
-from icformula.engine.fitting import PartialSolution, Solution
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.solution import Covariates, PartialSolution, Solution
 from icformula.errors import DataError, quote
-from icformula.formula.encoding import ModelMatrix
 from icformula.inference.support import FEW
 
 _SURE = 1e-4  # the p-value at which a flexible baseline surely fits better
@@ -26,16 +25,15 @@ _INFLATION = 1.3, 0.35
 _WORST_INFLATION = 0.15
 
 
-def check_order(outcomes: Outcomes, matrix: ModelMatrix) -> list[str]:
+def check_order(outcomes: Outcomes, covariates: Covariates, names: Sequence[str]) -> list[str]:
     """Whatever its baseline, a model learns its coefficients only from who outlasted whom."""
-    covariates = matrix.covariates
     own, stratum = outcomes[covariates.rows], covariates.stratum
     first_event, last_seen_well = np.full((2, covariates.n_strata), [[np.inf], [0]])
     np.minimum.at(first_event, stratum, own.right)
     np.maximum.at(last_seen_well, stratum, own.left)
     n_outlasting = np.sum((own.left >= first_event[stratum]) & (own.right > first_event[stratum]))
     n_outlasted = np.sum(own.right <= last_seen_well[stratum])
-    if not matrix.names or min(n_outlasting, n_outlasted) >= min(FEW, own.is_event.sum() / 2):
+    if not names or min(n_outlasting, n_outlasted) >= min(FEW, own.is_event.sum() / 2):
         return []
     if n_outlasting == 0:
         overlap = f"all hold ({own.left.max():g}, {own.right.min():g}]"
@@ -46,7 +44,7 @@ def check_order(outcomes: Outcomes, matrix: ModelMatrix) -> list[str]:
             "right-censored row's left end is its last event-free visit, and not its first."
         )
     return [
-        f"The data hardly identify {quote(matrix.names)}, since nearly all intervals overlap: only "
+        f"The data hardly identify {quote(names)}, since nearly all intervals overlap: only "
         f"{n_outlasting:,} rows are known to have outlasted a case, and only {n_outlasted:,} cases "
         "to have been outlasted. Do not report the estimates."
     ]
@@ -86,12 +84,13 @@ def _typical_stratum_size(layout: Layout, weights: Floats) -> float:
 
 
 def baseline_cautions(
-    solution: Solution, names: Sequence[str], se: Floats, was_stated: bool
+    solution: Solution, names: Sequence[str], se: Floats | None, was_stated: bool
 ) -> list[str]:
+    """With no `se`, the coefficients are of no interest, and only the risks are compared."""
     comparison, label = compare_with_flexible(solution), solution.layout.basis.label
     if comparison is None:
         return []
-    if len(guessed := np.flatnonzero(comparison.information_kept < _LITTLE_INFORMATION)):
+    if names and len(guessed := np.flatnonzero(comparison.information_kept < _LITTLE_INFORMATION)):
         return [
             f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from "
             f"the shape assumed for the baseline, {label}, and its interval is too narrow. This "
@@ -99,7 +98,7 @@ def baseline_cautions(
             "intervals overlap. Do not report it."
         ]
     changes = []
-    shifts = np.nan_to_num(np.abs(comparison.shift) / se)
+    shifts = np.zeros(0) if se is None else np.nan_to_num(np.abs(comparison.shift) / se)
     if len(moved := np.flatnonzero(shifts > _MATERIAL_SHIFT)):
         changes.append(f"{_quote(names, moved)} by up to {shifts.max():.1f} standard errors")
     outright, share = _MATERIAL_RISK

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.analysis.cohort import Cohort
-from icformula.analysis.fits import Groundwork
 from icformula.arrays import Floats, Ints
+from icformula.cohort.assembly import Cohort
 from icformula.data.columns import crossed_levels, get_column
-from icformula.engine.fitting import Covariates, Solution
-from icformula.formula.encoding import ModelMatrix
-from icformula.inference.null_scores import Auxiliaries, null_scores
-from icformula.inference.projection import indicators
-from icformula.inference.score_test import ScoreTest
+from icformula.engine.solution import Covariates, Solution
+from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.working import Working
+from icformula.scans.null_scores import Auxiliaries, null_scores
+from icformula.scans.projection import indicators
+from icformula.scans.score_test import ScoreTest
 
 
-def prepare_test(groundwork: Groundwork, matrix: ModelMatrix, choose_baseline: bool) -> ScoreTest:
-    """Fit the model of `matrix`, and prepare the test of adding one column to it."""
-    cohort, working = groundwork.cohort, groundwork.working
-    fit = groundwork.fit_choosing_baseline if choose_baseline else groundwork.fit_target
-    null, sampling = fit(matrix), cohort.plan.sampling
-    auxiliaries = None if working is None else _auxiliaries(groundwork, working, null)
+def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:
+    """The test of adding one column to the model of `null`."""
+    cohort, working, sampling = shared.cohort, shared.working, shared.cohort.plan.sampling
+    auxiliaries = None if working is None else _auxiliaries(shared, working, null)
     scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
     return ScoreTest(scores, sampling.subject[sampling.sampled_rows])
 
@@ -33,7 +30,7 @@ def _sampling_stratum(cohort: Cohort) -> Ints:
     return crossed_levels(columns).codes.astype(int)
 
 
-def _auxiliaries(groundwork: Groundwork, working: Working, null: Solution) -> Auxiliaries:
+def _auxiliaries(shared: SharedFits, working: Working, null: Solution) -> Auxiliaries:
     """Carry the null model to the whole cohort.
 
     It may have expensive covariates, so its linear predictor is regressed on the working models'
@@ -51,7 +48,7 @@ def _auxiliaries(groundwork: Groundwork, working: Working, null: Solution) -> Au
     slopes = np.linalg.lstsq(columns, predictor * root, rcond=1e-8)[0][: cheap.shape[1]]
     everyone = np.arange(len(cheap))
     imitation = Covariates(everyone, cheap[:, :0], cheap @ slopes, stratum, layout.n_strata)
-    return Auxiliaries(covariates, groundwork.fit(imitation, np.ones(len(cheap)), layout))
+    return Auxiliaries(covariates, shared.fitter.fit(imitation, np.ones(len(cheap)), layout))
 
 
 def _offset(fit: Solution) -> Floats:

@@ -11,18 +11,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.analysis.fitter import Fitter
-from icformula.analysis.slips import Slip
-from icformula.analysis.taming import (
+from icformula.cohort.slips import Slip
+from icformula.engine.scaling import redundant_columns
+from icformula.engine.selection import choose_baseline
+from icformula.engine.solution import Covariates, Solution
+from icformula.errors import quote
+from icformula.estimation.fitter import Fitter
+from icformula.estimation.taming import (
     as_normal_scores,
     wild_columns,
     with_clipped_offset,
     without_slips,
 )
-from icformula.engine.fitting import Covariates, Solution
-from icformula.engine.scaling import redundant_columns
-from icformula.engine.selection import choose_baseline
-from icformula.errors import quote
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.support import Regression, weaker_sides
 from icformula.inference.working import WorkingPair

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from icformula.analysis.slips import find_slips
+from icformula.cohort.slips import find_slips
 from tests.helpers import DESIGN, FORMULA, assert_same_fit, quick
 
 

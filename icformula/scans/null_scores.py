@@ -14,10 +14,10 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints
 from icformula.design.sampling import KNOWN, Sampling
-from icformula.engine.fitting import Solution, scaled_pinv
+from icformula.engine.solution import Solution, scaled_pinv
 from icformula.inference.influence import inflate, quadratic_forms
-from icformula.inference.projection import Projection, indicators, standardised
-from icformula.inference.two_point import two_point
+from icformula.scans.projection import Projection, indicators, standardised
+from icformula.scans.two_point import two_point
 
 _CASES_PER_PARAMETER = 10  # with fewer, a regression on the fit's scores would mostly fit noise
 _LEAST_KEPT_VARIANCE = 0.25

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.analysis import checks
-from icformula.analysis.missingness import Incomplete
-from icformula.analysis.sample_statistics import sample_statistic_notes
 from icformula.arrays import Ints, Mask
+from icformula.cohort import checks
+from icformula.cohort.missingness import Incomplete
+from icformula.cohort.sample_statistics import sample_statistic_notes
 from icformula.data.columns import is_missing
 from icformula.design.designs import Design, plan_for
 from icformula.design.plan import Plan

@@ -12,30 +12,30 @@ import pandas as pd
 import xarray as xr
 
 from icformula._version import __version__
-from icformula.analysis.cautions import fit_cautions, shared_cautions
-from icformula.analysis.cohort import assemble
-from icformula.analysis.fits import Groundwork, lay_groundwork
-from icformula.analysis.markers import PLACEHOLDER, MarkerModel, marker_names, stand_in
 from icformula.arrays import Floats
 from icformula.data.columns import as_frame
-from icformula.design.designs import Design, check_design, dump_design
-from icformula.engine.baselines import Baseline, as_baseline
-from icformula.engine.families import Transformation, as_family
+from icformula.design.designs import Design, dump_design
+from icformula.engine.baselines import Baseline
+from icformula.engine.families import Transformation
 from icformula.errors import (
     ConvergenceError,
     DataError,
     FormulaError,
-    check_choice,
+    IcformulaError,
     check_fraction,
     quote,
     warn,
 )
-from icformula.formula.parse import parse_formula
-from icformula.formula.scope import borrow, callers_scope
-from icformula.inference.estimators import infer
-from icformula.inference.options import Options
+from icformula.estimation.analysis import conclude
+from icformula.estimation.cautions import slip_cautions
+from icformula.estimation.request import Missing, Request
+from icformula.estimation.shared_fits import SharedFits
+from icformula.formula.scope import callers_scope
+from icformula.inference.options import GainSource, Options, Variance
 from icformula.inference.wald import wald_columns
 from icformula.parallel import check_jobs, one_blas_thread, run_tasks
+from icformula.scans.markers import PLACEHOLDER, MarkerModel, marker_names, stand_in
+from icformula.storage.netcdf import LockedDataset
 
 _MARKERS_AT_ONCE = 50
 _BATCH_CELLS = 20_000_000  # the bootstrap holds a subjects-by-parameters matrix for each marker
@@ -59,9 +59,10 @@ def scan(
     markers: Sequence[str],
     baseline: str | Baseline = "auto",
     family: str | Transformation = "ph",
-    missing: str = "raise",
+    missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
-    variance: str = "sandwich",
+    variance: Variance = "sandwich",
+    gain: GainSource = "influence",
     draws: int = 500,
     seed: int = 0,
     small_sample: bool = True,
@@ -85,7 +86,7 @@ def scan(
         As in :class:`Model`.
     markers : list of str
         The markers' columns.
-    variance, draws, seed, small_sample, n_jobs, progress
+    variance, gain, draws, seed, small_sample, n_jobs, progress
         As in :meth:`Model.fit`, except that the sandwich is the default. The score test does not
         depend on them.
     level : float
@@ -122,32 +123,28 @@ def scan(
     >>> result["fdr"].sel(estimator="update", term="marker").shape
     (2,)
     """
-    check_design(design)
-    check_choice("missing", missing, ["raise", "drop"])
+    request = Request.checked(design, baseline, family, missing)
     check_fraction("level", level)
     check_jobs(n_jobs)
-    options = Options(draws, seed, variance, small_sample)
-    stated, link = as_baseline(baseline), as_family(family)
+    options = Options(draws, seed, variance, small_sample, gain)
     table = as_frame(data)
     names = marker_names(markers, table)
 
     frame = stand_in(table, names)
-    parsed = parse_formula(formula, frame.columns, [*names, *(design._columns() if design else ())])
+    parsed = request.parse(formula, frame, reserved=names)
     if PLACEHOLDER not in parsed.target.variables(frame.columns):
         raise FormulaError(
             f"Write '{PLACEHOLDER}' where each marker goes, as in 'Surv_ic(L, R) ~ marker + age'."
         )
-    borrowed = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
+    scope = callers_scope() if context is None else context
     with one_blas_thread():
-        cohort = assemble(parsed, frame, design, borrowed, missing, expensive=[PLACEHOLDER])
-        basis = stated._basis(cohort.outcomes) if stated else None
-        groundwork = lay_groundwork(cohort, basis, link)
-        model = MarkerModel.share(groundwork, choose=basis is None)
-    cautions = shared_cautions(groundwork, options)
+        cohort, specification = request.resolve(parsed, frame, scope, expensive=[PLACEHOLDER])
+        model = MarkerModel.share(cohort, specification, options)
+    shared = model.shared
 
     rows = cohort.positions[cohort.plan.sampling.sampled_rows]
     cells = len(cohort.frame) * (
-        len(parsed.target.terms) + model.layout.n_strata * groundwork.basis.size
+        len(parsed.target.terms) + model.layout.n_strata * shared.basis.size
     )
     size = max(1, min(_MARKERS_AT_ONCE, _BATCH_CELLS // cells))
     batches = [table[names[k : k + size]].iloc[rows] for k in range(0, len(names), size)]
@@ -162,8 +159,8 @@ def scan(
     outcomes = [
         outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
     ]
-    result = _tabulate(names, outcomes, groundwork, level)
-    cautions += _marker_cautions(result, has_null_fit=model.test is not None)
+    result = _tabulate(names, outcomes, shared, level)
+    cautions = [*model.cautions, *_marker_cautions(result, has_null_fit=model.test is not None)]
     for caution in cautions:
         warn(caution)
     return result.assign_attrs(
@@ -171,6 +168,7 @@ def scan(
         formula=formula,
         design=dump_design(design),
         variance=variance,
+        gain=gain,
         draws=draws if options.resamples else 0,
         seed=seed,
         level=level,
@@ -185,21 +183,22 @@ def _scan_batch(model: MarkerModel, options: Options, markers: pd.DataFrame) -> 
             encoded = model.encode(markers[name])
             if encoded.tested is not None:
                 tested[name] = encoded
-            fitted[name] = model.fit(encoded.matrix), encoded.columns
+            fitted[name] = model.fit(markers[name], encoded.matrix), encoded.columns
         except (DataError, FormulaError, ConvergenceError) as error:
             outcomes[name] = _Outcome(note=str(error))
-    groundwork, targets = model.groundwork, [target for target, _ in fitted.values()]
-    inferences = (
-        infer(targets, groundwork.working, groundwork.cohort.plan.sampling, options)
-        if targets
-        else []
-    )
-    for (name, (target, columns)), inference in zip(fitted.items(), inferences, strict=True):
-        if isinstance(inference, ConvergenceError):
-            outcomes[name] = _Outcome(note=str(inference))
+    targets = [target for target, _ in fitted.values()]
+    results = conclude(model.shared, targets, options) if targets else []
+    for (name, (_, columns)), result in zip(fitted.items(), results, strict=True):
+        if isinstance(result, IcformulaError):
+            outcomes[name] = _Outcome(note=str(result))
             continue
-        values = inference.table(target.scaling)[:, :, list(columns.values())]
-        outcomes[name] = _Outcome(values, list(columns), " ".join(fit_cautions(target, inference)))
+        own_slips = [slip for slip in result.target.slips if slip.name == PLACEHOLDER]
+        notes = [
+            *slip_cautions(own_slips, model.shared.cohort, result.target.matrix),
+            *result.cautions,
+        ]
+        values = result.table()[:, :, list(columns.values())]
+        outcomes[name] = _Outcome(values, list(columns), " ".join(notes))
     if model.test is not None and tested:
         p_values = model.test.p_values(np.array([own.tested for own in tested.values()]))
         for (name, encoded), row in zip(tested.items(), p_values, strict=True):
@@ -208,16 +207,16 @@ def _scan_batch(model: MarkerModel, options: Options, markers: pd.DataFrame) -> 
 
 
 def _tabulate(
-    names: list[str], outcomes: list[_Outcome], groundwork: Groundwork, level: float
+    names: list[str], outcomes: list[_Outcome], shared: SharedFits, level: float
 ) -> xr.Dataset:
     terms = list(dict.fromkeys(term for outcome in outcomes for term in outcome.terms))
     if not terms:
         raise DataError(f"No marker could be fitted. For '{names[0]}': {outcomes[0].note}")
-    values = np.full((2, len(names), len(groundwork.estimators), len(terms)), np.nan)
+    values = np.full((2, len(names), len(shared.estimators), len(terms)), np.nan)
     for index, outcome in enumerate(outcomes):
         if outcome.values is not None:
             values[:, index][..., [terms.index(term) for term in outcome.terms]] = outcome.values
-    columns = wald_columns(values[0], values[1], level, groundwork.family.r)
+    columns = wald_columns(values[0], values[1], level, shared.family.r)
     wald = columns["p_value"].copy()
     for index, outcome in enumerate(outcomes):
         if outcome.p_values is not None:
@@ -230,8 +229,8 @@ def _tabulate(
     variables["calibrated"] = ("marker", [outcome.p_values is not None for outcome in outcomes])
     variables["failed"] = ("marker", [outcome.values is None for outcome in outcomes])
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
-    return xr.Dataset(
-        variables, {"marker": names, "estimator": groundwork.estimators, "term": terms}
+    return LockedDataset(
+        variables, {"marker": names, "estimator": shared.estimators, "term": terms}
     )
 
 
@@ -255,6 +254,11 @@ def _marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
         )
         if n_tested := int(np.sum(failed & calibrated)):
             cautions[-1] += f" The score test still gives a p-value and an fdr for {n_tested:,}."
+    if (noted := ~failed & (result["note"].values != "")).any():
+        cautions.append(
+            f"The estimates of {noted.sum():,} of {len(names):,} markers come with a note, such as "
+            f"an interval that is withheld ({quote(names[noted], 3)}). See the result's 'note'."
+        )
     if (wald := ~failed & ~calibrated).any():
         reason = (
             "the marker gives more than one column, as in an interaction, a spline or a factor "

@@ -27,9 +27,9 @@ from scipy.special import ndtr
 
 from icformula.arrays import Floats, Ints
 from icformula.inference.influence import quadratic_forms
-from icformula.inference.null_scores import NullScores, Score
-from icformula.inference.saddlepoint import two_sided_tail
-from icformula.inference.two_point import TwoPoint, two_point
+from icformula.scans.null_scores import NullScores, Score
+from icformula.scans.saddlepoint import two_sided_tail
+from icformula.scans.two_point import TwoPoint, two_point
 
 _TAIL = 2.0  # standard deviations, beyond which the saddlepoint is used
 _CELLS = 2**16  # markers times rows handled at a time: small enough to stay in cache

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from icformula.analysis.cohort import Cohort
-from icformula.analysis.fits import Groundwork
-from icformula.analysis.slips import Slip
 from icformula.arrays import Mask
-from icformula.engine.fitting import Solution
+from icformula.cohort.assembly import Cohort
+from icformula.cohort.slips import Slip
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
+from icformula.engine.solution import Solution
 from icformula.errors import name_rows, quote
+from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Inference
 from icformula.inference.options import Options
@@ -26,12 +26,12 @@ _FEW_SUBJECTS = 30
 _CASES_PER_TERM = 4
 
 
-def shared_cautions(groundwork: Groundwork, options: Options) -> list[str]:
-    cohort, working = groundwork.cohort, groundwork.working
+def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
+    cohort, working = shared.cohort, shared.working
     sampling = cohort.plan.sampling
-    cautions = [*cohort.cautions, *groundwork.cautions]
-    if groundwork.no_update:
-        cautions.append(f"There is no update, only the IPW estimate: {groundwork.no_update}.")
+    cautions = [*cohort.cautions, *shared.cautions]
+    if shared.no_update:
+        cautions.append(f"There is no update, only the IPW estimate: {shared.no_update}.")
     if cohort.design is None and cohort.formula.working:
         cautions.append(
             "Without a design the cohort is fully measured, so no working model is used."

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from icformula.analysis import checks
-from icformula.analysis.fits import Groundwork
-from icformula.analysis.null_model import prepare_test
 from icformula.arrays import Floats
+from icformula.cohort import checks
+from icformula.cohort.assembly import Cohort
+from icformula.cohort.slips import find_slips
 from icformula.data.columns import get_column, is_missing
-from icformula.engine.fitting import Solution
 from icformula.engine.layout import Layout
 from icformula.errors import (
     ArgumentError,
@@ -24,8 +24,14 @@ from icformula.errors import (
     name_rows,
     quote,
 )
+from icformula.estimation.analysis import Target
+from icformula.estimation.baseline_checks import baseline_cautions, check_order
+from icformula.estimation.cautions import shared_cautions, slip_cautions
+from icformula.estimation.shared_fits import SharedFits, Specification, fit_shared
 from icformula.formula.encoding import ModelMatrix, build_matrix
-from icformula.inference.score_test import ScoreTest
+from icformula.inference.options import Options
+from icformula.scans.null_model import prepare_test
+from icformula.scans.score_test import ScoreTest
 
 PLACEHOLDER = "marker"
 
@@ -63,42 +69,51 @@ class MarkerMatrix:
 
 @dataclass(frozen=True)
 class MarkerModel:
-    groundwork: Groundwork
+    shared: SharedFits
     sample: pd.DataFrame  # the target's other variables, on the sampled rows
     layout: Layout
     chooses_baseline: bool  # for each marker, as Model does when everyone is measured
     n_shared: int  # columns of the model without the marker
     test: ScoreTest | None  # None if that model cannot be fitted
+    cautions: list[str]  # that hold for every marker
 
     @classmethod
-    def share(cls, groundwork: Groundwork, choose: bool) -> MarkerModel:
-        cohort = groundwork.cohort
+    def share(cls, cohort: Cohort, specification: Specification, options: Options) -> MarkerModel:
         target, rows = cohort.formula.target, cohort.plan.sampling.sampled_rows
         others = target.without([PLACEHOLDER])
         if (others.strata, others.offsets) != (target.strata, target.offsets):
             raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
         # Whatever is wrong without the marker is wrong for them all: say so once.
-        shared = cohort.target_matrix(others)
-        layout = groundwork.lay_out(shared.covariates)
-        choose = choose and cohort.is_census
-        try:
-            test = prepare_test(groundwork, shared, choose)
-        except ConvergenceError:
-            test = None
+        matrix = cohort.target_matrix(others)
+        cautions = check_order(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
+        shared = fit_shared(cohort, matrix.covariates, specification)
+        cautions += [
+            *shared_cautions(shared, options),
+            *slip_cautions(shared.slips, cohort, matrix),
+        ]
+        was_stated = specification.basis is not None
+        choose, test = cohort.is_census and not was_stated, None
+        with suppress(ConvergenceError):
+            null = shared.fit_choosing_baseline(matrix) if choose else shared.fit_target(matrix)
+            test = prepare_test(shared, null)
+            cautions += baseline_cautions(null, (), None, was_stated)
+
         variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
-        sample = cohort.frame[variables].iloc[rows]
-        # Workers need the number of rows, but none of the table's thousands of columns.
-        slim = replace(cohort, frame=cohort.frame[[]], working=(), original=None)
-        return cls(
-            replace(groundwork, cohort=slim), sample, layout, choose, len(shared.names), test
+        layout, sample = (
+            shared.fitter.lay_out(matrix.covariates),
+            cohort.frame[variables].iloc[rows],
         )
+        # Workers need the rows' labels, but none of the table's thousands of columns.
+        slim = replace(cohort, frame=cohort.frame[[]], working=(), original=None)
+        shared = replace(shared, fitter=replace(shared.fitter, cohort=slim))
+        return cls(shared, sample, layout, choose, len(matrix.names), test, cautions)
 
     def encode(self, marker: pd.Series) -> MarkerMatrix:
-        cohort = self.groundwork.cohort
+        cohort = self.shared.cohort
         if (holes := is_missing(marker)).any():
             raise DataError(
                 f"'{marker.name}' is missing in {name_rows(holes, marker.index)} of the sample. "
-                "Fill it in, or fit it by itself with TwoPhase(), which reweights for lost assays."
+                "Fit it by itself, with a design that reweights for lost assays: TwoPhase()."
             )
         if marker.nunique() == 1:
             raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
@@ -117,7 +132,14 @@ class MarkerModel:
             return MarkerMatrix(matrix, columns, None)
         return MarkerMatrix(matrix, columns, matrix.covariates.matrix[:, min(columns.values())])
 
-    def fit(self, matrix: ModelMatrix) -> Solution:
+    def fit(self, marker: pd.Series, matrix: ModelMatrix) -> Target:
         if self.chooses_baseline:
-            return self.groundwork.fit_choosing_baseline(matrix)
-        return self.groundwork.fit_target(matrix, self.layout)
+            solution = self.shared.fit_choosing_baseline(matrix)
+        else:
+            solution = self.shared.fit_target(matrix, self.layout)
+        everyone = np.arange(len(self.shared.cohort.outcomes))
+        own = [
+            replace(slip, rows=np.isin(everyone, matrix.covariates.rows[slip.rows]))
+            for slip in find_slips(marker.to_frame(PLACEHOLDER), [PLACEHOLDER])
+        ]
+        return Target(matrix, solution, [*self.shared.slips, *own])

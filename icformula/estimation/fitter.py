@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from icformula.analysis.cohort import Cohort
 from icformula.arrays import Floats
+from icformula.cohort.assembly import Cohort
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
-from icformula.engine.fitting import Covariates, Solution, fit
 from icformula.engine.layout import Layout
 from icformula.engine.scaling import learn_scaling
+from icformula.engine.solution import Covariates, Solution, fit
 from icformula.errors import FormulaError
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 

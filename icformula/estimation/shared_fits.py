@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from icformula.analysis.cohort import Cohort
-from icformula.analysis.fitter import Fitter
-from icformula.analysis.slips import Slip, find_slips
-from icformula.analysis.working_models import fit_working_model
+from icformula.cohort.assembly import Cohort
+from icformula.cohort.slips import Slip, find_slips
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
-from icformula.engine.fitting import Covariates, Solution
 from icformula.engine.layout import Layout
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.selection import choose_baseline, simplest_basis
+from icformula.engine.solution import Covariates, Solution
 from icformula.errors import ConvergenceError, quote
+from icformula.estimation.fitter import Fitter
+from icformula.estimation.working_models import fit_working_model
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import Working, stack
 
@@ -34,7 +34,7 @@ class Specification:
 
 
 @dataclass(frozen=True)
-class Groundwork:
+class SharedFits:
     """What all target models of one cohort share."""
 
     fitter: Fitter
@@ -75,41 +75,41 @@ class Groundwork:
         """With everyone measured, the target's own likelihood can choose."""
         return _finite(choose_baseline(self.fit_target(matrix), self.cohort.outcomes), matrix.names)
 
-    def with_basis(self, basis: Basis) -> Groundwork:
+    def with_basis(self, basis: Basis) -> SharedFits:
         return replace(self, fitter=replace(self.fitter, basis=basis))
 
 
 def fit_all(
     cohort: Cohort, target: ModelMatrix, specification: Specification
-) -> tuple[Groundwork, Solution]:
+) -> tuple[SharedFits, Solution]:
     """Fit the working models and one target."""
     if specification.basis is None and cohort.is_census:
         start = _start(cohort, target.covariates, specification)
         solution = start.fit_choosing_baseline(target)
         chosen = start.with_basis(solution.layout.basis)
         return _fit_working(chosen, specification, choose=False), solution
-    groundwork = lay_groundwork(cohort, target.covariates, specification)
-    return groundwork, groundwork.fit_target(target)
+    shared = fit_shared(cohort, target.covariates, specification)
+    return shared, shared.fit_target(target)
 
 
-def lay_groundwork(cohort: Cohort, target: Covariates, specification: Specification) -> Groundwork:
+def fit_shared(cohort: Cohort, target: Covariates, specification: Specification) -> SharedFits:
     """Fit the working models, and settle the baseline without the expensive variables.
 
     Only the strata of `target` matter. A census keeps the simplest baseline, for each of its
     targets to start from.
     """
     choose = specification.basis is None and not cohort.is_census
-    groundwork = _fit_working(_start(cohort, target, specification), specification, choose)
-    if groundwork.working or not choose:
-        return groundwork
+    shared = _fit_working(_start(cohort, target, specification), specification, choose)
+    if shared.working or not choose:
+        return shared
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
     guide = cohort.matrix(terms, sampling.sampled_rows).covariates
     guide = guide.without(list(redundant_columns(guide.matrix, guide.stratum)))
-    chosen = choose_baseline(groundwork.fitter.fit(guide, sampling.row_weights), cohort.outcomes)
-    return groundwork.with_basis(chosen.layout.basis)
+    chosen = choose_baseline(shared.fitter.fit(guide, sampling.row_weights), cohort.outcomes)
+    return shared.with_basis(chosen.layout.basis)
 
 
-def _start(cohort: Cohort, target: Covariates, specification: Specification) -> Groundwork:
+def _start(cohort: Cohort, target: Covariates, specification: Specification) -> SharedFits:
     outcomes, family, partial = cohort.outcomes, specification.family, specification.partial
     if partial is None:
         is_sparse = np.sum(outcomes.is_event[target.rows]) < _SPARSE * target.n_strata
@@ -118,23 +118,23 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
     used = dict.fromkeys(name for factor in cohort.formula.factors() for name in factor.values())
     cheap = [name for name in used if name in cohort.frame and name not in cohort.expensive]
-    return Groundwork(Fitter(cohort, family, basis, partial), find_slips(cohort.frame, cheap))
+    return SharedFits(Fitter(cohort, family, basis, partial), find_slips(cohort.frame, cheap))
 
 
-def _fit_working(groundwork: Groundwork, specification: Specification, choose: bool) -> Groundwork:
+def _fit_working(shared: SharedFits, specification: Specification, choose: bool) -> SharedFits:
     """With `choose`, the first working model that can be fitted chooses the baseline."""
     pairs, cautions = [], []
     names: dict[int, list[str]] = {}
-    slips = groundwork.slips if specification.tames else None
-    for position, matrix in enumerate(groundwork.cohort.working):
-        own = fit_working_model(groundwork.fitter, matrix, slips, choose and not names)
+    slips = shared.slips if specification.tames else None
+    for position, matrix in enumerate(shared.cohort.working):
+        own = fit_working_model(shared.fitter, matrix, slips, choose and not names)
         cautions += own.cautions
         if own.pair is not None:
-            groundwork = groundwork.with_basis(own.pair.cohort.layout.basis)
+            shared = shared.with_basis(own.pair.cohort.layout.basis)
             pairs.append(own.pair)
             names[position] = own.names
-    working = stack(pairs, groundwork.cohort.plan.sampling) if pairs else None
-    return replace(groundwork, working=working, working_names=names, cautions=cautions)
+    working = stack(pairs, shared.cohort.plan.sampling) if pairs else None
+    return replace(shared, working=working, working_names=names, cautions=cautions)
 
 
 def _finite(solution: Solution, names: list[str]) -> Solution:

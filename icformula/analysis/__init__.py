@@ -1,1 +1,0 @@
-"""The path from a formula, a table and a design to estimates."""

@@ -1,0 +1,1 @@
+"""A formula, a table and a design, resolved into arrays and checked."""

@@ -1,0 +1,124 @@
+"""One analysis from end to end, as Model, scan and study all run it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.cohort.assembly import Cohort
+from icformula.cohort.slips import Slip, find_slips
+from icformula.engine.solution import Solution
+from icformula.errors import ConvergenceError, DataError, IcformulaError
+from icformula.estimation import cautions
+from icformula.estimation.baseline_checks import (
+    baseline_cautions,
+    check_order,
+    small_strata_cautions,
+)
+from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.estimators import Inference, infer
+from icformula.inference.options import Options
+from icformula.inference.reliability import Reliability, assess
+
+
+@dataclass(frozen=True)
+class Target:
+    """A target model, fitted."""
+
+    matrix: ModelMatrix
+    solution: Solution
+    slips: Sequence[Slip]  # in its variables
+
+
+@dataclass(frozen=True)
+class Result:
+    target: Target
+    inference: Inference
+    reliability: Reliability
+    cautions: list[str]
+
+    def table(self) -> Floats:
+        """Coefficients, then standard errors, each by estimator and term. NaN is withheld."""
+        scaling = self.target.solution.scaling
+        own = [estimate.coefficients(scaling) for estimate in self.inference.estimates]
+        se = np.sqrt([np.diag(covariance) for _, covariance in own])
+        se[self.reliability.withheld] = np.nan
+        return np.array([[values for values, _ in own], se])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One target model, with the fits that it rests on."""
+
+    shared: SharedFits
+    result: Result
+    specification: Specification
+    options: Options
+    order_cautions: list[str]
+
+    def review(self) -> list[str]:
+        """All that the reader must know."""
+        target, table = self.result.target, self.result.table()
+        names, was_stated = target.matrix.names, self.specification.basis is not None
+        return [
+            *cautions.shared_cautions(self.shared, self.options),
+            *cautions.slip_cautions(target.slips, self.shared.cohort, target.matrix),
+            *self.order_cautions,
+            *self.result.cautions,
+            *baseline_cautions(target.solution, names, table[1, -1], was_stated),
+        ]
+
+
+def analyse(
+    cohort: Cohort, matrix: ModelMatrix, specification: Specification, options: Options
+) -> Analysis:
+    order_cautions = check_order(cohort.outcomes, matrix.covariates, matrix.names)
+    shared, solution = fit_all(cohort, matrix, specification)
+    expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
+    in_sample = cohort.plan.sampling.row_weights > 0
+    slips = [*shared.slips, *find_slips(cohort.frame, expensive, in_sample)]
+    (result,) = conclude(shared, [Target(matrix, solution, slips)], options)
+    if isinstance(result, IcformulaError):
+        raise result
+    return Analysis(shared, result, specification, options, order_cautions)
+
+
+def conclude(
+    shared: SharedFits, targets: Sequence[Target], options: Options
+) -> list[Result | IcformulaError]:
+    """The estimators and their errors, for target models that share their working models.
+
+    One target's failure is returned in its place, so that it does not stop the others.
+    """
+    solutions = [target.solution for target in targets]
+    inferences = infer(solutions, shared.working, shared.cohort.plan.sampling, options)
+    results: list[Result | IcformulaError] = []
+    for target, inference in zip(targets, inferences, strict=True):
+        if isinstance(inference, ConvergenceError):
+            results.append(inference)
+            continue
+        try:
+            results.append(_assess(target, inference, shared.cohort, options))
+        except DataError as refusal:
+            results.append(refusal)
+    return results
+
+
+def _assess(target: Target, inference: Inference, cohort: Cohort, options: Options) -> Result:
+    solution, matrix = target.solution, target.matrix
+    codes = [own for own in target.slips if own.is_code and own.cells(matrix.covariates).any()]
+    suspects = [own.rows[solution.layout.rows] for own in codes]
+    inference, reliability = assess(
+        solution, inference, cohort.plan.sampling, suspects, options.small_sample
+    )
+    result = Result(target, inference, reliability, [])
+    notes = [
+        *cautions.fit_cautions(solution, inference),
+        *cautions.support_cautions(reliability, matrix, solution, cohort),
+        *small_strata_cautions(solution, matrix.names, result.table()),
+    ]
+    return replace(result, cautions=notes)
