@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from icformula.data.columns import as_frame
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
-from icformula.engine.families import Transformation
+from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import warn
 from icformula.estimation.analysis import analyse
 from icformula.estimation.request import Missing, Request
@@ -45,6 +45,24 @@ class Model:
     context : dict, optional
         The functions and constants that the formula may use. By default, the caller's.
 
+    See Also
+    --------
+    scan : The same model for each of many markers.
+    study : The same model on many simulated cohorts.
+
+    Notes
+    -----
+    The target model is fitted to the sample, with each subject weighted by the inverse of their
+    chance of being sampled (IPW). A working model of the cheap variables is then fitted both to
+    the sample and to the whole cohort. The difference between those two fits shows how the sample
+    is unusual, and the *update* corrects the IPW estimate for it. The working model need not be
+    true.
+
+    References
+    ----------
+    Qingning Zhou and Kin Yau Wong, *Improving estimation efficiency of case-cohort study with
+    interval-censored failure time data*, arXiv:2310.15070.
+
     Examples
     --------
     >>> import icformula as icf
@@ -61,8 +79,8 @@ class Model:
         data: Any,
         design: Design | None = None,
         *,
-        baseline: str | Baseline = "auto",
-        family: str | Transformation = "ph",
+        baseline: Literal["auto"] | Baseline = "auto",
+        family: FamilyName | Transformation = "ph",
         missing: Missing = "raise",
         context: Mapping[str, Any] | None = None,
     ) -> None:
@@ -114,8 +132,8 @@ class Model:
             Where the update's gain comes from. With the influence functions, the estimates depend
             on neither the seed nor the order of the rows. ``"draws"`` is the paper's procedure.
         small_sample : bool
-            Correct the standard errors for leverage and for the estimated gain. False gives the
-            paper's formula. The estimates are the same either way.
+            Correct the standard errors for leverage, for the estimated gain and for rare groups.
+            False gives the paper's formula. The estimates are the same either way.
         n_jobs : int, optional
             Workers for the draws; -1 uses every core. By default one, or as set by
             ``joblib.parallel_config``.
@@ -129,6 +147,14 @@ class Model:
         ------
         ConvergenceError
             If a coefficient runs to infinity or the solver fails. The message names the term.
+        DataError
+            If the data do not identify the coefficients, or the strata are too small for them.
+
+        Warns
+        -----
+        IcformulaWarning
+            For each thing that a reader must know, such as a coefficient that rests on few
+            subjects or a baseline that fits badly. The fit keeps them in :attr:`Fit.notes`.
         """
         options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
         with one_blas_thread():

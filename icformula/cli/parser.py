@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 import re
-from typing import Any
+from typing import Any, Literal
 
 from icformula._version import __version__
 from icformula.engine.baselines import Baseline, Bernstein, Spline
-from icformula.engine.families import Transformation
+from icformula.engine.families import Transformation, as_family
 from icformula.errors import ArgumentError
 
 # The settings of simulate() that a study can vary: their type, and their help.
@@ -155,9 +155,9 @@ def _add_output(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def read_baseline(text: str) -> str | Baseline:
+def read_baseline(text: str) -> Literal["auto"] | Baseline:
     if text == "auto":
-        return text
+        return "auto"
     match = re.fullmatch(r"(bernstein|spline)(?::(\d+))?", text.lower())
     if match is None:
         raise ArgumentError(f"--baseline {text} is not auto, bernstein:DEGREE or spline:DF.")
@@ -165,9 +165,9 @@ def read_baseline(text: str) -> str | Baseline:
     return kind(int(match[2])) if match[2] else kind()
 
 
-def read_family(text: str) -> str | Transformation:
+def read_family(text: str) -> Transformation:
     r = number_or_text(text)
-    return r if isinstance(r, str) else Transformation(r)
+    return as_family(r) if isinstance(r, str) else Transformation(r)
 
 
 def number_or_text(text: str) -> float | str:

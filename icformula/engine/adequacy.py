@@ -9,7 +9,6 @@ from scipy.special import chdtrc
 
 from icformula.arrays import Floats
 from icformula.engine.baselines import quantile_knots
-from icformula.engine.families import link
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
     design_effect,
@@ -82,8 +81,8 @@ def _typical_risks(solution: Solution, times: Floats) -> Floats:
         np.quantile(layout.outcomes.entry, 0.1),
         np.quantile(layout.outcomes.last_seen, 0.9),
     )
-    hazard = link(layout.family, increments @ layout.basis.cumulative(times.clip(first, last)).T)
-    hazard -= link(layout.family, increments @ layout.basis.cumulative(np.array([first])).T)
+    hazard = layout.family.link(increments @ layout.basis.cumulative(times.clip(first, last)).T)
+    hazard -= layout.family.link(increments @ layout.basis.cumulative(np.array([first])).T)
     return -np.expm1(-hazard)
 
 

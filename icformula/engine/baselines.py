@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -17,6 +18,13 @@ _CUBIC = 3
 _DEFAULT_DF = 6
 
 
+@runtime_checkable
+class Baseline(Protocol):
+    """What Model asks of a baseline."""
+
+    def basis(self, outcomes: Outcomes) -> Basis: ...
+
+
 @dataclass(frozen=True)
 class Bernstein:
     """A monotone Bernstein polynomial for the cumulative baseline hazard, as in the paper.
@@ -28,6 +36,14 @@ class Bernstein:
     support : (float, float), optional
         The paper's sigma and tau. By default, the least and greatest positive finite time in
         the cohort.
+
+    See Also
+    --------
+    Spline : Follows a hazard that changes fast, with fewer parameters.
+
+    References
+    ----------
+    Zhou and Wong, arXiv:2310.15070, section 3.
 
     Examples
     --------
@@ -43,7 +59,8 @@ class Bernstein:
         if self.support is not None and len(_increasing_times("support", self.support)) != 2:
             raise ArgumentError(f"support must be a pair (start, end), not {self.support!r}.")
 
-    def _basis(self, outcomes: Outcomes) -> Basis:
+    def basis(self, outcomes: Outcomes) -> Basis:
+        """The functions for this cohort's times. :class:`Model` calls this."""
         first, last = _extent(outcomes)
         start, end = (first, last) if self.support is None else self.support
         if start > first or end < last:
@@ -67,6 +84,10 @@ class Spline:
     knots : sequence of float, optional
         The interior knots themselves, in place of `df`.
 
+    See Also
+    --------
+    Bernstein : The paper's baseline. A spline without interior knots is its cubic.
+
     Examples
     --------
     >>> import icformula as icf
@@ -86,7 +107,8 @@ class Spline:
             check_count("The number of knots", len(knots), 0, MAX_BASELINE_DF - _CUBIC)
             object.__setattr__(self, "knots", tuple(knots.tolist()))
 
-    def _basis(self, outcomes: Outcomes) -> Basis:
+    def basis(self, outcomes: Outcomes) -> Basis:
+        """The functions for this cohort's times. :class:`Model` calls this."""
         start, end = _extent(outcomes)
         if self.knots is None:
             inner = quantile_knots(outcomes, (self.df or _DEFAULT_DF) - _CUBIC)
@@ -102,12 +124,9 @@ class Spline:
         return Basis(knots, _CUBIC, f"Spline(df={len(inner) + _CUBIC})")
 
 
-Baseline = Bernstein | Spline
-
-
 def as_baseline(baseline: object) -> Baseline | None:
     """None stands for "auto"."""
-    if isinstance(baseline, Baseline):
+    if isinstance(baseline, Baseline) and not isinstance(baseline, type):
         return baseline
     if not isinstance(baseline, str) or baseline != "auto":
         raise ArgumentError(f"baseline={baseline!r} is not 'auto', a Bernstein() or a Spline().")

@@ -1,11 +1,22 @@
-"""The link between the baseline, the covariates and survival, and its derivatives."""
+"""The link between the baseline, the covariates and survival, and its derivatives.
+
+Survival is S = exp(-G(u)), where the *load* u is Lambda(t) exp(x'beta). The paper's model (1) has
+G(u) = u. The logarithmic family has G(u) = log(1 + r u) / r, with the slope g(u) = 1 / (1 + r u).
+With a the load at a row's left end, the row adds one of these parts to the log-likelihood:
+
+    CENSORED    -G(a)
+    INTERVAL    -G(a) + log(1 - exp(-(G(a + d) - G(a)))),    d the load's rise over the interval
+    EXACT       -G(a) + log(s g(a)),                         s the load's slope at the event
+
+Delayed entry adds the part ENTRY, +G(e), with e the load at entry.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum, auto
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,6 +43,23 @@ class Derivatives(NamedTuple):
     second: dict[tuple[int, int], Floats]
 
 
+class Family(Protocol):
+    """What the engine asks of a family."""
+
+    @property
+    def r(self) -> float:
+        """What a saved fit records. It is 0 exactly when hazards are proportional."""
+
+    def link(self, load: Floats) -> Floats: ...
+
+    def link_slope(self, load: Floats) -> Floats: ...
+
+    def differentiate(self, part: Part, loads: list[Floats], second: bool) -> Derivatives: ...
+
+
+FamilyName = Literal["ph", "po"]
+
+
 @dataclass(frozen=True)
 class Transformation:
     """The logarithmic transformation family, S(t | x) = (1 + r Lambda(t) exp(x'beta)) ** (-1 / r).
@@ -42,6 +70,11 @@ class Transformation:
     ----------
     r : float
         From 0 to 20. 0 is proportional hazards (``"ph"``), and 1 is proportional odds (``"po"``).
+
+    Notes
+    -----
+    Under proportional odds, exp(coefficient) is the odds ratio of having had the event by any time.
+    The hazard ratio starts at exp(coefficient) and fades towards 1, the faster the larger `r` is.
 
     Examples
     --------
@@ -60,8 +93,37 @@ class Transformation:
         names = {0.0: "proportional hazards", 1.0: "proportional odds"}
         return names.get(self.r, f"logarithmic transformation, r = {self.r:g}")
 
+    def link(self, load: Floats) -> Floats:
+        """G: the cumulative hazard at a load."""
+        return np.log1p(self.r * load) / self.r if self.r else load
 
-def as_family(family: str | Transformation) -> Transformation:
+    def link_slope(self, load: Floats) -> Floats:
+        """g: the derivative of G."""
+        return 1 / (1 + self.r * load)
+
+    def differentiate(self, part: Part, loads: list[Floats], second: bool) -> Derivatives:
+        """Differentiate one part of the log-likelihood by its loads. The solver calls this.
+
+        CENSORED and ENTRY take the load at their time. INTERVAL and EXACT take the load's rise, or
+        slope, and then the load at the left end.
+        """
+        if part in (Part.CENSORED, Part.ENTRY):
+            return _log_survival(self, loads[0], second, sign=-1.0 if part is Part.ENTRY else 1.0)
+        lasting = _log_survival(self, loads[1], second, sign=1.0)
+        if self.r == 0:
+            failing = (_log_hazard if part is Part.EXACT else _log_failure)(loads[0], second)
+            return Derivatives(
+                failing.value + lasting.value, failing.first + lasting.first, failing.second
+            )
+        transformed = _transformed_exact if part is Part.EXACT else _transformed_interval
+        failing = transformed(self, loads, second)
+        if second:
+            failing.second[1, 1] += lasting.second[0, 0]
+        first = (failing.first[0], failing.first[1] + lasting.first[0])
+        return Derivatives(failing.value + lasting.value, first, failing.second)
+
+
+def as_family(family: object) -> Transformation:
     if isinstance(family, Transformation):
         return family
     if family not in ("ph", "po"):
@@ -69,46 +131,12 @@ def as_family(family: str | Transformation) -> Transformation:
     return Transformation(float(family == "po"))
 
 
-def link(family: Transformation, load: Floats) -> Floats:
-    """The cumulative hazard at a load, Lambda(t) exp(x'beta)."""
-    return np.log1p(family.r * load) / family.r if family.r else load
-
-
-def link_slope(family: Transformation, load: Floats) -> Floats:
-    return 1 / (1 + family.r * load)
-
-
-def differentiate(
-    family: Transformation, part: Part, loads: list[Floats], second: bool
-) -> Derivatives:
-    """Differentiate one part of the log-likelihood by its loads.
-
-    CENSORED and ENTRY take the load at their time. INTERVAL and EXACT take the load's rise, or
-    slope, and then the load at the left end.
-    """
-    if part in (Part.CENSORED, Part.ENTRY):
-        return _log_survival(family, loads[0], second, sign=-1.0 if part is Part.ENTRY else 1.0)
-    lasting = _log_survival(family, loads[1], second, sign=1.0)
-    if family.r == 0:
-        failing = (_log_hazard if part is Part.EXACT else _log_failure)(loads[0], second)
-        return Derivatives(
-            failing.value + lasting.value, failing.first + lasting.first, failing.second
-        )
-    failing = (_transformed_exact if part is Part.EXACT else _transformed_interval)(
-        family, loads, second
-    )
-    if second:
-        failing.second[1, 1] += lasting.second[0, 0]
-    first = (failing.first[0], failing.first[1] + lasting.first[0])
-    return Derivatives(failing.value + lasting.value, first, failing.second)
-
-
 def _log_survival(family: Transformation, load: Floats, second: bool, sign: float) -> Derivatives:
     if family.r == 0:
         return Derivatives(-sign * load, (-sign,), {})
-    slope = link_slope(family, load)
+    slope = family.link_slope(load)
     curvature = {(0, 0): sign * family.r * slope**2} if second else {}
-    return Derivatives(-sign * link(family, load), (-sign * slope,), curvature)
+    return Derivatives(-sign * family.link(load), (-sign * slope,), curvature)
 
 
 def _log_hazard(hazard: Floats, second: bool) -> Derivatives:
@@ -126,22 +154,23 @@ def _log_failure(hazard: Floats, second: bool) -> Derivatives:
 
 
 def _transformed_exact(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:
-    inverse, slope = 1 / loads[0], link_slope(family, loads[1])
+    inverse, slope = 1 / loads[0], family.link_slope(loads[1])
     curvature = {(0, 0): -(inverse**2), (1, 1): (family.r * slope) ** 2} if second else {}
     return Derivatives(np.log(loads[0] * slope), (inverse, -family.r * slope), curvature)
 
 
 def _transformed_interval(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:
+    """log(1 - exp(-h)) by the chain rule, where h = G(left + rise) - G(left) = G(rise g(left))."""
     r, (rise, left) = family.r, loads
-    at_left, at_right = link_slope(family, left), link_slope(family, left + rise)
-    outer = _log_failure(link(family, rise * at_left), second)
-    inner = (at_right, -r * rise * at_left * at_right)
+    at_left, at_right = family.link_slope(left), family.link_slope(left + rise)
+    outer = _log_failure(family.link(rise * at_left), second)
+    h_first = (at_right, -r * rise * at_left * at_right)
     curvature = {}
     if second:
-        bend = -r * at_right**2
-        bends = {(0, 0): bend, (0, 1): bend, (1, 1): -r * inner[1] * (at_left + at_right)}
+        by_rise = -r * at_right**2
+        by_left = -r * h_first[1] * (at_left + at_right)
         curvature = {
-            (a, b): outer.second[0, 0] * inner[a] * inner[b] + outer.first[0] * bends[a, b]
-            for a, b in bends
+            (a, b): outer.second[0, 0] * h_first[a] * h_first[b] + outer.first[0] * h_second
+            for (a, b), h_second in {(0, 0): by_rise, (0, 1): by_rise, (1, 1): by_left}.items()
         }
-    return Derivatives(outer.value, tuple(outer.first[0] * slope for slope in inner), curvature)
+    return Derivatives(outer.value, tuple(outer.first[0] * slope for slope in h_first), curvature)

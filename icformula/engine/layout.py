@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
-from icformula.engine.families import Part, Transformation
+from icformula.engine.families import Family, Part
 from icformula.engine.outcomes import Outcomes
 
 # Below this share of the support, a difference of basis values is mostly rounding error.
@@ -32,7 +32,7 @@ class Layout:
     """All of a likelihood that does not depend on covariates, so that models can share it."""
 
     basis: Basis
-    family: Transformation
+    family: Family
     rows: Ints  # the cohort's row behind each row here
     outcomes: Outcomes
     stratum: Ints
@@ -57,7 +57,7 @@ def lay_out(
     stratum: Ints,
     n_strata: int,
     basis: Basis,
-    family: Transformation,
+    family: Family,
 ) -> Layout:
     """Arrange the cohort's `rows`; `stratum` numbers each of them from 0."""
     width = outcomes.right[rows] - outcomes.left[rows]
@@ -79,7 +79,7 @@ def lay_out(
 
 
 def _stratum_runs(
-    outcomes: Outcomes, stratum: int, edges: list[int], basis: Basis, family: Transformation
+    outcomes: Outcomes, stratum: int, edges: list[int], basis: Basis, family: Family
 ) -> list[Run]:
     start, end_of_intervals, end_of_events, stop = edges
     everyone = slice(start, stop)

@@ -25,7 +25,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from icformula.arrays import Floats
-from icformula.engine.families import Derivatives, differentiate
+from icformula.engine.families import Derivatives
 from icformula.engine.layout import Layout, Run
 
 _TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
@@ -139,7 +139,7 @@ class Likelihood:
         loads = [np.dot(basis, columnwise[columns]) for basis in bases]
         for load in loads:
             load *= risk
-        derivatives = differentiate(self.layout.family, run.part, loads, second)
+        derivatives = self.layout.family.differentiate(run.part, loads, second)
         return _Tile(rows, columns, bases, risk, loads, derivatives)
 
 

@@ -33,7 +33,7 @@ def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
     visits = _shared_visits(outcomes)
     if visits is not None and visits.size <= 4:
         return visits
-    return Bernstein(3)._basis(outcomes)
+    return Bernstein(3).basis(outcomes)
 
 
 def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
@@ -138,7 +138,7 @@ def _richer_bases(outcomes: Outcomes, n_strata: int) -> Iterator[Basis]:
     if only is not None:
         yield only
     else:
-        yield from (Spline(df)._basis(outcomes) for df in _SPLINE_DFS)
+        yield from (Spline(df).basis(outcomes) for df in _SPLINE_DFS)
 
 
 def _shared_visits(outcomes: Outcomes) -> Basis | None:

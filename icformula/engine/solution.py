@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
-from icformula.engine.families import Part, Transformation
+from icformula.engine.families import Family, Part
 from icformula.engine.layout import Layout, lay_out
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.outcomes import Outcomes
@@ -40,7 +40,7 @@ class Covariates:
     def without(self, columns: list[int]) -> Covariates:
         return replace(self, matrix=np.delete(self.matrix, columns, axis=1)) if columns else self
 
-    def lay_out(self, outcomes: Outcomes, basis: Basis, family: Transformation) -> Layout:
+    def lay_out(self, outcomes: Outcomes, basis: Basis, family: Family) -> Layout:
         return lay_out(outcomes, self.rows, self.stratum, self.n_strata, basis, family)
 
 

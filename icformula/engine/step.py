@@ -15,7 +15,9 @@ def bounded_step(
 ) -> Floats:
     """Maximise each draw's quadratic model, keeping all but the first `n_free` parameters >= 0.
 
-    Guesses which increments end at zero, solves for the rest, and exchanges the wrong guesses.
+    The model is g's - s'Hs / 2 for a step s. This guesses which increments end at zero, and solves
+    for the rest. A guess is wrong if a free increment turns negative, or if the model still rises
+    along one that is held at zero, where g > Hs. Wrong guesses are reversed, and it solves again.
     `ridge`, a share of the diagonal, steadies directions that the data do not identify.
     """
     size, n_draws = gradient.shape
@@ -31,10 +33,10 @@ def bounded_step(
     system, slope, position = matrix, gradient, parameters
     for _ in range(_MAX_EXCHANGES):
         step = _solve_with_zeros(system, slope, position, at_zero)
-        pull = np.einsum("ijb,jb->ib", system, step)
-        wrong = np.where(at_zero, slope > pull, bounded & (position + step < 0))
+        curvature_term = np.einsum("ijb,jb->ib", system, step)
+        wrong = np.where(at_zero, slope > curvature_term, bounded & (position + step < 0))
         retry = wrong.any(axis=0)
-        uphill = ((slope * step).sum(axis=0) >= 0) & ((pull * step).sum(axis=0) >= 0)
+        uphill = ((slope * step).sum(axis=0) >= 0) & ((curvature_term * step).sum(axis=0) >= 0)
         steps[:, unsettled], usable[unsettled] = step, uphill & ~retry
         if not retry.any():
             break

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from icformula.arrays import Floats
 from icformula.cohort.assembly import Cohort
 from icformula.engine.basis import Basis
-from icformula.engine.families import Transformation
+from icformula.engine.families import Family
 from icformula.engine.layout import Layout
 from icformula.engine.scaling import learn_scaling
 from icformula.engine.solution import Covariates, Solution, fit
@@ -18,7 +18,7 @@ from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 @dataclass(frozen=True)
 class Fitter:
     cohort: Cohort
-    family: Transformation
+    family: Family
     basis: Basis
     partial: bool  # coefficients in strata come from Cox's partial likelihood
 

@@ -50,5 +50,5 @@ class Request:
         """`scope` holds the caller's objects, which the formula may use."""
         context = borrow(formula.factors(), frame, scope)
         cohort = assemble(formula, frame, self.design, context, self.missing, expensive)
-        basis = self.baseline._basis(cohort.outcomes) if self.baseline else None
+        basis = self.baseline.basis(cohort.outcomes) if self.baseline else None
         return cohort, Specification(self.family, basis)

@@ -9,7 +9,7 @@ import numpy as np
 from icformula.cohort.assembly import Cohort
 from icformula.cohort.slips import Slip, find_slips
 from icformula.engine.basis import Basis
-from icformula.engine.families import Transformation
+from icformula.engine.families import Family
 from icformula.engine.layout import Layout
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.selection import choose_baseline, simplest_basis
@@ -27,7 +27,7 @@ _SPARSE = 20  # events per stratum, below which a stated baseline would bias the
 class Specification:
     """How the models of an analysis are to be fitted."""
 
-    family: Transformation
+    family: Family
     basis: Basis | None  # None is chosen from the data
     partial: bool | None = None  # as in Fitter; None is decided from the data
     tames: bool = True  # False repeats a fit of format version 1, which took wild values as given
@@ -48,7 +48,7 @@ class SharedFits:
         return self.fitter.cohort
 
     @property
-    def family(self) -> Transformation:
+    def family(self) -> Family:
         return self.fitter.family
 
     @property

@@ -1,4 +1,8 @@
-"""The weighted bootstrap: refit every model under the same Exp(1) multipliers."""
+"""The weighted bootstrap, from section 4 of the paper.
+
+A draw gives each subject a multiplier u from Exp(1). It refits the target and each working model to
+the sample with the weights u w, and each working model to the cohort with the weights u.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How much each subject moves an estimate, and how much the estimate leans towards each."""
+"""How much each subject moves an estimate, and how closely the estimate fits each."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ _LARGEST_LEVERAGE = 0.75
 
 
 def row_influence(solution: Solution, jacobian: Floats | None = None) -> Floats:
-    """The change in the parameters, or in functions of them, per unit of each row's weight."""
+    """The change in the parameters per unit of each row's weight.
+
+    It is the inverse information times the row's score, as in Theorem 1 of the paper. With a
+    `jacobian`, it is the change in those functions of the parameters.
+    """
     inverse = solution.inverse_information
     return solution.scores((inverse if jacobian is None else jacobian @ inverse).T)
 

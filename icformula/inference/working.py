@@ -124,10 +124,14 @@ class Working:
 
 
 def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
-    """Models that share terms nearly repeat each other.
+    """Put the working models' differences, and each subject's influence on them, side by side.
 
-    What is left between them is largely second-order noise, of relative variance 1 / m for m
-    subjects sampled by chance. Regressing on it would add bias, so a later model must add more.
+    A subject's influence on a difference is w times its influence on the fit to the sample, minus
+    its influence on the fit to the cohort. The cross-product of these is the paper's Sigma22.
+
+    Models that share terms nearly repeat each other. What is left between them is largely
+    second-order noise, of relative variance 1 / m for m subjects sampled by chance. Regressing on
+    it would add bias, so a later model is used only where it adds 20 / m of its own variance.
     """
     influences, scales = [], []
     for pair in pairs:

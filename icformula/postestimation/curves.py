@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 
 from icformula.arrays import Floats, Mask
 from icformula.engine.basis import Basis
-from icformula.engine.families import Transformation, link, link_slope
+from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.solution import Covariates
 from icformula.errors import ArgumentError
@@ -129,7 +129,7 @@ class Curves:
                 earlier = self.design_at_entry(np.full(len(times), self.first_entry[stratum]))
                 part = np.maximum(cumulative - earlier, 0)
             risk = relative_risk[rows]
-            damping = link_slope(self.family, risk * (earlier @ increments))
+            damping = self.family.link_slope(risk * (earlier @ increments))
             value = risk * (part @ increments) * damping
             first = len(self.coefficients) + stratum * self.basis.size
             yield Piece(
@@ -161,7 +161,7 @@ class Curves:
         ends[2, self.increments[covariates.stratum].sum(axis=1) == 0] = np.nan
         if kind == "hazard":
             return ends
-        ends = link(self.family, ends)
+        ends = self.family.link(ends)
         if kind == "survival":
             return np.exp(-ends[[0, 2, 1]])
         return -np.expm1(-ends) if kind == "risk" else ends

@@ -10,7 +10,6 @@ import xarray as xr
 
 from icformula.arrays import Floats
 from icformula.data.columns import crossed_levels, get_column, is_missing
-from icformula.engine.families import link
 from icformula.errors import DataError, name_rows
 from icformula.inference.turnbull import turnbull
 from icformula.postestimation.curves import Curves
@@ -84,8 +83,8 @@ def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Flo
         )
         increments, risk = curves.increments[covariates.stratum], curves.relative_risk(covariates)
         at_entry = np.sum(curves.design_at_entry(entry) * increments, axis=1, keepdims=True)
-        hazard = link(curves.family, increments @ design.T * risk)
-        hazard -= link(curves.family, at_entry * risk)
+        hazard = curves.family.link(increments @ design.T * risk)
+        hazard -= curves.family.link(at_entry * risk)
         survival = np.exp(-np.maximum(hazard, 0))
         present = subjects.cohort.plan.sampling.row_weights[block, None] * (
             entry[:, None] < times[1:]

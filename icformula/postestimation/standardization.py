@@ -12,7 +12,6 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from icformula.arrays import Floats
-from icformula.engine.families import link, link_slope
 from icformula.errors import ArgumentError, quote, suggest, warn
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import critical_value
@@ -178,11 +177,11 @@ def _risks_and_gradient(
     """
     hazard = np.zeros(len(weights))
     for sign, piece in parts:
-        hazard[piece.rows] += sign * link(curves.family, piece.value[:, 0])
+        hazard[piece.rows] += sign * curves.family.link(piece.value[:, 0])
     by_hazard = weights * np.exp(-hazard)
     gradient = np.zeros(len(curves.covariance))
     for sign, piece in parts:
-        by_load = sign * by_hazard[piece.rows] * link_slope(curves.family, piece.value[:, 0])
+        by_load = sign * by_hazard[piece.rows] * curves.family.link_slope(piece.value[:, 0])
         gradient[: len(curves.center)] += by_load * piece.by_predictor[:, 0] @ piece.centred
         for factor, design in piece.by_baseline:
             gradient[piece.increments] += by_load @ factor @ design

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from icformula.arrays import Floats
 from icformula.data.columns import as_frame
 from icformula.design.designs import Design, dump_design
 from icformula.engine.baselines import Baseline
-from icformula.engine.families import Transformation
+from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import (
     ConvergenceError,
     DataError,
@@ -57,8 +57,8 @@ def scan(
     design: Design | None = None,
     *,
     markers: Sequence[str],
-    baseline: str | Baseline = "auto",
-    family: str | Transformation = "ph",
+    baseline: Literal["auto"] | Baseline = "auto",
+    family: FamilyName | Transformation = "ph",
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
     variance: Variance = "sandwich",

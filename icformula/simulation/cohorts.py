@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import lru_cache
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ _MOST_VISITS = 200
 def simulate(
     n: int = 1000,
     *,
-    covariates: str = "X+Z",
+    covariates: Literal["X+Z", "X"] = "X+Z",
     beta: float = 0.3,
     gamma: float = 0.5,
     rho: float = 0.95,
@@ -70,6 +70,10 @@ def simulate(
     pandas.DataFrame
         Columns L, R, X, Z, Xstar, subcohort and sampled. Its ``attrs`` hold the ``formula``, the
         ``design``'s arguments and the true ``coefficients``.
+
+    See Also
+    --------
+    study : Analyses many such cohorts.
 
     Examples
     --------

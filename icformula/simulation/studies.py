@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ import xarray as xr
 
 from icformula._version import __version__
 from icformula.engine.baselines import Baseline, as_baseline
-from icformula.engine.families import Transformation, as_family
+from icformula.engine.families import FamilyName, Transformation, as_family
 from icformula.errors import ArgumentError, DataError, check_count, suggest, warn
 from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.options import GainSource, Options, Variance
@@ -45,8 +45,8 @@ def study(
     *,
     generator: Generator = simulate,
     formula: str | None = None,
-    baseline: str | Baseline = "auto",
-    family: str | Transformation = "ph",
+    baseline: Literal["auto"] | Baseline = "auto",
+    family: FamilyName | Transformation = "ph",
     variance: Variance = "sandwich",
     gain: GainSource = "influence",
     draws: int = 500,
@@ -90,6 +90,10 @@ def study(
         ``failed`` and ``failed_draws`` count those that could not be fitted. ``withheld``
         counts the replicates that gave no interval: coverage is among the others, and power among
         all. ``noted`` counts the replicates whose fit had a note, and ``note`` is the first one.
+
+    See Also
+    --------
+    simulate : The default generator, and its settings.
 
     Examples
     --------

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from icformula.cohort.assembly import Cohort
-from icformula.engine.families import Transformation
+from icformula.engine.families import Family
 
 Fields = list[tuple[str, str]]
 
 
-def model_fields(
-    cohort: Cohort, family: Transformation, working: list[str], baseline: str
-) -> Fields:
+def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: str) -> Fields:
     formula, census = cohort.formula, cohort.plan.census
     target = f"{formula.response.text} ~ {formula.target}"
     target += f" + cluster({formula.cluster})" if formula.cluster else ""

@@ -12,14 +12,14 @@ OUTCOMES = Outcomes.as_given(TIMES, TIMES, 0 * TIMES)
 
 
 def test_bernstein_functions_are_binomial_tails():
-    basis = icf.Bernstein(5)._basis(OUTCOMES)
+    basis = icf.Bernstein(5).basis(OUTCOMES)
     tails = stats.binom.sf(np.arange(6) - 1, 5, (TIMES[:, None] - 1) / 4)
     assert_allclose(basis.cumulative(TIMES), tails, atol=1e-12)
     assert not basis.cumulative(np.zeros(1)).any()
 
 
 def test_splines_rise_from_0_to_1_with_the_stated_slope():
-    basis = icf.Spline(df=8)._basis(OUTCOMES)
+    basis = icf.Spline(df=8).basis(OUTCOMES)
     values, inner = basis.cumulative(TIMES), TIMES[1:-1]
     assert values.shape[1] == 9 and np.diff(values, axis=0).min() > -1e-12
     assert_allclose(values[[0, -1], 1:], [[0] * 8, [1] * 8], atol=1e-12)

@@ -16,7 +16,7 @@ def make(r, n=60, exact=True, n_strata=2):
     right = np.where(rng.random(n) < 0.6, left + rng.uniform(0.1, 1, n), np.inf)
     right = np.where(exact & (rng.random(n) < 0.2) & (left > 0), left, right)
     outcomes = Outcomes.as_given(left, right, left * rng.random(n) * (rng.random(n) < 0.5))
-    basis, stratum = icf.Bernstein(3)._basis(outcomes), rng.integers(0, n_strata, n)
+    basis, stratum = icf.Bernstein(3).basis(outcomes), rng.integers(0, n_strata, n)
     layout = lay_out(outcomes, np.arange(n), stratum, n_strata, basis, icf.Transformation(r))
     offset = rng.normal(0, 0.3, n) if exact else None
     point = np.r_[0.3, -0.4, rng.uniform(0.05, 0.5, 4 * n_strata)]

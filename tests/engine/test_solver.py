@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from icformula.engine import fitting
+from icformula.engine import solution
 from icformula.engine.step import bounded_step
 from tests.helpers import CUBIC, FORMULA, quick, scipy_fit, support_of
 from tests.validation.generators import generate
@@ -66,7 +66,7 @@ def test_separation_is_named(cohort):
 
 
 def test_running_out_of_iterations_is_an_error(cohort, monkeypatch):
-    monkeypatch.setattr(fitting, "_MAX_PASSES", 2)
+    monkeypatch.setattr(solution, "_MAX_PASSES", 2)
     with pytest.raises(icf.ConvergenceError, match=r"did not converge.*'X'"):
         quick(FORMULA, cohort)
 

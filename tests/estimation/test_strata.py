@@ -84,7 +84,7 @@ def test_the_partial_likelihoods_derivatives_match_finite_differences():
     rng = np.random.default_rng(0)
     time, x = rng.integers(2, 8, 60).astype(float), rng.normal(size=(60, 2))
     outcomes = Outcomes.as_given(time, np.where(rng.random(60) < 0.6, time, np.inf), time // 3)
-    basis, family = CUBIC._basis(outcomes), icf.Transformation(0)
+    basis, family = CUBIC.basis(outcomes), icf.Transformation(0)
     layout = lay_out(outcomes, np.arange(60), np.arange(60) % 3, 3, basis, family)
     partial = PartialLikelihood.of(layout, x, rng.normal(size=60))
     weights, at = rng.exponential(size=(60, 1)), np.array([[0.3], [-0.5]])

@@ -1,0 +1,56 @@
+"""The public interface as plain data. `python -m tests.interface` prints it, to record a release."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+
+import icformula
+from icformula.cli.parser import build_parser
+
+
+def describe():
+    public = {name: getattr(icformula, name) for name in icformula.__all__}
+    public |= {f"datasets.{n}": getattr(icformula.datasets, n) for n in icformula.datasets.__all__}
+    for name, value in list(public.items()):
+        if inspect.isclass(value) and not issubclass(value, BaseException):
+            members = dict(inspect.getmembers(value))
+            if dataclasses.is_dataclass(value):
+                members |= dict.fromkeys(field.name for field in dataclasses.fields(value))
+            public |= {f"{name}.{k}": v for k, v in members.items() if not k.startswith("_")}
+    return {"names": {k: _shape(v) for k, v in public.items()}, "commands": _commands()}
+
+
+def _shape(value):
+    """An error's base classes, or else the parameters as name, kind and default."""
+    if inspect.isclass(value) and issubclass(value, BaseException):
+        return {"bases": [base.__name__ for base in value.__mro__]}
+    if not callable(value):
+        return {}
+    parameters = inspect.signature(value).parameters.values()
+    return {
+        "parameters": [
+            [
+                p.name,
+                p.kind.name,
+                None if p.default is p.empty else repr(p.default).split(" at ")[0],
+            ]
+            for p in parameters
+        ]
+    }
+
+
+def _commands():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        name: {
+            flag: {"default": repr(a.default), "nargs": a.nargs, "choices": list(a.choices or [])}
+            for a in parser._actions
+            for flag in a.option_strings or [a.dest]
+        }
+        for name, parser in commands.choices.items()
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(describe(), indent=1))
