@@ -2,7 +2,6 @@
 
 from icformula import datasets
 from icformula._version import __version__
-from icformula.data.reading import read_data
 from icformula.data.visits import intervals_from_visits
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.two_phase import TwoPhase
@@ -20,6 +19,7 @@ from icformula.errors import (
     UnavailableError,
 )
 from icformula.model import Model
+from icformula.readers.reading import read_data
 from icformula.results.fit import Fit, open_fit
 from icformula.scanning import scan
 from icformula.simulation.cohorts import simulate

@@ -19,19 +19,19 @@ from icformula.cli.parser import (
     read_baseline,
     read_family,
 )
-from icformula.data.reading import read_data
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.files import check_destination
 from icformula.model import Model
+from icformula.readers.reading import read_data
 from icformula.results.fit import Fit, open_fit
 from icformula.results.netcdf import write_netcdf
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 
-_READING = "table encoding sep decimal date_order skip_lines names na_values text_columns"
+_READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     fit = command("fit", "fit a model to a data file", _FIT_EXAMPLE)
-    fit.add_argument("file", help="CSV, TSV, xlsx, Parquet, Stata, SAS or R file")
+    fit.add_argument("file", help="CSV, TSV, Excel, ODS, Parquet, Stata, SAS, SPSS or R file")
     fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
     _add_design(fit)
     _add_estimation(fit, variance="bootstrap").add_argument(
@@ -128,7 +128,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "reading the file (needed only if it is ambiguous)"
     ).add_argument
-    add("--table", metavar="NAME", help="the sheet of a workbook, or the object in an R file")
+    add("--table", metavar="NAME", help="the sheet, the object in an R file, or the file in a zip")
+    add("--catalog", metavar="FILE", help="the format catalogue (.sas7bcat) of a SAS file")
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--sep", metavar="CHAR", help="the separator between fields")
     add("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark")

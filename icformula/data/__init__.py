@@ -1,1 +1,1 @@
-"""Users' files and tables, on their way to a model."""
+"""Users' tables on their way to a model: their columns, dates and visits."""

@@ -44,3 +44,26 @@ def proteome(n, n_markers):
     noise += 0.2 * table.x0.to_numpy()
     markers = pd.DataFrame(noise.T, columns=[f"protein{k}" for k in range(n_markers)], copy=False)
     return pd.concat([table, markers], axis=1), list(markers.columns)
+
+
+def long_table(n=1_000_000):
+    """Ten columns: an ID, two of text, and seven of numbers, one of them mostly missing."""
+    rng = np.random.default_rng(2)
+    return biobank(n, 3).assign(
+        subcohort=lambda table: table.subcohort.astype(int),
+        id=np.arange(n),
+        sex=rng.choice(["female", "male"], n),
+        site=rng.choice(["Leeds", "York", "Bath"], n),
+    )
+
+
+def write_wide_table(path, n=5000):
+    values = np.random.default_rng(3).standard_normal((n, n))
+    header = ",".join(f"protein{k}" for k in range(n))
+    np.savetxt(path, values, fmt="%.6g", delimiter=",", header=header, comments="")
+
+
+TEXT_FILES = {
+    "1,000,000 by 10": lambda path: long_table().to_csv(path, index=False),
+    "5,000 by 5,000": write_wide_table,
+}

@@ -1,9 +1,11 @@
-"""Measure each speed target as a ratio within one run. Takes about seven minutes on two cores."""
+"""Measure speed and memory, as ratios within one run. Takes about ten minutes on two cores."""
 
 import argparse
 import os
 import platform
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -38,68 +40,63 @@ def small():
     cubic, auto, peer = np.median(cubic), np.median(auto), np.median([t for t, _ in theirs])
     apart = np.abs(theirs[0][1] - ours).max()
     detail = f"{1e3 * cubic:.0f} ms against {peer:.1f} s; coefficients within {apart:.0e}"
-    yield f"Speed-up over {name}", "at least 200", f"{peer / cubic:.0f}", detail
+    yield f"Speed-up over {name}", f"{peer / cubic:.0f}", detail
     if found := timing.peer("ic_sp", data):
         yield (
             "Speed-up over ic_sp",
-            "none",
             f"{found[0] / cubic:.0f}",
             f"ic_sp takes {found[0]:.1f} s",
         )
     yield (
         "Default baseline / Bernstein(3)",
-        "at most 2",
         f"{auto / cubic:.2f}",
         f"{1e3 * auto:.0f} ms",
     )
     fixed = timing.seconds(lambda: analysis(variance="sandwich"), 15)
     floor = timing.floor(icf.Model(FORMULA, data, DESIGN, baseline=CUBIC), width=500)
     detail = f"floor {1e3 * floor:.0f} ms; without draws the fit takes {1e3 * fixed:.0f} ms"
-    yield "Time / floor", "none", f"{cubic / floor:.1f}", detail
+    yield "Time / floor", f"{cubic / floor:.1f}", detail
 
 
 def large():
     sandwich, drawn = timing.large_fit(LARGE, variance="sandwich"), timing.large_fit(LARGE)
     if cox := timing.peer("coxph", cohorts.biobank(LARGE, 10, exact=True)):
-        for name, own, most in [("Sandwich", sandwich, 1), ("500 draws", drawn, 5)]:
+        for name, own in [("Sandwich", sandwich), ("500 draws", drawn)]:
             detail = f"{own['seconds']:.1f} s against {cox[0]:.1f} s"
-            yield f"{name} / coxph", f"at most {most}", f"{own['seconds'] / cox[0]:.2f}", detail
+            yield f"{name} / coxph", f"{own['seconds'] / cox[0]:.2f}", detail
     else:
         print("R's survival is not installed, so there is no ratio to coxph.")
         yield (
             "Seconds, sandwich and 500 draws",
-            "none",
             f"{sandwich['seconds']:.1f}, {drawn['seconds']:.1f}",
             "",
         )
     many = timing.large_fit(LARGE, draws=2000, n_jobs=2)
     detail = f"{many['gigabytes']:.2f} with 2,000 draws on two cores"
-    yield "Peak memory, GB, with the data", "under 1.5", f"{drawn['gigabytes']:.2f}", detail
+    yield "Peak memory, GB, with the data", f"{drawn['gigabytes']:.2f}", detail
     tenth = timing.large_fit(LARGE // 10)
     for name, key in [("Time", "seconds"), ("Memory", "gigabytes")]:
         detail = f"{tenth[key]:.2f} {key} at 50,000 rows"
         yield (
             f"{name} at ten times the rows",
-            "at most 12",
             f"{drawn[key] / tenth[key]:.1f}",
             detail,
         )
     wide = timing.large_fit(LARGE, 50)
     yield (
         "Peak memory with 50 terms, GB",
-        "no blow-up",
         f"{wide['gigabytes']:.2f}",
         f"{wide['seconds']:.0f} s",
     )
     model = icf.Model(cohorts.biobank_formula(10), cohorts.biobank(LARGE, 10), cohorts.LARGE_DESIGN)
     floor = timing.floor(model, width=32)
-    yield "Time / floor", "none", f"{drawn['seconds'] / floor:.1f}", f"floor {floor:.1f} s"
+    yield "Time / floor", f"{drawn['seconds'] / floor:.1f}", f"floor {floor:.1f} s"
 
 
 def cores():
     def compare(name, work):
         one, two = np.median([[work(1), work(2)] for _ in range(3)], axis=0)
-        return name, "at least 1.6", f"{one / two:.2f}", f"{one:.1f} s and {two:.1f} s"
+        return name, f"{one / two:.2f}", f"{one:.1f} s and {two:.1f} s"
 
     def studying(n_jobs, replicates=160):
         return timing.seconds(
@@ -116,7 +113,6 @@ def cores():
         together = np.mean([own["seconds"] for own in pool.map(timing.large_fit, [LARGE] * 2)])
     yield (
         "Two cores, two unrelated fits",
-        "none",
         f"{2 * alone / together:.2f}",
         "what the machine allows",
     )
@@ -129,7 +125,6 @@ def importing():
     )
     yield (
         "Import / its eager dependencies",
-        "at most 1.3",
         f"{ours / theirs:.2f}",
         f"{ours:.2f} s and {theirs:.2f} s",
     )
@@ -157,18 +152,35 @@ def scanning():
     detail = (
         f"{scan:.0f} s against {loop:.0f} s, timed on every 20th marker; results within {apart:.0e}"
     )
-    yield "Speed-up of scan over a loop", "at least 5", f"{loop / scan:.1f}", detail
+    yield "Speed-up of scan over a loop", f"{loop / scan:.1f}", detail
+
+
+def reading():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        for name in cohorts.TEXT_FILES:
+            # A process starts with its parent's peak memory, so this one must stay small.
+            timing.read_file(name, path)
+            runs = [[timing.read_file(who, path) for who in ("ours", "pandas")] for _ in range(5)]
+            ours, theirs = np.median(runs, axis=0)
+            for at, (measure, unit) in enumerate(
+                [("Time", "s"), ("CPU time", "s"), ("Memory", "GB")]
+            ):
+                detail = f"{ours[at]:.2f} {unit} against {theirs[at]:.2f} {unit}"
+                yield f"{measure} / pandas, {name}", f"{ours[at] / theirs[at]:.1f}", detail
 
 
 def main():
-    suites = {suite.__name__: suite for suite in (small, large, cores, importing, scanning)}
+    suites = {
+        suite.__name__: suite for suite in (small, large, cores, importing, scanning, reading)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites), help=f"of {', '.join(suites)}")
     parser.add_argument("--write", action="store_true", help="put the tables into the docs")
     args = parser.parse_args()
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}")
     for name in args.suites:
-        table = pd.DataFrame(suites[name](), columns=["Measure", "Target", "Found", "Detail"])
+        table = pd.DataFrame(suites[name](), columns=["Measure", "Found", "Detail"])
         publish(args, "performance.md", name, table)
 
 

@@ -68,6 +68,11 @@ def large_fit(n, n_terms=10, **options):
     return result
 
 
+def read_file(task, path):
+    command = [sys.executable, "-m", "tests.benchmarks.reading", task, path]
+    return json.loads(subprocess.check_output(command))
+
+
 def floor(model, width, draws=500):
     """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
     groundwork, target = fit_all(model._cohort, model._target, model._basis, model._family)

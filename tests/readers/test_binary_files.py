@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from icformula.data.reading import read_data
 from icformula.errors import ArgumentError, FileError, IcformulaWarning
+from icformula.readers.reading import read_data
 
 R_SCRIPT = r"""
 if (!requireNamespace("haven", quietly = TRUE)) quit(status = 3)
@@ -194,7 +194,6 @@ def test_uncomputed_formula_is_not_missing(workbook):
 @pytest.mark.parametrize(
     ("start", "package", "extra"),
     [
-        (b"PK\3\4", "openpyxl", "excel"),
         (b"PAR1\x15", "pyarrow", "parquet"),
         (b"RDX3\n", "rdata", "r"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -16,6 +17,7 @@ class ReadOptions:
     """The keyword options of `read_data`."""
 
     table: str | None = None
+    catalog: str | os.PathLike[str] | None = None
     encoding: str | None = None
     sep: str | None = None
     decimal: str | None = None
@@ -63,6 +65,8 @@ class ReadOptions:
 def check_options(*, skip_lines: Any, names: Any, na_values: Any, **rest: Any) -> ReadOptions:
     if rest["table"] is not None and not isinstance(rest["table"], str):
         raise ArgumentError(f"table must be the name of a sheet or object, not {rest['table']!r}.")
+    if not isinstance(rest["catalog"], str | os.PathLike | None):
+        raise ArgumentError(f"catalog must name a .sas7bcat file, not {rest['catalog']!r}.")
     if rest["encoding"] is not None:
         try:
             "".encode(codecs.lookup(rest["encoding"]).name)

@@ -1,59 +1,59 @@
-"""Finding the table in a grid of cells: its title, its header and its rows."""
+"""Finding the table among the rows: its title, its header and its rows."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from icformula.data.columns import ROW_NAMES
 from icformula.data.dates import looks_like_date
-from icformula.data.numerals import is_number, tidy
-from icformula.data.options import ReadOptions
 from icformula.errors import ArgumentError, FileError, name_rows, quote, warn
+from icformula.readers.numerals import is_number, tidy
+from icformula.readers.options import ReadOptions
+from icformula.readers.rows import Rows
 
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|mean|average|summe|gesamt|totaa?le?|合计|合計):?", re.IGNORECASE
 )
-_SAMPLE_ROWS = 500
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The rows of a file that are not blank, with their numbers as an editor shows them."""
-
-    rows: list[list[str]]
-    numbers: list[int]
-    noun: str
-    expects_point: bool
-
-
-def find_table(
-    grid: Grid, options: ReadOptions
-) -> tuple[dict[str, NDArray[np.object_]], list[int]]:
-    """Each column's cells by name, and the number of each row."""
-    if not grid.rows:
+def find_header(rows: Rows, options: ReadOptions) -> tuple[Rows, list[str], str]:
+    """The rows of data, the header's cell for each of their columns, and where the header is."""
+    if not len(rows):
         raise FileError("It is empty. Export the table again.")
     if isinstance(options.names, list):
-        header, start = options.names, 0
+        header, start, source = options.names, 0, "names="
     else:
-        start = _count_titles(grid.rows) + 1
-        header = [tidy(cell) for cell in grid.rows[start - 1]]
+        sample = rows.sample
+        if _has_row_names(rows):
+            sample = [["", *sample[0]], *sample[1:]]
+        start = _count_titles(sample) + 1
+        header = [tidy(cell) for cell in sample[start - 1]]
+        source = f"{rows.noun} {rows.numbers[start - 1]}"
         if options.names is None:
-            _refuse_data_as_header(header, grid.numbers[start - 1], grid.noun)
-    rows, numbers = grid.rows[start:], grid.numbers[start:]
-    if not rows:
-        raise FileError(f"It has a header on {grid.noun} {grid.numbers[-1]}, but no rows below it.")
-    source = f"{grid.noun} {grid.numbers[start - 1]}" if start else "names="
-    cells = _as_rectangle(rows, numbers, header, source, grid.noun)
-    header = [*header, *[""] * cells.shape[1]][: cells.shape[1]]
-    _refuse_repeated_header(cells, header, numbers, grid.noun)
-    names = _name_columns(header, cells, options, source)
-    _warn_of_summary(rows, numbers[-1], grid.noun)
-    return {name: cells[:, position] for position, name in names.items()}, numbers
+            _refuse_data_as_header(header, rows.numbers[start - 1], rows.noun)
+    rows = rows[start:]
+    if not len(rows):
+        raise FileError(f"It has a header on {source}, but no rows below it.")
+    width = _check_widths(rows, header, source)
+    return rows, [*header, *[""] * width][:width], source
+
+
+def _has_row_names(rows: Rows) -> bool:
+    """R's write.table starts each row with a quoted name, and gives that column no header."""
+    below = rows.sample[1:]
+    return (
+        any(row[-1].strip() for row in below)
+        and len({row[0] for row in below if row[0].isdigit()}) == len(below)
+        and bool((rows.widths[1:] == rows.widths[0] + 1).all())
+        and bool((np.frombuffer(rows.content, np.uint8)[rows.starts] == ord('"')).all())
+    )
 
 
 def _filled(row: list[str]) -> set[int]:
@@ -62,7 +62,7 @@ def _filled(row: list[str]) -> set[int]:
 
 def _count_titles(rows: list[list[str]]) -> int:
     """How many leading rows are too sparse to name the columns: titles and export details."""
-    filled = [_filled(row) for row in rows[:_SAMPLE_ROWS]]
+    filled = [_filled(row) for row in rows]
     # Not the fullest row, which may be a ragged one.
     full = sorted(filled, key=len)[len(filled) * 3 // 4]
     for count, (row, used) in enumerate(zip(rows, filled, strict=False)):
@@ -85,14 +85,14 @@ def _refuse_data_as_header(header: list[str], number: int, noun: str) -> None:
         )
 
 
-def _as_rectangle(
-    rows: list[list[str]], numbers: list[int], header: list[str], source: str, noun: str
-) -> NDArray[np.object_]:
-    widths = np.fromiter(map(len, rows), dtype=int, count=len(rows))
+def _check_widths(rows: Rows, header: list[str], source: str) -> int:
+    widths, numbers, noun = rows.widths, rows.numbers, rows.noun
     named = max(_filled(header), default=0) + 1
     usual = int(np.bincount(widths).argmax())
     # Separators may trail, but alike on every row: one more on a single row is a shifted cell.
-    trailing = usual >= named and not any("".join(row[len(header) :]).strip() for row in rows)
+    trailing = usual >= named and not any(
+        "".join(row[len(header) :]).strip() for row in rows.sample
+    )
     expected = usual if trailing and np.mean(widths == usual) > 0.5 else len(header)
     ragged = widths != expected
     if ragged.any():
@@ -105,30 +105,41 @@ def _as_rectangle(
             f"{name_rows(ragged, numbers, noun + 's')} do not: {noun} {numbers[first]} has "
             f"{widths[first]}. Look for a lost cell or an unquoted separator, {cure}."
         )
-    return np.array(rows, dtype=object)
+    return expected
 
 
-def _refuse_repeated_header(
-    cells: NDArray[np.object_], header: list[str], numbers: list[int], noun: str
+def refuse_repeated_header(
+    columns: Mapping[int, NDArray[Any]], header: list[str], rows: Rows
 ) -> None:
-    repeats = (cells == np.array(header, dtype=object)).all(axis=1)
-    if repeats.any():
-        lines = [numbers[position] for position in np.flatnonzero(repeats)]
-        raise FileError(
-            f"The header comes again on {noun} {lines[0]}, as when files are joined. Leave it out "
-            f"with skip_lines={lines[:50]}."
-        )
+    repeats = np.arange(len(rows))
+    for position, name in enumerate(header):
+        column, wanted = columns[position], name
+        if column.dtype.kind in "if":
+            wanted = pd.to_numeric(name, errors="coerce")
+        repeats = repeats[(column if position == 0 else column[repeats]) == wanted]
+        if not len(repeats):
+            return
+    lines, noun = rows.numbers[repeats].tolist(), rows.noun
+    raise FileError(
+        f"The header comes again on {noun} {lines[0]}, as when files are joined. Leave it out "
+        f"with skip_lines={lines[:50]}."
+    )
 
 
-def _name_columns(
-    header: list[str], cells: NDArray[np.object_], options: ReadOptions, source: str
-) -> dict[int, str]:
+def rename(header: list[str], options: ReadOptions) -> list[str]:
     header = list(header)
     for position, name in (options.names if isinstance(options.names, dict) else {}).items():
         if position > len(header):
             raise ArgumentError(f"names= renames column {position}, but there are {len(header)}.")
         header[position - 1] = name
-    names = {p: name for p, name in enumerate(header) if name or "".join(cells[:, p]).strip()}
+    return header
+
+
+def name_columns(
+    header: list[str], columns: Mapping[int, NDArray[Any]], source: str
+) -> dict[int, str]:
+    """Each column's name by position. A column with no name and no data is left out."""
+    names = {p: name for p, name in enumerate(header) if name or "".join(columns[p]).strip()}
     first = min(names)
     names[first] = names[first] or ROW_NAMES
     counts = Counter(names.values())
@@ -143,9 +154,11 @@ def _name_columns(
     return names
 
 
-def _warn_of_summary(rows: list[list[str]], number: int, noun: str) -> None:
-    for position, cell in enumerate(rows[-1]):
-        if _SUMMARY.fullmatch(cell.strip()) and all(row[position] != cell for row in rows[:-1]):
+def warn_of_summary(columns: Iterable[NDArray[Any]], rows: Rows) -> None:
+    number, noun = rows.numbers[-1], rows.noun
+    for column in columns:
+        cell = column[-1]
+        if _SUMMARY.fullmatch(cell.strip()) and (column == cell).sum() == 1:
             warn(
                 f"The last {noun}, {number}, says '{cell.strip()}' and looks like a summary, but "
                 f"was kept as data. Leave it out with skip_lines=[{number}]."

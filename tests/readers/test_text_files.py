@@ -1,5 +1,7 @@
 import gzip
+import io
 import random
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +9,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from icformula.data.reading import read_data
 from icformula.errors import ArgumentError, FileError, IcformulaError, IcformulaWarning
+from icformula.readers.reading import read_data
 
 CLEAN = "id,L,R,site,n\n007,0.5,Inf,Zürich,3\n008,1.25,2.5,None,4\n009,NA,1e-12,Genève,5\n"
 EXPECTED = pd.DataFrame(
@@ -173,7 +175,7 @@ def test_day_and_month_are_not_guessed(read):
         ("", "empty"),
         ("a,x\n", "no rows"),
         (bytes(range(256)), "not text"),
-        (b"\xd0\xcf\x11\xe0", "old or password-protected Excel"),
+        (b"\xd0\xcf\x11\xe0", "damaged or password-protected workbook"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         (CLEAN.encode() + "010,1,2,Zürich,3\n".encode("cp1252"), "UTF-8, but line 5"),
     ],
@@ -243,3 +245,74 @@ def test_reference_data_match_pandas():
         pytest.skip("the reference data in ../shared/data are absent")
     for path in paths:
         assert_frame_equal(read_data(path), pd.read_csv(path), rtol=1e-14, atol=0)
+
+
+def zipped(**files):
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as target:
+        for name, text in files.items():
+            target.writestr(name, text)
+    return archive.getvalue()
+
+
+def test_zip_archive(read):
+    assert_frame_equal(read(zipped(**{"a/cohort.csv": CLEAN, "__MACOSX/._a": "\0"})), EXPECTED)
+    both = zipped(first=CLEAN, second="x\n2\n")
+    with pytest.raises(FileError, match=r"2 files: 'first', 'second'.*table="):
+        read(both)
+    assert read(both, table="second").x.tolist() == [2]
+    with pytest.raises(FileError, match="zip archive, but cut short"):
+        read(both[:-30])
+
+
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [("007", "007"), ('" 07"', "07"), ("12345678901234567", "12345678901234567"), ("1.5", 1.5)],
+)
+def test_last_of_many_rows_decides_the_type(read, last, expected):
+    column = read("a,x\n" + ("u" * 500 + ",1\n") * 6000 + f"v,{last}\n").x
+    assert (len(column), column.iloc[-1]) == (6001, expected)
+    assert column[0] == ("1" if isinstance(expected, str) else 1)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        ("v;1.234", "line 602, could mean"),
+        ("v", "line 602 has 1"),
+        ("a;x", "again on line 602"),
+        ('"v;2', "line 602 is never closed"),
+    ],
+)
+def test_checks_reach_beyond_the_first_rows(read, last, message):
+    with pytest.raises(FileError, match=message):
+        read("a;x\n" + "u;1\n" * 600 + last + "\n")
+
+
+def test_late_cells_settle_the_decimal_mark(read):
+    start = "a;x\n" + "1;1\n" * 600
+    assert read(start + "1.234;0,5\n1.234,5;1\n").a.tolist()[-2:] == [1234, 1234.5]
+    assert read("a;x\n" + "0,5;1\n" * 600 + "1;1.234,5\n1;1.234\n").x.iloc[-1] == 1234
+    with pytest.warns(IcformulaWarning, match=r"'TRUE' in 1 of 601 lines \(602\)"):
+        read(start + "1;TRUE\n")
+
+
+def test_very_long_lines_and_cells(read):
+    header = ";".join(f"marker_number_{k}" for k in range(7000))
+    table = read(header + ("\n" + ";".join(["0,123456789012345"] * 7000)) * 3)
+    assert table.shape == (3, 7000)
+    assert (table.to_numpy() == 0.123456789012345).all()
+    note = 'a "b", c\n' * 80_000 + "d"
+    table = read('x,note,y\n1,"' + note.replace('"', '""') + '",2\n3,5\'10",4\n')
+    assert table.to_dict("list") == {"x": [1, 3], "note": [note, "5'10\""], "y": [2, 4]}
+
+
+def test_separator_outside_ascii(read):
+    assert read('a§x\n"u§v"§2\n', sep="§").to_dict("list") == {"a": ["u§v"], "x": [2]}
+
+
+@pytest.mark.parametrize("words", [["男", "女"], ["女", "女", "男"], ["北京", "上海"]])
+def test_short_chinese_text(read, words):
+    content = "x,g\n" + "".join(f"1,{word}\n" for word in words)
+    with pytest.warns(IcformulaWarning, match="gb18030"):
+        assert read(content.encode("gbk")).g.tolist() == words

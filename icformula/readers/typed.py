@@ -1,4 +1,4 @@
-"""Tables from files that declare their columns' types: Parquet and Stata, and what all share."""
+"""Tables from files that declare their columns' types: Parquet, and what they all share."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from icformula.data import cells, numerals
-from icformula.data.columns import is_missing
-from icformula.data.options import ReadOptions
+from icformula.data.columns import is_missing, level_label
 from icformula.errors import FileError, quote, warn
+from icformula.readers import cells, numerals
+from icformula.readers.options import ReadOptions
 
 
 def read_parquet(content: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -24,27 +24,27 @@ def read_parquet(content: bytes, options: ReadOptions) -> pd.DataFrame:
     return frame.reset_index(named) if named else frame
 
 
-def read_stata(content: bytes, options: ReadOptions) -> pd.DataFrame:
-    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
-        frame = reader.read()
-        labels = reader.value_labels()
-        # pandas has no public way to tell which set of labels belongs to which column.
-        label_sets = dict(zip(frame.columns, reader._lbllist, strict=True))
-    for name, label_set in label_sets.items():
-        if label_set in labels and types.is_numeric_dtype(frame[name].dtype):
-            frame[name] = apply_labels(frame[name], labels[label_set], options)
-    return frame
+def as_dates(seconds: Any, origin: str) -> pd.Series:
+    """Seconds since `origin` as dates, to the millisecond."""
+    milliseconds = np.round(np.asarray(seconds, dtype=float) * 1000)
+    milliseconds[~(np.abs(milliseconds) < 2**62)] = np.nan
+    return pd.Series(np.datetime64(origin) + milliseconds.astype("timedelta64[ms]"))
 
 
 def apply_labels(column: pd.Series, labels: Mapping[Any, str], options: ReadOptions) -> pd.Series:
     """Labelled codes as a factor. Indicators and partly labelled measurements stay numbers."""
     name = str(column.name)
-    column = cells.blank_numeric_codes(column, options.missing_codes(name))
-    codes = np.unique(column.dropna()).tolist()
+    is_text = not types.is_numeric_dtype(column.dtype)
+    if is_text:
+        column = column.mask(column.isin(cells.missing_words(name, options, is_text=True)))
+    column = cells.blank_codes(column, name, options)
+    codes = sorted(column.dropna().unique().tolist())
     labelled = [code for code in codes if code in labels]
     if not labelled or set(codes) <= {0, 1} or name in options.text_columns:
         return column
     if len(labelled) < len(codes):
+        if is_text:
+            return column
         shown = quote((f"{code:g} = {labels[code]}" for code in labelled), 3)
         warn(
             f"'{name}' was kept as numbers, but some of its values are labelled: {shown}. If they "
@@ -54,7 +54,7 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], options: ReadOpti
         return column
     levels = [labels[code] for code in codes]
     if len(set(levels)) < len(levels):
-        levels = [f"{labels[code]} ({code:g})" for code in codes]
+        levels = [f"{labels[code]} ({level_label(code)})" for code in codes]
     return pd.Series(pd.Categorical(column, codes).rename_categories(levels), column.index)
 
 
@@ -100,7 +100,7 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
         column = column if column.dtype == np.uint64 else column.astype(np.int64)
     elif kind != "integer" or not (column.abs() > 2**53).any():
         column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
-    column = cells.blank_numeric_codes(column, codes)
+    column = cells.blank_codes(column, name, options)
     if name in options.text_columns:
         spelling = column.astype(object).map(lambda value: str(value).removesuffix(".0"))
         return spelling.mask(is_missing(column))
@@ -109,12 +109,12 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
 
 def _tidy_text(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
     raw, rows = column.to_numpy(dtype=object, na_value=""), range(1, len(column) + 1)
-    missing = cells.missing_words(name, options, frozenset([""]))
+    missing = cells.missing_words(name, options, is_text=True)
     text = cells.gather(name, raw, missing, rows, "row")
     if name not in options.text_columns:
         # Declared text stays text, unless the words in na_values were all that made it so.
         cured = (missing - {""}) & {numerals.tidy(cell) for cell in pd.unique(raw)}
         if cured and numerals.fitting_marks(text.values):
-            return cells.type_columns({name: raw}, rows, "row", options, expects_point=True)[name]
+            return cells.type_columns([text], options, expects_point=True)[name]
         cells.check_text(text, options.decimal or ".")
     return text.text()

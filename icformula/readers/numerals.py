@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from icformula.errors import FileError
 
@@ -52,7 +52,7 @@ def parse_numbers(cells: Sequence[str], mark: str) -> list[float]:
     return list(map(float, joined.split("\n"))) if cells else []
 
 
-def fitting_marks(cells: Sequence[str]) -> str:
+def fitting_marks(cells: Collection[str]) -> str:
     """The decimal marks under which every cell is a number."""
     return "".join(mark for mark, number in NUMBER.items() if all(map(number.fullmatch, cells)))
 

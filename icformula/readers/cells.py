@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import string
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,17 +13,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from icformula.data import dates, numerals
-from icformula.data.options import ReadOptions
+from icformula.data import dates
 from icformula.errors import FileError, name_rows, quote, warn
+from icformula.readers import numerals
+from icformula.readers.options import ReadOptions
 
 # Not "None", "null" or "n/a": each is a real answer on some questionnaire.
 _MISSING = frozenset(
     ["", "NA", "<NA>", "NaN", "nan", "NaT", ".", "._", *(f".{c}" for c in string.ascii_letters)]
 )
 _MOST_LEVELS = 200  # beyond this, text is notes or IDs rather than a factor
+PLAIN_CODE = re.compile(r"-?\d+(\.\d+)?")
 _WHOLE = re.compile(r"[-+]?\d{1,15}")
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+_NUMBER_START = re.compile(r"\n(?:[^A-Za-z]|(?i:inf))")
 _DECORATED = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]")
 
 
@@ -34,7 +37,7 @@ class Cells:
     name: str
     values: list[str]
     codes: NDArray[np.intp]
-    row_numbers: Sequence[Any]
+    row_numbers: Any
     noun: str
 
     def spread(self, values: Any) -> pd.Series:
@@ -42,7 +45,8 @@ class Cells:
         return pd.Series(values).reindex(self.codes).reset_index(drop=True)
 
     def text(self) -> pd.Series:
-        return pd.Series(np.array([*self.values, np.nan], dtype=object)[self.codes])
+        distinct = pd.Series(np.array([*self.values, np.nan], dtype=object))
+        return pd.Series(distinct.array.take(self.codes))
 
     def rows_where(self, chosen: Sequence[bool]) -> NDArray[np.bool_]:
         return np.array([*chosen, False])[self.codes]
@@ -52,34 +56,40 @@ class Cells:
         return f"'{value}' in column '{self.name}', {self.noun} {self.row_numbers[row]},"
 
 
-def gather(name: str, raw: Any, missing: frozenset[str], rows: Sequence[Any], noun: str) -> Cells:
-    codes, distinct = pd.factorize(raw)
-    tidied = [None if cell in missing else cell for cell in map(numerals.tidy, distinct)]
-    merged, values = pd.factorize(np.array(tidied, dtype=object))
+def gather(name: str, raw: Any, missing: frozenset[str], rows: Any, noun: str) -> Cells:
+    # Looking for repeats takes long among identifiers such as P0001, and is of no use.
+    are_names = len(set(raw[:1000])) == 1000 and not _any_number(raw[:1000])
+    codes, distinct = (np.arange(len(raw)), raw) if are_names else pd.factorize(raw, size_hint=256)
+    written = distinct.tolist()
+    tidied = list(map(str.strip if "".join(written).isascii() else numerals.tidy, written))
+    if tidied == written and missing.isdisjoint(tidied):
+        return Cells(name, tidied, codes, rows, noun)
+    present = [None if cell in missing else cell for cell in tidied]
+    merged, values = pd.factorize(np.array(present, dtype=object))
     return Cells(name, list(values), np.append(merged, -1)[codes], rows, noun)
 
 
-def missing_words(name: str, options: ReadOptions, usual: frozenset[str]) -> frozenset[str]:
-    return usual | {numerals.tidy(str(code)) for code in options.missing_codes(name)}
+def _any_number(cells: Iterable[str]) -> bool:
+    """Whether any cell starts as a number could."""
+    return bool(_NUMBER_START.search("\n" + "\n".join(cells)))
 
 
-def blank_numeric_codes(column: pd.Series, codes: Sequence[Any]) -> pd.Series:
+def missing_words(name: str, options: ReadOptions, is_text: bool = False) -> frozenset[str]:
+    usual = frozenset([""]) if is_text or name in options.text_columns else _MISSING
+    codes = options.missing_codes(name)
+    return usual | {numerals.tidy(str(code)) for code in codes} if codes else usual
+
+
+def blank_codes(column: Any, name: str, options: ReadOptions) -> Any:
     """Apply na_values by value, so that -99 also finds -99.0."""
-    numbers = [float(code) for code in codes if re.fullmatch(r"-?\d+(\.\d+)?", str(code))]
-    return column.mask(column.isin(numbers)) if numbers else column
+    numbers = [float(c) for c in options.missing_codes(name) if PLAIN_CODE.fullmatch(str(c))]
+    return pd.Series(column).mask(lambda values: values.isin(numbers)) if numbers else column
 
 
 def type_columns(
-    raw: Mapping[str, Any],
-    row_numbers: Sequence[Any],
-    noun: str,
-    options: ReadOptions,
-    expects_point: bool,
+    gathered: Sequence[Cells], options: ReadOptions, expects_point: bool
 ) -> dict[str, pd.Series]:
-    columns = {}
-    for name, cells in raw.items():
-        usual = frozenset([""]) if name in options.text_columns else _MISSING
-        columns[name] = gather(name, cells, missing_words(name, options, usual), row_numbers, noun)
+    columns = {column.name: column for column in gathered}
     as_text = {n for n, c in columns.items() if n in options.text_columns or _is_identifier(c)}
     marks = {n: numerals.fitting_marks(c.values) for n, c in columns.items() if n not in as_text}
     numeric = {name: columns[name].values for name in marks if marks[name]}
@@ -95,9 +105,7 @@ def type_columns(
         if name in as_text:
             typed[name] = column.text()
         elif mark in marks[name]:
-            typed[name] = blank_numeric_codes(
-                _as_numbers(column, mark), options.missing_codes(name)
-            )
+            typed[name] = blank_codes(_as_numbers(column, mark), name, options)
         else:
             typed[name] = _as_other(column, mark, options.date_order)
     return typed
@@ -163,6 +171,8 @@ def _warn_of_lookalikes(column: Cells) -> None:
 
 def _warn_of_strays(column: Cells, mark: str) -> None:
     """Warn if a text column is numbers but for some of its cells."""
+    if not _any_number(column.values):
+        return
     stray = [not numerals.NUMBER[mark].fullmatch(value) for value in column.values]
     meant = [numerals.is_number(v) or bool(_DECORATED.fullmatch(v)) for v in column.values]
     # By distinct values too: an expensive covariate may be "n/a" in most rows.

@@ -1,0 +1,91 @@
+"""Delimited text: its separator, the lines to leave out, and its quotation marks."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from icformula.errors import FileError, quote, warn
+from icformula.readers.decoding import as_utf8
+from icformula.readers.options import ReadOptions
+from icformula.readers.parsing import parse_table
+from icformula.readers.rows import QUOTED, Rows, find_rows, unclosed_quote
+
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_SAMPLE_LINES, _SAMPLE_BYTES = 500, 1 << 20
+
+
+def read_text(content: bytes, options: ReadOptions) -> pd.DataFrame:
+    content = _empty_lines(as_utf8(content, options.encoding), options.skip_lines)
+    if declared := _SEP_LINE.match(content[: content.index(b"\n") + 1].decode()):
+        content = _empty_lines(content, frozenset([1]))
+    sep = options.sep or (declared[1] if declared else _find_separator(content))
+    if sep == " ":
+        content = b"\n".join(line.strip() for line in content.split(b"\n"))
+    if not sep.isascii() or (sep == " " and b"  " in content):
+        # The parser wants exactly one byte between two cells.
+        mark, gap = re.escape(sep), " +" if sep == " " else re.escape(sep)
+        cell = re.compile(rf"(?<![^{mark}\n])( *+{QUOTED})|{gap}")
+        content, sep = cell.sub(lambda match: match[1] or "\x1f", content.decode()).encode(), "\x1f"
+    rows = find_rows(content, sep, "line")
+    _check_quotes(rows)
+    return parse_table(rows.without_blanks(), options, expects_point=sep == ",")
+
+
+def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:
+    """Lines are emptied rather than removed, so that the others keep their numbers."""
+    if not numbers:
+        return content
+    lines = content.split(b"\n", min(max(numbers), len(content)))
+    return b"\n".join(b"" if number in numbers else line for number, line in enumerate(lines, 1))
+
+
+def _find_separator(content: bytes) -> str:
+    """The separator that cuts the most lines into the same number of cells."""
+    sample, last, source = [], 0, io.BytesIO(content)
+    for number, line in enumerate(source, 1):
+        if (text := line.decode().strip(" \n")).strip():
+            sample.append(text)
+            last = number
+        if len(sample) >= (_SAMPLE_LINES if source.tell() < _SAMPLE_BYTES else 20):
+            break
+    agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
+    most = max(agreeing.values())
+    if most == 0:
+        # The quoted header of R's write.table is a cell short.
+        spaced = sample[1:] if sample and sample[0].startswith('"') else sample
+        spaced = [re.sub("  +", " ", line) for line in spaced]
+        return " " if 1 < len(spaced) == _count_agreeing(spaced, " ") else ","
+    best = [sep for sep, count in agreeing.items() if count == most]
+    if len(best) > 1:
+        raise FileError(
+            f"Cells could be separated by {' or '.join(map(repr, best))}, as in line {last}: "
+            f"{quote([sample[-1][:80]])}. Say which, as in sep={best[-1]!r}."
+        )
+    return best[0]
+
+
+def _count_agreeing(sample: list[str], sep: str) -> int:
+    # Line by line, so that one stray quote cannot hide the rest.
+    cell = re.compile(rf"(?<![^{re.escape(sep)}]) *+{QUOTED}")
+    counts = Counter((cell.sub("", line) if '"' in line else line).count(sep) for line in sample)
+    return max((lines for count, lines in counts.items() if count), default=0)
+
+
+def _check_quotes(rows: Rows) -> None:
+    """A stray quotation mark swallows the rows below it into one cell."""
+    for row in [*np.flatnonzero(np.diff(rows.numbers) > 1), -1]:
+        lines, first, width = rows.line(row).split("\n"), rows.numbers[row], rows.widths[row]
+        if len(lines) == 1:
+            continue
+        if sum(line.count('"') for line in lines) % 2:
+            raise unclosed_quote(first)
+        if width > 1 and all(line.count(rows.sep) >= width - 1 for line in lines if line):
+            warn(
+                f"Lines {first} to {first + len(lines) - 1} were read as one row, since quotation "
+                "marks join them, but each looks like a row. If they are, remove the marks."
+            )

@@ -1,0 +1,130 @@
+"""Where the rows of delimited text start and end, found without looking at single cells."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from icformula.errors import FileError
+
+QUOTED = r'"[^"]*+(?:""[^"]*+)*+"?'
+_WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
+_NEWLINE, _QUOTE = b'\n"'
+_IS_ALPHANUMERIC = np.array([bytes([byte]).isalnum() for byte in range(256)])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of UTF-8 text. Each has a span of bytes, a count of cells and a number for messages."""
+
+    content: bytes
+    sep: str
+    noun: str
+    starts: NDArray[np.intp]
+    ends: NDArray[np.intp]
+    widths: NDArray[np.int32]
+    numbers: NDArray[np.int32]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, chosen: slice | NDArray[np.bool_]) -> Rows:
+        fields = ["starts", "ends", "widths", "numbers"]
+        return replace(self, **{name: getattr(self, name)[chosen] for name in fields})
+
+    def line(self, row: int) -> str:
+        return self.content[self.starts[row] : self.ends[row] - 1].decode()
+
+    def cells(self, row: int) -> list[str]:
+        line, sep = self.line(row), re.escape(self.sep)
+        if '"' not in line:
+            return line.split(self.sep)
+        parts = re.findall(rf" *+({QUOTED})?([^{sep}]*){sep}", line + self.sep)
+        return [quoted[1:-1].replace('""', '"') + rest for quoted, rest in parts]
+
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        """The cells of the first 500 rows, or of fewer if the rows are very long."""
+        count = max(20, 50_000 // int(self.widths[:500].max()))
+        return [self.cells(row) for row in range(min(len(self), 500, count))]
+
+    def spans(self, size: int, least_rows: int = 1) -> list[slice]:
+        """Consecutive parts, each of about `size` bytes."""
+        step = max(least_rows, size * len(self) // len(self.content))
+        return [slice(first, first + step) for first in range(0, len(self), step)]
+
+    def text(self) -> bytes:
+        """The bytes of these rows, without whatever lies between them."""
+        gaps = np.flatnonzero(self.starts[1:] != self.ends[:-1])
+        spans = zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True)
+        return b"".join(self.content[start:end] for start, end in spans)
+
+    def without_blanks(self) -> Rows:
+        # A letter or a digit near its start shows that a row is not blank.
+        data = np.frombuffer(self.content, np.uint8)
+        doubtful = np.flatnonzero(~_IS_ALPHANUMERIC[data[self.starts]])
+        for offset in range(1, 12):
+            at = np.minimum(self.starts[doubtful] + offset, self.ends[doubtful] - 1)
+            doubtful = doubtful[~_IS_ALPHANUMERIC[data[at]]]
+        kept = np.ones(len(self), dtype=bool)
+        kept[doubtful] = [bool("".join(self.cells(row)).strip()) for row in doubtful.tolist()]
+        return self if kept.all() else self[kept]
+
+
+def find_rows(content: bytes, sep: str, noun: str) -> Rows:
+    """Every row of text that ends in a line feed, numbered by the line on which it starts."""
+    parts, start, lines, size = [], 0, 0, _WINDOW
+    while start < len(content):
+        window = content[start : start + size]
+        data = np.frombuffer(window, np.uint8)
+        breaks, cell_ends = np.flatnonzero(data == _NEWLINE), find_cell_ends(window, sep)
+        closing = np.flatnonzero(cell_ends[breaks])  # the line breaks that end a row
+        if len(closing):
+            ends = breaks[closing] + 1
+            widths = np.diff(_count_before(cell_ends, ends), prepend=0).astype(np.int32)
+            numbers = (lines + np.append(1, closing[:-1] + 2)).astype(np.int32)
+            parts.append((start + ends, widths, numbers))
+            start, lines, size = start + ends[-1], lines + closing[-1] + 1, _WINDOW
+        elif start + size < len(content):
+            size *= 4
+        else:
+            raise unclosed_quote(lines + 1)
+    all_ends, all_widths, all_numbers = zip(*parts, strict=True)
+    edges = np.concatenate([[0], *all_ends])
+    widths, numbers = np.concatenate(all_widths), np.concatenate(all_numbers)
+    return Rows(content, sep, noun, edges[:-1], edges[1:], widths, numbers)
+
+
+def _count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How many bytes are marked before each position. Counting 64 at a time is much quicker."""
+    bits = np.packbits(marked, bitorder="little").tobytes()
+    words = np.frombuffer(bits + bytes(8 - len(bits) % 8 + 8), "<u8")
+    through = np.cumsum(np.bitwise_count(words), dtype=np.intp)[positions // 64]
+    return through - np.bitwise_count(words[positions // 64] >> (positions % 64).astype(np.uint64))
+
+
+def find_cell_ends(text: bytes, sep: str) -> NDArray[np.bool_]:
+    """Which bytes are separators or line feeds outside quotation marks."""
+    data = np.frombuffer(text, np.uint8)
+    ends = (data == ord(sep)) | (data == _NEWLINE)
+    if b'"' not in text:
+        return ends
+    edges = np.flatnonzero(data == _QUOTE)
+    before = edges[::2][edges[::2] > 0] - 1
+    if not (ends[before] | (data[before] == _QUOTE)).all():
+        # A mark in the middle of a cell, as in 5'10", opens nothing.
+        cell = re.compile(rf"(?<![^{re.escape(sep)}\n]) *+{QUOTED}".encode())
+        edges = np.array([at for match in cell.finditer(text) for at in match.span()], dtype=int)
+    lengths = np.diff(edges, prepend=0, append=len(data))
+    return ends & np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
+
+
+def unclosed_quote(line: int) -> FileError:
+    return FileError(
+        f"A quotation mark on line {line} is never closed, and would swallow the rows below it. "
+        f"Correct the line, or leave it out with skip_lines=[{line}]."
+    )

@@ -1,0 +1,184 @@
+"""What a file declares: missing codes, labels, deleted rows, code pages, R's classes, errors."""
+
+import shutil
+import subprocess
+import warnings
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from numpy.testing import assert_array_equal
+
+from icformula import ArgumentError, FileError, IcformulaWarning, read_data
+
+R_SCRIPT = r"""
+if (!requireNamespace("haven", quietly = TRUE)) quit(status = 3)
+library(survival)
+d <- data.frame(x = 1:3); f <- function(x) x + 1; m <- cbind(a = c(1, NA), b = c(3, 4))
+study <- list(notes = "none", waves = list(d, data.frame(x = 7:6)))
+model <- lm(x ~ 1, d)
+save(d, f, m, model, file = "beside.RData"); save(study, file = "list.rda")
+save(f, model, file = "nothing.rda"); saveRDS(m, "matrix.rds")
+s <- data.frame(down = 4:1, text = as.character(c(1L, NA, 3L, 100000L)))
+s$right <- Surv(1:4, c(1, 0, 1, NA))
+s$y <- Surv(c(1, NA, 2, 3), c(2, 5, NA, 3), type = "interval2")
+s$early <- Surv(1:4, c(1, 0, 1, NA), type = "left")
+saveRDS(s, "surv.rds")
+spss <- data.frame(id = 1:3)
+spss$bmi <- haven::labelled_spss(c(999, 22.5, -3), na_values = 999, na_range = c(-9, -1))
+spss$g <- haven::labelled_spss(c(1, 9, 2), c(low = 1, high = 2, refused = 9), na_values = 9)
+spss$site <- haven::labelled_spss(c("a", "zz", "b"), na_values = "zz")
+saveRDS(spss, "spss.rds"); haven::write_sav(spss, "spss.sav")
+sas <- data.frame(workshop = c(2, 1), gender = c("f", "m"))
+attr(sas$workshop, "format.sas") <- "WORKSHOP"; attr(sas$gender, "format.sas") <- "$GENDER"
+haven::write_xpt(sas, "formats.xpt", version = 8)
+file.copy(system.file("examples", "iris.sas7bdat", package = "haven"), ".")
+"""
+
+
+@pytest.fixture(scope="module")
+def from_r(tmp_path_factory):
+    pytest.importorskip("rdata")
+    if not shutil.which("Rscript"):
+        pytest.skip("needs Rscript to write R and SPSS files")
+    folder = tmp_path_factory.mktemp("r")
+    (folder / "write.R").write_text(R_SCRIPT)
+    run = subprocess.run(["Rscript", "write.R"], cwd=folder, capture_output=True, text=True)
+    if run.returncode == 3:
+        pytest.skip("needs R's haven package")
+    assert run.returncode == 0, run.stderr
+    return folder
+
+
+def test_rows_deleted_in_sas_stay_deleted():
+    path = Path(__file__).parents[3] / "shared" / "faults" / "deleted_rows.sas7bdat"
+    if not path.exists():
+        pytest.skip("needs ../shared/faults/deleted_rows.sas7bdat, since only SAS deletes rows")
+    assert len(read_data(path)) == 32
+
+
+@pytest.mark.parametrize("name", ["spss.rds", "spss.sav"])
+def test_declared_missing_codes(from_r, name):
+    table = read_data(from_r / name)
+    assert_array_equal(table.bmi, [np.nan, 22.5, np.nan])
+    assert table.g.cat.categories.tolist() == ["low", "high"]
+    assert table.g.cat.codes.tolist() == [0, -1, 1]
+    assert table.site.isna().tolist() == [False, True, False]
+
+
+def test_spss_dates_and_text(tmp_path):
+    frame = pd.DataFrame({"day": [date(1950, 3, 4)], "größe": ["Zürich"], "sex": ["f"]})
+    labels = {"sex": {"f": "féminin"}}
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels)
+    row = read_data(tmp_path / "a.sav").iloc[0].to_dict()
+    assert row == {"day": pd.Timestamp(1950, 3, 4), "größe": "Zürich", "sex": "féminin"}
+
+
+def test_sas_catalogue(from_r, monkeypatch):
+    with pytest.raises(FileError, match=r"catalogue 'none\.sas7bcat'.*no such file"):
+        read_data(from_r / "formats.xpt", catalog="none.sas7bcat")
+    with pytest.raises(ArgumentError, match="catalog= does not apply to SPSS"):
+        read_data(from_r / "spss.sav", catalog="none.sas7bcat")
+    # Only SAS writes catalogues, so this stands in for what pyreadstat finds in one.
+    meta = pyreadstat.metadata_container()
+    meta.value_labels = {"WORKSHOP.": {1.0: "R", 2.0: "SAS"}, "$GENDER.": {"f": "F", "m": "M"}}
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, meta))
+    table = read_data(from_r / "formats.xpt", catalog=from_r / "write.R")
+    assert table.to_dict("list") == {"workshop": ["SAS", "R"], "gender": ["F", "M"]}
+    with pytest.warns(IcformulaWarning, match="No column uses a format"):
+        read_data(from_r / "iris.sas7bdat", catalog=from_r / "write.R")
+
+
+@pytest.mark.parametrize("version", [114, 117])
+@pytest.mark.parametrize(("encoding", "option"), [("utf-8", None), ("cp1251", "cp1251")])
+def test_text_in_old_stata_files(tmp_path, version, encoding, option):
+    stored = "Київ".encode(encoding).decode("latin-1")
+    frame = pd.DataFrame({"site": [stored], "g": [2]})
+    settings = {"version": version, "write_index": False, "value_labels": {"g": {2: stored}}}
+    frame.to_stata(tmp_path / "a.dta", **settings)
+    assert read_data(tmp_path / "a.dta", encoding=option).iloc[0].tolist() == ["Київ", "Київ"]
+
+
+def test_labels_in_new_stata_files(tmp_path):
+    settings = {"version": 118, "write_index": False, "value_labels": {"größe": {2: "Київ"}}}
+    pd.DataFrame({"größe": [2]}).to_stata(tmp_path / "a.dta", **settings)
+    assert read_data(tmp_path / "a.dta").to_dict("list") == {"größe": ["Київ"]}
+
+
+def test_r_tables_are_found_wherever_they_are(from_r):
+    assert read_data(from_r / "beside.RData").x.tolist() == [1, 2, 3]
+    for table in read_data(from_r / "beside.RData", table="m"), read_data(from_r / "matrix.rds"):
+        assert list(table) == ["a", "b"]
+        assert_array_equal(table, [[1, 3], [np.nan, 4]])
+    with pytest.raises(FileError, match=r"'study\$waves\[\[1\]\]', .*table="):
+        read_data(from_r / "list.rda")
+    assert read_data(from_r / "list.rda", table="study$waves[[2]]").x.tolist() == [7, 6]
+    with pytest.raises(FileError, match=r"but f \(function\), model \(lm\)"):
+        read_data(from_r / "nothing.rda")
+
+
+def test_surv_columns_and_compact_vectors(from_r):
+    table = read_data(from_r / "surv.rds")
+    assert table.down.tolist() == [4, 3, 2, 1]
+    assert table.text.fillna("").tolist() == ["1", "", "3", "100000"]
+    assert_array_equal(table[["right_time", "right_status"]].T, [[1, 2, 3, 4], [1, 0, 1, np.nan]])
+    assert_array_equal(table[["y_L", "y_R"]].T, [[1, 0, 2, 3], [2, 5, np.inf, 3]])
+    assert_array_equal(table[["early_L", "early_R"]].T, [[1, 0, 3, np.nan], [1, 2, 3, np.nan]])
+
+
+def test_error_in_a_workbook_is_not_missing(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in [["note", "x"], ["a\nb", 1.5], ["c", "#DIV/0!"], ["d", 2]]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.warns(IcformulaWarning, match=r"'#DIV/0!' in 1 of 3 rows \(3\)"):
+        read_data(tmp_path / "a.xlsx")
+    (tmp_path / "cut.xlsx").write_bytes((tmp_path / "a.xlsx").read_bytes()[:-99])
+    with pytest.raises(FileError, match="workbook, but cut short"):
+        read_data(tmp_path / "cut.xlsx")
+
+
+def write_ods(path, last):
+    cells = [
+        'office:value-type="string"><text:p>x</text:p>',
+        'office:value-type="float" office:value="1.5">',
+        last,
+    ]
+    rows = "".join(
+        f"<table:table-row><table:table-cell {cell}</table:table-cell></table:table-row>"
+        for cell in cells
+    )
+    with zipfile.ZipFile(path, "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr("content.xml", f'<table:table table:name="s">{rows}</table:table>')
+    return path
+
+
+def test_open_document_sheet(tmp_path):
+    path = tmp_path / "a.ods"
+    write_ods(path, 'office:value-type="float" office:value="2">')
+    assert read_data(path).x.tolist() == [1.5, 2]
+    error = 'office:value-type="string" office:string-value="" calcext:value-type="error">'
+    with pytest.warns(IcformulaWarning, match="'#N/A' in 1 of 2 rows"):
+        read_data(write_ods(path, error + "<text:p>#N/A</text:p>"))
+    with pytest.raises(FileError, match="A3 holds a formula"):
+        read_data(write_ods(path, 'table:formula="of:=1+1">'))
+
+
+def test_threads_agree_and_leave_the_warning_filters_alone(from_r, tmp_path):
+    (tmp_path / "a.csv").write_text("g,x\na,1.5\nb,2\n")
+    ods = write_ods(tmp_path / "a.ods", 'office:value-type="float" office:value="2">')
+    paths = [from_r / name for name in ["spss.rds", "spss.sav", "iris.sas7bdat", "beside.RData"]]
+    paths += [tmp_path / "a.csv", ods]
+    alone = [read_data(path) for path in paths]
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(read_data, paths * 8))
+    assert all(one.equals(other) for one, other in zip(alone * 8, together, strict=True))
+    assert warnings.filters == before
