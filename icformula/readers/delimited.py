@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections import Counter
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from icformula.readers.parsing import parse_table
 from icformula.readers.rows import QUOTED, Rows, find_rows, unclosed_quote
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
-_SAMPLE_LINES, _SAMPLE_BYTES = 500, 1 << 20
+_SAMPLE_LINES = 500
 
 
 def read_text(content: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -46,13 +47,9 @@ def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:
 
 def _find_separator(content: bytes) -> str:
     """The separator that cuts the most lines into the same number of cells."""
-    sample, last, source = [], 0, io.BytesIO(content)
-    for number, line in enumerate(source, 1):
-        if (text := line.decode().strip(" \n")).strip():
-            sample.append(text)
-            last = number
-        if len(sample) >= (_SAMPLE_LINES if source.tell() < _SAMPLE_BYTES else 20):
-            break
+    lines = enumerate((line.decode().strip(" \n") for line in io.BytesIO(content)), 1)
+    numbered = dict(islice((pair for pair in lines if pair[1].strip()), _SAMPLE_LINES))
+    sample, last = list(numbered.values()), max(numbered, default=0)
     agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
     most = max(agreeing.values())
     if most == 0:
@@ -72,7 +69,8 @@ def _find_separator(content: bytes) -> str:
 def _count_agreeing(sample: list[str], sep: str) -> int:
     # Line by line, so that one stray quote cannot hide the rest.
     cell = re.compile(rf"(?<![^{re.escape(sep)}]) *+{QUOTED}")
-    counts = Counter((cell.sub("", line) if '"' in line else line).count(sep) for line in sample)
+    parts = (line.rpartition('"') for line in sample if sep in line)
+    counts = Counter((cell.sub("", head + mark) + tail).count(sep) for head, mark, tail in parts)
     return max((lines for count, lines in counts.items() if count), default=0)
 
 

@@ -11,7 +11,8 @@ from __future__ import annotations
 import io
 import os
 import re
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -137,10 +138,10 @@ def _parse(
 
     # pandas has a fixed cost for each column of a block, so a wide table needs larger blocks.
     spans = rows.spans(1 << 21, least_rows=2500) if positions else []
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        # Only the parser runs in threads. Other parts of pandas change the warning filters.
-        stored = map(store, spans, pool.map(parse, spans))
-        kinds = [set(column) for column in zip(*stored, strict=True)]
+    stored = [
+        store(span, block) for block, span in zip(_in_threads(parse, spans), spans, strict=True)
+    ]
+    kinds = [set(column) for column in zip(*stored, strict=True)]
     for position, values, kind in zip(na_words, numbers, kinds, strict=True):
         # Numbers with 16 digits or more may be identifiers.
         if kind <= {"i", "f"} and not any(
@@ -148,6 +149,16 @@ def _parse(
         ):
             columns[position] = values if "f" in kind else values.astype(np.int64)
     return columns
+
+
+def _in_threads(parse: Callable[[slice], Any], spans: list[slice]) -> Iterator[pd.DataFrame]:
+    if len(spans) < 2:
+        yield from map(parse, spans)
+        return
+    # We add no filter. pandas does for a moment, and its calls in the pool could leave one behind.
+    threads = min(_MOST_THREADS, os.cpu_count() or 1)
+    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(parse, spans)
 
 
 def _find_columns(rows: Rows, mark: str) -> set[int]:

@@ -44,7 +44,7 @@ def read_stata(content: bytes, options: ReadOptions) -> pd.DataFrame:
     labels = {} if is_early else _call("dta", content, metadataonly=True)[1].variable_value_labels
     if re.match(rb"<stata_dta><header><release>11[89]", content):
         options.refuse("files from Stata 14 and later, which are always UTF-8", "encoding")
-        return _label(frame, decode_table(pd.DataFrame(), labels, "utf-8")[1], options)
+        return _label(frame, decode_table(pd.DataFrame(), labels, None)[1], options)
     return _label(*decode_table(frame, labels, options.encoding), options)
 
 

@@ -21,7 +21,7 @@ def read_r(content: bytes, options: ReadOptions) -> pd.DataFrame:
     stored = parse_objects(content, options.encoding)
     if content.startswith(b"RD"):
         objects = dict(stored.pairs())
-    elif _describe(stored) == "list":
+    elif stored.kind == "list" and _describe(stored) != "data.frame":
         objects = dict(_entries("", stored))
     else:
         objects = {options.table or "": stored}

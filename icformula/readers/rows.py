@@ -49,7 +49,9 @@ class Rows:
     @cached_property
     def sample(self) -> list[list[str]]:
         """The cells of the first 500 rows, or of fewer if the rows are very long."""
-        count = max(20, 50_000 // int(self.widths[:500].max()))
+        widths = self.widths[:500]
+        titles = int((widths < widths.max() / 2).sum())  # these must stay a minority
+        count = max(20, 50_000 // int(widths.max()), 5 * titles)
         return [self.cells(row) for row in range(min(len(self), 500, count))]
 
     def spans(self, size: int, least_rows: int = 1) -> list[slice]:

@@ -307,6 +307,12 @@ def test_very_long_lines_and_cells(read):
     assert table.to_dict("list") == {"x": [1, 3], "note": [note, "5'10\""], "y": [2, 4]}
 
 
+def test_many_comments_above_a_wide_table(read):
+    header = "\t".join(f"m{k}" for k in range(3000))
+    table = read("# a note, a date\n" * 25 + header + ("\n" + "\t".join(["1"] * 3000)) * 30)
+    assert table.shape == (30, 3000)
+
+
 def test_separator_outside_ascii(read):
     assert read('a§x\n"u§v"§2\n', sep="§").to_dict("list") == {"a": ["u§v"], "x": [2]}
 
