@@ -156,10 +156,11 @@ def scanning():
 
 
 def reading():
+    """This runs first, while this process is small."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name in cohorts.TEXT_FILES:
-            # A process starts with its parent's peak memory, so this one must stay small.
+            # A child starts with its parent's peak memory, so a child writes the file too.
             timing.read_file(name, path)
             runs = [[timing.read_file(who, path) for who in ("ours", "pandas")] for _ in range(5)]
             ours, theirs = np.median(runs, axis=0)
@@ -172,7 +173,7 @@ def reading():
 
 def main():
     suites = {
-        suite.__name__: suite for suite in (small, large, cores, importing, scanning, reading)
+        suite.__name__: suite for suite in (reading, small, large, cores, importing, scanning)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites), help=f"of {', '.join(suites)}")
