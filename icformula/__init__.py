@@ -2,8 +2,6 @@
 
 from icformula import datasets
 from icformula._version import __version__
-from icformula.data.reading import read_data
-from icformula.data.visits import intervals_from_visits
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.two_phase import TwoPhase
 from icformula.engine.baselines import Bernstein, Spline
@@ -21,9 +19,11 @@ from icformula.errors import (
 )
 from icformula.fit import Fit, open_fit
 from icformula.model import Model
+from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.studies import study
+from icformula.visits.intervals import intervals_from_visits
 
 __all__ = [
     "ArgumentError",

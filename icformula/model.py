@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from icformula.data.columns import as_frame
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
@@ -18,6 +17,7 @@ from icformula.inference.options import GainSource, Options, Variance
 from icformula.parallel import one_blas_thread
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
+from icformula.tables.columns import as_frame
 
 
 class Model:

@@ -19,7 +19,6 @@ from icformula.cli.parser import (
     read_baseline,
     read_family,
 )
-from icformula.data.reading import read_data
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
@@ -29,12 +28,13 @@ from icformula.fit import Fit, open_fit
 from icformula.model import Model
 from icformula.presentation.printout import report
 from icformula.presentation.summary import SummaryKind
+from icformula.readers.reading import read_data
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 from icformula.storage.netcdf import write_netcdf
 from icformula.storage.stored_fit import StoredFit
 
-_READING = "table encoding sep decimal date_order skip_lines names na_values text_columns"
+_READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

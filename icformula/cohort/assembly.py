@@ -14,7 +14,6 @@ from icformula.arrays import Ints, Mask
 from icformula.cohort import checks
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.sample_statistics import sample_statistic_notes
-from icformula.data.columns import is_missing
 from icformula.design.designs import Design, plan_for
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
@@ -24,8 +23,9 @@ from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.parse import Formula
 from icformula.formula.response import read_outcomes
 from icformula.formula.scope import read
-from icformula.formula.table import Table
 from icformula.formula.terms import Terms
+from icformula.tables.columns import is_missing
+from icformula.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from icformula.data.columns import level_label
 from icformula.design.plan import Plan
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import redundant_columns
 from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.table import Table
 from icformula.formula.terms import Terms
+from icformula.tables.columns import level_label
+from icformula.tables.table import Table
 
 _REFUSAL_P = 1e-9
 

@@ -12,9 +12,9 @@ from icformula.design.sampling import Sampling
 from icformula.errors import quote
 from icformula.formula.expression import parse_expression
 from icformula.formula.rowwise import is_plainly_rowwise, reads_other_rows
-from icformula.formula.table import Table
 from icformula.formula.terms import Factor, Terms
 from icformula.formula.variables import prepare_variables
+from icformula.tables.table import Table
 
 # The arguments with which each transform is told to learn a mean, and an SD.
 _SWITCHES = {"scale": ("center", "scale"), "standardize": ("center", "rescale"), "center": ()}

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.data.columns import as_indicator, as_numbers, crossed_levels
 from icformula.errors import DesignError, name_rows
-from icformula.formula.table import Table
+from icformula.tables.columns import as_indicator, as_numbers, crossed_levels
+from icformula.tables.table import Table
 
 
 @dataclass(frozen=True)

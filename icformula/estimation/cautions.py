@@ -93,8 +93,8 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
         cautions.append(
             f"Under {target.layout.family}, the coefficients depend on the risk before the first "
             "entry, which the data hardly show. They may be too large, and all intervals too "
-            "narrow. Measure time from the first entry, so that the model holds for those who "
-            'were event-free then; or use family="ph", which is free of this.'
+            "narrow. Subtract the first entry from every time, so that the model holds for those "
+            'who were event-free then; or use family="ph", which is free of this.'
         )
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:

@@ -36,8 +36,8 @@ class Request:
     def parse(self, text: str, frame: pd.DataFrame, reserved: Sequence[str] = ()) -> Formula:
         indicators = self.design.sampling_columns() if self.design else ()
         formula = parse_formula(text, frame.columns, [*reserved, *indicators])
-        # A stated baseline often repeats a published analysis, which took exact times as given.
-        response = replace(formula.response, believes_exact=self.baseline is not None)
+        # A stated baseline often repeats a published analysis, which took the times as given.
+        response = replace(formula.response, literal=self.baseline is not None)
         return replace(formula, response=response)
 
     def resolve(

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints
-from icformula.data.columns import as_numbers, crossed_levels
 from icformula.engine.solution import Covariates
 from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.materializer import Materializer
 from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate
-from icformula.formula.table import Table
 from icformula.formula.terms import Terms
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
+from icformula.tables.columns import as_numbers, crossed_levels
+from icformula.tables.table import Table
 
 
 @dataclass(frozen=True)

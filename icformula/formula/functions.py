@@ -11,9 +11,9 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C, natural_cubic_spline, stateful_transform
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from icformula.data.columns import crossed_levels, level_label
 from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
 from icformula.formula.variables import as_dates, holds_dates
+from icformula.tables.columns import crossed_levels, level_label
 
 
 def factor(values: Any, levels: Sequence[Any] | None = None) -> Any:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from icformula.data.columns import ROW_NAMES
 from icformula.errors import DataError, FormulaError, suggest
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import as_call, from_r, split
 from icformula.formula.terms import Factor, Terms, parse_terms
+from icformula.tables.columns import ROW_NAMES
 
 _EXAMPLE = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
-from icformula.data.columns import as_indicator, as_numbers
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.rounding import read_rounding
 from icformula.formula.scope import read
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_factor
+from icformula.tables.columns import as_indicator, as_numbers
 
 # The role of each argument of R's Surv, by its type.
 _SURV_ROLES = {
@@ -37,7 +37,7 @@ class Response:
     text: str
     kind: str  # a type of R's Surv
     arguments: dict[str, Factor]  # by role
-    believes_exact: bool = False  # see read_rounding
+    literal: bool = False  # see read_rounding
 
 
 def parse_response(text: str) -> Response:
@@ -139,9 +139,7 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "those who had the event before they entered.",
         )
-    return read_rounding(
-        np.maximum(left, entry), right, entry.copy(), unit, response.believes_exact
-    )
+    return read_rounding(np.maximum(left, entry), right, entry.copy(), unit, response.literal)
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

@@ -7,32 +7,34 @@ Kaplan-Meier does, whether the registry rounded up, down or to the nearest unit.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from icformula.arrays import Floats, Mask
 from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
 
 _SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
+_SOON = 0.01  # of the follow-up
 _COARSE = 0.15  # a share of the rows at one time that biases the coefficients
 
 
 def read_rounding(
-    left: Floats, right: Floats, entry: Floats, unit: Floats | None, believes_exact: bool
+    left: Floats, right: Floats, entry: Floats, unit: Floats | None, literal: bool
 ) -> Outcomes:
     """`unit` is each row's resolution, 0 for a truly exact time. None detects it.
 
-    With `believes_exact`, a table that tells exact times from intervals is taken at its word,
-    unless its ties are so heavy that this would mislead.
+    With `literal`, a table that tells exact times from intervals is taken at its word, unless its
+    ties are so heavy that this would mislead. And a first entry just after 0 is not taken for 0.
     """
     as_given = Outcomes.as_given(left, right, entry)
+    as_given = replace(as_given, enters_at_once=not literal and _enters_at_once(as_given))
     if not as_given.is_exact.any() or left.min() == right.max():
         return as_given
     left, right, entry = _merge_near_times(left, right, entry)
     exact = left == right
     if unit is None:
-        start, resolution = _detect(
-            right[exact], len(left), believes_exact and not as_given.is_ordered
-        )
+        start, resolution = _detect(right[exact], len(left), literal and not as_given.is_ordered)
     else:
         start = _snap(right[exact] - unit[exact], np.append(left, 0), 1e-6 * unit[exact])
         stated = np.unique(unit[exact & (unit > 0)])
@@ -47,6 +49,11 @@ def read_rounding(
         left[(left == 0) & ~at_zero] = DAY_ZERO  # everyone else outlasted day 0
         right[at_zero] = DAY_ZERO
     return Outcomes(left, right, entry, is_rounded | at_zero, resolution, as_given.enters_at_once)
+
+
+def _enters_at_once(outcomes: Outcomes) -> bool:
+    soon = min(_SOON * outcomes.left.max(), outcomes.right.min() / 2)
+    return bool(0 < outcomes.entry.min() < soon)
 
 
 def _detect(events: Floats, n_rows: int, is_believed: bool) -> tuple[Floats, float | None]:

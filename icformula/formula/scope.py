@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.data.columns import get_column
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, suggest
 from icformula.formula.execution import run
 from icformula.formula.expression import Expression, parse_expression
 from icformula.formula.formulaic_compat import unwrap
 from icformula.formula.functions import FUNCTIONS
-from icformula.formula.table import Table
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables, refuse_date_result
+from icformula.tables.columns import get_column
+from icformula.tables.table import Table
 
 
 def callers_scope() -> Mapping[str, Any]:

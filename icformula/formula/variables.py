@@ -11,9 +11,9 @@ import pandas as pd
 from pandas.api import types
 
 from icformula.arrays import Ints
-from icformula.data.columns import as_numbers, is_missing, refuse_dates
 from icformula.errors import DataError, name_rows, quote
-from icformula.formula.table import Table
+from icformula.tables.columns import as_numbers, is_missing, refuse_dates
+from icformula.tables.table import Table
 
 _FEW_LEVELS = 10
 _DATES = ("date", "datetime", "datetime64")

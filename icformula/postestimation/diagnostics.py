@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from icformula.arrays import Floats
-from icformula.data.columns import crossed_levels, get_column, is_missing
 from icformula.errors import DataError, name_rows
 from icformula.inference.turnbull import turnbull
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import crossed_levels, get_column, is_missing
 
 _GRID_POINTS = 400
 _MOST_GROUPS = 12

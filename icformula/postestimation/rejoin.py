@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 
 from icformula.arrays import Floats
 from icformula.cohort.assembly import Cohort, assemble
-from icformula.data.columns import as_frame
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
 from icformula.errors import DataError, UnavailableError
@@ -26,6 +25,7 @@ from icformula.parallel import one_blas_thread
 from icformula.postestimation.curves import Curves
 from icformula.storage.kept_data import restore_columns
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import as_frame
 
 
 @dataclass(frozen=True)
@@ -70,12 +70,10 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
     missing = "drop" if tree.attrs["dropped_subjects"] else "raise"
     with one_blas_thread():
         cohort = assemble(formula, frame, design, context, missing)
-        if not (cleaned := bool(tree.attrs["cleaned"])):
-            cohort = replace(cohort, outcomes=replace(cohort.outcomes, enters_at_once=False))
         times, knots = cohort.outcomes.times(), stored.basis.knots
         if times.min() >= knots[0] and times.max() <= knots[-1]:
             matrix = cohort.target_matrix(formula.target)
-            partial = bool(tree.attrs["partial_likelihood"])
+            partial, cleaned = (bool(tree.attrs[k]) for k in ("partial_likelihood", "cleaned"))
             # Choosing the baseline again matters only if that choice swayed the working terms.
             was_chosen = cleaned and tree.attrs["auto_baseline"]
             for basis in [stored.basis, None] if was_chosen else [stored.basis]:
@@ -88,8 +86,9 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
 
 def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:
     if not tree.attrs["cleaned"]:
-        return replace(response, arguments=response.arguments | {"resolution": as_factor("0")})
-    return replace(response, believes_exact=not tree.attrs["auto_baseline"])
+        arguments = response.arguments | {"resolution": as_factor("0")}
+        return replace(response, arguments=arguments, literal=True)
+    return replace(response, literal=not tree.attrs["auto_baseline"])
 
 
 def _reproduces(subjects: Subjects) -> bool:

@@ -15,13 +15,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from icformula.data.columns import level_label
 from icformula.errors import ArgumentError, UnavailableError
 from icformula.inference.wald import ratio_names
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
 from icformula.postestimation.prediction import predict
 from icformula.presentation.summary import ESTIMATOR_NAMES, estimates_table
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import level_label
 
 _CURVE_POINTS = 200
 _MOST_CURVES = 20

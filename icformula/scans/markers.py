@@ -14,7 +14,6 @@ from icformula.arrays import Floats
 from icformula.cohort import checks
 from icformula.cohort.assembly import Cohort
 from icformula.cohort.slips import find_slips
-from icformula.data.columns import get_column, is_missing
 from icformula.engine.layout import Layout
 from icformula.errors import (
     ArgumentError,
@@ -32,6 +31,7 @@ from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.inference.options import Options
 from icformula.scans.null_model import prepare_test
 from icformula.scans.score_test import ScoreTest
+from icformula.tables.columns import get_column, is_missing
 
 PLACEHOLDER = "marker"
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints
 from icformula.cohort.assembly import Cohort
-from icformula.data.columns import crossed_levels, get_column
 from icformula.engine.solution import Covariates, Solution
 from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.working import Working
 from icformula.scans.null_scores import Auxiliaries, null_scores
 from icformula.scans.projection import indicators
 from icformula.scans.score_test import ScoreTest
+from icformula.tables.columns import crossed_levels, get_column
 
 
 def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:

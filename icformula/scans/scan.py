@@ -13,7 +13,6 @@ import xarray as xr
 
 from icformula._version import __version__
 from icformula.arrays import Floats
-from icformula.data.columns import as_frame
 from icformula.design.designs import Design, dump_design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
@@ -36,6 +35,7 @@ from icformula.inference.wald import wald_columns
 from icformula.parallel import check_jobs, one_blas_thread, run_tasks
 from icformula.scans.markers import PLACEHOLDER, MarkerModel, marker_names, stand_in
 from icformula.storage.netcdf import LockedDataset
+from icformula.tables.columns import as_frame
 
 _MARKERS_AT_ONCE = 50
 _BATCH_CELLS = 20_000_000  # the bootstrap holds a subjects-by-parameters matrix for each marker

@@ -11,8 +11,8 @@ import xarray as xr
 from pandas.api import types
 
 from icformula.cohort.assembly import Cohort
-from icformula.data.columns import is_missing
 from icformula.formula.variables import as_dates, holds_dates, plain_level
+from icformula.tables.columns import is_missing
 
 
 def keep_columns(cohort: Cohort) -> xr.Dataset:

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from icformula.data.columns import as_frame
 from icformula.engine.basis import Basis
 from icformula.engine.families import Transformation
 from icformula.engine.solution import Covariates
@@ -19,6 +18,7 @@ from icformula.formula.encoding import Encoding
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor
+from icformula.tables.columns import as_frame
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from tests.helpers import CUBIC, FORMULA, quick, scipy_fit, support_of
 from tests.validation.generators import generate
 
 
+@pytest.mark.filterwarnings("ignore:.*risk before the first entry")
 @pytest.mark.parametrize("r", [0, 0.5, 1])
 @pytest.mark.parametrize("setting", ["two working models", "delayed entry"])
 def test_weighted_fit_matches_scipy(setting, r):

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from icformula.data import dates
-from icformula.data.columns import as_numbers, is_missing
 from icformula.errors import ArgumentError, DataError, name_rows
+from icformula.tables.columns import as_numbers, is_missing
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _KIND_NAMES = {"f": "numbers", "M": "dates", "m": "durations"}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from icformula.data.visits import intervals_from_visits
 from icformula.errors import ArgumentError, DataError, IcformulaWarning
+from icformula.visits.intervals import intervals_from_visits
 
 INF = np.inf
 DATED = pd.DataFrame(

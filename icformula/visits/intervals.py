@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from icformula.data.columns import as_frame, as_indicator, get_column, is_missing
-from icformula.data.followup import DAYS_IN, as_times, time_since
 from icformula.errors import ArgumentError, DataError, check_choice, name_rows, quote, warn
+from icformula.tables.columns import as_frame, as_indicator, get_column, is_missing
+from icformula.visits.followup import DAYS_IN, as_times, time_since
 
 _Mask = NDArray[np.bool_]
 _Floats = NDArray[np.float64]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from icformula.arrays import Mask
-from icformula.data.columns import get_column, is_missing
+from icformula.tables.columns import get_column, is_missing
 
 
 class Table:

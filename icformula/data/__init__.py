@@ -1,1 +1,0 @@
-"""Users' files and tables, on their way to a model."""
