@@ -1,4 +1,4 @@
-"""The public interface as plain data. `python -m tests.interface` prints it, to record a release."""
+"""The public interface as plain data. `python -m tests.interface` prints it, for a release."""
 
 import argparse
 import dataclasses

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from icformula.readers import cells, layout
+from icformula.readers import cells, headers
 from icformula.readers.numerals import fitting_marks, is_number, tidy
 from icformula.readers.options import ReadOptions
 from icformula.readers.rows import Rows, find_cell_ends
@@ -32,13 +32,13 @@ _MOST_THREADS = 4
 
 
 def parse_table(rows: Rows, options: ReadOptions, expects_point: bool) -> pd.DataFrame:
-    rows, header, source = layout.find_header(rows, options)
-    names = layout.rename(header, options)
+    rows, header, source = headers.find_header(rows, options)
+    names = headers.rename(header, options)
     columns, evidence = _read_columns(rows, names, options, expects_point)
-    layout.refuse_repeated_header(columns, header, rows)
-    kept = layout.name_columns(names, columns, source)
+    headers.refuse_repeated_header(columns, header, rows)
+    kept = headers.name_columns(names, columns, source)
     text = {name: columns[p] for p, name in kept.items() if columns[p].dtype == object}
-    layout.warn_of_summary(text.values(), rows)
+    headers.warn_of_summary(text.values(), rows)
     options.check_columns(list(kept.values()))
     examined = [
         cells.gather(name, raw, cells.missing_words(name, options), rows.numbers, rows.noun)
