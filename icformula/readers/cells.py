@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from icformula.data import dates
 from icformula.errors import FileError, name_rows, quote, warn
 from icformula.readers import numerals
 from icformula.readers.options import ReadOptions
+from icformula.tables import dates
 
 # Not "None", "null" or "n/a": each is a real answer on some questionnaire.
 _MISSING = frozenset(
