@@ -43,8 +43,13 @@ def plain_loglik(parameters, left, right, x, weights, support, r=0.0, entry=None
 
 def scipy_fit(left, right, x, weights, support, **more):
     """The coefficients and the maximum, by SciPy with numerical derivatives."""
+    result = scipy_maximum(left, right, x, weights, support, **more)
+    return result.x[: x.shape[1]], -result.fun
+
+
+def scipy_maximum(left, right, x, weights, support, **more):
     n_terms = x.shape[1]
-    result = optimize.minimize(
+    return optimize.minimize(
         lambda p: -plain_loglik(p, left, right, x, weights, support, **more),
         np.r_[np.zeros(n_terms), np.full(4, 0.05)],
         method="SLSQP",
@@ -52,7 +57,6 @@ def scipy_fit(left, right, x, weights, support, **more):
         bounds=[(-3, 3)] * n_terms + [(1e-9, 5)] * 4,
         options={"ftol": 1e-11, "maxiter": 500},
     )
-    return result.x[:n_terms], -result.fun
 
 
 def support_of(*times):

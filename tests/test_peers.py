@@ -101,6 +101,14 @@ def test_weighted_coxph_on_hvtn505(shared):
     check(fit, [-0.5382, -0.0425, 0.0046, 1.2771], [0.3573, 0.0264, 0.0460, 0.6168], "ipw")
 
 
+def test_weighted_coxph_on_a_sample_of_mgus(from_r):
+    # coxph(Surv(futime, death) ~ age + sex, weights = w, robust = TRUE), on the rows with w > 0
+    data = from_r("mgus2").assign(w=lambda d: np.where(d.death == 1, 2 * (d.id % 2), 1))
+    with pytest.warns(icf.IcformulaWarning, match="holds only the phase II sample"):
+        fit = quick("Surv(futime, death) ~ age + sex", data[data.w > 0], icf.TwoPhase(weights="w"))
+    check(fit, [0.0613, 0.4224], [0.0045, 0.0802], "ipw")
+
+
 # ic_sp models the odds of survival, so its signs are the opposite of ours.
 @pytest.mark.parametrize(
     ("family", "peer"), [("ph", [1.8350, 3.0202, 3.4183]), ("po", [2.2784, 4.2262, 5.1628])]

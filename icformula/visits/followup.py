@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from icformula.data import dates
 from icformula.errors import ArgumentError, DataError, name_rows
+from icformula.tables import dates
 from icformula.tables.columns import as_numbers, is_missing
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}

@@ -153,7 +153,7 @@ def _find_subjects(column: pd.Series) -> _Subjects:
     if missing.any():
         raise DataError(
             f"'{column.name}' is missing in {name_rows(missing, column.index)}. Say whose visits "
-            "they are, or remove them."
+            "they are. Removing a positive visit would lose a case."
         )
     try:
         codes, labels = pd.factorize(column, sort=True)
@@ -183,7 +183,8 @@ def _visit_times(
     if unusable.any():
         raise DataError(
             f"'{time}' is missing or infinite in {name_rows(unusable, frame.index)} that have a "
-            "status. Fill in the time, or blank the status to count the visit as missed."
+            "status. Fill in the time. A negative visit can count as missed, with a blank status; "
+            "doing that to a positive one would lose a case."
         )
     if origin is None:
         return time_since(times, None, unit)

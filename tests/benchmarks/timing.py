@@ -75,7 +75,7 @@ def read_file(task, path):
 
 def floor(model, width, draws=500):
     """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
-    shared, target = fit_all(model._cohort, model._target, model._basis, model._family)
+    shared, target = fit_all(model._cohort, model._target, model._specification)
     solutions = [target, shared.working.pairs[0].sample, shared.working.pairs[0].cohort]
     singles = [solution.likelihood.astype(np.float32) for solution in solutions]
 

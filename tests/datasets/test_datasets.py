@@ -5,8 +5,8 @@ import icformula as icf
 from tests.helpers import quick
 
 
-def test_wilms_is_nwtco(wilms, shared):
-    nwtco = shared("nwtco")
+def test_wilms_is_nwtco(wilms, from_r):
+    nwtco = from_r("nwtco")
     assert_allclose([wilms.L * 365.25, wilms.age * 12], [nwtco.edrel, nwtco.age])
     assert_array_equal(wilms.histology == "unfavourable", nwtco.histol == 2)
     assert_array_equal(wilms.local_histology == "unfavourable", nwtco.instit == 2)

@@ -69,9 +69,9 @@ def test_heaps_among_whole_months_are_followed():
     assert_allclose(risk["estimate"][0], kaplan_meier_risk(data, times), atol=0.005)
 
 
-def test_deaths_in_whole_months(shared):
+def test_deaths_in_whole_months(from_r):
     # survfit(Surv(futime, death) ~ 1, mgus2)
-    fit = quick("Surv(futime, death) ~ 1", shared("mgus"), None)
+    fit = quick("Surv(futime, death) ~ 1", from_r("mgus2"), None)
     risk = fit.predict(None, [1, 2, 12], "risk")["estimate"][0]
     assert_allclose(risk, [0.0303, 0.0506, 0.1251], atol=2e-4)
     assert "963 recorded to 1 and read as intervals" in repr(fit)
@@ -119,10 +119,11 @@ def test_exact_times_that_two_outcomes_share_stay_exact():
     assert f"{twice.event.sum():,} exact" in repr(icf.Model("Surv(time, event) ~ x", twice))
 
 
-def test_exact_times_beside_intervals_are_believed_only_under_a_stated_baseline(shared):
-    data, formula = shared("diabetic_nephropathy"), "Surv_ic(left, right) ~ gender"
-    assert "595 recorded to 1" in repr(icf.Model(formula, data))
-    assert "595 exact" in repr(icf.Model(formula, data, baseline=CUBIC))
+def test_exact_times_beside_intervals_are_believed_only_under_a_stated_baseline():
+    years = np.random.default_rng(0).binomial(40, 0.4, 700)
+    data = pd.DataFrame({"L": years - 3 * (np.arange(700) < 100), "R": years})
+    assert "600 recorded to 1" in repr(icf.Model("Surv_ic(L, R) ~ 1", data))
+    assert "600 exact" in repr(icf.Model("Surv_ic(L, R) ~ 1", data, baseline=CUBIC))
 
 
 def test_rounded_times_go_through_a_design_and_a_file(tmp_path):

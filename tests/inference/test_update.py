@@ -3,7 +3,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from tests.helpers import CUBIC, DESIGN, FORMULA, assert_same_fit, quick
+from tests.helpers import (
+    CUBIC,
+    DESIGN,
+    FORMULA,
+    assert_same_fit,
+    plain_loglik,
+    quick,
+    scipy_maximum,
+    support_of,
+)
 
 VARIANCES = ["bootstrap", "sandwich"]
 
@@ -25,6 +34,44 @@ def test_the_stored_blocks_give_the_papers_formulas(cohort, variance):
         drawn = fit.draws.isel(chain=0)
         stacked = np.hstack([drawn["ipw"], drawn["working_sample"] - drawn["working_cohort"]])
         assert_allclose(np.cov(stacked.T), np.block([[s11, s12], [s12.T, s22]]))
+
+
+def plain_influence(data, columns, weights, support):
+    """Coefficients by SciPy, and each subject's influence on them by finite differences."""
+    rows = data[weights > 0]
+    arrays = rows.L.to_numpy(), rows.R.to_numpy(), rows[columns].to_numpy()
+    own = weights[weights > 0]
+    best = scipy_maximum(*arrays, own, support).x
+    assert best[2:].min() > 1e-4  # no increment is at its bound
+
+    def scores(at):
+        terms = [
+            plain_loglik(at + h, *arrays, np.eye(len(own)), support) for h in (*steps, *-steps)
+        ]
+        return (np.array(terms[:6]) - terms[6:]).T / 2e-6
+
+    steps = 1e-6 * np.eye(6)
+    hessian = [own @ (scores(best + 10 * h) - scores(best - 10 * h)) / 2e-5 for h in steps]
+    influence = np.zeros((len(data), 2))
+    influence[weights > 0] = -(own[:, None] * scores(best) @ np.linalg.inv(hessian))[:, :2]
+    return best[:2], influence
+
+
+@pytest.mark.parametrize("q_c", [1, 0.5])
+def test_the_update_and_its_sandwich_match_a_plain_calculation(q_c):
+    data = icf.simulate(q_c=q_c, cumulative_hazard=lambda t: t, visits=4, p_c=0.3, seed=2)
+    weights = (data.sampled / np.where(np.isfinite(data.R), 0.2 + 0.8 * q_c, 0.2)).to_numpy()
+    support = support_of(data.L, data.R)
+    ipw, on_ipw = plain_influence(data, ["X", "Z"], weights, support)
+    sample, on_sample = plain_influence(data, ["Xstar", "Z"], weights, support)
+    whole, on_whole = plain_influence(data, ["Xstar", "Z"], np.ones(len(data)), support)
+    gain = np.linalg.lstsq(on_sample - on_whole, on_ipw)[0]
+    on_update = on_ipw - (on_sample - on_whole) @ gain
+
+    design = icf.CaseCohort(0.2, q_c, subcohort="subcohort")
+    fit = quick(FORMULA, data, design, baseline=CUBIC, small_sample=False)
+    assert_allclose(fit.estimates["estimate"], [ipw, ipw - (sample - whole) @ gain], atol=1e-4)
+    assert_allclose(fit.estimates["se"], np.linalg.norm([on_ipw, on_update], axis=1), rtol=1e-3)
 
 
 def test_update_draws_have_its_centre_and_spread(fit):

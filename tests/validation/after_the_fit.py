@@ -18,6 +18,7 @@ SETTINGS = [
     ("q_s by stratum", "bootstrap"),
     ("q_s and q_c estimated", "sandwich"),
     ("proportional odds", "sandwich"),
+    ("proportional odds, delayed entry", "sandwich"),
 ]
 NORMAL = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
 
@@ -39,8 +40,10 @@ def replicate(setting, variance, seed):
     truth = true_risk(g.predictor(PROFILES)[:, None], TIMES, r)
     update, ipw = (fit.predict(PROFILES, TIMES, "risk", estimator=e) for e in ("update", "ipw"))
     standardised = []
+    # Those who enter late are a selected few, so their mean risk is not the one calculated here.
+    settings = [("X", g.BETA, g.GAMMA), ("Z", g.GAMMA, g.BETA)] * ("entry" not in setting)
     # Setting X averages over the whole cohort, and setting Z over the weighted sample.
-    for variable, own, other in [("X", g.BETA, g.GAMMA), ("Z", g.GAMMA, g.BETA)]:
+    for variable, own, other in settings:
         risks = np.array([true_risk(own * v + other * NORMAL, 1.0, r).mean() for v in (-1, 1)])
         true = np.array([risks, risks - risks[0], risks / risks[0]])
         covered = covers(fit.standardized_risk(variable, 1.0, [-1, 1], data=table), true)

@@ -42,6 +42,8 @@ def publish(args, page, name, table):
 
 
 def span(values, digits=3):
+    if values.size == 0:
+        return ""
     low, high = (f"{float(value):.{digits}f}" for value in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
 

@@ -8,11 +8,10 @@ from tests.validation.generators import SETTINGS, generate
 
 
 def main():
-    args = options(__doc__, replicates=1000)
-    for variance in ("sandwich", "bootstrap"):
-        rows = []
-        for number, (setting, (_, r)) in enumerate(SETTINGS.items()):
-            result = icf.study(
+    args, rows = options(__doc__, replicates=1000), []
+    for number, (setting, (_, r)) in enumerate(SETTINGS.items()):
+        sandwich, bootstrap = (
+            icf.study(
                 {"setting": setting},
                 args.replicates,
                 generator=generate,
@@ -22,9 +21,19 @@ def main():
                 seed=100 + number,
                 **running(args),
             )
-            ipw = {"IPW coverage": performance_row(result, "ipw")["Coverage"]}
-            rows.append({"Setting": setting, **performance_row(result), **ipw})
-        publish(args, "validation.md", f"designs {variance}", pd.DataFrame(rows))
+            for variance in ("sandwich", "bootstrap")
+        )
+        # The estimates are the same under both variances, so only the coverage is repeated.
+        rows.append(
+            {
+                "Setting": setting,
+                **performance_row(sandwich),
+                "Bootstrap coverage": performance_row(bootstrap)["Coverage"],
+                "IPW coverage": performance_row(sandwich, "ipw")["Coverage"],
+                "Notes": int(sandwich["noted"]),
+            }
+        )
+    publish(args, "validation.md", "designs", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

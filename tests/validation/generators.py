@@ -162,9 +162,9 @@ SETTINGS = {
     "offset()": (offset, 0),
     "two outcomes, cluster()": (two_outcomes, 0),
     "proportional odds": (transformation, 1),
-    "proportional odds, delayed entry": (delayed_entry, 1),
     "Transformation(0.5)": (transformation, 0.5),
     "two working models": (stacked, 0),
+    "proportional odds, delayed entry": (delayed_entry, 1),
 }
 
 

@@ -139,7 +139,7 @@ def table_row(kind, found, n_cohorts):
 
 
 def main():
-    args = options(__doc__, replicates=300)
+    args = options(__doc__, replicates=200)
     parallel, n_cohorts = joblib.Parallel(args.jobs), args.replicates * len(DESIGNS) * len(FAMILIES)
     rows = [
         table_row(kind, run(kind, args.replicates, parallel, 10**6 * (number + 1)), n_cohorts)

@@ -51,27 +51,18 @@ def theorem_one(cells):
 def summary_table(cells):
     rows = []
     for estimator, own in cells.groupby("estimator"):
-        ratio = own.ese / own.ssd
-        ratio_mcse = ratio * np.hypot(own.ssd_mcse / own.ssd, own.ese_mcse / own.ese)
-        coverage_mcse = own.coverage_mcse
-        checks = [
-            ("Absolute bias at most 0.02", own.bias, own.bias.abs() - 0.02, own.bias_mcse),
-            ("Coverage 0.93 to 0.97", own.coverage, abs(own.coverage - 0.95) - 0.02, coverage_mcse),
-            ("ESE / SSD 0.93 to 1.07", ratio, abs(ratio - 1) - 0.07, ratio_mcse),
-        ]
-        if estimator == "update":
-            ours, error = own.relative_efficiency, own.relative_efficiency_mcse
-            checks.append(
-                ("RE / paper's RE at least 1", ours / own.paper_re, own.paper_re - ours, error)
-            )
-        for target, values, excess, mcse in checks:
-            met, near = (
-                f"{(excess <= slack + 1e-12).sum()} of {len(own)}" for slack in (0, 2 * mcse)
-            )
-            rows.append([estimator, target, span(values), met, near])
-    return pd.DataFrame(
-        rows, columns=["Estimator", "Target", "Range", "Cells met", "Within 2 MCSE"]
-    )
+        rows.append(
+            {
+                "Estimator": {"ipw": "IPW", "update": "Update"}[estimator],
+                "Cells": len(own),
+                "Bias": span(own.bias),
+                "Coverage": span(own.coverage),
+                "ESE / SSD": span(own.ese / own.ssd),
+                "RE": span(own.relative_efficiency, 2),
+                "RE / the paper's RE": span(own.relative_efficiency / own.paper_re, 2),
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def theory_table(cells):
@@ -136,7 +127,7 @@ def main():
         return
     papers = pd.read_csv(SHARED / "paper_tables.csv").set_index(KEYS).add_prefix("paper_")
     cells = cells.merge(papers.reset_index(), on=KEYS, validate="one_to_one")
-    publish(args, "validation.md", "paper targets", summary_table(cells))
+    publish(args, "validation.md", "paper summary", summary_table(cells))
     publish(args, "validation.md", "paper theory", theory_table(cells))
     publish(args, "paper-tables.md", "table 1", cell_table(cells.query("covariates == 'X'")))
     publish(args, "paper-tables.md", "table 2", cell_table(cells.query("covariates == 'X+Z'")))

@@ -17,10 +17,9 @@ STAND_IN = "aux(histology=local_histology)"
 DESIGN = icf.CaseCohort(subcohort="subcohort", expensive="histology", sampling="fixed")
 
 
-def ours(wilms, subcohort, seed):
+def ours(wilms, subcohort):
     model = icf.Model(f"{TARGET} | {STAND_IN}", wilms.assign(subcohort=subcohort), DESIGN)
-    sandwich = model.fit(variance="sandwich").estimates["estimate"].values
-    return [*sandwich, model.fit(seed=seed).coef.to_numpy()]
+    return model.fit(variance="sandwich").estimates["estimate"].values
 
 
 def raked(subcohorts):
@@ -38,9 +37,9 @@ def main():
     wilms, rng = icf.datasets.load_wilms(complete=True), np.random.default_rng(400)
     subcohorts = np.array([rng.permutation(wilms["subcohort"]) for _ in range(args.replicates)])
     whole = icf.Model(TARGET, wilms).fit(variance="sandwich")
-    calls = (joblib.delayed(ours)(wilms, own, seed) for seed, own in enumerate(subcohorts))
+    calls = (joblib.delayed(ours)(wilms, own) for own in subcohorts)
     errors = np.array(joblib.Parallel(args.jobs)(calls)).swapaxes(0, 1) - whole.coef.to_numpy()
-    by_method = dict(zip(["IPW", "Update, sandwich", "Update, bootstrap"], errors, strict=True))
+    by_method = dict(zip(["IPW", "Update"], errors, strict=True))
     if shutil.which("Rscript"):
         by_method["Raking, survey::calibrate"] = raked(subcohorts)
     else:
