@@ -66,8 +66,8 @@ def test_a_finite_fit_or_our_own_error(
     if design is not None:
         table, terms = table.assign(X=table["X"].where(sampled)), ["X", *terms]
     formula = f"{response} ~ {' + '.join(terms) or 1} {working}"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", icf.IcformulaWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", icf.IcformulaWarning)
         try:
             model = icf.Model(
                 formula, table, design, baseline=baseline, family=family, missing="drop"
@@ -81,6 +81,6 @@ def test_a_finite_fit_or_our_own_error(
     assert np.isfinite(fit.estimates["estimate"]).all() and np.isfinite(fit.loglik)
     se, notes = fit.estimates["se"], " ".join(fit.notes)
     assert np.all(((se > 0) & (se < np.inf)) | (se.isnull() & ("withheld" in notes)))
-    excused = any(words in notes for words in ("withheld", "no interval", "no upper limit"))
+    excused = "no upper limit" in notes or any("withheld" in str(own.message) for own in caught)
     assert np.all(((risk >= 0) & (risk <= 1)) | (risk.isnull() & excused)) and risk[0].notnull()
     assert repr(model) and repr(fit)

@@ -131,11 +131,21 @@ def refuse_levels_without_cases(
                 raise DataError(
                     f"No row in the fit has level '{level}' of '{text}'. Take it out of the levels."
                 )
+            members = (values == level).to_numpy()
+            cure = (
+                "Merge it with a similar level. Removing its rows would select on the outcome, and "
+                "make the cohort's risks too high."
+            )
+            if (1 - members.mean()) ** outcomes.is_event[rows].sum() < _REFUSAL_P:
+                cure = (
+                    "Chance cannot explain that. If the level means not measured, make it missing, "
+                    "and pass a design such as CaseCohort(): merging it with another level, or "
+                    "removing its rows, would bias the fit."
+                )
             raise DataError(
                 f"Level '{level_label(level)}' of '{text}' has no cases among its "
-                f"{name_rows((values == level).to_numpy(), table.labels[rows])} in the fit, so "
-                "its coefficient is infinite. Merge it with a similar level. Removing its rows "
-                "would select on the outcome, and make the cohort's risks too high."
+                f"{name_rows(members, table.labels[rows])} in the fit, so its coefficient is "
+                f"infinite. {cure}"
             )
     if len(rows) == len(table):
         return

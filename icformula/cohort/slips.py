@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
-from icformula.engine.solution import Covariates
+from icformula.formula.encoding import ModelMatrix
 
-_CODE = re.compile(r"-[1-9]|-?(9+[78]?|99+6|88+|77+|9+\.9+)")
+_SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")
+_POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")
 _MOST_DISTINCT = 10  # stray values on each side
 _MOST_SHARE = 0.01  # of the rows, for values that are not typical codes
+_MOST_ZEROS = 0.1  # of the rows; more are a real group, such as non-smokers
+_STEPS = 3.5  # a gap of fewer usual steps is part of a scale, as in 1, 3, 9
+_FAR_OFFSET = 5.0  # a factor of 150 in the hazard
 
 
 @dataclass(frozen=True)
@@ -23,17 +27,33 @@ class Slip:
     rows: Mask  # of the cohort
     values: list[float]
     usual: tuple[float, float]  # the range of the other values
-    is_code: bool
+    is_code: bool  # beyond doubt, as 999 is
 
-    def cells(self, covariates: Covariates) -> Mask:
-        """The cells of a model matrix that these values make extreme. A term may undo them."""
-        own, matrix = self.rows[covariates.rows], covariates.matrix
-        cells = np.zeros(matrix.shape, dtype=bool)
-        if own.any() and not own.all():
-            low, high = matrix[~own].min(axis=0), matrix[~own].max(axis=0)
-            margin = np.where(high > low, (high - low) / 50, np.inf)
-            cells[own] = (matrix[own] < low - margin) | (matrix[own] > high + margin)
+    def cells(self, model: ModelMatrix) -> Mask:
+        """The cells that these values make extreme: those of the matrix, and last the offset.
+
+        A term may undo them, as ifelse(x == 99, 0, x) does.
+        """
+        covariates, terms = model.covariates, model.encoding.terms
+        own = self.rows[covariates.rows]
+        cells = np.zeros((len(own), len(model.names) + 1), dtype=bool)
+        if self.name not in model.encoding.kinds or not own.any() or own.all():
+            return cells
+        factors = {":".join(factor.text for factor in term): term for term in terms.terms}
+        sources = [*(factors[term] for term in model.encoding.columns.values()), terms.offsets]
+        for k, source in enumerate(sources):
+            if any(self.name in factor.values() for factor in source):
+                column = covariates.matrix[:, k] if k < len(model.names) else covariates.offset
+                assert column is not None
+                low, high = column[~own].min(), column[~own].max()
+                margin = (high - low) / 50 or np.inf
+                cells[:, k] = own & ((column < low - margin) | (column > high + margin))
         return cells
+
+
+def far_offsets(offset: Floats) -> Mask:
+    """An offset has no coefficient to shrink it, so its own scale says what is extreme."""
+    return np.abs(offset - np.median(offset)) > _FAR_OFFSET
 
 
 def find_slips(frame: pd.DataFrame, names: Iterable[str], rows: Mask | None = None) -> list[Slip]:
@@ -51,33 +71,46 @@ def find_slips(frame: pd.DataFrame, names: Iterable[str], rows: Mask | None = No
         usual = distinct[n_low : len(distinct) - n_high]
         if n_low + n_high and len(usual) > 1:
             strays = np.setdiff1d(distinct, usual)
-            found, is_code = seen & np.isin(values, strays), any(map(_is_code, strays))
-            slips.append(Slip(name, found, strays.tolist(), (usual[0], usual[-1]), is_code))
+            found, is_code = seen & np.isin(values, strays), _match(_SURE_CODE, strays).any()
+            slips.append(Slip(name, found, strays.tolist(), (usual[0], usual[-1]), bool(is_code)))
     return slips
 
 
 def _n_strays(values: Floats, counts: Floats) -> int:
-    """How many of the last distinct `values`, which rise or fall, lie apart from the rest.
-
-    They do if the gap before them is wider than the range of the rest, taken as twice its reach
-    from the middle. Half that gap is enough for a typical code. Skewed measurements have such gaps
-    by nature, so positive values must lie apart on the log scale too.
-    """
+    """How many of the last distinct `values`, which rise or fall, lie apart from the rest."""
     middle = (len(values) - 1) // 2
     for last in range(max(middle, len(values) - 1 - _MOST_DISTINCT, 1), len(values) - 1):
-        edge, stray, n_rows = values[last], values[last + 1], counts[last + 1 :].sum()
-        inner = values[min(middle, last - 1)]
-        gap, reach = abs(stray - edge), abs(edge - inner)
-        if all(map(_is_code, values[last + 1 :])) and (n_rows > 1 or abs(stray) > 10):
-            only_negatives = stray < -1 and edge >= 0 and values[0] > 0
-            if gap > reach or only_negatives:
-                return len(values) - 1 - last
-        elif gap > 2 * reach and n_rows <= max(_MOST_SHARE * counts.sum(), 1):
-            is_skewed = values[0] >= 0 and stray > edge > inner > 0
-            if not is_skewed or np.log(stray / edge) > np.log(edge / inner) / 2:
-                return len(values) - 1 - last
+        rest, strays, n_rows = values[: last + 1], values[last + 1 :], counts[last + 1 :].sum()
+        if _lie_apart(rest, strays, rest[min(middle, last - 1)], n_rows, n_rows / counts.sum()):
+            return len(strays)
     return 0
 
 
-def _is_code(value: float) -> bool:
-    return _CODE.fullmatch(f"{value:.10g}") is not None
+def _lie_apart(rest: Floats, strays: Floats, middle: float, n_rows: int, share: float) -> bool:
+    """They do if the gap before them is wider than the range of the rest.
+
+    That range is taken as twice the rest's reach from its middle. A typical code needs a smaller
+    gap. Skewed measurements have wide gaps by nature, so positive values must also lie apart on the
+    log scale.
+    """
+    edge, nearest = rest[-1], strays[0]
+    gap, reach = abs(nearest - edge), abs(edge - middle)
+    is_only_negative = nearest < 0 <= edge
+    if gap <= reach / 4 and not is_only_negative:
+        return False
+    if gap < _STEPS * np.quantile(np.abs(np.diff(rest)), 0.9):
+        return False
+    is_sure = _match(_SURE_CODE, strays)
+    if is_sure.all() and (gap > reach or n_rows > 2 or is_only_negative):
+        return True
+    is_repeated_code = n_rows > 1 and np.all(is_sure | _match(_POSSIBLE_CODE, strays))
+    if is_repeated_code and (nearest != 0 or share <= _MOST_ZEROS):
+        return bool(gap > reach or is_only_negative)
+    if gap <= 2 * reach or (n_rows > 1 and share > _MOST_SHARE):
+        return False
+    is_skewed = rest[0] >= 0 and nearest > edge > middle > 0
+    return not is_skewed or bool(np.log(nearest / edge) > np.log(edge / middle) / 2)
+
+
+def _match(pattern: re.Pattern[str], values: Floats) -> Mask:
+    return np.array([pattern.fullmatch(f"{value:.10g}") is not None for value in values])

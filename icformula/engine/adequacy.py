@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Mask
 from icformula.engine.baselines import quantile_knots
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
@@ -16,7 +16,7 @@ from icformula.engine.selection import (
     piecewise_linear,
     pool_strata,
 )
-from icformula.engine.solution import Solution, scaled_pinv
+from icformula.engine.solution import PartialSolution, Solution, scaled_pinv
 
 _KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
 _MOST_INCREMENTS = 120  # over all strata; with more, the strata are pooled
@@ -30,7 +30,7 @@ class Comparison:
     shift: Floats  # how far each coefficient moves, in the covariates' own units
     risk_shift: float  # the largest change in the risk of an average subject
     largest_risk: float
-    information_kept: Floats  # the share of each coefficient's information that remains
+    unidentified: Mask  # the coefficients that come mostly from the baseline's shape
 
 
 def compare_with_flexible(solution: Solution) -> Comparison | None:
@@ -48,6 +48,7 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     flexible = piecewise_linear(knots, own.knots[0], own.knots[-1])
     if own.span == 0 or (own.degree == 1 and flexible.size == own.size):
         return None
+    is_free_of_baseline = isinstance(solution, PartialSolution)
     n_increments = flexible.size * layout.n_strata
     most = min(_MOST_INCREMENTS, outcomes.is_event.sum() / EVENTS_PER_PARAMETER)
     if layout.n_strata > 1 and n_increments > most:
@@ -60,14 +61,31 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     df = max(flexible.size - own.size, 1) * solution.layout.n_strata
     terms, to_units = slice(solution.n_terms), solution.scaling.matrix
     risks = [_typical_risks(one, flexible.knots) for one in (solution, other)]
-    variances = [np.diag(to_units @ _variance(one) @ to_units.T) for one in (solution, other)]
+    shift = to_units @ (other.parameters[terms] - solution.parameters[terms])
     return Comparison(
         p_value=float(chdtrc(df, max(ratio, 0))),
-        shift=to_units @ (other.parameters[terms] - solution.parameters[terms]),
+        shift=shift * (not is_free_of_baseline),
         risk_shift=float(np.abs(risks[1] - risks[0]).max()),
         largest_risk=float(risks[1].max()),
-        information_kept=variances[0] / variances[1],
+        unidentified=_unidentified(solution, other) & (not is_free_of_baseline),
     )
+
+
+def _unidentified(own: Solution, flexible: Solution) -> Mask:
+    """The coefficients that keep little of their information once the baseline is flexible.
+
+    Little is a quarter of what the fit claims, holding its zero increments fixed. If everyone is
+    followed from time 0, it is also a twentieth of what a baseline of known shape would give.
+    """
+    n_terms, scores = own.n_terms, own.scores()
+    left = _variances(flexible, flexible.scores())
+    claimed = _variances(
+        own, np.delete(scores, n_terms + np.flatnonzero(own.parameters[n_terms:] == 0), axis=1)
+    )
+    level = scores[:, n_terms:] @ own.parameters[n_terms:]
+    known_shape = _variances(own, np.column_stack([scores[:, :n_terms], level]))
+    from_zero = not own.layout.outcomes.entry.any() and own.layout.n_strata == 1
+    return (claimed < left / 4) | ((known_shape < left / 20) & from_zero)
 
 
 def _typical_risks(solution: Solution, times: Floats) -> Floats:
@@ -86,16 +104,16 @@ def _typical_risks(solution: Solution, times: Floats) -> Floats:
     return -np.expm1(-hazard)
 
 
-def _variance(solution: Solution) -> Floats:
-    """Of the coefficients, with every increment free, even one at zero.
+def _variances(solution: Solution, scores: Floats) -> Floats:
+    """Of the coefficients, when the parameters behind the other `scores` are estimated too.
 
     The information is taken from products of scores, which unlike the Hessian are never negative.
     """
-    scores, n_terms = solution.scores(), solution.n_terms
+    n_terms = solution.n_terms
     products = (scores.T * solution.weights) @ scores
     mixed = products[:n_terms, n_terms:]
     left = (
         products[:n_terms, :n_terms] - mixed @ scaled_pinv(products[n_terms:, n_terms:]) @ mixed.T
     )
     values, vectors = np.linalg.eigh(left)
-    return (vectors / np.maximum(values, 1e-9)) @ vectors.T
+    return (solution.scaling.matrix @ vectors) ** 2 @ (1 / np.maximum(values, 1e-9))

@@ -22,8 +22,6 @@ _FEW_VISITS = 16
 _HEAD_START = 2.0  # the log-likelihood by which a richer baseline must beat the cubic, beyond AIC
 _EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12  # what a baseline for rounded times follows
 _MOST_INCREMENTS = 800  # over all strata
-_USUAL_INCREMENTS = 300  # over all strata; beyond it, the draws become slow
-_FEWEST_KNOTS = 7
 
 
 def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
@@ -104,10 +102,10 @@ def _following_piles(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis |
     if (later := outcomes.is_event & ~np.isin(outcomes.right, knots)).any():
         knots = np.concatenate([knots, quantile_knots(outcomes[later], n_later)])
     knots = np.unique(np.append(knots, outcomes.right[outcomes.is_event].max()))
-    most = max(_USUAL_INCREMENTS // n_strata, _FEWEST_KNOTS) - 2
-    if len(knots) > most:
-        # Thinned, and least so at the start.
-        knots = knots[np.round(np.geomspace(1, len(knots), most)).astype(int) - 1]
+    if len(knots) > (most := _MOST_INCREMENTS // n_strata - 2):
+        # Keep the first, and those nearest to the quantiles of the event times.
+        nearest = np.searchsorted(knots, quantile_knots(outcomes, most - 2))
+        knots = knots[np.concatenate([[0, 1], np.minimum(nearest, len(knots) - 1)])]
     return piecewise_linear(knots, times.min(), times.max())
 
 

@@ -194,7 +194,9 @@ def _solve_partial(likelihood: Likelihood, scaling: Scaling, weights: Floats) ->
     assert information is not None and maxima.last.information is not None
     information[:n_terms] = 0
     information[:n_terms, :n_terms] = maxima.last.information
-    converged = bool(maxima.converged[0] and baseline.converged and np.isfinite(information).all())
+    # The baseline of a stratum of one can grow without limit, which says nothing of the rest.
+    settled = baseline.converged or baseline.parameters.max() > 1 / _TOLERANCE
+    converged = bool(maxima.converged[0] and settled and np.isfinite(information).all())
     return PartialSolution(
         *(likelihood, scaling, weights, parameters, information[..., 0]),
         *(baseline.loglik, converged, partial),

@@ -18,7 +18,7 @@ from icformula.estimation.baseline_checks import (
     check_order,
     small_strata_cautions,
 )
-from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
+from icformula.estimation.shared_fits import SharedFits, Specification, cheap_slips, fit_all
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Inference, infer
 from icformula.inference.options import Options
@@ -67,6 +67,7 @@ class Analysis:
         return [
             *cautions.shared_cautions(self.shared, self.options),
             *cautions.slip_cautions(target.slips, self.shared.cohort, target.matrix),
+            *cautions.placeholder_cautions(self.shared.cohort, target.matrix),
             *self.order_cautions,
             *self.result.cautions,
             *baseline_cautions(target.solution, names, table[1, -1], was_stated),
@@ -77,10 +78,17 @@ def analyse(
     cohort: Cohort, matrix: ModelMatrix, specification: Specification, options: Options
 ) -> Analysis:
     order_cautions = check_order(cohort.outcomes, matrix.covariates, matrix.names)
-    shared, solution = fit_all(cohort, matrix, specification)
-    expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
     in_sample = cohort.plan.sampling.row_weights > 0
-    slips = [*shared.slips, *find_slips(cohort.frame, expensive, in_sample)]
+    expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
+    slips = find_slips(cohort.frame, expensive, in_sample)
+    try:
+        shared, solution = fit_all(cohort, matrix, specification)
+    except ConvergenceError as error:
+        clues = cautions.slip_cautions([*cheap_slips(cohort), *slips], cohort, matrix)
+        if specification.family.r and cohort.outcomes.entry.min() > 0:
+            clues.append(cautions.UNSEEN_START)
+        raise ConvergenceError(" This may be why: ".join([str(error), *clues[:1]])) from None
+    slips = [*shared.slips, *slips]
     (result,) = conclude(shared, [Target(matrix, solution, slips)], options)
     if isinstance(result, IcformulaError):
         raise result
@@ -110,7 +118,7 @@ def conclude(
 
 def _assess(target: Target, inference: Inference, cohort: Cohort, options: Options) -> Result:
     solution, matrix = target.solution, target.matrix
-    codes = [own for own in target.slips if own.is_code and own.cells(matrix.covariates).any()]
+    codes = [own for own in target.slips if own.is_code and own.cells(matrix).any()]
     suspects = [own.rows[solution.layout.rows] for own in codes]
     inference, reliability = assess(
         solution, inference, cohort.plan.sampling, suspects, options.small_sample

@@ -17,7 +17,7 @@ from icformula.inference.support import FEW
 _SURE = 1e-4  # the p-value at which a flexible baseline surely fits better
 _MATERIAL_SHIFT = 0.25  # in standard errors
 _MATERIAL_RISK = 0.01, 0.05  # a change in a risk: outright, or as a share of the largest risk
-_LITTLE_INFORMATION = 0.25
+_NO_RISK = 1e-6
 _MANY_STRATA = 5
 # By simulation, strata of m subjects inflate a coefficient by 1.3 / m. The update removes the part
 # that comes from sampling, which leaves about 0.35 / m.
@@ -90,10 +90,10 @@ def baseline_cautions(
     comparison, label = compare_with_flexible(solution), solution.layout.basis.label
     if comparison is None:
         return []
-    if names and len(guessed := np.flatnonzero(comparison.information_kept < _LITTLE_INFORMATION)):
+    if names and len(guessed := np.flatnonzero(comparison.unidentified)):
         return [
             f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from "
-            f"the shape assumed for the baseline, {label}, and its interval is too narrow. This "
+            f"the shape assumed for the baseline, {label}, and its interval may be too narrow. This "
             "happens when the groups were examined at different times, or when nearly all "
             "intervals overlap. Do not report it."
         ]
@@ -102,16 +102,18 @@ def baseline_cautions(
     if len(moved := np.flatnonzero(shifts > _MATERIAL_SHIFT)):
         changes.append(f"{_quote(names, moved)} by up to {shifts.max():.1f} standard errors")
     outright, share = _MATERIAL_RISK
-    if comparison.risk_shift > min(outright, share * comparison.largest_risk):
+    if comparison.risk_shift > np.clip(share * comparison.largest_risk, _NO_RISK, outright):
         changes.append(f"a typical subject's risk by up to {comparison.risk_shift:.2g}")
     if comparison.p_value >= _SURE or not changes:
         return []
-    cure = "Merge strata, or give" if solution.layout.n_strata > 1 else "Give"
+    cure = "Give a richer baseline, such as Spline(df=20), and check it with goodness_of_fit()."
+    if was_stated:
+        cure = "Leave baseline= out, or give a richer one."
+    elif solution.layout.n_strata >= _MANY_STRATA:
+        cure = "So many strata allow no richer one. Merge them, or leave strata() out."
     return [
         f"The baseline, {label}, fits badly: a more flexible one fits better (p = "
-        f"{comparison.p_value:.1g}), and moves {', and '.join(changes)}. "
-        f"{'Leave baseline= out, or give' if was_stated else cure} a richer baseline, such as "
-        "Spline(df=20), and check it with goodness_of_fit()."
+        f"{comparison.p_value:.1g}), and moves {', and '.join(changes)}. {cure}"
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from icformula.arrays import Mask
 from icformula.cohort.assembly import Cohort
-from icformula.cohort.slips import Slip
+from icformula.cohort.slips import Slip, far_offsets
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.solution import Solution
@@ -24,6 +24,13 @@ _PER_WORKING_TERM = 10  # subjects, or draws: with fewer, estimating the gain co
 _DISAGREEMENT = 1e-5
 _FEW_SUBJECTS = 30
 _CASES_PER_TERM = 4
+
+UNSEEN_START = (
+    "Outside proportional hazards, the coefficients depend on the risk before the first entry, "
+    "which the data hardly show. They may be too large, and all intervals too narrow. Subtract the "
+    "first entry from every time, so that the model holds for those who were event-free then; or "
+    'use family="ph", which is free of this.'
+)
 
 
 def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
@@ -90,12 +97,7 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             "levels; for matched sets, use strata()."
         )
     if target.n_terms and target.layout.family.r and _has_unseen_start(target.layout):
-        cautions.append(
-            f"Under {target.layout.family}, the coefficients depend on the risk before the first "
-            "entry, which the data hardly show. They may be too large, and all intervals too "
-            "narrow. Subtract the first entry from every time, so that the model holds for those "
-            'who were event-free then; or use family="ph", which is free of this.'
-        )
+        cautions.append(UNSEEN_START)
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:
         cautions.append(
@@ -114,11 +116,9 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
     times = {name for own in cohort.formula.response.arguments.values() for name in own.values()}
     cautions = []
     for slip in slips:
-        if slip.name in target.encoding.kinds and slip.cells(target.covariates).any():
+        if slip.cells(target).any():
             effect = "The fit takes it as real."
-        elif any(
-            slip.name in m.encoding.kinds and slip.cells(m.covariates).any() for m in cohort.working
-        ):
+        elif any(slip.cells(model).any() for model in cohort.working):
             effect = "The working model takes a typical value in its place."
         elif slip.name in times and slip.values[-1] > 3 * slip.usual[1]:
             effect = "The fit takes it as a real time. A right-censored row has no right end."
@@ -131,6 +131,40 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
             f"from {slip.usual[0]:.4g} to {slip.usual[1]:.4g}. {effect} If it is a slip, correct "
             "it; if it is a code for a missing value, make it missing."
         )
+    return cautions + _offset_cautions(slips, cohort, target)
+
+
+def _offset_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) -> list[str]:
+    far = np.zeros(len(cohort.outcomes), dtype=bool)
+    for own in (model.covariates for model in [target, *cohort.working]):
+        if own.offset is not None:
+            far[own.rows[far_offsets(own.offset)]] = True
+    for slip in slips:
+        far &= ~slip.rows
+    if not far.any():
+        return []
+    return [
+        f"The offset in {name_rows(far, cohort.frame.index)} multiplies the hazard by over 150, or "
+        "divides it by that, compared with the others. One such row can decide the fit. Check them "
+        "for slips, and that the offset is on the log scale."
+    ]
+
+
+def placeholder_cautions(cohort: Cohort, target: ModelMatrix) -> list[str]:
+    """With the design forgotten, a 0 for "not measured" looks like a strong protective effect."""
+    is_case, cautions = cohort.outcomes.is_event, []
+    if cohort.design is not None or min(is_case.sum(), np.sum(~is_case)) < _FEW_SUBJECTS:
+        return []
+    for name in (n for n in target.encoding.kinds if cohort.frame[n].dtype.kind in "fiu"):
+        values = cohort.frame[name].to_numpy(dtype=float)
+        distinct, counts = np.unique(values[~is_case], return_counts=True)
+        same = values == distinct[counts.argmax()]
+        if same[~is_case].mean() > 0.3 and not same[is_case].any():
+            cautions.append(
+                f"'{name}' is {values[same][0]:g} in {name_rows(same, cohort.frame.index)}, and "
+                "never in a case. If that means not measured, this fit is badly biased: make those "
+                "values missing, and pass a design such as CaseCohort()."
+            )
     return cautions
 
 

@@ -116,9 +116,13 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
         is_cox = family.r == 0 and outcomes.is_ordered and target.n_strata > 1
         partial = bool(is_cox and (specification.basis is None or is_sparse))
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
+    return SharedFits(Fitter(cohort, family, basis, partial), cheap_slips(cohort))
+
+
+def cheap_slips(cohort: Cohort) -> list[Slip]:
     used = dict.fromkeys(name for factor in cohort.formula.factors() for name in factor.values())
     cheap = [name for name in used if name in cohort.frame and name not in cohort.expensive]
-    return SharedFits(Fitter(cohort, family, basis, partial), find_slips(cohort.frame, cheap))
+    return find_slips(cohort.frame, cheap)
 
 
 def _fit_working(shared: SharedFits, specification: Specification, choose: bool) -> SharedFits:

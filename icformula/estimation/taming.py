@@ -15,20 +15,25 @@ import numpy as np
 from scipy.special import ndtri
 
 from icformula.arrays import Floats
-from icformula.cohort.slips import Slip
+from icformula.cohort.slips import Slip, far_offsets
 from icformula.engine.solution import Covariates
+from icformula.formula.encoding import ModelMatrix
 
 _WILD = 6.0  # robust standard deviations
 
 
-def without_slips(covariates: Covariates, slips: Sequence[Slip]) -> Covariates:
+def without_slips(model: ModelMatrix, slips: Sequence[Slip]) -> Covariates:
     """A slip says nothing about its subject, so it becomes the column's median."""
-    matrix = covariates.matrix
+    covariates = model.covariates
     for slip in slips:
-        if (cells := slip.cells(covariates)).any():
-            usual = np.median(matrix[~slip.rows[covariates.rows]], axis=0)
-            matrix = np.where(cells, usual, matrix)
-    return replace(covariates, matrix=matrix)
+        if (cells := slip.cells(model)).any():
+            others, offset = ~slip.rows[covariates.rows], covariates.offset
+            usual = np.median(covariates.matrix[others], axis=0)
+            if offset is not None:
+                offset = np.where(cells[:, -1], np.median(offset[others]), offset)
+            matrix = np.where(cells[:, :-1], usual, covariates.matrix)
+            covariates = replace(covariates, matrix=matrix, offset=offset)
+    return covariates
 
 
 def wild_columns(covariates: Covariates) -> list[int]:
@@ -47,12 +52,15 @@ def as_normal_scores(covariates: Covariates, columns: Iterable[int]) -> Covariat
     return replace(covariates, matrix=matrix)
 
 
-def with_clipped_offset(covariates: Covariates) -> Covariates:
-    """An offset has no coefficient to absorb a change of scale, so it is only clipped."""
-    limits = None if covariates.offset is None else _limits(covariates.offset)
-    if covariates.offset is None or limits is None:
+def with_tame_offset(covariates: Covariates) -> Covariates:
+    """An offset has no coefficient to absorb a change of scale, so it cannot be ranked."""
+    if covariates.offset is None:
         return covariates
-    return replace(covariates, offset=np.clip(covariates.offset, *limits))
+    offset = np.where(
+        far_offsets(covariates.offset), np.median(covariates.offset), covariates.offset
+    )
+    limits = _limits(offset)
+    return replace(covariates, offset=offset if limits is None else np.clip(offset, *limits))
 
 
 def _limits(column: Floats) -> Floats | None:

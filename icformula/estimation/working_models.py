@@ -20,7 +20,7 @@ from icformula.estimation.fitter import Fitter
 from icformula.estimation.taming import (
     as_normal_scores,
     wild_columns,
-    with_clipped_offset,
+    with_tame_offset,
     without_slips,
 )
 from icformula.formula.encoding import ModelMatrix
@@ -47,7 +47,7 @@ def fit_working_model(
     cautions: list[str] = []
     is_guarded = slips is not None and not fitter.cohort.is_census
     if is_guarded:
-        covariates = with_clipped_offset(without_slips(covariates, slips or ()))
+        covariates = with_tame_offset(without_slips(matrix, slips or ()))
         covariates = _tame_tails(fitter, covariates, matrix)
     ranked: set[str] = set()
     while names:

@@ -22,6 +22,7 @@ from icformula.inference.support import (
 
 _NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
 _LARGEST_LEVERAGE = 0.75
+_MOSTLY_DOUBT = 2 / 3
 _SELF_FITTED = 0.9  # leverage
 
 
@@ -35,8 +36,8 @@ class Reliability:
 
 
 def is_doubtful(shifts: Floats, se: Floats) -> Mask:
-    """Whether a quantity could move by half its standard error. Directions are the last axis."""
-    return np.sqrt(np.sum(shifts**2, axis=-1)) > se / 2
+    """Whether the doubtful directions, on the last axis, make up most of a quantity's variance."""
+    return np.sum(shifts**2, axis=-1) > _MOSTLY_DOUBT * se**2
 
 
 def assess(
@@ -46,7 +47,12 @@ def assess(
     suspects: Sequence[Mask],
     small_sample: bool,
 ) -> tuple[Inference, Reliability]:
-    """Widen the intervals that need it. `suspects` are groups of rows that hold missing codes."""
+    """Widen the intervals that need it. `suspects` are groups of rows that hold missing codes.
+
+    A coefficient with few subjects behind it gets a least variance. One with too few gives
+    doubtful directions instead. These are added to the covariance, as errors of that size, and
+    whatever they dominate has its interval withheld.
+    """
     regression = Regression(target, sampling.subject[target.layout.rows])
     sides = weaker_sides(regression, sampling)
     groups = {k: side.rows for k, side in enumerate(sides) if side.has_no_interval}
@@ -66,17 +72,39 @@ def assess(
     loners = regression.leverage[regression.subject] > _SELF_FITTED
     loners &= ~np.any(distinct, axis=0)
     distinct += [regression.subject == own for own in np.unique(regression.subject[loners])]
-    doubt = unknown_directions(regression, distinct, strata)
+    doubt = np.hstack([unknown_directions(regression, distinct, strata), _runaway(target)])
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
-    se = np.sqrt(_variances(estimates, target))
+    se = np.sqrt(_variances(estimates, target).max(axis=0))
     for term in groups:
         # Leaving the group out may happen to change little, but it still decides the variance.
-        if not is_doubtful(to_units[term] @ doubt[terms], se[:, term]).all():
-            doubt = np.column_stack([doubt, se[:, term].max() * _direction(target, term)])
-    withheld = is_doubtful(to_units @ doubt[terms], se)
-    return replace(inference, estimates=estimates), Reliability(
-        sides, loners, doubt, withheld, strata
-    )
+        if np.linalg.norm(to_units[term] @ doubt[terms]) < 2 * se[term]:
+            doubt = np.column_stack([doubt, 2 * se[term] * _direction(target, term)])
+    if doubt.size:
+        estimates = [_with_doubt(estimate, doubt, target.n_terms) for estimate in estimates]
+    withheld = is_doubtful(to_units @ doubt[terms], np.sqrt(_variances(estimates, target)))
+    reliability = Reliability(sides, loners, doubt, withheld, strata)
+    return replace(inference, estimates=estimates), reliability
+
+
+def _runaway(target: Solution) -> Floats:
+    """A direction for each increment that runs to infinity, since all who reach it fail in it."""
+    parameters = target.parameters
+    is_flat = (parameters > 1) & (parameters**2 * np.diag(target.information) < 1e-3)
+    is_flat[: target.n_terms] = False
+    return np.eye(len(parameters))[:, is_flat] * parameters[is_flat]
+
+
+def _with_doubt(estimate: Estimate, doubt: Floats, n_terms: int) -> Estimate:
+    """The coefficients' draws get the same extra covariance, from noise unrelated to them."""
+    draws = estimate.draws
+    if draws is not None and n_terms and len(draws) > 2 * n_terms:
+        noise = np.random.default_rng(0).standard_normal((len(draws), n_terms))
+        known = np.column_stack([np.ones(len(draws)), draws[:, :n_terms], noise])
+        unrelated = np.linalg.qr(known)[0][:, -n_terms:] * np.sqrt(len(draws) - 1)
+        root = np.linalg.qr(doubt[:n_terms].T, mode="r")
+        draws = draws.copy()
+        draws[:, :n_terms] += unrelated[:, : len(root)] @ root
+    return Estimate(estimate.parameters, estimate.covariance + doubt @ doubt.T, draws)
 
 
 def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:

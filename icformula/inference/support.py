@@ -126,7 +126,12 @@ def weaker_sides(regression: Regression, sampling: Sampling) -> list[Side]:
             sides.append(Side(rows, *counts, float(shares @ rows), largest, needs_non_cases))
         least = min(_MATERIAL, max(side.share for side in sides))
         material = [side for side in sides if side.share >= least]
-        weaker.append(min(material, key=lambda side: (side.count, side.cases + side.non_cases)))
+        side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
+        if largest > _DOMINANT and side.count >= FEW:
+            lone = np.bincount(subject, shares).argmax()
+            counts = int(is_case[lone]), int(not is_case[lone])
+            side = Side(subject == lone, *counts, largest, largest, needs_non_cases)
+        weaker.append(side)
     return weaker
 
 

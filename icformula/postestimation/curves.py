@@ -19,7 +19,7 @@ from icformula.inference.reliability import is_doubtful
 from icformula.storage.stored_fit import StoredFit
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
-WITHHELD = "is withheld, since it rests on too few subjects. The fit's notes name them."
+WITHHELD = "is withheld, since it rests on too few subjects. See the fit's notes."
 
 
 class Piece(NamedTuple):

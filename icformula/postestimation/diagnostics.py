@@ -12,6 +12,7 @@ from icformula.arrays import Floats
 from icformula.errors import DataError, name_rows
 from icformula.inference.turnbull import turnbull
 from icformula.postestimation.curves import Curves
+from icformula.postestimation.periods import is_split
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import crossed_levels, get_column, is_missing
@@ -75,7 +76,7 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
 def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Floats) -> Floats:
     """The product-limit curve that the model expects; without late entry, its mean survival."""
     before, after = np.zeros((2, len(times) - 1))
-    design = curves.design_at_entry(times)
+    design, split = curves.design_at_entry(times), is_split(subjects.cohort)
     for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
         covariates, entry = (
             subjects.matrix.covariates.on(block),
@@ -89,6 +90,10 @@ def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Flo
         present = subjects.cohort.plan.sampling.row_weights[block, None] * (
             entry[:, None] < times[1:]
         )
+        if split:
+            # A row's covariates hold only while it lasts, so it counts for just that long.
+            lasts = subjects.cohort.outcomes.last_seen[block, None] >= times[1:]
+            present = present * lasts / np.maximum(survival[:, :-1], 1e-300)
         before += np.sum(present * survival[:, :-1], axis=0)
         after += np.sum(present * survival[:, 1:], axis=0)
     steps = np.divide(after, before, out=np.ones_like(after), where=before > 0)

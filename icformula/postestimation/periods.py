@@ -68,8 +68,7 @@ def find_paths(
     followed = spans.stop > spans.start
     used = rows[followed[rows] | ~np.isin(subject[rows], subject[followed])]
     spans, frame = _Spans(spans.start[used], spans.stop[used]), frame.iloc[used]
-    in_strata = [n for f in cohort.formula.target.strata for n in f.values() if n in frame.columns]
-    earlier, later = _consecutive_rows(frame, spans, subject[used], in_strata)
+    earlier, later = _consecutive_rows(cohort, frame, spans, subject[used])
     if len(later) == 0:
         return rows, unchanging
 
@@ -89,11 +88,24 @@ def find_paths(
     return used[first], _periods(steps)
 
 
+def is_split(cohort: Cohort) -> bool:
+    """Whether some rows continue the follow-up of others."""
+    outcomes = cohort.outcomes
+    if np.ptp(outcomes.entry) == 0:
+        return False
+    spans = _Spans(outcomes.entry.round(_DECIMALS), outcomes.last_seen.round(_DECIMALS))
+    if cohort.formula.cluster is None:
+        _refuse_split_without_cluster(cohort.frame, spans, ~outcomes.is_event)
+        return False
+    return len(_consecutive_rows(cohort, cohort.frame, spans, cohort.plan.sampling.subject)[0]) > 0
+
+
 def _consecutive_rows(
-    frame: pd.DataFrame, spans: _Spans, subject: Ints, in_strata: Sequence[str]
+    cohort: Cohort, frame: pd.DataFrame, spans: _Spans, subject: Ints
 ) -> tuple[Ints, Ints]:
     """The pairs of rows of which the second continues the first."""
     groupings = [subject]
+    in_strata = [n for f in cohort.formula.target.strata for n in f.values() if n in frame.columns]
     if in_strata:  # as with strata(outcome), where each outcome's follow-up is split
         keys = [subject, *(pd.factorize(frame[name])[0] for name in dict.fromkeys(in_strata))]
         groupings.append(np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel())
@@ -109,8 +121,8 @@ def _consecutive_rows(
     if continued.sum() > late.sum() / 2:
         raise DataError(
             f"The follow-up is split, in {name_rows(continued, frame.index)}, and a cluster's rows "
-            "also overlap in time, so it is not known which row continues which. Standardised "
-            "risks need that: fit one outcome at a time, or name the outcome in strata()."
+            "also overlap in time, so it is not known which row continues which. A mean "
+            "risk needs that: fit one outcome at a time, or name the outcome in strata()."
         )
     return subject[:0], subject[:0]
 
@@ -161,7 +173,7 @@ def _refuse_split_without_cluster(frame: pd.DataFrame, spans: _Spans, censored: 
     if one_for_one or any(_links_rows(column, spans) for _, column in frame.items()):
         raise DataError(
             f"The follow-up seems to be split: {name_rows(continued, frame.index)} start when "
-            "another row ends. Standardised risks must count each subject once, so add cluster(id) "
+            "another row ends. A mean risk must count each subject once, so add cluster(id) "
             "to the formula, where id names the subject, and fit again."
         )
 

@@ -97,6 +97,15 @@ def test_a_few_cases_count_as_one_fewer_in_woolfs_variance(cases):
     assert fit.se["x"] ** 2 == pytest.approx(1 / (cases - 1) + 1 / 200, rel=0.02)
 
 
+def test_one_high_creatinine_costs_only_its_own_interval(from_r):
+    data = from_r("mgus2").dropna(subset=["hgb", "creat"])
+    fit, notes = noted("Surv(futime, death) ~ age + sex + hgb + creat", data, None, "bootstrap")
+    assert fit.se.isna().tolist() == [False, False, False, True] and "'creat' rests on" in notes
+    assert_allclose(fit.draws["mle"][0, :, :3].std("draw", ddof=1), fit.se[:3])
+    man = {"age": 70, "sex": "M", "hgb": 13, "creat": 1.1}
+    assert fit.predict(man, 60, "risk").to_dataarray().notnull().all()
+
+
 def test_a_stratum_with_no_sampled_non_case_has_no_interval_for_its_risk(data):
     data["ward"] = np.where(rows(data, cases=8) | (~data.sampled & (data.index < 30)), "b", "a")
     fit, notes = noted("Surv_ic(L, R) ~ X + Z + strata(ward)", data)

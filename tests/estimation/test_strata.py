@@ -139,14 +139,35 @@ def test_intervals_that_all_overlap_are_refused():
         quick("Surv_ic(L, R) ~ x", data, None)
 
 
-def test_groups_that_were_examined_at_different_times_are_noted():
-    rng = np.random.default_rng(0)
-    x = np.arange(600) % 2
-    visit = rng.uniform(1, 2, 600) + 2 * x
-    ill = rng.exponential(6, 600) < visit
-    data = pd.DataFrame({"L": visit * ~ill, "R": np.where(ill, visit, np.inf), "x": x})
-    with pytest.warns(icf.IcformulaWarning, match="hardly identify 'x'"):
-        quick("Surv_ic(L, R) ~ x", data, None, baseline=icf.Bernstein(1))
+@pytest.mark.parametrize("baseline", ["auto", icf.Bernstein(1)])
+def test_groups_that_were_examined_at_different_times_are_noted(baseline):
+    for seed in range(10):
+        rng, x = np.random.default_rng(seed), np.arange(400) % 2
+        visit = rng.uniform(2, 2.2, 400) + 3 * x
+        ill = rng.exponential(8 / np.exp(0.5 * x)) < visit
+        data = pd.DataFrame({"L": visit * ~ill, "R": np.where(ill, visit, np.inf), "x": x})
+        with pytest.warns(icf.IcformulaWarning, match="hardly identify 'x'"):
+            quick("Surv_ic(L, R) ~ x", data, None, baseline=baseline)
+
+
+def test_risks_in_whole_months_over_sixty_centres(wilms):
+    formula = "Surv(ceiling(12 * L), relapsed) ~ histology + stage"
+    pooled, by_centre = (quick(formula + more, wilms, None) for more in ("", " + strata(id % 60)"))
+    risks = [
+        f.standardized_risk("histology", 24, data=wilms)["estimate"][0] for f in (pooled, by_centre)
+    ]
+    assert_allclose(*risks, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+@pytest.mark.parametrize("variance", ["sandwich", "bootstrap"])
+def test_a_stratum_of_only_the_first_case_changes_no_coefficient(variance):
+    data = matched_sets(4).assign(event=True)
+    data.loc[data.time.idxmin(), "group"] = 99
+    formula = "Surv(time, event) ~ x + strata(group)"
+    fit = icf.Model(formula, data).fit(50, variance=variance)
+    assert_allclose(fit.coef, quick(formula, data[data.group < 99], None).coef)
+    assert fit.se.notna().all()
 
 
 def test_a_stated_baseline_that_fits_badly_is_noted(wilms):

@@ -39,6 +39,10 @@ FAULTS = {
     "an outlier under a square": (lambda t: with_value(t, "Xstar", 30), "poly(Xstar, 2)"),
     "an outlier in an interaction": (lambda t: with_value(t, "Xstar", 30), "Xstar * Z"),
     "an outlier in an offset": (lambda t: with_value(t, "near", 200), "Xstar + offset(near / 10)"),
+    "an outlier in an offset of zeros": (
+        lambda t: with_value(t.assign(o=0.0), "o", 9, count=2),
+        "Xstar + offset(o)",
+    ),
     "an outlier of two variables together": (lambda t: with_value(t, "near", 3.3), "Xstar + near"),
     "a level of one subject": (lambda t: t.assign(lone=t.index == t.R.idxmin()), "Xstar + lone"),
 }
@@ -70,6 +74,31 @@ def test_a_code_that_the_formula_deals_with_is_not_named(clean):
     assert_same_fit(fit, quick("Surv_ic(L, R) ~ X + known + unknown | aux(Xstar)", plain))
 
 
+def test_a_code_in_most_of_the_auxiliary_leaves_the_targets_intervals(clean):
+    with pytest.warns(icf.IcformulaWarning, match="'Xstar' is -99 in"):
+        fit = quick(FORMULA, clean.assign(Xstar=clean.Xstar.where(clean.index % 10 < 3, -99)))
+    assert np.all(fit.se < fit.estimates["se"][0])
+
+
+@pytest.mark.parametrize(("value", "message"), [(9, "The offset in 1 of"), (999, "may be why")])
+def test_a_slip_in_an_offset_is_named(clean, value, message):
+    data = with_value(clean.assign(o=0.0), "o", value, sampled=True)
+    try:
+        with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+            said = " ".join(quick("Surv_ic(L, R) ~ X + Z + offset(o)", data).notes)
+    except icf.ConvergenceError as error:
+        said = str(error)
+    assert message in said and f"({data.o.idxmax()})" in said
+
+
+def test_unmeasured_values_written_as_real_ones_point_to_a_design(clean):
+    with pytest.warns(icf.IcformulaWarning, match=r"'X' is 0 in .* never in a case.*CaseCohort"):
+        quick("Surv_ic(L, R) ~ X + Z", clean.fillna({"X": 0}), None)
+    wilms = icf.datasets.load_wilms().astype({"histology": object}).fillna({"histology": "unknown"})
+    with pytest.raises(icf.DataError, match=r"'unknown'.*means not measured.*CaseCohort"):
+        quick("Surv_ic(L, R) ~ histology", wilms, None)
+
+
 def test_a_code_for_right_censoring_is_named(clean):
     with pytest.warns(icf.IcformulaWarning) as caught:
         quick("Surv_ic(L, R) ~ Z", clean.assign(R=clean.R.replace(np.inf, 9999)), None)
@@ -99,6 +128,14 @@ def test_tails_that_act_as_the_model_says_are_kept():
         ([0] * 50 + [100] * 50, None),
         ([0] * 40 + [1] * 30 + [10] * 30, None),
         (list(range(20, 100)), None),
+        ([*range(40, 86)] * 9 + [0] * 12, [0]),
+        ([*range(40, 86)] * 9 + [99] * 12, [99]),
+        ([1, 2, 3, 4, 5] * 9 + [9] * 5, [9]),
+        ([0, 1, 3, 9] * 20, None),
+        ([1, 3, 9] * 20, None),
+        ([-2, 0, 2] * 20, None),
+        ([-5, 0, 5, 10] * 20, None),
+        ([0] * 50 + [*range(20, 41)], None),
     ],
 )
 def test_what_counts_as_a_slip(values, strays):

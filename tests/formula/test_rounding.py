@@ -154,3 +154,10 @@ def test_an_event_at_time_0_among_intervals_is_noted(cohort):
     with pytest.warns(icf.IcformulaWarning, match=r"event at time 0 in 2 of 800 rows \(7, 30\)"):
         fit = quick("Surv_ic(L, R) ~ 1", cohort, None)
     assert fit.predict(None, 0, "risk")["estimate"].item() == pytest.approx(2 / 800, rel=1e-6)
+
+
+def test_a_last_year_that_nobody_outlasts_has_no_interval():
+    data = registry(lambda t: np.minimum(np.ceil(t / 12), 4)).assign(event=True)
+    with pytest.warns(icf.IcformulaWarning, match="withheld"):
+        risk = quick("Surv(time, event) ~ 1", data, None).predict(None, [3, 3.2, 4], "risk")
+    assert risk["lower"].isnull().values.tolist() == [[False, True, True]]

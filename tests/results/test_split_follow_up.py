@@ -99,3 +99,10 @@ def test_delayed_entry_at_rounded_times_is_not_taken_for_splitting(people, clust
     fit = quick(f"Surv(start, stop, event) ~ x + z {cluster}", table, None)
     found = fit.standardized_risk("x", 3, [1], data=table)["estimate"][0]
     assert_allclose(found, fit.predict(table.assign(x=1), 3, "risk")["estimate"].mean())
+
+
+def test_goodness_of_fit_follows_each_row_for_as_long_as_it_lasts(people):
+    table = split(people)
+    formula = "Surv(start, stop, event) ~ x + x:late + z + cluster(id)"
+    curves = quick(formula, table, None).goodness_of_fit("x", data=table)
+    assert_allclose(curves["fitted"], curves["turnbull"], atol=0.02)
