@@ -53,7 +53,8 @@ class Slip:
 
 def far_offsets(offset: Floats) -> Mask:
     """An offset has no coefficient to shrink it, so its own scale says what is extreme."""
-    return np.abs(offset - np.median(offset)) > _FAR_OFFSET
+    distance = np.abs(offset - np.median(offset))
+    return distance > max(_FAR_OFFSET, 4 * np.quantile(distance, 0.9))
 
 
 def find_slips(frame: pd.DataFrame, names: Iterable[str], rows: Mask | None = None) -> list[Slip]:

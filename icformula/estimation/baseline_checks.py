@@ -93,8 +93,8 @@ def baseline_cautions(
     if names and len(guessed := np.flatnonzero(comparison.unidentified)):
         return [
             f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from "
-            f"the shape assumed for the baseline, {label}, and its interval may be too narrow. This "
-            "happens when the groups were examined at different times, or when nearly all "
+            f"the shape assumed for the baseline, {label}, and its interval may be too narrow. "
+            "This happens when the groups were examined at different times, or when nearly all "
             "intervals overlap. Do not report it."
         ]
     changes = []

@@ -79,7 +79,12 @@ def cohort(kind, design, family, seed):
     return table, sampling, TARGET + " + strata(centre)" * (kind == "10 strata")
 
 
-def replicate(kind, design, family, seed, variance="sandwich"):
+def quietly(*arguments):
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        return replicate(*arguments)
+
+
+def replicate(kind, design, family, seed):
     """A row for each estimator and quantity, with its error and whether its interval covers."""
     table, sampling, target = cohort(kind, design, family, seed)
     measured = table.assign(X=table.X.where(table.sampled))
@@ -88,8 +93,7 @@ def replicate(kind, design, family, seed, variance="sandwich"):
     rows = []
     for arguments in [(f"{target} | aux(Xstar)", measured, sampling), (target, table)]:
         try:
-            with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
-                fit = icf.Model(*arguments, family=family).fit(200, seed, variance=variance)
+            fit = icf.Model(*arguments, family=family).fit(variance="sandwich")
         except (icf.DataError, icf.ConvergenceError):
             continue
         summary = fit.summary()
@@ -106,7 +110,7 @@ def replicate(kind, design, family, seed, variance="sandwich"):
     return pd.DataFrame(rows, columns=["estimator", "quantity", "error", "covered", "noted"])
 
 
-def run(kind, replicates, parallel, first_seed=0, variance="sandwich"):
+def run(kind, replicates, parallel, first_seed=0):
     """Every design and family of one kind. Each cell has its own seeds."""
     cells = list(itertools.product(DESIGNS, FAMILIES))
     tasks = [
@@ -114,7 +118,7 @@ def run(kind, replicates, parallel, first_seed=0, variance="sandwich"):
         for number, cell in enumerate(cells)
         for k in range(replicates)
     ]
-    found = parallel(joblib.delayed(replicate)(kind, *task, variance) for task in tasks)
+    found = parallel(joblib.delayed(quietly)(kind, *task) for task in tasks)
     keyed = {task: own for task, own in zip(tasks, found, strict=True) if len(own)}
     return pd.concat(keyed, names=["design", "family", "seed"]).reset_index()
 
