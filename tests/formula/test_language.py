@@ -285,6 +285,7 @@ def test_a_high_power_of_few_terms_is_their_product(cohort):
         ("X + Xstar %in% half", r"R would have 'X \+ Z \+ Xstar:half'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*have no calibrated test")
 def test_terms_that_may_be_misread_get_a_note(cohort, terms, note):
     formula = f"Surv_ic(L, R) ~ {terms} + Z"
     assert "Note:" in repr(icf.Model(formula, cohort, DESIGN))

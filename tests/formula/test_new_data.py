@@ -80,6 +80,7 @@ def reopen(fit, folder):
         "Z:bottom(Z)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The coefficient of")
 def test_a_term_that_reads_other_rows_is_refused(data, term):
     fit = fit_to(term, data)
     for rows in (data[:1], data):
@@ -90,6 +91,7 @@ def test_a_term_that_reads_other_rows_is_refused(data, term):
 
 
 @pytest.mark.parametrize("term", ["bottom(Z)", "top(Xstar * Z)", "winsorise(Z)", "within(Z, g)"])
+@pytest.mark.filterwarnings("ignore:The coefficient of")
 def test_an_old_file_that_calls_such_a_term_rowwise_is_not_believed(data, term, tmp_path):
     fit = fit_to(term, data)
     record = json.loads(fit.datatree.attrs["encoding"])
