@@ -1,4 +1,4 @@
-"""Whether a fit's conclusions hang on the shape that its baseline was given."""
+"""Whether a fit's conclusions depend on the shape that was assumed for its baseline."""
 
 from __future__ import annotations
 
@@ -72,10 +72,11 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
 
 
 def _unidentified(own: Solution, flexible: Solution) -> Mask:
-    """The coefficients that keep little of their information once the baseline is flexible.
+    """The coefficients whose variance grows greatly once the baseline is flexible.
 
-    Little is a quarter of what the fit claims, holding its zero increments fixed. If everyone is
-    followed from time 0, it is also a twentieth of what a baseline of known shape would give.
+    That is, to over 4 times the variance in the fit itself, with its zero increments held fixed.
+    With one stratum and no delayed entry, it is also enough to exceed 20 times the variance under a
+    baseline whose shape is known, and whose level alone is estimated.
     """
     n_terms, scores = own.n_terms, own.scores()
     left = _variances(flexible, flexible.scores())
@@ -89,12 +90,12 @@ def _unidentified(own: Solution, flexible: Solution) -> Mask:
 
 
 def _typical_risks(solution: Solution, times: Floats) -> Floats:
-    """Strata by times, since the first entry, at the mean linear predictor."""
+    """The risk since the early entries, at the mean linear predictor: strata by times."""
     layout, n_terms, offset = solution.layout, solution.n_terms, solution.likelihood.offset
     predictor = solution.likelihood.covariates @ solution.parameters[:n_terms]
     mean = np.average(predictor if offset is None else predictor + offset, weights=solution.weights)
     increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1) * np.exp(mean)
-    # Only where a fair part of the cohort is still seen, and so where the data pin the curve down.
+    # Use only the times at which many subjects are followed, since the curve is well known there.
     first, last = (
         np.quantile(layout.outcomes.entry, 0.1),
         np.quantile(layout.outcomes.last_seen, 0.9),

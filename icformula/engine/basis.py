@@ -48,7 +48,7 @@ class Basis:
         return slopes
 
     def grid(self) -> Floats:
-        """Enough times across the support to pin down a curve."""
+        """Enough times across the support to determine a curve."""
         return np.linspace(self.knots[:-1], self.knots[1:], 2 * self.degree + 1).T.ravel()
 
     def nearest_increments(self, curve: Floats, size: Floats) -> Floats:

@@ -29,10 +29,10 @@ _LARGEST_R = 20
 class Part(Enum):
     """The kinds of addend in the log-likelihood."""
 
-    CENSORED = auto()  # lasting to the left end
-    INTERVAL = auto()  # lasting to it, then failing within the interval
-    EXACT = auto()  # lasting to it, then failing at once
-    ENTRY = auto()  # any of these is conditional on lasting to entry
+    CENSORED = auto()  # surviving to the left end
+    INTERVAL = auto()  # surviving to the left end, then failing within the interval
+    EXACT = auto()  # surviving to the left end, then failing at that time
+    ENTRY = auto()  # makes any of the others conditional on surviving to entry
 
 
 class Derivatives(NamedTuple):
@@ -109,18 +109,18 @@ class Transformation:
         """
         if part in (Part.CENSORED, Part.ENTRY):
             return _log_survival(self, loads[0], second, sign=-1.0 if part is Part.ENTRY else 1.0)
-        lasting = _log_survival(self, loads[1], second, sign=1.0)
+        surviving = _log_survival(self, loads[1], second, sign=1.0)
         if self.r == 0:
             failing = (_log_hazard if part is Part.EXACT else _log_failure)(loads[0], second)
             return Derivatives(
-                failing.value + lasting.value, failing.first + lasting.first, failing.second
+                failing.value + surviving.value, failing.first + surviving.first, failing.second
             )
         transformed = _transformed_exact if part is Part.EXACT else _transformed_interval
         failing = transformed(self, loads, second)
         if second:
-            failing.second[1, 1] += lasting.second[0, 0]
-        first = (failing.first[0], failing.first[1] + lasting.first[0])
-        return Derivatives(failing.value + lasting.value, first, failing.second)
+            failing.second[1, 1] += surviving.second[0, 0]
+        first = (failing.first[0], failing.first[1] + surviving.first[0])
+        return Derivatives(failing.value + surviving.value, first, failing.second)
 
 
 def as_family(family: object) -> Transformation:
@@ -145,7 +145,11 @@ def _log_hazard(hazard: Floats, second: bool) -> Derivatives:
 
 
 def _log_failure(hazard: Floats, second: bool) -> Derivatives:
-    """log(1 - exp(-hazard)), through tanh: as exact as expm1 near 0, and vectorised by NumPy."""
+    """log(1 - exp(-hazard)) and its derivatives.
+
+    The first derivative is 1 / (exp(hazard) - 1) = 0.5 / tanh(hazard / 2) - 0.5. Near 0, tanh is as
+    accurate as expm1, and NumPy computes it faster.
+    """
     first = 0.5 / np.tanh(0.5 * hazard)
     inverse_risk = first + 0.5
     first -= 0.5
@@ -154,6 +158,7 @@ def _log_failure(hazard: Floats, second: bool) -> Derivatives:
 
 
 def _transformed_exact(family: Transformation, loads: list[Floats], second: bool) -> Derivatives:
+    """log(s g(a)) and its derivatives, where the loads are the slope s and then a."""
     inverse, slope = 1 / loads[0], family.link_slope(loads[1])
     curvature = {(0, 0): -(inverse**2), (1, 1): (family.r * slope) ** 2} if second else {}
     return Derivatives(np.log(loads[0] * slope), (inverse, -family.r * slope), curvature)

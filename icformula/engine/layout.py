@@ -14,7 +14,7 @@ from icformula.engine.outcomes import Outcomes
 
 # Below this share of the support, a difference of basis values is mostly rounding error.
 _NARROW = 1e-9
-_SPENT = 0.999
+_FULLY_RISEN = 0.999  # each basis function rises to 1
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,11 @@ def lay_out(
     basis: Basis,
     family: Family,
 ) -> Layout:
-    """Arrange the cohort's `rows`; `stratum` numbers each of them from 0."""
+    """Arrange the cohort's `rows`. `stratum` gives the stratum of each of them, counted from 0.
+
+    An *instant* is an exact time, or an interval so narrow that its probability is its density
+    times its width. The log of that width, and the time unit of the density, go into `constant`.
+    """
     width = outcomes.right[rows] - outcomes.left[rows]
     instant = (width <= _NARROW * basis.span) & (outcomes.left[rows] > 0)
     # Within a stratum: intervals, then instants, then right-censored rows.
@@ -91,16 +95,18 @@ def _stratum_runs(
 
     runs, entry = [], outcomes.entry[everyone]
     if entry.any() and family.r == 0:
-        # Under proportional hazards, only the time at risk matters. A function that has all but
-        # finished rising by the first entry would leave only rounding error to be fitted.
+        # Under proportional hazards, only the rise since entry matters. A function that has almost
+        # reached 1 by the first entry is left out, since its rise would be mostly rounding error.
         at_entry = basis.cumulative(entry)
-        live = at_entry.min(axis=0) < _SPENT
-        live[-1] = True
-        at_left, rise, slope = np.maximum(at_left - at_entry, 0) * live, rise * live, slope * live
+        still_rising = at_entry.min(axis=0) < _FULLY_RISEN
+        still_rising[-1] = True
+        at_left = np.maximum(at_left - at_entry, 0) * still_rising
+        rise, slope = rise * still_rising, slope * still_rising
     elif entry.any():
         at_entry = basis.cumulative(entry)
         if outcomes.enters_at_once:
-            # No row can show the first increment, and a free one would inflate the coefficients.
+            # The data say nothing about the first increment, so it is left out. Estimating it would
+            # bias the coefficients away from zero.
             at_left[:, 0] = at_entry[:, 0] = 0
         runs.append(Run(Part.ENTRY, stratum, everyone, (at_entry,)))
     before = np.split(at_left, [end_of_intervals - start, end_of_events - start])

@@ -1,16 +1,17 @@
 """The weighted log-likelihood and its derivatives, for many sets of weights at once.
 
-This is l_n^w of section 3 of the paper. The parameters are the coefficients beta, followed by each
-stratum's baseline increments gamma. A row adds w f(u_1, u_2), where f is one of the parts in
-families.py and each u is a *load*,
+This is l_n^w of section 3 of the paper. The parameters are the coefficients beta (the paper's beta
+and gamma together), followed by each stratum's baseline increments alpha. A row with the weight w
+adds w f(u_0) or w f(u_0, u_1), where f is one of the parts in families.py. Each u_a is a *load*,
 
-    u_a = (b_a'gamma) r,    r = exp(x'beta),
+    u_a = (b_a'alpha) risk,    risk = exp(x'beta + offset).
 
-with b_a the basis at the row's left end, or its rise over the row's interval. Write f_a and f_ab
-for the derivatives of f by the loads. Since du_a/dbeta = u_a x and du_a/dgamma = r b_a,
+The vector b_a is the basis at the row's left end or entry, its rise over the row's interval, or its
+slope at an exact time. Write f_a and f_ab for the first and second derivatives of f by the loads.
+Since du_a/dbeta = u_a x and du_a/dalpha = risk b_a, the gradient is a sum over rows:
 
-    dl/dbeta  = sum of  w (sum_a f_a u_a) x
-    dl/dgamma = sum of  w sum_a f_a r b_a.
+    dl/dbeta  = sum of  x          times  w sum_a f_a u_a    (`by_predictor`)
+    dl/dalpha = sum of  sum_a b_a  times  w f_a risk         (`by_baseline[a]`)
 
 Parameters and weights have one column per draw, so that sums over rows are matrix products.
 """
@@ -45,7 +46,7 @@ class _Tile(NamedTuple):
     rows: slice
     columns: slice  # where the run's stratum has its increments among the parameters
     bases: list[Floats]
-    risk: Floats  # exp(x'beta)
+    risk: Floats  # exp(x'beta + offset)
     loads: list[Floats]
     derivatives: Derivatives
 
@@ -77,14 +78,14 @@ class Likelihood:
         for tile in self._tiles(parameters, second):
             weight, covariates = weights[tile.rows], self.covariates[tile.rows]
             value += np.einsum("ij,ij->j", weight, tile.derivatives.value)
-            slopes = [weight * first for first in tile.derivatives.first]
-            by_predictor = _dot(slopes, tile.loads)
+            by_load = [weight * first for first in tile.derivatives.first]
+            by_predictor = _dot(by_load, tile.loads)
+            by_baseline = [np.multiply(factor, tile.risk, out=factor) for factor in by_load]
             gradient[terms] += covariates.T @ by_predictor
-            for slope, basis in zip(slopes, tile.bases, strict=True):
-                slope *= tile.risk
-                gradient[tile.columns] += basis.T @ slope
+            for basis, factor in zip(tile.bases, by_baseline, strict=True):
+                gradient[tile.columns] += basis.T @ factor
             if hessian is not None:
-                _add_hessian(hessian, tile, weight, covariates, slopes, by_predictor)
+                _add_hessian(hessian, tile, weight, covariates, by_baseline, by_predictor)
         if hessian is None:
             return Evaluation(value, gradient, None)
         hessian[terms.stop :, terms] = hessian[terms, terms.stop :].transpose(1, 0, 2)
@@ -151,34 +152,40 @@ def _add_hessian(
     by_baseline: list[Floats],
     by_predictor: Floats,
 ) -> None:
-    """Add a tile's rows to the three upper blocks of the Hessian.
+    """Add a tile's rows to three blocks of the Hessian. The caller fills the fourth by symmetry.
 
-        beta,  beta:   x x'      times  w (sum_a f_a u_a  +  sum_ab f_ab u_a u_b)
-        beta,  gamma:  x b_a'    times  w r (f_a  +  sum_b f_ab u_b)
-        gamma, gamma:  b_a b_b'  times  w r^2 f_ab
+    In the notation at the top of this file, each row adds
 
-    The first terms of the first two lines are the gradient's own factors, `by_predictor` and
-    `by_baseline`. The second terms are added to them in place, to save memory traffic.
+        beta,  beta:   x x'             times  w (sum_a f_a u_a  +  sum_ab f_ab u_a u_b)
+        beta,  alpha:  sum_a  x b_a'    times  w risk (f_a  +  sum_b f_ab u_b)
+        alpha, alpha:  sum_ab b_a b_b'  times  w risk^2 f_ab
+
+    The terms with f_a are the factors of the gradient, which arrive in `by_predictor` and
+    `by_baseline`. The terms with f_ab are added to them here. For speed, this overwrites those two
+    arguments and the tile's second derivatives.
     """
     terms, increments = slice(0, covariates.shape[1]), tile.columns
     for (a, b), second_derivative in tile.derivatives.second.items():
         second_derivative *= weight
-        # f_ab is stored once, and stands for f_ba too.
+        # Complete the factors of the first two blocks. f_ab is stored once, and is also f_ba.
         for one, other in [(a, b)] if a == b else [(a, b), (b, a)]:
             cross_term = second_derivative * tile.loads[other]
             by_predictor += cross_term * tile.loads[one]
             cross_term *= tile.risk
             by_baseline[one] += cross_term
+        # The third block, whose factor has the risk twice.
         second_derivative *= tile.risk
         second_derivative *= tile.risk
         block = cross_products(tile.bases[a], tile.bases[b], second_derivative)
         hessian[increments, increments] += block if a == b else block + block.transpose(1, 0, 2)
+    # The first two blocks, now that their factors are complete.
     hessian[terms, terms] += cross_products(covariates, covariates, by_predictor)
     for basis, factor in zip(tile.bases, by_baseline, strict=True):
         hessian[terms, increments] += cross_products(covariates, basis, factor)
 
 
 def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
+    """The sum over a of slopes[a] * loads[a], for each row and draw."""
     total = slopes[0] * loads[0]
     for slope, load in zip(slopes[1:], loads[1:], strict=True):
         total += slope * load

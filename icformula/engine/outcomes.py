@@ -22,7 +22,7 @@ class Outcomes:
     entry: Floats
     is_rounded: Mask  # recorded as a time, and read as the interval that ends at that time
     resolution: float | None = None  # the length of those intervals, if they share one
-    # Everyone enters late, but the first so soon after 0 that no hazard was spent before then.
+    # Everyone enters after 0, but the first entry is so early that the risk before it counts as 0.
     enters_at_once: bool = False
 
     @classmethod

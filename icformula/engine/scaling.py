@@ -28,7 +28,7 @@ class Scaling:
 def learn_scaling(covariates: Floats, offset: Floats | None, is_event: Mask) -> Scaling:
     """Whiten the covariates, and centre them on the cases.
 
-    There the coefficients and the baseline's level are nearly uncorrelated.
+    With that centre, the coefficients are nearly uncorrelated with the baseline's level.
     """
     standardised, spread = _standardise(covariates, np.zeros(len(covariates), dtype=int))
     root = np.linalg.cholesky(standardised.T @ standardised / len(covariates))

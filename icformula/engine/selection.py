@@ -19,8 +19,9 @@ EVENTS_PER_PARAMETER = 5
 
 _SPLINE_DFS = (6, 10, 16)
 _FEW_VISITS = 16
-_HEAD_START = 2.0  # the log-likelihood by which a richer baseline must beat the cubic, beyond AIC
-_EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12  # what a baseline for rounded times follows
+_AIC_MARGIN = 2.0  # the log-likelihood by which a richer baseline must beat the cubic, beyond AIC
+# A baseline for rounded times has knots at this many first times, heaps and later quantiles.
+_EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12
 _MOST_INCREMENTS = 800  # over all strata
 
 
@@ -61,7 +62,10 @@ def pool_strata(solution: Solution) -> Solution:
 
 
 def design_effect(solution: Solution) -> float:
-    """What to divide a weighted log-likelihood by. The cases carry the baseline's shape."""
+    """What to divide a weighted log-likelihood by: sum(w^2) / sum(w) over the cases.
+
+    Only the cases count, because most of the information on the baseline's shape comes from them.
+    """
     case_weights = solution.weights[solution.layout.outcomes.is_event]
     return float(case_weights @ case_weights / case_weights.sum())
 
@@ -95,6 +99,7 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
 
 
 def _following_piles(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
+    """A piecewise linear basis with knots at the piles of tied times, or None if there are none."""
     knots = knots_at_piles(outcomes)
     if len(knots) == 0:
         return None
@@ -115,7 +120,7 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
     def merit(solution: Solution) -> float:
         return solution.loglik / scale - solution.likelihood.n_parameters
 
-    best, to_beat = simplest, merit(simplest) + _HEAD_START
+    best, to_beat = simplest, merit(simplest) + _AIC_MARGIN
     for basis in _richer_bases(outcomes, n_strata):
         if basis.size <= best.layout.basis.size:
             continue

@@ -1,4 +1,4 @@
-"""A point estimate: a batch of one, solved tightly, with a check that it is finite."""
+"""A point estimate: one set of weights, a tight tolerance, and a check that it is finite."""
 
 from __future__ import annotations
 
@@ -162,7 +162,7 @@ def solve(
     """`near` is a fit of the same covariates to start from, on any rows and with any basis."""
     start = _crude_start(likelihood, weights)
     if near is not None and near.converged:
-        # A little of the crude start gives every event here a positive probability.
+        # Keep a little of the crude start, so that every event has a positive probability.
         start[: near.n_terms] = near.parameters[: near.n_terms]
         start[near.n_terms :] *= 1e-3
         start[near.n_terms :] += _nearest_increments(near, likelihood.layout.basis).ravel()
@@ -219,7 +219,10 @@ def _nearest_increments(near: Solution, basis: Basis) -> Floats:
 
 
 def _crude_start(likelihood: Likelihood, weights: Floats) -> Floats:
-    """No effects, and increments as events over exposure, sharing each event among the basis."""
+    """Coefficients of 0, and each increment as its events divided by its exposure.
+
+    An event is shared among the basis functions in proportion to their rise over its interval.
+    """
     layout = likelihood.layout
     exposure_weights = weights
     if likelihood.offset is not None:

@@ -12,7 +12,7 @@ from icformula.engine.likelihood import Evaluation
 from icformula.engine.step import bounded_step
 
 _LONGEST_STEP = 3.0  # in a standardised coefficient
-_SLOW = 0.25  # a step this large a share of the one before calls for each draw's own Hessian
+_SLOW = 0.25  # a step shrinks too slowly if it is over this share of the step before it
 
 
 class Objective(Protocol):
@@ -30,7 +30,7 @@ class Objective(Protocol):
 class Maxima(NamedTuple):
     parameters: Floats  # parameters by draws
     converged: Mask
-    last: Evaluation  # of the draws that were left, just before their last step
+    last: Evaluation  # from the last pass, for the draws that were still in the batch
 
 
 @dataclass
@@ -60,9 +60,14 @@ def maximize(
 ) -> Maxima:
     """Maximise the objective under each column of `weights`, from a column of `start`.
 
-    Each pass tries a step, judges the error that is left, and takes the draws that have converged
-    out of the batch. `information` is a matrix near every draw's own. Given it, the solver does
-    without Hessians for as long as the steps shrink fast.
+    Each column is one draw. A pass tries one step in every draw, estimates the error that remains,
+    and takes the finished draws out of the batch. A draw has converged when that error is below
+    `tolerance`, in model-based standard errors. It has failed if its step is not finite, or if it
+    has not converged after `max_passes`.
+
+    `first_step` is a guess at the step from `start` to each maximum. `information` is one matrix
+    that is close to minus the Hessian of every draw. The solver uses it in place of the draws' own
+    Hessians, until any step is rejected or shrinks too slowly.
     """
     n_draws = weights.shape[1]
     solution = np.broadcast_to(start, (len(start), n_draws)).copy()
@@ -78,42 +83,51 @@ def maximize(
     # Overflow at a trial point is expected: the point is rejected, and the step halved.
     with np.errstate(all="ignore"):
         for _ in range(max_passes):
+            # Try a step, and plan the next one.
             previous_length = search.length
             evaluation, accepted = _try_step(objective, search, information)
 
+            # Record the best points. A draw that has converged takes its planned step too.
             shrinkage = search.length / previous_length
             done = _error_left(search.length, shrinkage, exact=information is None) < tolerance
             solution[:, search.draws] = _feasible(objective, search.position + search.step * done)
             converged[search.draws] = done
 
-            going = ~done & np.isfinite(search.step.sum(axis=0))
-            if not going.any():
+            # Go on with the draws that have neither converged nor failed.
+            unfinished = ~done & np.isfinite(search.step.sum(axis=0))
+            if not unfinished.any():
                 break
-            if np.any(going & ((shrinkage > _SLOW) | ~accepted)):
-                information = None
-            if not going.all():
-                search = search.only(going)
+            if np.any(unfinished & ((shrinkage > _SLOW) | ~accepted)):
+                information = None  # from here on, each draw uses its own Hessian
+            if not unfinished.all():
+                search = search.only(unfinished)
     return Maxima(solution, converged, evaluation)
 
 
 def _try_step(
-    objective: Objective, search: _Search, shared: Floats | None
+    objective: Objective, search: _Search, information: Floats | None
 ) -> tuple[Evaluation, Mask]:
-    """Where the step does not lower the likelihood, take it and plan the next. Else halve it."""
+    """Evaluate each draw's planned step, and update `search` in place.
+
+    A step that does not lower the likelihood is accepted, and a Newton step is planned from the new
+    point. Any other step is halved. This returns the evaluation, and which steps were accepted.
+    """
     precision = float(np.finfo(objective.covariates.dtype).eps)
     trial = _feasible(objective, search.position + search.step)
-    at = objective.evaluate(trial, search.weights, second=shared is None)
-    matrix = at.information if shared is None else shared[:, :, None]
+    at = objective.evaluate(trial, search.weights, second=information is None)
+    matrix = at.information if information is None else information[:, :, None]
     assert matrix is not None
     finite = np.isfinite(at.value + at.gradient.sum(axis=0) + matrix.sum(axis=(0, 1)))
     accepted = finite & (at.value >= search.value - 64 * precision * (1 + np.abs(search.value)))
     if not accepted.all():
+        # A rejected point may hold NaN. Give it harmless values, since its result is not used.
         at.gradient[:, ~accepted] = 0
         matrix = np.where(accepted, matrix, np.eye(len(trial))[:, :, None])
 
     n_terms, ridge = objective.n_terms, max(16 * precision, 1e-12)
     newton = bounded_step(matrix, at.gradient, trial, n_terms, ridge)
     search.length = np.where(accepted, np.sqrt(np.abs((newton * at.gradient).sum(axis=0))), np.inf)
+    # Shorten the step, if needed, so that no coefficient moves by more than _LONGEST_STEP.
     newton *= _LONGEST_STEP / np.abs(newton[:n_terms]).max(axis=0, initial=_LONGEST_STEP)
     search.position = np.where(accepted, trial, search.position)
     search.value = np.where(accepted, at.value, search.value)
@@ -131,6 +145,7 @@ def _error_left(length: Floats, shrinkage: Floats, exact: bool) -> Floats:
 
 
 def _feasible(objective: Objective, parameters: Floats) -> Floats:
+    """Set negative increments to 0, in place."""
     increments = parameters[objective.n_terms :]
     np.maximum(increments, 0, out=increments)
     return parameters
