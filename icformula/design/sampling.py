@@ -34,7 +34,11 @@ class Sampling:
         return np.flatnonzero(self.row_weights)
 
     def perturb(self, multipliers: Floats, rows: Ints) -> Floats:
-        """The weights of sampled `rows` in each draw, with fractions estimated afresh."""
+        """The weights of sampled `rows` in each draw, with fractions estimated afresh.
+
+        With multipliers u, a subject's weight is u w. Where a fraction is estimated, that is
+        multiplied by sum(u) / sum(u w) over the subject's cell.
+        """
         subjects = self.subject[rows]
         weights = multipliers.take(subjects, axis=0)
         weights *= self.weights[subjects, None].astype(weights.dtype)
@@ -59,6 +63,7 @@ class Sampling:
         """Each subject's influence on the weighted sum of the values of the sampled `rows`.
 
         Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
+        So a subject with the value v has the influence w v + (1 - w) mean, in place of w v.
         """
         influence = self.total(values * self.row_weights[rows, None], rows)
         if self._members is not None:

@@ -61,7 +61,7 @@ class Analysis:
     order_cautions: list[str]
 
     def review(self) -> list[str]:
-        """All that the reader must know."""
+        """Every note on this analysis, in the order in which they are shown."""
         target, table = self.result.target, self.result.table()
         names, was_stated = target.matrix.names, self.specification.basis is not None
         return [

@@ -1,4 +1,4 @@
-"""Whether the baselines let the data speak: the order of events, small strata, and a poor fit."""
+"""Checks that involve the baselines: the order of events, small strata, and a poor fit."""
 
 from __future__ import annotations
 
@@ -26,13 +26,16 @@ _WORST_INFLATION = 0.15
 
 
 def check_order(outcomes: Outcomes, covariates: Covariates, names: Sequence[str]) -> list[str]:
-    """Whatever its baseline, a model learns its coefficients only from who outlasted whom."""
+    """Refuse, or note, data in which few subjects are known to have outlasted a case.
+
+    With a free baseline, the order of the events is the only information on the coefficients.
+    """
     own, stratum = outcomes[covariates.rows], covariates.stratum
-    first_event, last_seen_well = np.full((2, covariates.n_strata), [[np.inf], [0]])
+    first_event, last_event_free = np.full((2, covariates.n_strata), [[np.inf], [0]])
     np.minimum.at(first_event, stratum, own.right)
-    np.maximum.at(last_seen_well, stratum, own.left)
+    np.maximum.at(last_event_free, stratum, own.left)
     n_outlasting = np.sum((own.left >= first_event[stratum]) & (own.right > first_event[stratum]))
-    n_outlasted = np.sum(own.right <= last_seen_well[stratum])
+    n_outlasted = np.sum(own.right <= last_event_free[stratum])
     if not names or min(n_outlasting, n_outlasted) >= min(FEW, own.is_event.sum() / 2):
         return []
     if n_outlasting == 0:
@@ -90,9 +93,9 @@ def baseline_cautions(
     comparison, label = compare_with_flexible(solution), solution.layout.basis.label
     if comparison is None:
         return []
-    if names and len(guessed := np.flatnonzero(comparison.unidentified)):
+    if names and len(by_shape := np.flatnonzero(comparison.unidentified)):
         return [
-            f"The data hardly identify {_quote(names, guessed)}: the estimate comes mostly from "
+            f"The data hardly identify {_quote(names, by_shape)}: the estimate comes mostly from "
             f"the shape assumed for the baseline, {label}, and its interval may be too narrow. "
             "This happens when the groups were examined at different times, or when nearly all "
             "intervals overlap. Do not report it."

@@ -112,7 +112,10 @@ def _has_unseen_start(layout: Layout) -> bool:
 
 
 def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) -> list[str]:
-    """Those that reach a model. A term such as ifelse(x == 99, 0, x) has dealt with them."""
+    """A note for each slip that reaches a model.
+
+    There is none if a term such as ifelse(x == 99, 0, x) has already replaced the value.
+    """
     times = {name for own in cohort.formula.response.arguments.values() for name in own.values()}
     cautions = []
     for slip in slips:
@@ -194,9 +197,10 @@ def support_cautions(
             f"{outcome}. Check those rows for slips. Then merge rare levels, transform a skewed "
             "variable, or use a simpler term."
         )
-    if reliability.loners.any():
+    if reliability.self_fitted.any():
+        rows = in_cohort(reliability.self_fitted)
         cautions.append(
-            f"The covariates in {name_rows(in_cohort(reliability.loners), cohort.frame.index)} are "
+            f"The covariates in {name_rows(rows, cohort.frame.index)} are "
             "so far from the others' that each subject decides its own fitted risk. Intervals that "
             "depend on it are withheld. Check those rows for slips, or use a simpler term."
         )

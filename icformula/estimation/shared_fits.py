@@ -93,19 +93,21 @@ def fit_all(
 
 
 def fit_shared(cohort: Cohort, target: Covariates, specification: Specification) -> SharedFits:
-    """Fit the working models, and settle the baseline without the expensive variables.
+    """Fit the working models, and choose the baseline without the expensive variables.
 
-    Only the strata of `target` matter. A census keeps the simplest baseline, for each of its
-    targets to start from.
+    Only the rows and strata of `target` are used. If everyone is measured, the simplest baseline is
+    kept here, and each target starts from it to choose its own.
     """
     choose = specification.basis is None and not cohort.is_census
     shared = _fit_working(_start(cohort, target, specification), specification, choose)
     if shared.working or not choose:
         return shared
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
-    guide = cohort.matrix(terms, sampling.sampled_rows).covariates
-    guide = guide.without(list(redundant_columns(guide.matrix, guide.stratum)))
-    chosen = choose_baseline(shared.fitter.fit(guide, sampling.row_weights), cohort.outcomes)
+    cheap_terms = cohort.matrix(terms, sampling.sampled_rows).covariates
+    cheap_terms = cheap_terms.without(
+        list(redundant_columns(cheap_terms.matrix, cheap_terms.stratum))
+    )
+    chosen = choose_baseline(shared.fitter.fit(cheap_terms, sampling.row_weights), cohort.outcomes)
     return shared.with_basis(chosen.layout.basis)
 
 

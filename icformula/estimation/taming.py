@@ -1,9 +1,12 @@
-"""Working covariates without wild values.
+"""Working covariates without extreme values.
 
-The update compares a working model's fits to the sample and to the cohort. One extreme subject
-can drag either fit far from the other, which no standard error foresees. Any function of the
-cheap variables is a valid working covariate, so extremes can be pulled in at no cost in validity,
-as long as sample and cohort are treated alike. The target's covariates are never changed.
+The update compares a working model's fits to the sample and to the cohort. One extreme subject can
+move either fit far from the other, by much more than the standard errors allow for. Any function of
+the cheap variables is a valid working covariate. So extreme values can be changed, as long as the
+sample and the cohort are treated alike. The target's covariates are never changed.
+
+A column is *wild* if it has a value over 6 robust standard deviations from its median. To *tame* it
+is to replace it by its normal scores.
 """
 
 from __future__ import annotations

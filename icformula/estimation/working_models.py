@@ -41,7 +41,11 @@ class WorkingFit:
 def fit_working_model(
     fitter: Fitter, matrix: ModelMatrix, slips: Sequence[Slip] | None, choose: bool
 ) -> WorkingFit:
-    """With `choose`, its fit to the cohort chooses the baseline. `slips` of None tames nothing."""
+    """Fit one working model, leaving out terms until the rest can be fitted well.
+
+    With `choose`, its fit to the cohort chooses the baseline. If `slips` is None, or everyone is
+    measured, no value is changed, and no term is left out for resting on few subjects.
+    """
     sampled_rows = fitter.cohort.plan.sampling.sampled_rows
     covariates, names = matrix.covariates, matrix.names
     cautions: list[str] = []
@@ -60,8 +64,12 @@ def fit_working_model(
             reason = "its coefficient runs to infinity"
         if not unfit and is_guarded:
             unfit, reason = _resting_on_few(fitter, pair), "it rests on too few subjects"
-            # A measurement gets a second chance, with its tails pulled in.
-            if unfit and names[unfit[0]] not in ranked and _is_graded(covariates, unfit[0]):
+            # Before a column with over two values is left out, try its normal scores.
+            if (
+                unfit
+                and names[unfit[0]] not in ranked
+                and _has_over_two_values(covariates, unfit[0])
+            ):
                 ranked.add(names[unfit[0]])
                 covariates = as_normal_scores(covariates, unfit)
                 continue
@@ -76,9 +84,10 @@ def fit_working_model(
 
 
 def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> Covariates:
-    """Tame every wild column, then give a term its values back if the cohort's fit bears them out.
+    """Tame every wild column. Then restore each term that fits the cohort about as well as given.
 
-    Tails that act as the model says, like those of a spline or an interaction, carry information.
+    Extreme values that follow the model, as those of a spline or an interaction do, are
+    informative. They are not restored if one subject would hold much of the term's information.
     """
     if not (wild := wild_columns(covariates)):
         return covariates
@@ -105,7 +114,7 @@ def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> 
     return tamed
 
 
-def _is_graded(covariates: Covariates, column: int) -> bool:
+def _has_over_two_values(covariates: Covariates, column: int) -> bool:
     return len(np.unique(covariates.matrix[:, column])) > 2
 
 

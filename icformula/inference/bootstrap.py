@@ -43,8 +43,9 @@ class Refit:
     def solve(self, weights: Floats) -> Floats:
         """A row of parameters for each column of weights, or of NaN where the solver failed.
 
-        Each draw starts from its influence-function prediction. Single precision is several times
-        faster and far finer than the tolerance; a draw that it cannot settle goes on in double.
+        Each draw starts from its influence-function prediction. It is first solved in single
+        precision, which is several times faster, and accurate enough for the tolerance. A draw
+        that does not converge then goes on in double precision.
         """
         solution, start = self.solution, self.solution.parameters[:, None]
         gradient = (self.scores.T @ weights).astype(float)
@@ -78,7 +79,10 @@ class Refit:
 
 
 class PartialRefit:
-    """The same for a partial likelihood. The many baselines follow to first order."""
+    """The same for a partial likelihood. Only the coefficients are solved again.
+
+    The draws of the baselines are their first-order predictions from the influence functions.
+    """
 
     def __init__(self, solution: PartialSolution) -> None:
         self.solution = solution
@@ -155,7 +159,7 @@ def bootstrap(
     blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
     refits = _Refits(
         [
-            (_refit(t), list(map(_single, own)))
+            (_refit(t), list(map(_in_single_precision, own)))
             for t, own in zip(targets, subject_values, strict=True)
         ],
         [(pair, _refit(pair.sample), _refit(pair.cohort)) for pair in pairs],
@@ -186,8 +190,8 @@ def bootstrap(
     return of_targets, WorkingDraws(sample, cohort)
 
 
-def _single(values: Floats) -> tuple[Floats, Floats]:
-    """In single precision, which is faster, with a scale for each column that keeps it in range."""
+def _in_single_precision(values: Floats) -> tuple[Floats, Floats]:
+    """The values in single precision, divided by a scale for each column; and those scales."""
     scale = np.maximum(values.max(axis=0), -values.min(axis=0)) + 1e-300
     return np.divide(values, scale, out=np.empty(values.shape, np.float32)), scale
 

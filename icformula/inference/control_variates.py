@@ -1,4 +1,4 @@
-"""Taking the chance of the seed out of the bootstrap's covariance."""
+"""A control variate that makes the bootstrap's covariance depend less on the seed."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ def steady_draws(draws: Floats, linear: Floats, covariance: Floats, n_terms: int
     """Give the draws' linear parts exactly the covariance that they should have.
 
     A draw is L + R. Its linear part L is the sum of (multiplier - 1) times each subject's
-    influence, and the remainder R is small. Over endless draws, L would have the sandwich
-    `covariance`. Over a few hundred it has some other, which causes most of a standard error's
-    Monte Carlo error. So L is replaced by the nearest linear function of it that has the right
-    covariance, and R is kept.
+    influence, and the remainder R is small. The covariance of L is known: it is the sandwich.
+    Its sample covariance over a few hundred draws differs from that, and this causes most of the
+    Monte Carlo error of a standard error. So L is replaced by the nearest linear function of it
+    whose sample covariance is `covariance`, and R is kept. If `covariance` has the small-sample
+    correction, the draws receive it in this way.
 
-    That needs more draws than parameters. With too few, only the coefficients are treated so.
+    This needs over twice as many draws as parameters. With fewer, only the coefficients are
+    treated. With no more than twice as many draws as coefficients, nothing is.
     """
     n_draws, size = draws.shape
     treated = slice(size if n_draws > 2 * size else n_terms if n_draws > 2 * n_terms else 0)

@@ -56,7 +56,14 @@ class Inference:
 def infer(
     targets: Sequence[Solution], working: Working | None, sampling: Sampling, options: Options
 ) -> list[Inference | ConvergenceError]:
-    """Infer for several target models that share their working models and multipliers."""
+    """The estimates and covariances of several targets that share their working models.
+
+    The sandwich is always computed first, since it gives the estimates and the gain. The bootstrap,
+    if it is asked for, then refits all the models together, with the same multipliers.
+
+    There is one result for each target, in the same order. A target with too many failed draws gets
+    an error in place of its result, so that it does not stop the others.
+    """
     if options.resamples and options.draws < (needed := _fewest_draws(working)):
         raise ArgumentError(
             f"draws={options.draws} cannot show the spread of this update, which needs at least "
@@ -67,7 +74,7 @@ def infer(
         linear = linearise(target, working, sampling, options.small_sample)
         sandwiches.append(_sandwich(target, linear, working))
         if options.resamples:
-            subject_values.append([_to_sum(own, options) for own in linear.estimators])
+            subject_values.append([_values_to_sum(own, options) for own in linear.estimators])
     if not options.resamples:
         return list(sandwiches)
     by_target, working_draws = bootstrap(targets, subject_values, working, sampling, options)
@@ -78,6 +85,7 @@ def infer(
 
 
 def _sandwich(target: Solution, linear: Linearisation, working: Working | None) -> Inference:
+    """The estimates, with their covariances from the influence functions alone."""
     parameters = [target.parameters]
     if working is not None and linear.gain is not None:
         parameters.append(update(target, linear.gain, working))
@@ -85,8 +93,12 @@ def _sandwich(target: Solution, linear: Linearisation, working: Working | None) 
     return Inference(list(map(Estimate, parameters, covariances)), linear.gain)
 
 
-def _to_sum(influence: Influence, options: Options) -> Floats:
-    """What each draw adds up over the subjects: its linear part, or else the correction to it."""
+def _values_to_sum(influence: Influence, options: Options) -> Floats:
+    """Subjects by parameters: the values that a draw adds up, with the weights multiplier - 1.
+
+    With gain="influence", the sum is the draw's linear part, which `steady_draws` needs. With
+    gain="draws", it is what the small-sample correction adds to that linear part.
+    """
     if options.gain == "draws":
         return influence.values * (influence.inflation - 1)
     return influence.values
@@ -100,10 +112,11 @@ def _from_draws(
     working_draws: WorkingDraws | None,
     options: Options,
 ) -> Inference | ConvergenceError:
-    everything = draws.parameters.sum(axis=1)
+    """Leave out the draws in which any fit failed, and find the covariances from the rest."""
+    total = draws.parameters.sum(axis=1)  # NaN in a draw with a failed fit
     if working_draws is not None:
-        everything += working_draws.difference.sum(axis=1)
-    converged = np.isfinite(everything)
+        total += working_draws.difference.sum(axis=1)
+    converged = np.isfinite(total)
     if converged.sum() < max(_fewest_draws(working), options.draws / 2):
         return ConvergenceError(
             f"{np.sum(~converged):,} of {options.draws:,} bootstrap draws did not converge. "
@@ -119,7 +132,10 @@ def _from_draws(
 def _with_gain_from_influence(
     sandwich: Inference, target: Solution, draws: TargetDraws
 ) -> Inference:
-    """The estimates are the sandwich's, so they depend on neither the seed nor the row order."""
+    """The draws give only the covariances. The estimates and the gain stay those of `sandwich`.
+
+    So the estimates depend on neither the seed nor the order of the rows.
+    """
     by_estimator = [draws.parameters]
     if sandwich.working_draws is not None and sandwich.gain is not None:
         shifts = sandwich.working_draws.difference @ sandwich.gain.matrix.T
@@ -141,11 +157,14 @@ def _with_gain_from_draws(
 ) -> Inference:
     """The procedure of section 4 of the paper: Sigma is the covariance over the draws.
 
-    The gain is then fitted to these same B draws, with q working terms. They understate the spread
-    that it leaves, and its Monte Carlo error adds some more. The small-sample correction therefore
-    also multiplies the update's variance by (B - 1)(B - 2) / ((B - 1 - q)(B - 2 - q)).
+    The gain is then fitted to these same B draws, with q working terms. So their residuals vary
+    less than those of new draws would, and the gain's Monte Carlo error adds further variance. The
+    small-sample correction therefore also multiplies the update's variance by
+
+        (B - 1)(B - 2) / ((B - 1 - q)(B - 2 - q)).
     """
-    direct = Estimate.from_draws(target.parameters, draws.parameters + draws.sums[0])
+    direct_correction, update_correction = draws.sums[0], draws.sums[-1]
+    direct = Estimate.from_draws(target.parameters, draws.parameters + direct_correction)
     if working is None or sandwich.working_draws is None:
         return replace(sandwich, estimates=[direct])
     own, differences = draws.parameters, sandwich.working_draws.difference
@@ -156,7 +175,7 @@ def _with_gain_from_draws(
     if options.small_sample:
         count, spare = len(own), len(own) - gain.rank
         residuals *= np.sqrt((count - 1) / (spare - 1) * (count - 2) / (spare - 2))
-        residuals += draws.sums[1]
+        residuals += update_correction
     parameters = update(target, gain, working)
     residuals += parameters - residuals.mean(axis=0)
     updated = Estimate.from_draws(parameters, residuals)

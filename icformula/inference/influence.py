@@ -37,7 +37,7 @@ def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
 
 
 def inflate(leverage: Floats) -> Floats:
-    """A column of factors that turn residuals into those of a fit without the subject."""
+    """A column of 1 / (1 - h), which turns residuals into those of a fit without the subject."""
     return 1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE))[:, None]
 
 

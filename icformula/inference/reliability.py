@@ -1,4 +1,4 @@
-"""An honest interval for a coefficient that rests on few subjects, or else none."""
+"""A wider interval for a coefficient that rests on few subjects, and none if they are too few."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _SELF_FITTED = 0.9  # leverage
 @dataclass(frozen=True)
 class Reliability:
     sides: list[Side]  # of each coefficient
-    loners: Mask  # other rows, in the layout's order, that decide their own fitted risk
+    self_fitted: Mask  # other rows, in the layout's order, that decide their own fitted risk
     doubt: Floats  # parameters by directions in which the fit may be far off
     withheld: Mask  # estimators by coefficients: those that get no standard error
     strata: Ints  # those whose risks get no interval
@@ -47,11 +47,14 @@ def assess(
     suspects: Sequence[Mask],
     small_sample: bool,
 ) -> tuple[Inference, Reliability]:
-    """Widen the intervals that need it. `suspects` are groups of rows that hold missing codes.
+    """Widen or withhold the intervals that need it.
 
-    A coefficient with few subjects behind it gets a least variance. One with too few gives
-    doubtful directions instead. These are added to the covariance, as errors of that size, and
-    whatever they dominate has its interval withheld.
+    A coefficient that rests on few subjects gets a minimum variance, if `small_sample` is set. One
+    that rests on too few gives *doubtful directions* instead: changes in the parameters that the
+    data cannot rule out. Each is added to the covariance as an error of that size. An interval is
+    withheld if they make up most of its variance.
+
+    Each of the `suspects` is a group of rows that hold a code for a missing value, such as 999.
     """
     regression = Regression(target, sampling.subject[target.layout.rows])
     sides = weaker_sides(regression, sampling)
@@ -69,10 +72,12 @@ def assess(
     strata = strata_without_interval(target, sampling)
     distinct = list({rows.tobytes(): rows for rows in groups.values()}.values())
     # A subject far out under a spline is fitted perfectly, yet decides no one coefficient alone.
-    loners = regression.leverage[regression.subject] > _SELF_FITTED
-    loners &= ~np.any(distinct, axis=0)
-    distinct += [regression.subject == own for own in np.unique(regression.subject[loners])]
-    doubt = np.hstack([unknown_directions(regression, distinct, strata), _runaway(target)])
+    self_fitted = regression.leverage[regression.subject] > _SELF_FITTED
+    self_fitted &= ~np.any(distinct, axis=0)
+    distinct += [regression.subject == own for own in np.unique(regression.subject[self_fitted])]
+    doubt = np.hstack(
+        [unknown_directions(regression, distinct, strata), _infinite_increments(target)]
+    )
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
     se = np.sqrt(_variances(estimates, target).max(axis=0))
     for term in groups:
@@ -82,12 +87,12 @@ def assess(
     if doubt.size:
         estimates = [_with_doubt(estimate, doubt, target.n_terms) for estimate in estimates]
     withheld = is_doubtful(to_units @ doubt[terms], np.sqrt(_variances(estimates, target)))
-    reliability = Reliability(sides, loners, doubt, withheld, strata)
+    reliability = Reliability(sides, self_fitted, doubt, withheld, strata)
     return replace(inference, estimates=estimates), reliability
 
 
-def _runaway(target: Solution) -> Floats:
-    """A direction for each increment that runs to infinity, since all who reach it fail in it."""
+def _infinite_increments(target: Solution) -> Floats:
+    """A direction for each increment that is infinite, since all who reach it have the event."""
     parameters = target.parameters
     is_flat = (parameters > 1) & (parameters**2 * np.diag(target.information) < 1e-3)
     is_flat[: target.n_terms] = False
@@ -136,13 +141,13 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
 
 def _widen(estimate: Estimate, target: Solution, term: int, least: float) -> Estimate:
     """Stretch the errors of one coefficient, and of what moves with it, to that variance."""
-    reading = np.zeros(len(estimate.parameters))
-    reading[: target.n_terms] = target.scaling.matrix[term]
-    variance = reading @ estimate.covariance @ reading
+    to_coefficient = np.zeros(len(estimate.parameters))
+    to_coefficient[: target.n_terms] = target.scaling.matrix[term]
+    variance = to_coefficient @ estimate.covariance @ to_coefficient
     if not 0 < variance < least:
         return estimate
-    stretch = np.outer(_direction(target, term), reading) * (np.sqrt(least / variance) - 1)
-    stretch += np.eye(len(reading))
+    stretch = np.outer(_direction(target, term), to_coefficient) * (np.sqrt(least / variance) - 1)
+    stretch += np.eye(len(to_coefficient))
     covariance, draws = stretch @ estimate.covariance @ stretch.T, estimate.draws
     if draws is not None:
         draws = (draws - draws.mean(axis=0)) @ stretch.T + draws.mean(axis=0)
@@ -151,6 +156,6 @@ def _widen(estimate: Estimate, target: Solution, term: int, least: float) -> Est
 
 def _direction(target: Solution, term: int) -> Floats:
     """How the parameters follow when one coefficient, in its own units, rises by 1."""
-    reading = target.scaling.matrix[term]
-    direction = target.inverse_information[:, : target.n_terms] @ reading
-    return direction / (reading @ direction[: target.n_terms])
+    to_coefficient = target.scaling.matrix[term]
+    direction = target.inverse_information[:, : target.n_terms] @ to_coefficient
+    return direction / (to_coefficient @ direction[: target.n_terms])

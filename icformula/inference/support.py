@@ -148,10 +148,11 @@ def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
 
 
 def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints) -> Floats:
-    """Parameters by directions: how far the fit could move without its standard errors knowing.
+    """Parameters by directions: errors that the fit could have, and that its variance misses.
 
-    A group of rows gives two. One is the fit's response if the group's risk is off by a large
-    factor. The other is the change when the group is left out, which matters if it is an outlier.
+    A group of rows gives up to two. The first is the change in the fit if the group's log risk were
+    off by 2. The second is the change when the group is left out, which matters if it is an
+    outlier. Each of the `strata` gives one, for the level of its baseline.
     """
     solution, directions = regression.solution, []
     n_terms, layout = solution.n_terms, solution.layout

@@ -20,7 +20,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.solution import Solution
 from icformula.inference.working import Working
 
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.1  # of the IPW baseline
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Gain:
     sigma22: Floats
     matrix: Floats
     rank: int
-    distance: float  # of the working coefficients' difference from 0, squared and standardised
+    distance: float  # d' Sigma22^-1 d, for the working coefficients
 
 
 def estimate_gain(
@@ -55,14 +55,14 @@ def update(target: Solution, gain: Gain, working: Working) -> Floats:
 
 
 def _keep_increasing(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
-    """Replace any updated baseline that dips by the increasing curve that is relatively nearest."""
+    """If an updated baseline has a negative increment, use the nearest increasing curve instead."""
     baselines = parameters[n_terms:].reshape(-1, basis.size)
     for increments, original in zip(
         baselines, before[n_terms:].reshape(-1, basis.size), strict=True
     ):
         if increments.min() < 0:
             curves = basis.cumulative(basis.grid())
-            # A linear update of a very uncertain baseline could otherwise wipe it out.
+            # A linear update of a very uncertain baseline could otherwise bring it to 0.
             curve = np.maximum(curves @ increments, _LEAST_SHARE * curves @ original)
             increments[:] = basis.nearest_increments(curve, curves @ original)
     return parameters

@@ -1,4 +1,9 @@
-"""The working models' sample-minus-cohort differences: the mean-zero statistic of the update."""
+"""The working models' differences between sample and cohort: the d of update.py.
+
+The *features* of a working model are its coefficients, and then the level of its baseline. The
+level is the log of the mean of 1 - exp(-Lambda(t)) over the event times. The paper uses only the
+coefficients. Here the levels are used too, but only to update the target's baseline.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +20,8 @@ from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.influence import quadratic_forms, row_influence
 
-# A contrast of the differences with less than this share of the working estimates' variance is
-# solver noise, as when everyone is sampled.
+# A contrast of the differences is only the solver's rounding error if it has less than this share
+# of the working estimates' variance. That happens when everyone is sampled.
 _NEGLIGIBLE = 1e-6
 _LEVEL_TIMES = 64
 
@@ -35,6 +40,7 @@ class WorkingPair:
         return np.column_stack([parameters[:, :n_terms], np.log(risks.mean(axis=1))])
 
     def row_influence(self, solution: Solution) -> Floats:
+        """Each row's influence on the features, by the delta method."""
         n_terms = solution.n_terms
         survival = np.exp(-self._at_event_times @ solution.parameters[n_terms:])
         by_increment = survival @ self._at_event_times / np.sum(1 - survival)
@@ -65,7 +71,7 @@ class Working:
     is_term: Mask  # a coefficient, not a baseline's level
     influence: Floats  # of each subject on sample - cohort
     scale: Floats  # standard errors of `sample`
-    least_novelty: float  # the share of its variance that a later model must add, to be used
+    least_new_share: float  # the share of its variance that a later model must add, to be used
 
     @cached_property
     def owner(self) -> Ints:
@@ -93,26 +99,38 @@ class Working:
     def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
         """Sigma22^-1 for the `used` features, with 0 for the rest, and its rank.
 
-        `covariance` is Sigma22, which may be singular. With C the contrasts that are worth using,
-        the generalised inverse is C (C' Sigma22 C)^-1 C'.
+        `covariance` is an estimate of Sigma22, from the influence functions or from the draws. It
+        may be singular, so d is reduced to some contrasts C'd, which `_contrasts` chooses. The
+        result is the generalised inverse
+
+            C (C' Sigma22 C)^-1 C' = W W',
+
+        where W holds combinations of the columns of C for which W' Sigma22 W is the identity. If
+        Sigma22 is far from singular, and every feature is used, this is simply its inverse.
         """
         whitened = _whiten(self._contrasts(used), covariance, _NEGLIGIBLE)
         return whitened @ whitened.T, whitened.shape[1]
 
     def _contrasts(self, used: Mask) -> Floats:
-        """The combinations of the `used` differences to regress on: features by contrasts.
+        """The matrix C, features by contrasts: the combinations of differences to regress on.
 
-        The influence functions choose them, so that the choice never depends on the draws.
+        The working models are taken in order. Each adds the part of its own differences that the
+        earlier models do not explain, if that part is large enough (see `stack`). The contrasts are
+        uncorrelated, with variance 1. They are chosen from the influence functions, so that the
+        choice never depends on the draws.
         """
         chosen = np.empty((len(used), 0))
         for model in range(len(self.pairs)):
-            # This model's own contrasts, in standard errors, without those that do not vary.
+            # Divide this model's features by their standard errors, and set the others to 0.
+            # Then keep the combinations of them that vary.
             is_own = used & (self.owner == model) & (self.scale > 0)
             standardised = np.diag(1 / np.where(is_own, self.scale, np.inf))
             own = _whiten(standardised, self.covariance, _NEGLIGIBLE)
-            # What the earlier models leave unexplained of them, where that is enough to be real.
+            # Regress them on the contrasts chosen so far, and keep the residuals that are large.
             unexplained = own - chosen @ (chosen.T @ self.covariance @ own)
-            chosen = np.hstack([chosen, _whiten(unexplained, self.covariance, self.least_novelty)])
+            chosen = np.hstack(
+                [chosen, _whiten(unexplained, self.covariance, self.least_new_share)]
+            )
         return chosen
 
     @cached_property
@@ -131,7 +149,8 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
 
     Models that share terms nearly repeat each other. What is left between them is largely
     second-order noise, of relative variance 1 / m for m subjects sampled by chance. Regressing on
-    it would add bias, so a later model is used only where it adds 20 / m of its own variance.
+    it would add bias. So a contrast from a later model is used only if the earlier models leave
+    more than 20 / m of its variance unexplained. For m under 200, a tenth is enough.
     """
     influences, scales = [], []
     for pair in pairs:
@@ -146,7 +165,7 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
-        least_novelty=20 / max(int(np.sum(sampling.weights > 1)), 200),
+        least_new_share=20 / max(int(np.sum(sampling.weights > 1)), 200),
     )
 
 
