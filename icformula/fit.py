@@ -269,7 +269,7 @@ class Fit:
         return hypotheses.proportionality_tests(self._stored)
 
     def efficiency(self) -> pd.DataFrame:
-        """What each working model buys: the update's efficiency relative to IPW, by term.
+        """The update's efficiency relative to IPW, for each working model and term.
 
         There is a row for each working model alone and, if there are several, one for them
         together. All use the paper's variance formula, without the small-sample correction.

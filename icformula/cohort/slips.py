@@ -1,4 +1,7 @@
-"""Values that look like typing slips or codes for "missing", such as an age of 999."""
+"""Values that look like typing mistakes or codes for "missing", such as an age of 999.
+
+Both are called *slips*. They are found in the user's columns, before any transform.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ import pandas as pd
 from icformula.arrays import Floats, Mask
 from icformula.formula.encoding import ModelMatrix
 
-_SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")
+_SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")  # such as 99, 998, -888 or 9.99
 _POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")
 _MOST_DISTINCT = 10  # stray values on each side
 _MOST_SHARE = 0.01  # of the rows, for values that are not typical codes
@@ -23,16 +26,18 @@ _FAR_OFFSET = 5.0  # a factor of 150 in the hazard
 
 @dataclass(frozen=True)
 class Slip:
+    """The values of one column that lie far from its other values."""
+
     name: str
     rows: Mask  # of the cohort
     values: list[float]
     usual: tuple[float, float]  # the range of the other values
-    is_code: bool  # beyond doubt, as 999 is
+    is_code: bool  # one of the values is surely a code, as 999 is
 
     def cells(self, model: ModelMatrix) -> Mask:
-        """The cells that these values make extreme: those of the matrix, and last the offset.
+        """Which cells of the model's matrix these values make extreme. The offset is a last column.
 
-        A term may undo them, as ifelse(x == 99, 0, x) does.
+        There may be none, since a term such as ifelse(x == 99, 0, x) can replace the values.
         """
         covariates, terms = model.covariates, model.encoding.terms
         own = self.rows[covariates.rows]
@@ -52,7 +57,10 @@ class Slip:
 
 
 def far_offsets(offset: Floats) -> Mask:
-    """An offset has no coefficient to shrink it, so its own scale says what is extreme."""
+    """Which offsets are extreme: over 5 from the median, and far beyond most of the others.
+
+    An offset is already a log hazard ratio, so the limit does not depend on any unit.
+    """
     distance = np.abs(offset - np.median(offset))
     return distance > max(_FAR_OFFSET, 4 * np.quantile(distance, 0.9))
 
@@ -88,11 +96,17 @@ def _n_strays(values: Floats, counts: Floats) -> int:
 
 
 def _lie_apart(rest: Floats, strays: Floats, middle: float, n_rows: int, share: float) -> bool:
-    """They do if the gap before them is wider than the range of the rest.
+    """Whether the `strays`, which are in `n_rows` rows, lie apart from the `rest` of the values.
 
-    That range is taken as twice the rest's reach from its middle. A typical code needs a smaller
-    gap. Skewed measurements have wide gaps by nature, so positive values must also lie apart on the
-    log scale.
+    The *gap* runs from the last of the rest to the first stray. The *reach* runs from the middle of
+    the rest to the last of them, so it is about half their range. The gap must always be several
+    times the usual step between values. Beyond that:
+
+    - A sure code needs a gap of over one reach, or of over a quarter if it is in 3 or more rows.
+    - A possible code, such as 9 or 0, must be repeated, and needs a gap of over one reach.
+    - For either kind of code, it is also enough to be the only negative values.
+    - Any other value must be rare, and needs a gap of over two reaches. Skewed measurements have
+      wide gaps by nature, so a large positive value must also lie apart on the log scale.
     """
     edge, nearest = rest[-1], strays[0]
     gap, reach = abs(nearest - edge), abs(edge - middle)

@@ -29,6 +29,9 @@ from icformula.limits import MAX_LEVELS, MAX_MATRIX_CELLS, MAX_PARAMETERS
 class Materializer:
     """Builds one model matrix.
 
+    `build` hands the terms to formulaic, which calls back `evaluate` for each factor that is code,
+    `check_factor` before it codes any factor, and `count_columns` before it makes any columns.
+
     For a fit, `levels` and `state` start empty and are filled here. For a prediction, they are
     those of the fit.
     """
@@ -56,10 +59,12 @@ class Materializer:
         except (FormulaicError, ValueError, TypeError, IndexError, KeyError) as error:
             raise FormulaError(f"Cannot build the columns of '{self.terms}': {error}") from error
 
-        for text in (text for text in self.categories if text in levels):
-            if text not in self.levels:
-                self._refuse_unlisted(text, self.categories[text], levels[text])
+        # In a fit, remember the levels that formulaic used, so that predictions can use them too.
+        for text, values in self.categories.items():
+            if text in levels and text not in self.levels:
+                self._refuse_unlisted(text, values, levels[text])
                 self.levels[text] = levels[text]
+        # The absorbed terms have the first columns, which are left out.
         named_terms = zip(self.terms.terms, names[len(absorbed) :], strict=True)
         columns = {name: term for term, own_names in named_terms for name in own_names}
         return matrix[:, matrix.shape[1] - len(columns) :], columns
@@ -94,6 +99,7 @@ class Materializer:
         self._refuse_too_many_columns(self._n_columns)
 
     def _check_levels(self, text: str, values: pd.Series, listed: Collection[Any] | None) -> None:
+        """Refuse missing levels. Then refuse new ones in a prediction, or too many in a fit."""
         if (missing := values.isna().to_numpy()).any():
             raise DataError(
                 f"'{text}' has no level in {name_rows(missing, self.labels)}. "

@@ -15,17 +15,21 @@ from icformula.arrays import Floats, Mask
 from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
 
 _SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
-_SOON = 0.01  # of the follow-up
+_SOON = 0.01  # a first entry within this share of the follow-up counts as an entry at time 0
 _COARSE = 0.15  # a share of the rows at one time that biases the coefficients
 
 
 def read_rounding(
     left: Floats, right: Floats, entry: Floats, unit: Floats | None, literal: bool
 ) -> Outcomes:
-    """`unit` is each row's resolution, 0 for a truly exact time. None detects it.
+    """The outcomes, with each rounded event time replaced by the interval that ends at it.
 
-    With `literal`, a table that tells exact times from intervals is taken at its word, unless its
-    ties are so heavy that this would mislead. And a first entry just after 0 is not taken for 0.
+    `unit` is each row's resolution, which is 0 for a truly exact time. If `unit` is None, the
+    resolution is detected from the ties.
+
+    `literal` is set when the user states a baseline, and has two effects. In a table that has both
+    exact times and intervals, the exact times stay exact unless their ties are very heavy. And the
+    risk before the first entry is never taken as 0.
     """
     as_given = Outcomes.as_given(left, right, entry)
     as_given = replace(as_given, enters_at_once=not literal and _enters_at_once(as_given))
@@ -56,22 +60,26 @@ def _enters_at_once(outcomes: Outcomes) -> bool:
     return bool(0 < outcomes.entry.min() < soon)
 
 
-def _detect(events: Floats, n_rows: int, is_believed: bool) -> tuple[Floats, float | None]:
-    """Where each event's interval starts, which is at the event if it is exact; and the unit."""
+def _detect(events: Floats, n_rows: int, trusts_exact_times: bool) -> tuple[Floats, float | None]:
+    """The start of each event's interval, and the recording unit if there is one.
+
+    An event that stays exact starts at its own time. A *pile* is a time that holds many events.
+    """
     times, position, counts = np.unique(events, return_inverse=True, return_counts=True)
     is_pile = counts >= np.maximum(PILE * n_rows, np.where(times == times[0], 2, 3))
     mostly_tied = len(events) >= 2 * len(times) and counts[counts > 1].sum() > 0.8 * len(events)
     unit = _recording_unit(times, counts, mostly_tied)
-    if is_believed:
-        matters = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
+    if trusts_exact_times:
+        ties_matter = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
     else:
-        matters = is_pile.any() or (unit is not None and len(events) >= 2 * len(times))
-    if not matters:
+        ties_matter = is_pile.any() or (unit is not None and len(events) >= 2 * len(times))
+    if not ties_matter:
         return events, None
 
     previous = np.append(0, times[:-1])
     width = unit or float(np.median(times - previous))
-    # Months are 28 to 31 days long, and 0.08 or 0.09 years.
+    # Units vary: a month has 28 to 31 days. So an interval starts at the previous recorded time
+    # whenever that is about one unit earlier.
     start = np.where(times - previous < 1.5 * width, previous, times - width)
     if unit is None and not mostly_tied:
         start = np.where(is_pile, start, times)
@@ -84,7 +92,7 @@ def _recording_unit(times: Floats, counts: Floats, mostly_tied: bool) -> float |
     if len(gaps) == 0:
         return None
     if mostly_tied:
-        # The usual gap between busy times, which a few stray values do not change.
+        # The usual gap between times with many events, which a few stray values do not change.
         weights = np.minimum(counts[:-1], counts[1:])
         unit = float(np.quantile(gaps, 0.25, weights=weights, method="inverted_cdf"))
         if np.average(_is_whole(gaps / unit, 0.15), weights=weights) > 0.7:

@@ -1,4 +1,8 @@
-"""Formula text, before any of it is parsed as Python: splitting it, and reading R's spellings."""
+"""Operations on the text of a formula, before formulaic or Python parses any of it.
+
+parse.py first calls `from_r`, to rewrite R's spellings. It then cuts the text at ~ and | with
+`split`, and reads parts such as aux(...) with `as_call`. Each of these leaves quoted text alone.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,7 @@ _VARIABLE_OR_STRING = re.compile(
     """,
     re.VERBOSE,
 )
+# Any text is a sequence of these: quoted text, a word, or a single other character.
 _TOKEN = re.compile(
     rf"""
     {_BACKTICKED} | {_STRING}
@@ -50,7 +55,12 @@ class Call:
 
 
 def split(text: str, separator: str) -> list[str]:
-    """Split at each `separator` that is outside brackets and quotes."""
+    """Split at each `separator` that is outside brackets and quotes.
+
+    >>> split("x + I(a | b) | aux(z)", "|")
+    ['x + I(a | b)', 'aux(z)']
+    """
+    # Hide quoted text behind as many underscores, so that the positions stay the same.
     masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
     parts, depth, start = [], 0, 0
     for position, character in enumerate(masked):
@@ -69,7 +79,11 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def as_call(text: str) -> Call | None:
-    """Read ``name(a, b, key=c)``, or return None for any other text."""
+    """Read text that is one call, or return None for any other text.
+
+    >>> as_call("aux(A, X=Xstar)")
+    Call(name='aux', positional=['A'], keywords={'X': 'Xstar'})
+    """
     match = _CALL.fullmatch(text)
     if match is None:
         return None
@@ -102,7 +116,11 @@ def backtick(name: str) -> str:
 
 
 def from_r(text: str, columns: Collection[str]) -> str:
-    """Rewrite R's spellings: dotted column names, function names, and ^ as a power."""
+    """Rewrite R's spellings: dotted column names, function names, and ^ as a power.
+
+    >>> from_r("as.factor(g) + I(body.mass^2) + (a + b)^2", ["body.mass"])
+    'factor(g) + I(`body.mass`**2) + (a + b)^2'
+    """
     text = replace_names(
         text, lambda name: f"`{name}`" if "." in name and name in columns else None
     )

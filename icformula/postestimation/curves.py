@@ -68,7 +68,7 @@ class Curves:
 
     @property
     def se(self) -> Floats:
-        """Of the coefficients, with those that are withheld from the reader."""
+        """The standard errors of the coefficients, including those that the summary withholds."""
         return np.sqrt(np.diag(self.covariance)[: len(self.coefficients)])
 
     def span(self, covariates: Covariates) -> tuple[float, float]:
@@ -110,15 +110,21 @@ class Curves:
         return self.design(entry) * (entry > 0)[:, None]
 
     def relative_risk(self, covariates: Covariates) -> Floats:
-        """exp(x'beta) as a column, capped so that the variance, of its fourth power, is finite."""
+        """exp(x'beta) as a column, capped so that its fourth power in a variance is finite."""
         offset = 0 if covariates.offset is None else covariates.offset - self.offset_center
         predictor = (covariates.matrix - self.center) @ self.coefficients + offset
         return np.exp(np.clip(predictor, -100, 100))[:, None]
 
     def pieces(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Piece]:
-        """The hazard, or else the load whose link is the cumulative hazard since first entry.
+        """For each stratum, the hazard, or else the load whose link is the cumulative hazard.
 
-        Both are some part of Lambda exp(x'beta), damped by the link's slope at an earlier load.
+        With risk = exp(x'beta), g the slope of the link G, and e the stratum's first entry,
+
+            hazard = risk Lambda'(t) g(risk Lambda(t)),
+            load   = risk (Lambda(t) - Lambda(e)) g(risk Lambda(e)).
+
+        In the logarithmic family, G(load) = G(risk Lambda(t)) - G(risk Lambda(e)). Both lines have
+        the form risk * part * g(risk * earlier), so one computation serves for both.
         """
         relative_risk, cumulative = self.relative_risk(covariates), self.design(times)
         for stratum in np.unique(covariates.stratum):
@@ -187,7 +193,11 @@ class Curves:
 
 
 def _log_interval(value: Floats, se: Floats, z: float) -> list[Floats]:
-    """On the log scale. A value near 0 would have no upper limit, so there it counts as its se."""
+    """The value and its limits, from an interval on the log scale.
+
+    The upper limit of a value near 0 would be huge. So a value that is below its standard error is
+    raised to it, for the upper limit only.
+    """
     floored = np.maximum(value, se)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         lower, upper = value * np.exp(-z * se / value), floored * np.exp(z * se / floored)

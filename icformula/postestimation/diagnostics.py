@@ -1,4 +1,4 @@
-"""What each working model buys, who moves the coefficients, and how well the curves fit."""
+"""The efficiency of each working model, each subject's influence, and the fit of the curves."""
 
 from __future__ import annotations
 

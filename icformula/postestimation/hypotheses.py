@@ -32,13 +32,9 @@ def wald_tests(
     coefficients, terms = curves.coefficients, slice(len(columns))
     covariance, doubt = curves.covariance[terms, terms], curves.doubt[terms]
     by_term = _term_contrasts(columns)
-    listed = (
-        by_term
-        if hypotheses is None
-        else [hypotheses]
-        if isinstance(hypotheses, str)
-        else hypotheses
-    )
+    listed = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if listed is None:
+        listed = list(by_term)
     if not isinstance(listed, Sequence | Mapping) or not all(isinstance(h, str) for h in listed):
         raise ArgumentError(f"A hypothesis is text, such as 'X = 0', not {hypotheses!r}.")
     rows: dict[str, dict[str, Any]] = {}

@@ -83,7 +83,7 @@ class MarkerModel:
         others = target.without([PLACEHOLDER])
         if (others.strata, others.offsets) != (target.strata, target.offsets):
             raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
-        # Whatever is wrong without the marker is wrong for them all: say so once.
+        # A fault in the model without the marker affects every marker, so it is reported once.
         matrix = cohort.target_matrix(others)
         cautions = check_order(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
         shared = fit_shared(cohort, matrix.covariates, specification)
@@ -110,9 +110,9 @@ class MarkerModel:
 
     def encode(self, marker: pd.Series) -> MarkerMatrix:
         cohort = self.shared.cohort
-        if (holes := is_missing(marker)).any():
+        if (absent := is_missing(marker)).any():
             raise DataError(
-                f"'{marker.name}' is missing in {name_rows(holes, marker.index)} of the sample. "
+                f"'{marker.name}' is missing in {name_rows(absent, marker.index)} of the sample. "
                 "Fit it by itself, with a design that reweights for lost assays: TwoPhase()."
             )
         if marker.nunique() == 1:

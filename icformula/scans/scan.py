@@ -74,8 +74,8 @@ def scan(
 
     Each marker gets the estimates that :meth:`Model.fit` would give it, and a p-value that stays
     right for skewed, sparse and heavy-tailed markers and rare alleles. The working models are
-    fitted once. A marker that cannot be fitted, or has holes in the sample, is reported and does
-    not stop the rest.
+    fitted once. A marker that cannot be fitted, or has missing values in the sample, is reported
+    and does not stop the rest.
 
     Parameters
     ----------
@@ -105,9 +105,9 @@ def scan(
     Notes
     -----
     The score test uses one fit of the model without the marker. Its statistic is the sum over the
-    sample of weight x martingale residual x marker, after the covariates are regressed out of the
-    marker. Its tail probability comes from a saddlepoint approximation, in which the markers are
-    fixed and the residuals are random.
+    sample of the product of weight, martingale residual and marker, after the covariates are
+    regressed out of the marker. Its tail probability comes from a saddlepoint approximation, in
+    which the markers are fixed and the residuals are random.
 
     The test needs the marker to give one column, as ``marker``, ``scale(marker)``,
     ``log(marker)`` and ``I(marker > 0)`` do. A spline of the marker, or the marker together with

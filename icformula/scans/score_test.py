@@ -48,7 +48,7 @@ class _Units:
 
     members: sparse.csr_array | None  # subjects by rows
     means: sparse.csr_array | None  # the same, with weights that add up to 1
-    pairs: TwoPoint
+    pairs: TwoPoint  # the two values, a and -b, that each residual can take
     excess: Floats  # has mean 0 wherever the pair's variance is right
     predictor_variance: Floats  # of the predictors' scores, by the pairs
     overfit: float
@@ -69,10 +69,11 @@ class _Units:
         # the variance even if a and b are wrong, and it is much less noisy than e^2.
         excess = residual**2 - pairs.predicted_difference * centred - variance
         excess -= variance * excess.sum() / variance.sum()
-        # Even pure noise has slopes on the predictors, and must get no credit for them.
+        # Even pure noise has slopes on the predictors, by chance. `overfit` gives back the variance
+        # that those slopes would wrongly remove.
         noise = null.predictors.weighted.T @ null.predictors.weighted
-        credit = float(np.sum((null.plain_covariance - score.covariance) * noise))
-        overfit = 1 + max(credit, 0) / variance.sum()
+        removed_by_chance = float(np.sum((null.plain_covariance - score.covariance) * noise))
+        overfit = 1 + max(removed_by_chance, 0) / variance.sum()
         return cls(members, means, pairs, excess, (basis.T * variance) @ basis, overfit)
 
 
@@ -136,8 +137,12 @@ class ScoreTest:
 
 
 def _p_value(markers: _Markers, null: NullScores, score: Score, units: _Units) -> Floats:
-    """The score has up to three independent parts: the sampled units' residuals, the contrasts
-    within each subject, and the cohort's score for what the predictors explain."""
+    """One estimator's p-value for each marker.
+
+    The score is a sum of up to three independent parts. They are the residuals of the sampled
+    units, the contrasts among the rows of each subject, and the whole cohort's score for the part
+    of the marker that the predictors explain.
+    """
     observed, pairs = markers.adjusted @ score.residual, units.pairs
     in_sample, cohort_variance = _split_predicted(markers, null, score, units)
     loadings = markers.predicted * (np.sqrt(in_sample) - 1)[:, None]
@@ -181,8 +186,11 @@ def _p_value(markers: _Markers, null: NullScores, score: Score, units: _Units) -
 def _split_predicted(
     markers: _Markers, null: NullScores, score: Score, units: _Units
 ) -> tuple[Floats, Floats]:
-    """For the part of each marker that the predictors explain: the share of its variance by the
-    pairs that stays with the sample, and the variance that comes from the whole cohort instead."""
+    """Divide the variance of the predicted part of each marker between the sample and the cohort.
+
+    The first result is the share of its two-point variance that stays with the sampled residuals.
+    The second is the variance that comes from the whole cohort instead.
+    """
     variance, plain = markers.variance(score.covariance), markers.variance(null.plain_covariance)
     by_pairs = markers.variance(units.predictor_variance)
     if not score.is_update:

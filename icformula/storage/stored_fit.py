@@ -35,7 +35,7 @@ class StoredFit:
 
     @property
     def estimators(self) -> list[str]:
-        """The best comes last."""
+        """Their names. The one to report comes last."""
         return self.tree["estimates"].dataset["estimator"].values.tolist()
 
     @property
