@@ -62,12 +62,14 @@ class Analysis:
 
     def review(self) -> list[str]:
         """Every note on this analysis, in the order in which they are shown."""
-        target, table = self.result.target, self.result.table()
+        cohort, target, table = self.shared.cohort, self.result.target, self.result.table()
         names, was_stated = target.matrix.names, self.specification.basis is not None
         return [
             *cautions.shared_cautions(self.shared, self.options),
-            *cautions.slip_cautions(target.slips, self.shared.cohort, target.matrix),
-            *cautions.placeholder_cautions(self.shared.cohort, target.matrix),
+            *cautions.slip_cautions(target.slips, cohort, target.matrix),
+            *cautions.placeholder_cautions(
+                cohort, map(cohort.table.column, target.matrix.encoding.kinds)
+            ),
             *self.order_cautions,
             *self.result.cautions,
             *baseline_cautions(target.solution, names, table[1, -1], was_stated),

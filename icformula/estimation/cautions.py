@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
 from icformula.arrays import Mask
 from icformula.cohort.assembly import Cohort
@@ -153,13 +154,13 @@ def _offset_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix)
     ]
 
 
-def placeholder_cautions(cohort: Cohort, target: ModelMatrix) -> list[str]:
+def placeholder_cautions(cohort: Cohort, columns: Iterable[pd.Series]) -> list[str]:
     """With the design forgotten, a 0 for "not measured" looks like a strong protective effect."""
     is_case, cautions = cohort.outcomes.is_event, []
     if cohort.design is not None or min(is_case.sum(), np.sum(~is_case)) < _FEW_SUBJECTS:
         return []
-    for name in (n for n in target.encoding.kinds if cohort.frame[n].dtype.kind in "fiu"):
-        values = cohort.frame[name].to_numpy(dtype=float)
+    for column in (own for own in columns if own.dtype.kind in "fiu"):
+        name, values = column.name, column.to_numpy(dtype=float)
         distinct, counts = np.unique(values[~is_case], return_counts=True)
         same = values == distinct[counts.argmax()]
         if same[~is_case].mean() > 0.3 and not same[is_case].any():

@@ -11,6 +11,7 @@ from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.estimators import Estimate, Inference
+from icformula.inference.influence import inflate
 from icformula.inference.support import (
     FEW,
     Regression,
@@ -21,7 +22,6 @@ from icformula.inference.support import (
 )
 
 _NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
-_LARGEST_LEVERAGE = 0.75
 _MOSTLY_DOUBT = 2 / 3
 _SELF_FITTED = 0.9  # leverage
 
@@ -128,7 +128,7 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     solution, subject = regression.solution, regression.subject
     residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
     changes = np.bincount(subject, residuals * regression.levers[term])
-    changes = changes / (1 - np.minimum(regression.leverage, _LARGEST_LEVERAGE))
+    changes = changes * inflate(regression.leverage)[:, 0]
     unsampled_share = np.zeros(len(changes))
     unsampled_share[subject] = 1 - 1 / solution.weights
     of_events = regression.model_variance[term] * (1 + side.share / max(side.cases - 1, 1))

@@ -25,7 +25,7 @@ from icformula.errors import (
 )
 from icformula.estimation.analysis import Target
 from icformula.estimation.baseline_checks import baseline_cautions, check_order
-from icformula.estimation.cautions import shared_cautions, slip_cautions
+from icformula.estimation.cautions import placeholder_cautions, shared_cautions, slip_cautions
 from icformula.estimation.shared_fits import SharedFits, Specification, fit_shared
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.inference.options import Options
@@ -90,6 +90,7 @@ class MarkerModel:
         cautions += [
             *shared_cautions(shared, options),
             *slip_cautions(shared.slips, cohort, matrix),
+            *placeholder_cautions(cohort, map(cohort.table.column, matrix.encoding.kinds)),
         ]
         was_stated = specification.basis is not None
         choose, test = cohort.is_census and not was_stated, None

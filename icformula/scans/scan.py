@@ -26,7 +26,7 @@ from icformula.errors import (
     warn,
 )
 from icformula.estimation.analysis import conclude
-from icformula.estimation.cautions import slip_cautions
+from icformula.estimation.cautions import placeholder_cautions, slip_cautions
 from icformula.estimation.request import Missing, Request
 from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.scope import callers_scope
@@ -101,6 +101,10 @@ def scan(
         for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's adjustment of
         ``p_value`` across the markers that have one. ``failed`` and ``note`` say which markers
         have no estimate, and why. A marker whose coefficient is infinite still has its score test.
+
+    See Also
+    --------
+    Model : Fits one marker, with predictions and diagnostics.
 
     Notes
     -----
@@ -195,6 +199,7 @@ def _scan_batch(model: MarkerModel, options: Options, markers: pd.DataFrame) -> 
         own_slips = [slip for slip in result.target.slips if slip.name == PLACEHOLDER]
         notes = [
             *slip_cautions(own_slips, model.shared.cohort, result.target.matrix),
+            *placeholder_cautions(model.shared.cohort, [markers[name]]),
             *result.cautions,
         ]
         values = result.table()[:, :, list(columns.values())]

@@ -175,3 +175,9 @@ def test_a_stratum_without_cases_adds_nothing(panel):
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         result = icf.scan(formula, data, DESIGN, markers=["X", "local"])
     assert (result["p_value"][0] < 0.5).all() and (result["p_value"][1] > 0.99).all()
+
+
+def test_markers_coded_0_with_the_design_forgotten_point_to_one(panel):
+    with pytest.warns(icf.IcformulaWarning, match="4 of 4 markers come with a note"):
+        result = icf.scan("Surv_ic(L, R) ~ marker + Z", panel.fillna(0), markers=MARKERS)
+    assert all("never in a case" in note for note in result["note"].values)
