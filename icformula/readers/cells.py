@@ -5,13 +5,12 @@ from __future__ import annotations
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from icformula.errors import FileError, name_rows, quote, warn
 from icformula.readers import numerals
@@ -19,63 +18,51 @@ from icformula.readers.options import ReadOptions
 from icformula.tables import dates
 
 # Not "None", "null" or "n/a": each is a real answer on some questionnaire.
-_MISSING = frozenset(
+MISSING = frozenset(
     ["", "NA", "<NA>", "NaN", "nan", "NaT", ".", "._", *(f".{c}" for c in string.ascii_letters)]
 )
-_MOST_LEVELS = 200  # beyond this, text is notes or IDs rather than a factor
+MOST_LEVELS = 200  # beyond this, text is notes or IDs rather than a factor
 PLAIN_CODE = re.compile(r"-?\d+(\.\d+)?")
 _WHOLE = re.compile(r"[-+]?\d{1,15}")
-_IDENTIFIER = re.compile(r"0\d+|\d{16,}")
-_NUMBER_START = re.compile(r"\n(?:[^A-Za-z]|(?i:inf))")
+IDENTIFIER = re.compile(r"0\d+|\d{16,}")
 _DECORATED = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]")
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A column as its distinct values and each row's position among them, -1 where missing."""
+    """A column of tidy text, with its distinct values in the order in which they appear."""
 
     name: str
+    text: pd.Series
     values: list[str]
-    codes: NDArray[np.intp]
     row_numbers: Any
     noun: str
 
-    def spread(self, values: Any) -> pd.Series:
+    def spread(self, results: Any) -> pd.Series:
         """From a result per distinct value to one per row."""
-        return pd.Series(values).reindex(self.codes).reset_index(drop=True)
+        codes = self.text.factorize()[0]
+        return pd.Series(pd.Series(results).array.take(codes, allow_fill=True))
 
-    def text(self) -> pd.Series:
-        distinct = pd.Series(np.array([*self.values, np.nan], dtype=object))
-        return pd.Series(distinct.array.take(self.codes))
-
-    def rows_where(self, chosen: Sequence[bool]) -> NDArray[np.bool_]:
-        return np.array([*chosen, False])[self.codes]
+    def name_rows_with(self, values: list[str]) -> str:
+        return name_rows(self.text.isin(values), self.row_numbers, self.noun + "s")
 
     def locate(self, value: str) -> str:
-        row = int(np.argmax(self.codes == self.values.index(value)))
+        row = self.text.isin([value]).argmax()
         return f"'{value}' in column '{self.name}', {self.noun} {self.row_numbers[row]},"
 
 
-def gather(name: str, raw: Any, missing: frozenset[str], rows: Any, noun: str) -> Cells:
-    # Looking for repeats takes long among identifiers such as P0001, and is of no use.
-    are_names = len(set(raw[:1000])) == 1000 and not _any_number(raw[:1000])
-    codes, distinct = (np.arange(len(raw)), raw) if are_names else pd.factorize(raw, size_hint=256)
-    written = distinct.tolist()
-    tidied = list(map(str.strip if "".join(written).isascii() else numerals.tidy, written))
+def gather(name: str, text: pd.Series, missing: frozenset[str], rows: Any, noun: str) -> Cells:
+    written = [cell for cell in text.unique().tolist() if isinstance(cell, str)]
+    column, tidied = Cells(name, text, written, rows, noun), list(map(numerals.tidy, written))
     if tidied == written and missing.isdisjoint(tidied):
-        return Cells(name, tidied, codes, rows, noun)
-    present = [None if cell in missing else cell for cell in tidied]
-    merged, values = pd.factorize(np.array(present, dtype=object))
-    return Cells(name, list(values), np.append(merged, -1)[codes], rows, noun)
-
-
-def _any_number(cells: Iterable[str]) -> bool:
-    """Whether any cell starts as a number could."""
-    return bool(_NUMBER_START.search("\n" + "\n".join(cells)))
+        return column
+    present = np.array([np.nan if cell in missing else cell for cell in tidied], dtype=object)
+    values = [cell for cell in dict.fromkeys(tidied) if cell not in missing]
+    return Cells(name, column.spread(present), values, rows, noun)
 
 
 def missing_words(name: str, options: ReadOptions, is_text: bool = False) -> frozenset[str]:
-    usual = frozenset([""]) if is_text or name in options.text_columns else _MISSING
+    usual = frozenset([""]) if is_text or name in options.text_columns else MISSING
     codes = options.missing_codes(name)
     return usual | {numerals.tidy(str(code)) for code in codes} if codes else usual
 
@@ -90,7 +77,7 @@ def type_columns(
     gathered: Sequence[Cells], options: ReadOptions, expects_point: bool
 ) -> dict[str, pd.Series]:
     columns = {column.name: column for column in gathered}
-    as_text = {n for n, c in columns.items() if n in options.text_columns or _is_identifier(c)}
+    as_text = {n for n, c in columns.items() if are_identifiers(c.values)} | {*options.text_columns}
     marks = {n: numerals.fitting_marks(c.values) for n, c in columns.items() if n not in as_text}
     numeric = {name: columns[name].values for name in marks if marks[name]}
     try:
@@ -103,7 +90,7 @@ def type_columns(
     typed = {}
     for name, column in columns.items():
         if name in as_text:
-            typed[name] = column.text()
+            typed[name] = column.text
         elif mark in marks[name]:
             typed[name] = blank_codes(_as_numbers(column, mark), name, options)
         else:
@@ -111,25 +98,29 @@ def type_columns(
     return typed
 
 
-def _is_identifier(column: Cells) -> bool:
+def are_identifiers(values: Collection[str]) -> bool:
     """Digits that a number would spoil: leading zeros, or more than a float can hold."""
-    return all(map(str.isdigit, column.values)) and any(map(_IDENTIFIER.fullmatch, column.values))
+    return all(map(str.isdigit, values)) and any(map(IDENTIFIER.fullmatch, values))
+
+
+def holds_dates(values: list[str]) -> bool:
+    sample = values[:200]
+    return 2 * sum(map(dates.looks_like_date, sample)) >= len(sample)
 
 
 def _as_numbers(column: Cells, mark: str) -> pd.Series:
-    numbers = np.array([*numerals.parse_numbers(column.values, mark), np.nan])[column.codes]
-    whole = column.codes.min() >= 0 and all(map(_WHOLE.fullmatch, column.values))
-    return pd.Series(numbers.astype(np.int64) if whole else numbers)
+    numbers = column.spread(np.array(numerals.parse_numbers(column.values, mark)))
+    whole = not numbers.hasnans and all(map(_WHOLE.fullmatch, column.values))
+    return numbers.astype(np.int64) if whole else numbers
 
 
 def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
     if all(value.lower() in ("true", "false") for value in column.values):
         truth = column.spread(pd.array([v.lower() == "true" for v in column.values], "boolean"))
         return truth if truth.hasnans else truth.astype(bool)
-    sample = column.values[:200]
-    if 2 * sum(map(dates.looks_like_date, sample)) < len(sample):
+    if not holds_dates(column.values):
         check_text(column, mark)
-        return column.text()
+        return column.text
     try:
         return column.spread(dates.parse_dates(column.values, date_order))
     except dates.UnclearOrderError as doubt:
@@ -143,13 +134,13 @@ def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
             f"{column.locate(doubt.cell)} {doubt.problem}. Correct it, list it in na_values=, or "
             f"pass text_columns=[{column.name!r}] and convert it with pandas.to_datetime(format=)."
         )
-        return column.text()
+        return column.text
 
 
 def check_text(column: Cells, mark: str) -> None:
     """Warn of text that would make a wrong factor."""
     _warn_of_strays(column, mark)
-    if len(column.values) <= _MOST_LEVELS:
+    if len(column.values) <= MOST_LEVELS:
         _warn_of_lookalikes(column)
 
 
@@ -159,11 +150,9 @@ def _warn_of_lookalikes(column: Cells) -> None:
         plain = unicodedata.normalize("NFKC", value).casefold().rstrip(".")
         twin = seen.setdefault(" ".join(plain.split()), value)
         if twin != value:
-            rows = column.rows_where([other == value for other in column.values])
             warn(
-                f"'{column.name}' holds both '{twin}' and, in "
-                f"{name_rows(rows, column.row_numbers, column.noun + 's')}, '{value}'. A factor "
-                f"would count them as two levels. Spell them alike, or pass "
+                f"'{column.name}' holds both '{twin}' and, in {column.name_rows_with([value])}, "
+                f"'{value}'. A factor would count them as two levels. Spell them alike, or pass "
                 f"text_columns=[{column.name!r}] if they do differ."
             )
             return
@@ -171,20 +160,18 @@ def _warn_of_lookalikes(column: Cells) -> None:
 
 def _warn_of_strays(column: Cells, mark: str) -> None:
     """Warn if a text column is numbers but for some of its cells."""
-    if not _any_number(column.values):
+    meant = [v for v in column.values if numerals.is_number(v) or _DECORATED.fullmatch(v)]
+    if not meant:
         return
-    stray = [not numerals.NUMBER[mark].fullmatch(value) for value in column.values]
-    meant = [numerals.is_number(v) or bool(_DECORATED.fullmatch(v)) for v in column.values]
+    strays = [value for value in column.values if not numerals.NUMBER[mark].fullmatch(value)]
     # By distinct values too: an expensive covariate may be "n/a" in most rows.
-    by_value = 2 * sum(meant) >= len(meant)
-    by_row = 2 * column.rows_where(meant).sum() >= (column.codes >= 0).sum()
-    if not any(stray) or not (by_value or by_row):
-        return
-    words = [value for value, is_stray in zip(column.values, stray, strict=True) if is_stray]
-    where = name_rows(column.rows_where(stray), column.row_numbers, column.noun + "s")
-    warn(
-        f"'{column.name}' looks numeric but was kept as text, since it holds {quote(words, 3)} in "
-        f"{where}. Replace them with numbers, or pass na_values={words[:3]!r} if they mean "
-        f"missing, skip_lines= if their rows are not data, or text_columns=[{column.name!r}] if "
-        "the column is text."
-    )
+    by_value = 2 * len(meant) >= len(column.values)
+    by_row = 2 * column.text.isin(meant).sum() >= column.text.count()
+    if strays and (by_value or by_row):
+        warn(
+            f"'{column.name}' looks numeric but was kept as text, since it holds "
+            f"{quote(strays, 3)} in {column.name_rows_with(strays)}. Replace them with numbers, or "
+            f"pass na_values={strays[:3]!r} if they mean missing, skip_lines= if their rows are "
+            f"not data, or text_columns=[{column.name!r}] if the column is text. A value below a "
+            "detection limit is not missing, and treating it as missing biases the estimates."
+        )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import re
 from collections import Counter
-from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from icformula.readers.parsing import parse_table
 from icformula.readers.rows import QUOTED, Rows, find_rows, unclosed_quote
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
-_SAMPLE_LINES = 500
+_SAMPLE_LINES, _SAMPLE_BYTES = 500, 1_000_000
 
 
 def read_text(content: bytes, options: ReadOptions) -> pd.DataFrame:
@@ -47,9 +46,14 @@ def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:
 
 def _find_separator(content: bytes) -> str:
     """The separator that cuts the most lines into the same number of cells."""
-    lines = enumerate((line.decode().strip(" \n") for line in io.BytesIO(content)), 1)
-    numbered = dict(islice((pair for pair in lines if pair[1].strip()), _SAMPLE_LINES))
-    sample, last = list(numbered.values()), max(numbered, default=0)
+    sample, last, size = [], 0, 0
+    for number, raw in enumerate(io.BytesIO(content), 1):
+        if (line := raw.decode().strip(" \n")).strip():
+            sample.append(line)
+            last, size = number, size + len(line)
+        # Fewer lines are enough if they are very long.
+        if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_BYTES and len(sample) > 100):
+            break
     agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
     most = max(agreeing.values())
     if most == 0:

@@ -5,13 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from icformula.errors import ArgumentError, FileError, name_rows, quote, warn
+from icformula.readers.cells import MISSING
 from icformula.readers.numerals import is_number, tidy
 from icformula.readers.options import ReadOptions
 from icformula.readers.rows import Rows
@@ -108,15 +107,17 @@ def _check_widths(rows: Rows, header: list[str], source: str) -> int:
     return expected
 
 
-def refuse_repeated_header(
-    columns: Mapping[int, NDArray[Any]], header: list[str], rows: Rows
-) -> None:
+def refuse_repeated_header(columns: Mapping[int, pd.Series], header: list[str], rows: Rows) -> None:
     repeats = np.arange(len(rows))
-    for position, name in enumerate(header):
-        column, wanted = columns[position], name
-        if column.dtype.kind in "if":
-            wanted = pd.to_numeric(name, errors="coerce")
-        repeats = repeats[(column if position == 0 else column[repeats]) == wanted]
+    # Columns of numbers come first, since they rule out every row at once.
+    for position in sorted(columns, key=lambda position: columns[position].dtype.kind == "O"):
+        name, column = header[position], columns[position]
+        column = column.iloc[repeats] if len(repeats) < len(rows) else column
+        if column.dtype.kind == "O":
+            same = column.str.lstrip(" ") == name
+        else:
+            same = column == pd.to_numeric(name, errors="coerce")
+        repeats = repeats[same | column.isna() if name in MISSING else same]
         if not len(repeats):
             return
     lines, noun = rows.numbers[repeats].tolist(), rows.noun
@@ -136,10 +137,10 @@ def rename(header: list[str], options: ReadOptions) -> list[str]:
 
 
 def name_columns(
-    header: list[str], columns: Mapping[int, NDArray[Any]], source: str
+    header: list[str], columns: Mapping[int, pd.Series], source: str
 ) -> dict[int, str]:
     """Each column's name by position. A column with no name and no data is left out."""
-    names = {p: name for p, name in enumerate(header) if name or "".join(columns[p]).strip()}
+    names = {p: name for p, name in enumerate(header) if name or columns[p].str.cat().strip()}
     first = min(names)
     names[first] = names[first] or ROW_NAMES
     counts = Counter(names.values())
@@ -154,10 +155,10 @@ def name_columns(
     return names
 
 
-def warn_of_summary(columns: Iterable[NDArray[Any]], rows: Rows) -> None:
+def warn_of_summary(columns: Iterable[pd.Series], rows: Rows) -> None:
     number, noun = rows.numbers[-1], rows.noun
     for column in columns:
-        cell = column[-1]
+        cell = str(column.iloc[-1])
         if _SUMMARY.fullmatch(cell.strip()) and (column == cell).sum() == 1:
             warn(
                 f"The last {noun}, {number}, says '{cell.strip()}' and looks like a summary, but "

@@ -8,173 +8,114 @@ column is read again as text. So the first rows decide the speed, but never the 
 
 from __future__ import annotations
 
-import io
-import os
-import re
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from icformula.readers import cells, headers
+from icformula.readers.blocks import find_columns, parse_columns
 from icformula.readers.numerals import fitting_marks, is_number, tidy
 from icformula.readers.options import ReadOptions
-from icformula.readers.rows import Rows, find_cell_ends
-
-# Before version 3.1, pandas rounds correctly only when it is asked to.
-_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
-_ROUNDING = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-_MOST_THREADS = 4
+from icformula.readers.rows import Rows
+from icformula.readers.screens import screen
+from icformula.tables.columns import ROW_NAMES
 
 
 def parse_table(rows: Rows, options: ReadOptions, expects_point: bool) -> pd.DataFrame:
     rows, header, source = headers.find_header(rows, options)
     names = headers.rename(header, options)
+    if not names[0] and any(row[0].strip() for row in rows.sample):
+        names[0] = ROW_NAMES
     columns, evidence = _read_columns(rows, names, options, expects_point)
     headers.refuse_repeated_header(columns, header, rows)
     kept = headers.name_columns(names, columns, source)
-    text = {name: columns[p] for p, name in kept.items() if columns[p].dtype == object}
+    table = {name: columns[position] for position, name in kept.items()}
+    text = {name: column for name, column in table.items() if column.dtype.kind == "O"}
     headers.warn_of_summary(text.values(), rows)
-    options.check_columns(list(kept.values()))
-    examined = [
-        cells.gather(name, raw, cells.missing_words(name, options), rows.numbers, rows.noun)
-        for name, raw in (evidence | text).items()
-    ]
-    typed = cells.type_columns(examined, options, expects_point)
-    return pd.DataFrame(
-        {
-            name: typed[name] if name in text else cells.blank_codes(columns[p], name, options)
-            for p, name in kept.items()
-        },
-        copy=len(kept) > 100,  # pandas warns of more columns than this in separate arrays
-    )
+    options.check_columns(list(table))
+    typed = _type_text(evidence | text, rows, options, expects_point)
+    for name, column in table.items():
+        table[name] = typed[name] if name in text else cells.blank_codes(column, name, options)
+    # pandas warns of over 100 columns of numbers in separate arrays, and a copy joins them.
+    return pd.DataFrame(table, copy=len(table) > 100)
+
+
+def _type_text(
+    text: dict[str, pd.Series], rows: Rows, options: ReadOptions, expects_point: bool
+) -> dict[str, pd.Series]:
+    typed, examined = {}, []
+    for name, column in text.items():
+        missing = cells.missing_words(name, options)
+        screened = screen(column, missing, options.date_order)
+        if screened is None:
+            examined.append(cells.gather(name, column, missing, rows.numbers, rows.noun))
+        else:
+            typed[name] = column if name in options.text_columns else screened
+    return typed | cells.type_columns(examined, options, expects_point)
 
 
 def _read_columns(
     rows: Rows, names: list[str], options: ReadOptions, expects_point: bool
-) -> tuple[dict[int, NDArray[Any]], dict[str, NDArray[Any]]]:
+) -> tuple[dict[int, pd.Series], dict[str, pd.Series]]:
     """Each column as numbers or as text, and the first cells of one that shows the decimal mark."""
-    first_cells = np.array(rows.sample, dtype=object).T
-    marks, na_words = {}, {}
-    for position, name in enumerate(names):
-        seen, missing = set(map(tidy, first_cells[position])), cells.missing_words(name, options)
-        marks[position] = fitting_marks(seen - missing)
-        if marks[position] and _may_be_parsed(name, options):
-            na_words[position] = [w for w in (seen | {"", "NA"}) & missing if not is_number(w)]
+    first_cells = list(zip(*rows.sample, strict=True))
+    spellings = {cell: tidy(cell) for cell in {"", "NA"}.union(*first_cells)}
+    missing = [cells.missing_words(name, options, is_text=not name) for name in names]
+    words = {each: _na_words(spellings, each) for each in set(missing)}
+    seen = [{spellings[cell] for cell in first_cells[p]} - m for p, m in enumerate(missing)]
+    marks = {position: fitting_marks(values) for position, values in enumerate(seen)}
+    numeric = {p for p in marks if marks[p] and _may_be_parsed(names[p], seen[p], options)}
     mark = options.decimal or next((fit for fit in marks.values() if len(fit) == 1), ".")
-    columns = _parse(rows, range(len(names)), na_words, mark)
-    # Some versions of pandas accept a point even when they are told to expect a comma.
-    for position in _find_columns(rows, "." if mark == "," else "") & na_words.keys():
-        columns.pop(position, None)
-    columns |= _parse(rows, marks.keys() - columns.keys())
-    numeric = {position for position in na_words if columns[position].dtype != object}
+    columns = parse_columns(rows, {p: words[m] for p, m in enumerate(missing)}, numeric, mark)
+
+    def read_as_text(positions: set[int]) -> None:
+        columns.update(parse_columns(rows, {p: words[missing[p]] for p in positions}))
+        numeric.difference_update(positions)
+
+    doubtful = {position for position in numeric if not _are_plain_numbers(columns[position])}
+    if mark == ",":  # Some versions of pandas accept a point even then.
+        doubtful |= numeric & find_columns(rows, ".")
+    elif digits_only := {p for p in numeric if all(map(str.isdigit, seen[p]))}:
+        doubtful |= digits_only & find_columns(rows)
+    read_as_text(doubtful)
     if proofs := [position for position in numeric if marks[position] == mark]:
-        return columns, {names[min(proofs)]: first_cells[min(proofs)]}
+        return columns, {names[min(proofs)]: pd.Series(first_cells[min(proofs)])}
+    # Only a column of numbers that pandas could not read can speak for a decimal comma.
+    unread = [p for p in marks.keys() - numeric if marks[p]]
     settled = options.decimal or (
         expects_point
         and mark == "."
-        and not any(_shows_comma(columns[p], names[p], options) for p in marks.keys() - numeric)
+        and not any(_shows_comma(columns[p], missing[p]) for p in unread)
     )
-    return columns | _parse(rows, [] if settled else numeric & _find_columns(rows, mark)), {}
+    if numeric and not settled:
+        read_as_text(numeric & find_columns(rows, mark))
+    return columns, {}
 
 
-def _may_be_parsed(name: str, options: ReadOptions) -> bool:
-    """Whether the options allow it. A missing code such as 9,9 or Inf is found by its spelling."""
+def _na_words(spellings: dict[str, str], missing: frozenset[str]) -> set[str]:
+    """The missing cells that pandas may look for. It would match a number by its value."""
+    return {
+        cell
+        for cell, word in spellings.items()
+        if word in missing and not is_number(word.replace("_", ""))
+    }
+
+
+def _may_be_parsed(name: str, seen: set[str], options: ReadOptions) -> bool:
+    if not name or name in options.text_columns or cells.are_identifiers(seen):
+        return False
+    # A missing code such as 9,9 or Inf is found by its spelling.
     codes = [str(code) for code in options.missing_codes(name)]
-    spelt = any(is_number(tidy(code)) and not cells.PLAIN_CODE.fullmatch(code) for code in codes)
-    return bool(name) and name not in options.text_columns and not spelt
+    return not any(is_number(tidy(code)) and not cells.PLAIN_CODE.fullmatch(code) for code in codes)
 
 
-def _shows_comma(column: NDArray[Any], name: str, options: ReadOptions) -> bool:
-    return "," in "".join(column) and "," in fitting_marks(
-        set(map(tidy, column)) - cells.missing_words(name, options)
-    )
+def _are_plain_numbers(column: pd.Series) -> bool:
+    """Numbers with 16 digits or more may be identifiers."""
+    if column.dtype.kind not in "if":
+        return False
+    ends = (extreme.reduce(column.to_numpy()) for extreme in (np.fmin, np.fmax))
+    return not any(1e15 <= abs(float(end)) < np.inf for end in ends)
 
 
-def _parse(
-    rows: Rows,
-    positions: Collection[int],
-    na_words: Mapping[int, list[str]] | None = None,
-    mark: str = ".",
-) -> dict[int, NDArray[Any]]:
-    """These columns as text, or as numbers if they have `na_words`.
-
-    A column that should be numbers is left out of the result if it is not plainly so.
-    """
-    na_words = na_words or {}
-    numbers = np.empty((len(na_words), len(rows)))
-    columns = {p: np.empty(len(rows), dtype=object) for p in positions if p not in na_words}
-
-    def parse(span: slice) -> pd.DataFrame:
-        text = rows[span].text()
-        return pd.read_csv(
-            io.BytesIO(text),
-            sep=rows.sep,
-            decimal=mark,
-            lineterminator="\n",
-            header=None,
-            usecols=sorted(positions) if len(positions) < rows.widths[0] else None,
-            dtype=dict.fromkeys(columns, np.dtype(object)) or None,
-            na_values=na_words,
-            keep_default_na=False,
-            skipinitialspace=b" " in text,
-            skip_blank_lines=False,
-            low_memory=False,
-            **_ROUNDING,
-        )
-
-    def store(span: slice, block: pd.DataFrame) -> list[str]:
-        assert block.shape == (len(rows[span]), len(positions))
-        for position, column in columns.items():
-            column[span] = block.pop(position).to_numpy()
-        kinds = [dtype.kind for dtype in block.dtypes]
-        parsed = np.isin(kinds, ["i", "f"])
-        numbers[parsed, span] = (block if parsed.all() else block.loc[:, parsed]).to_numpy(float).T
-        return kinds
-
-    # pandas has a fixed cost for each column of a block, so a wide table needs larger blocks.
-    spans = rows.spans(1 << 21, least_rows=2500) if positions else []
-    stored = [
-        store(span, block) for block, span in zip(_in_threads(parse, spans), spans, strict=True)
-    ]
-    kinds = [set(column) for column in zip(*stored, strict=True)]
-    for position, values, kind in zip(na_words, numbers, kinds, strict=True):
-        # Numbers with 16 digits or more may be identifiers.
-        if kind <= {"i", "f"} and not any(
-            1e15 <= abs(end.reduce(values)) < np.inf for end in (np.fmin, np.fmax)
-        ):
-            columns[position] = values if "f" in kind else values.astype(np.int64)
-    return columns
-
-
-def _in_threads(parse: Callable[[slice], Any], spans: list[slice]) -> Iterator[pd.DataFrame]:
-    if len(spans) < 2:
-        yield from map(parse, spans)
-        return
-    # We add no filter. pandas does for a moment, and its calls in the pool could leave one behind.
-    threads = min(_MOST_THREADS, os.cpu_count() or 1)
-    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(parse, spans)
-
-
-def _find_columns(rows: Rows, mark: str) -> set[int]:
-    """The columns that may hold a leading zero, or `mark` beside a digit."""
-    positions = set()
-    for span in rows.spans(1 << 18):
-        text = rows[span].text()
-        data = np.frombuffer(text, np.uint8)
-        here, is_digit = data[:-1], data - ord("0") < 10
-        found = (here == ord("0")) & is_digit[1:]
-        # Line feeds, spaces and the quotation mark have the lowest codes.
-        found[1:] &= (data[:-2] == ord(rows.sep)) | (data[:-2] <= ord('"'))
-        if mark:
-            found |= (here == ord(mark)) & (is_digit[1:] | np.append(False, is_digit[:-2]))
-        if found.any():
-            cell_ends = np.flatnonzero(find_cell_ends(text, rows.sep))
-            cell_numbers = np.searchsorted(cell_ends, np.flatnonzero(found))
-            positions.update(np.unique(cell_numbers % rows.widths[0]).tolist())
-    return positions
+def _shows_comma(column: pd.Series, missing: frozenset[str]) -> bool:
+    with_comma = column.str.contains(",", regex=False, na=False).any()
+    return with_comma and "," in fitting_marks(set(map(tidy, column.dropna().unique())) - missing)

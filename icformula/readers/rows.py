@@ -54,16 +54,23 @@ class Rows:
         count = max(20, 50_000 // int(widths.max()), 5 * titles)
         return [self.cells(row) for row in range(min(len(self), 500, count))]
 
-    def spans(self, size: int, least_rows: int = 1) -> list[slice]:
+    def blocks(self, size: int, least_rows: int = 1) -> list[Rows]:
         """Consecutive parts, each of about `size` bytes."""
         step = max(least_rows, size * len(self) // len(self.content))
-        return [slice(first, first + step) for first in range(0, len(self), step)]
+        return [self[first : first + step] for first in range(0, len(self), step)]
 
-    def text(self) -> bytes:
+    def text(self, prefix: bytes) -> bytes:
         """The bytes of these rows, without whatever lies between them."""
         gaps = np.flatnonzero(self.starts[1:] != self.ends[:-1])
         spans = zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True)
-        return b"".join(self.content[start:end] for start, end in spans)
+        return b"".join([prefix, *(memoryview(self.content)[start:end] for start, end in spans)])
+
+    def has_space_before_quote(self) -> bool:
+        start, end = self.starts[0], self.ends[-1]
+        if self.content.find(b'"', start, end) < 0:
+            return False
+        data = np.frombuffer(self.content, np.uint8)[start:end]
+        return bool(((data[:-1] == ord(" ")) & (data[1:] == _QUOTE)).any())
 
     def without_blanks(self) -> Rows:
         # A letter or a digit near its start shows that a row is not blank.
@@ -87,7 +94,7 @@ def find_rows(content: bytes, sep: str, noun: str) -> Rows:
         closing = np.flatnonzero(cell_ends[breaks])  # the line breaks that end a row
         if len(closing):
             ends = breaks[closing] + 1
-            widths = np.diff(_count_before(cell_ends, ends), prepend=0).astype(np.int32)
+            widths = np.diff(count_before(cell_ends, ends), prepend=0).astype(np.int32)
             numbers = (lines + np.append(1, closing[:-1] + 2)).astype(np.int32)
             parts.append((start + ends, widths, numbers))
             start, lines, size = start + ends[-1], lines + closing[-1] + 1, _WINDOW
@@ -101,12 +108,27 @@ def find_rows(content: bytes, sep: str, noun: str) -> Rows:
     return Rows(content, sep, noun, edges[:-1], edges[1:], widths, numbers)
 
 
-def _count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
-    """How many bytes are marked before each position. Counting 64 at a time is much quicker."""
+def count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How many bytes are marked before each position."""
+    words, at = _as_bits(marked), positions >> 6
+    through = np.cumsum(np.bitwise_count(words), dtype=np.intp)[at]
+    return through - np.bitwise_count(words[at] >> (positions & 63).astype(np.uint64))
+
+
+def _odd_so_far(marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The same as `np.cumsum(marked) % 2 == 1`."""
+    words = _as_bits(marked)
+    for shift in (1, 2, 4, 8, 16, 32):
+        words = words ^ (words << np.uint64(shift))
+    starts_odd = np.append(False, np.logical_xor.accumulate(words[:-1] >> 63 == 1))
+    words = np.where(starts_odd, ~words, words).astype("<u8")
+    return np.unpackbits(words.view(np.uint8), count=len(marked), bitorder="little").view(bool)
+
+
+def _as_bits(marked: NDArray[np.bool_]) -> NDArray[np.uint64]:
+    """64 marks in each number, since NumPy counts them many times faster so."""
     bits = np.packbits(marked, bitorder="little").tobytes()
-    words = np.frombuffer(bits + bytes(8 - len(bits) % 8 + 8), "<u8")
-    through = np.cumsum(np.bitwise_count(words), dtype=np.intp)[positions // 64]
-    return through - np.bitwise_count(words[positions // 64] >> (positions % 64).astype(np.uint64))
+    return np.frombuffer(bits + bytes(16 - len(bits) % 8), "<u8")
 
 
 def find_cell_ends(text: bytes, sep: str) -> NDArray[np.bool_]:
@@ -115,14 +137,14 @@ def find_cell_ends(text: bytes, sep: str) -> NDArray[np.bool_]:
     ends = (data == ord(sep)) | (data == _NEWLINE)
     if b'"' not in text:
         return ends
-    edges = np.flatnonzero(data == _QUOTE)
-    before = edges[::2][edges[::2] > 0] - 1
-    if not (ends[before] | (data[before] == _QUOTE)).all():
+    quotes = data == _QUOTE
+    inside = _odd_so_far(quotes)
+    if ((quotes & inside)[1:] & ~(ends | quotes)[:-1]).any():
         # A mark in the middle of a cell, as in 5'10", opens nothing.
-        cell = re.compile(rf"(?<![^{re.escape(sep)}\n]) *+{QUOTED}".encode())
-        edges = np.array([at for match in cell.finditer(text) for at in match.span()], dtype=int)
-    lengths = np.diff(edges, prepend=0, append=len(data))
-    return ends & np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
+        inside[:] = False
+        for cell in re.finditer(rf"(?<![^{re.escape(sep)}\n]) *+{QUOTED}".encode(), text):
+            inside[cell.start() : cell.end()] = True
+    return ends & ~inside
 
 
 def unclosed_quote(line: int) -> FileError:

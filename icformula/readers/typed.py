@@ -85,8 +85,8 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
         column = column.cat.remove_categories(levels[levels.isin([*codes, *map(str, codes), ""])])
         if name not in options.text_columns:
             spelt = [str(level) for level in column.cat.categories]
-            positions = column.cat.codes.to_numpy(dtype=np.intp)
-            cells.check_text(cells.Cells(name, spelt, positions, rows, "row"), ".")
+            text = pd.Series(spelt, dtype=object).reindex(column.cat.codes)
+            cells.check_text(cells.Cells(name, text, spelt, rows, "row"), ".")
         return column
     kind = types.infer_dtype(column, skipna=True)
     if kind == "string":
@@ -108,7 +108,7 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
 
 
 def _tidy_text(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
-    raw, rows = column.to_numpy(dtype=object, na_value=""), range(1, len(column) + 1)
+    raw, rows = pd.Series(column.to_numpy(dtype=object, na_value="")), range(1, len(column) + 1)
     missing = cells.missing_words(name, options, is_text=True)
     text = cells.gather(name, raw, missing, rows, "row")
     if name not in options.text_columns:
@@ -117,4 +117,4 @@ def _tidy_text(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
         if cured and numerals.fitting_marks(text.values):
             return cells.type_columns([text], options, expects_point=True)[name]
         cells.check_text(text, options.decimal or ".")
-    return text.text()
+    return text.text

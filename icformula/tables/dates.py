@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
+
+import pandas as pd
 
 _MONTH_NAMES = [
     *["january", "february", "march", "april", "may", "june", "july", "august", "september"],
@@ -28,6 +31,14 @@ _FORMS = [
         rf"{_MONTH}\.? (?P<day>\d\d?),? {_YEAR}",
     )
 ]
+# The commonest forms, and their formats in pandas, which reads them much faster.
+_COMMON_FORMS = {
+    r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}(?:[T ](?:[01][0-9]|2[0-3])(?::[0-5][0-9]){1,2})?": "ISO8601",
+    r"[0-9]{1,2}/[0-9]{1,2}/[12][0-9]{3}": "{first}/{middle}/%Y",
+    r"[0-9]{1,2}\.[0-9]{1,2}\.[12][0-9]{3}": "{first}.{middle}.%Y",
+    r"[0-9]{1,2}-[0-9]{1,2}-[12][0-9]{3}": "{first}-{middle}-%Y",
+}
+_ORDERS = {"dmy": {"first": "%d", "middle": "%m"}, "mdy": {"first": "%m", "middle": "%d"}}
 
 
 class UnreadableDatesError(ValueError):
@@ -53,8 +64,22 @@ def looks_like_date(cell: str) -> bool:
     return _parts(cell) is not None
 
 
-def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
+def parse_common_dates(cells: pd.Series, order: str | None) -> pd.Series | None:
+    """The dates, if all are in one common form and can be read in only one way."""
+    for form, layout in _COMMON_FORMS.items():
+        if all(part.str.fullmatch(form, na=True).all() for part in (cells.iloc[:10], cells)):
+            readings = []
+            for way in {layout.format(**_ORDERS[way]) for way in ([order] if order else _ORDERS)}:
+                with suppress(ValueError):
+                    readings.append(pd.to_datetime(cells, format=way, cache=False))
+            return readings[0] if len(readings) == 1 else None
+    return None
+
+
+def parse_dates(cells: Sequence[str], order: str | None) -> pd.Series:
     """The moment that each cell names. Those with a time zone are given in UTC."""
+    if (common := parse_common_dates(pd.Series(cells), order)) is not None:
+        return common
     parts = []
     for cell in cells:
         part = _parts(cell)
@@ -76,7 +101,7 @@ def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
     for cell, one, other in zip(cells, whole[0], whole[-1], strict=True):
         if one != other:
             raise UnclearOrderError(cell, f"could be {one:%Y-%m-%d} or {other:%Y-%m-%d}")
-    return whole[0]
+    return pd.Series(whole[0])
 
 
 def _moment(part: dict[str, str], order: str) -> datetime | None:
