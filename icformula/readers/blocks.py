@@ -2,23 +2,36 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icformula.readers.rows import Rows, count_before, find_cell_ends
+from icformula.readers.rows import WINDOW, Rows, count_before, find_cell_ends
 
 # Before version 3.1, pandas rounds correctly only when it is asked to.
 _PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
 _ROUNDING = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _MOST_THREADS = 4
+
+
+class _Stream:
+    """A file for pandas to read, so that a block is never copied as a whole."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self.pieces = pieces
+
+    def read(self, size: int = -1) -> bytes:
+        return next(self.pieces, b"")
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self.pieces
 
 
 def parse_columns(
@@ -35,9 +48,8 @@ def parse_columns(
         na_values = na_values[min(na_words)]  # quicker, if there are thousands of columns
 
     def parse(block: Rows) -> pd.DataFrame:
-        text = block.text(first_row.encode())
         table = pd.read_csv(
-            io.BytesIO(text),
+            _Stream(chain([first_row.encode()], block.pieces())),
             sep=rows.sep,
             decimal=mark,
             lineterminator="\n",
@@ -45,7 +57,7 @@ def parse_columns(
             usecols=sorted(na_words) if len(na_words) < width else None,
             na_values=na_values,
             keep_default_na=False,
-            skipinitialspace=block.has_space_before_quote(),
+            skipinitialspace=_has_space_before_quote(block),
             skip_blank_lines=False,
             low_memory=False,
             **_ROUNDING,
@@ -54,15 +66,26 @@ def parse_columns(
         return table.iloc[1:]
 
     # pandas has a fixed cost for each column of a block, so a wide table needs larger blocks.
-    tables = _in_threads(parse, rows.blocks(1 << 21, least_rows=2500))
+    tables = _in_threads(parse, rows.blocks(max(2500, 1_000_000 // int(width))))
     return dict(pd.concat(tables, ignore_index=True).items())
+
+
+def _has_space_before_quote(rows: Rows) -> bool:
+    """Only then must pandas skip spaces, which slows it down."""
+    data = np.frombuffer(rows.content, np.uint8)
+    for start in range(rows.starts[0], rows.ends[-1], WINDOW):
+        if rows.content.find(b'"', start, start + WINDOW + 1) >= 0:
+            window = data[start : start + WINDOW + 1]
+            if ((window[:-1] == ord(" ")) & (window[1:] == ord('"'))).any():
+                return True
+    return False
 
 
 def find_columns(rows: Rows, mark: str = "") -> set[int]:
     """The columns that may hold a leading zero, or `mark` beside a digit."""
 
     def find(block: Rows) -> list[int]:
-        text = block.text(b"\n")
+        text = b"".join([b"\n", *block.pieces()])
         data = np.frombuffer(text, np.uint8)
         is_digit = data - ord("0") < 10
         before, here = data[:-2], data[1:-1]
@@ -76,7 +99,8 @@ def find_columns(rows: Rows, mark: str = "") -> set[int]:
         cell_numbers = count_before(find_cell_ends(text[1:], rows.sep), np.flatnonzero(found))
         return np.flatnonzero(np.bincount(cell_numbers % rows.widths[0])).tolist()
 
-    return set().union(*_in_threads(find, rows.blocks(1 << 19)))
+    height = max(1, WINDOW * len(rows) // len(rows.content))
+    return set().union(*_in_threads(find, rows.blocks(height)))
 
 
 def _in_threads(work: Callable[[Rows], Any], blocks: list[Rows]) -> list[Any]:

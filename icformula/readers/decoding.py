@@ -6,9 +6,11 @@ import codecs
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError, warn
+from icformula.readers.rows import WINDOW
 
 # UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -48,8 +50,17 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
             content = content.replace(unwanted, b"")
     content = content.rstrip(b"\x1a")
     if b"\r" in content:
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = _with_line_feeds(content)
     return content if content.endswith(b"\n") else content + b"\n"
+
+
+def _with_line_feeds(content: bytes) -> bytes:
+    data = np.frombuffer(content, np.uint8)
+    for start in range(0, len(data), WINDOW):
+        window = data[start : start + WINDOW + 1]
+        if ((window[:-1] == ord("\r")) & (window[1:] != ord("\n"))).any():
+            return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.replace(b"\r", b"")  # three times faster
 
 
 def _marked_encoding(content: bytes) -> str | None:

@@ -51,7 +51,7 @@ def _has_row_names(rows: Rows) -> bool:
         any(row[-1].strip() for row in below)
         and len({row[0] for row in below if row[0].isdigit()}) == len(below)
         and bool((rows.widths[1:] == rows.widths[0] + 1).all())
-        and bool((np.frombuffer(rows.content, np.uint8)[rows.starts] == ord('"')).all())
+        and bool((rows.first_bytes == ord('"')).all())
     )
 
 
@@ -87,7 +87,7 @@ def _refuse_data_as_header(header: list[str], number: int, noun: str) -> None:
 def _check_widths(rows: Rows, header: list[str], source: str) -> int:
     widths, numbers, noun = rows.widths, rows.numbers, rows.noun
     named = max(_filled(header), default=0) + 1
-    usual = int(np.bincount(widths).argmax())
+    usual = int(widths[0] if np.ptp(widths) == 0 else np.bincount(widths).argmax())
     # Separators may trail, but alike on every row: one more on a single row is a shifted cell.
     trailing = usual >= named and not any(
         "".join(row[len(header) :]).strip() for row in rows.sample
@@ -108,17 +108,16 @@ def _check_widths(rows: Rows, header: list[str], source: str) -> int:
 
 
 def refuse_repeated_header(columns: Mapping[int, pd.Series], header: list[str], rows: Rows) -> None:
-    repeats = np.arange(len(rows))
-    # Columns of numbers come first, since they rule out every row at once.
+    repeats = np.ones(len(rows), dtype=bool)
+    # Columns of numbers come first, since they soon rule out every row.
     for position in sorted(columns, key=lambda position: columns[position].dtype.kind == "O"):
         name, column = header[position], columns[position]
-        column = column.iloc[repeats] if len(repeats) < len(rows) else column
         if column.dtype.kind == "O":
             same = column.str.lstrip(" ") == name
         else:
             same = column == pd.to_numeric(name, errors="coerce")
-        repeats = repeats[same | column.isna() if name in MISSING else same]
-        if not len(repeats):
+        repeats &= (same | column.isna() if name in MISSING else same).to_numpy()
+        if not repeats.any():
             return
     lines, noun = rows.numbers[repeats].tolist(), rows.noun
     raise FileError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +13,8 @@ from numpy.typing import NDArray
 from icformula.errors import FileError
 
 QUOTED = r'"[^"]*+(?:""[^"]*+)*+"?'
-_WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
+WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
 _NEWLINE, _QUOTE = b'\n"'
-_IS_ALPHANUMERIC = np.array([bytes([byte]).isalnum() for byte in range(256)])
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,13 @@ class Rows:
     ends: NDArray[np.intp]
     widths: NDArray[np.int32]
     numbers: NDArray[np.int32]
+    first_bytes: NDArray[np.uint8]
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, chosen: slice | NDArray[np.bool_]) -> Rows:
-        fields = ["starts", "ends", "widths", "numbers"]
+        fields = ["starts", "ends", "widths", "numbers", "first_bytes"]
         return replace(self, **{name: getattr(self, name)[chosen] for name in fields})
 
     def line(self, row: int) -> str:
@@ -54,31 +55,24 @@ class Rows:
         count = max(20, 50_000 // int(widths.max()), 5 * titles)
         return [self.cells(row) for row in range(min(len(self), 500, count))]
 
-    def blocks(self, size: int, least_rows: int = 1) -> list[Rows]:
-        """Consecutive parts, each of about `size` bytes."""
-        step = max(least_rows, size * len(self) // len(self.content))
-        return [self[first : first + step] for first in range(0, len(self), step)]
+    def blocks(self, height: int) -> list[Rows]:
+        return [self[first : first + height] for first in range(0, len(self), height)]
 
-    def text(self, prefix: bytes) -> bytes:
-        """The bytes of these rows, without whatever lies between them."""
+    def pieces(self) -> Iterator[bytes]:
+        """The bytes of these rows in small pieces, without whatever lies between the rows."""
         gaps = np.flatnonzero(self.starts[1:] != self.ends[:-1])
-        spans = zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True)
-        return b"".join([prefix, *(memoryview(self.content)[start:end] for start, end in spans)])
-
-    def has_space_before_quote(self) -> bool:
-        start, end = self.starts[0], self.ends[-1]
-        if self.content.find(b'"', start, end) < 0:
-            return False
-        data = np.frombuffer(self.content, np.uint8)[start:end]
-        return bool(((data[:-1] == ord(" ")) & (data[1:] == _QUOTE)).any())
+        for start, end in zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True):
+            for at in range(start, end, WINDOW):
+                yield self.content[at : min(at + WINDOW, end)]
 
     def without_blanks(self) -> Rows:
-        # A letter or a digit near its start shows that a row is not blank.
-        data = np.frombuffer(self.content, np.uint8)
-        doubtful = np.flatnonzero(~_IS_ALPHANUMERIC[data[self.starts]])
+        # A visible character near its start shows that a row is not blank.
+        data, byte = np.frombuffer(self.content, np.uint8), np.arange(256)
+        is_unclear = (byte <= _QUOTE) | (byte > ord("~")) | (byte == ord(self.sep))
+        doubtful = np.flatnonzero(is_unclear.take(self.first_bytes))
         for offset in range(1, 12):
             at = np.minimum(self.starts[doubtful] + offset, self.ends[doubtful] - 1)
-            doubtful = doubtful[~_IS_ALPHANUMERIC[data[at]]]
+            doubtful = doubtful[is_unclear.take(data.take(at))]
         kept = np.ones(len(self), dtype=bool)
         kept[doubtful] = [bool("".join(self.cells(row)).strip()) for row in doubtful.tolist()]
         return self if kept.all() else self[kept]
@@ -86,33 +80,32 @@ class Rows:
 
 def find_rows(content: bytes, sep: str, noun: str) -> Rows:
     """Every row of text that ends in a line feed, numbered by the line on which it starts."""
-    parts, start, lines, size = [], 0, 0, _WINDOW
+    parts, start, lines, size = [], 0, 0, WINDOW
     while start < len(content):
         window = content[start : start + size]
         data = np.frombuffer(window, np.uint8)
         breaks, cell_ends = np.flatnonzero(data == _NEWLINE), find_cell_ends(window, sep)
-        closing = np.flatnonzero(cell_ends[breaks])  # the line breaks that end a row
+        closing = np.flatnonzero(cell_ends.take(breaks))  # the line breaks that end a row
         if len(closing):
-            ends = breaks[closing] + 1
-            widths = np.diff(count_before(cell_ends, ends), prepend=0).astype(np.int32)
-            numbers = (lines + np.append(1, closing[:-1] + 2)).astype(np.int32)
-            parts.append((start + ends, widths, numbers))
-            start, lines, size = start + ends[-1], lines + closing[-1] + 1, _WINDOW
+            edges = np.append(0, breaks.take(closing) + 1)
+            widths = np.diff(count_before(cell_ends, edges)).astype(np.int32)
+            numbers = np.append(1, closing[:-1] + 2).astype(np.int32) + lines
+            parts.append((start + edges[1:], widths, numbers, data.take(edges[:-1])))
+            start, lines, size = start + edges[-1], lines + int(closing[-1]) + 1, WINDOW
         elif start + size < len(content):
             size *= 4
         else:
             raise unclosed_quote(lines + 1)
-    all_ends, all_widths, all_numbers = zip(*parts, strict=True)
-    edges = np.concatenate([[0], *all_ends])
-    widths, numbers = np.concatenate(all_widths), np.concatenate(all_numbers)
-    return Rows(content, sep, noun, edges[:-1], edges[1:], widths, numbers)
+    ends, *others = zip(*parts, strict=True)
+    edges = np.concatenate([[0], *ends])
+    return Rows(content, sep, noun, edges[:-1], edges[1:], *map(np.concatenate, others))
 
 
 def count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
     """How many bytes are marked before each position."""
     words, at = _as_bits(marked), positions >> 6
-    through = np.cumsum(np.bitwise_count(words), dtype=np.intp)[at]
-    return through - np.bitwise_count(words[at] >> (positions & 63).astype(np.uint64))
+    through = np.cumsum(np.bitwise_count(words), dtype=np.intp).take(at)
+    return through - np.bitwise_count(words.take(at) >> (positions & 63).astype(np.uint64))
 
 
 def _odd_so_far(marked: NDArray[np.bool_]) -> NDArray[np.bool_]:

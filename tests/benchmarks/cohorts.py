@@ -57,6 +57,12 @@ def long_table(n=1_000_000):
     )
 
 
+def write_text_ids(path):
+    table = long_table()
+    ids = np.random.default_rng(4).permutation(len(table))
+    table.assign(id=[f"P{number:07}" for number in ids]).to_csv(path, index=False)
+
+
 def write_wide_table(path, n=5000):
     values = np.random.default_rng(3).standard_normal((n, n))
     header = ",".join(f"protein{k}" for k in range(n))
@@ -65,5 +71,6 @@ def write_wide_table(path, n=5000):
 
 TEXT_FILES = {
     "1,000,000 by 10": lambda path: long_table().to_csv(path, index=False),
+    "1,000,000 by 10, text IDs": write_text_ids,
     "5,000 by 5,000": write_wide_table,
 }
