@@ -103,6 +103,10 @@ def are_identifiers(values: Collection[str]) -> bool:
     return all(map(str.isdigit, values)) and any(map(IDENTIFIER.fullmatch, values))
 
 
+def are_booleans(values: Collection[str]) -> bool:
+    return all(value.lower() in ("true", "false") for value in values)
+
+
 def holds_dates(values: list[str]) -> bool:
     sample = values[:200]
     return 2 * sum(map(dates.looks_like_date, sample)) >= len(sample)
@@ -115,7 +119,7 @@ def _as_numbers(column: Cells, mark: str) -> pd.Series:
 
 
 def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
-    if all(value.lower() in ("true", "false") for value in column.values):
+    if are_booleans(column.values):
         truth = column.spread(pd.array([v.lower() == "true" for v in column.values], "boolean"))
         return truth if truth.hasnans else truth.astype(bool)
     if not holds_dates(column.values):

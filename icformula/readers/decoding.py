@@ -6,11 +6,9 @@ import codecs
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError, warn
-from icformula.readers.rows import WINDOW
 
 # UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -28,7 +26,7 @@ _STRICT_STANDARDS = {"gb18030": "gb2312", "cp949": "euc_kr"}
 
 
 def as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """The text of a file in UTF-8, with every line ending in a line feed."""
+    """The text of a file in UTF-8."""
     encoding = _marked_encoding(content) or encoding or _unmarked_utf16(content)
     if encoding == "utf-8-sig":
         content, encoding = content.removeprefix(codecs.BOM_UTF8), "utf-8"
@@ -48,19 +46,7 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
     for unwanted in (b"\0", codecs.BOM_UTF8):
         if unwanted[:1] in content:
             content = content.replace(unwanted, b"")
-    content = content.rstrip(b"\x1a")
-    if b"\r" in content:
-        content = _with_line_feeds(content)
-    return content if content.endswith(b"\n") else content + b"\n"
-
-
-def _with_line_feeds(content: bytes) -> bytes:
-    data = np.frombuffer(content, np.uint8)
-    for start in range(0, len(data), WINDOW):
-        window = data[start : start + WINDOW + 1]
-        if ((window[:-1] == ord("\r")) & (window[1:] != ord("\n"))).any():
-            return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content.replace(b"\r", b"")  # three times faster
+    return content.rstrip(b"\x1a")
 
 
 def _marked_encoding(content: bytes) -> str | None:

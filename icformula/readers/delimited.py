@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError, quote, warn
+from icformula.readers.columns import parse_table
 from icformula.readers.decoding import as_utf8
+from icformula.readers.formats import PlainFile
 from icformula.readers.options import ReadOptions
-from icformula.readers.parsing import parse_table
-from icformula.readers.rows import QUOTED, Rows, find_rows, unclosed_quote
+from icformula.readers.rows import QUOTED, WINDOW, Rows, find_rows, unclosed_quote
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SAMPLE_LINES, _SAMPLE_BYTES = 500, 1_000_000
+_LARGE = 1_000_000  # bytes. pandas gains nothing from opening a smaller file itself.
 
 
-def read_text(content: bytes, options: ReadOptions) -> pd.DataFrame:
-    content = _empty_lines(as_utf8(content, options.encoding), options.skip_lines)
+def read_text(stored: bytes, file: PlainFile | None, options: ReadOptions) -> pd.DataFrame:
+    content = as_utf8(stored, options.encoding)
+    # pandas can open the file itself if at most its byte-order mark and line ends differ.
+    has_mark = stored.startswith(codecs.BOM_UTF8)
+    is_verbatim = content is stored or (has_mark and len(stored) == len(content) + 3)
+    if b"\r" in content and _has_lone_return(content):
+        content, is_verbatim = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), False
+    content = content.replace(b"\r", b"") if b"\r" in content else content
+    whole = content if content.endswith(b"\n") else content + b"\n"
+    content = _empty_lines(whole, options.skip_lines)
     if declared := _SEP_LINE.match(content[: content.index(b"\n") + 1].decode()):
         content = _empty_lines(content, frozenset([1]))
     sep = options.sep or (declared[1] if declared else _find_separator(content))
@@ -33,7 +45,16 @@ def read_text(content: bytes, options: ReadOptions) -> pd.DataFrame:
         content, sep = cell.sub(lambda match: match[1] or "\x1f", content.decode()).encode(), "\x1f"
     rows = find_rows(content, sep, "line")
     _check_quotes(rows)
+    if is_verbatim and content is whole and len(content) > _LARGE:
+        rows = replace(rows, file=file)
     return parse_table(rows.without_blanks(), options, expects_point=sep == ",")
+
+
+def _has_lone_return(content: bytes) -> bool:
+    """Whether a line ends as on an old Mac. If none does, line ends are quicker to convert."""
+    data = np.frombuffer(content, np.uint8)
+    windows = (data[start : start + WINDOW + 1] for start in range(0, len(data), WINDOW))
+    return any(((part[:-1] == ord("\r")) & (part[1:] != ord("\n"))).any() for part in windows)
 
 
 def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:

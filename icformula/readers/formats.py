@@ -9,6 +9,7 @@ import lzma
 import re
 import zipfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from icformula.errors import FileError, suggest
@@ -40,10 +41,24 @@ _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
 _BINARY_SUFFIX = re.compile(r"\.(parquet|dta|sas7bdat|xpt|sav|rds|rdata|rda|xlsx|ods)")
 
 
-def load(path: Path) -> bytes:
+@dataclass(frozen=True)
+class PlainFile:
+    """A file that was not compressed, so that pandas can read it a second time."""
+
+    path: Path
+    modified: int
+
+    def is_unchanged(self) -> bool:
+        return self.path.stat().st_mtime_ns == self.modified
+
+
+def load(path: Path) -> tuple[bytes, PlainFile | None]:
     try:
         path = path.expanduser()
-        return _decompress(path.read_bytes())
+        file = PlainFile(path.absolute(), path.stat().st_mtime_ns)
+        stored = path.read_bytes()
+        content = _decompress(stored)
+        return content, file if content is stored and path.is_file() else None
     except FileError:
         raise
     except FileNotFoundError:

@@ -15,7 +15,7 @@ import pandas as pd
 from icformula.errors import ArgumentError, FileError, IcformulaError, IcformulaWarning
 from icformula.readers import readstat
 from icformula.readers.delimited import read_text
-from icformula.readers.formats import identify, load, unzip
+from icformula.readers.formats import PlainFile, identify, load, unzip
 from icformula.readers.options import ReadOptions, check_options
 from icformula.readers.rfiles import read_r
 from icformula.readers.sheets import read_sheet
@@ -137,20 +137,22 @@ def read_data(
     )
     try:
         with _ONE_AT_A_TIME:
-            return _read(load(Path(path)), Path(path).suffix, options)
+            return _read(*load(Path(path)), Path(path).suffix, options)
     except FileError as error:
         raise FileError(f"Cannot read '{os.fspath(path)}'. {error}") from error.__cause__
 
 
-def _read(content: bytes, suffix: str, options: ReadOptions) -> pd.DataFrame:
+def _read(
+    content: bytes, file: PlainFile | None, suffix: str, options: ReadOptions
+) -> pd.DataFrame:
     kind = identify(content, suffix.lower())
     if kind == "zip":
         name, content = unzip(content, options)
         inner = replace(options, table=None) if options.table == name else options
-        return _read(content, Path(name).suffix, inner)
+        return _read(content, None, Path(name).suffix, inner)
     if kind == "text":
         options.refuse("a text file", "table", "catalog")
-        return read_text(content, options)
+        return read_text(content, file, options)
     _require_extra(kind)
     try:
         if kind not in _TYPED:

@@ -128,7 +128,7 @@ def _finish_sas(frame: Any, meta: Any, encoding: str | None, options: ReadOption
 
 def _read_catalog(path: Path, options: ReadOptions) -> _Labels:
     try:
-        content = load(path)
+        content = load(path)[0]
         labels = _call("sas7bcat", content)[1].value_labels
     except Exception as error:
         raise FileError(f"Its format catalogue '{path}' cannot be read. {error}") from error

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from icformula.errors import FileError
+from icformula.readers.formats import PlainFile
 
 QUOTED = r'"[^"]*+(?:""[^"]*+)*+"?'
 WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
@@ -29,6 +29,7 @@ class Rows:
     widths: NDArray[np.int32]
     numbers: NDArray[np.int32]
     first_bytes: NDArray[np.uint8]
+    file: PlainFile | None = None  # if it holds this very text
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -58,21 +59,23 @@ class Rows:
     def blocks(self, height: int) -> list[Rows]:
         return [self[first : first + height] for first in range(0, len(self), height)]
 
-    def pieces(self) -> Iterator[bytes]:
-        """The bytes of these rows in small pieces, without whatever lies between the rows."""
+    def text(self, prefix: bytes) -> bytes:
+        """The bytes of these rows, without whatever lies between them."""
         gaps = np.flatnonzero(self.starts[1:] != self.ends[:-1])
-        for start, end in zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True):
-            for at in range(start, end, WINDOW):
-                yield self.content[at : min(at + WINDOW, end)]
+        spans = zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True)
+        return b"".join([prefix, *(memoryview(self.content)[start:end] for start, end in spans)])
 
     def without_blanks(self) -> Rows:
-        # A visible character near its start shows that a row is not blank.
-        data, byte = np.frombuffer(self.content, np.uint8), np.arange(256)
-        is_unclear = (byte <= _QUOTE) | (byte > ord("~")) | (byte == ord(self.sep))
-        doubtful = np.flatnonzero(is_unclear.take(self.first_bytes))
+        """A visible character near its start shows that a row is not blank."""
+
+        def is_unclear(byte: NDArray[np.uint8]) -> NDArray[np.bool_]:
+            return (byte <= _QUOTE) | (byte > ord("~")) | (byte == ord(self.sep))
+
+        data = np.frombuffer(self.content, np.uint8)
+        doubtful = np.flatnonzero(is_unclear(self.first_bytes))
         for offset in range(1, 12):
             at = np.minimum(self.starts[doubtful] + offset, self.ends[doubtful] - 1)
-            doubtful = doubtful[is_unclear.take(data.take(at))]
+            doubtful = doubtful[is_unclear(data.take(at))]
         kept = np.ones(len(self), dtype=bool)
         kept[doubtful] = [bool("".join(self.cells(row)).strip()) for row in doubtful.tolist()]
         return self if kept.all() else self[kept]
@@ -80,6 +83,9 @@ class Rows:
 
 def find_rows(content: bytes, sep: str, noun: str) -> Rows:
     """Every row of text that ends in a line feed, numbered by the line on which it starts."""
+    # Once Linux's allocator has freed a large array, it reuses the memory of smaller ones.
+    # Without this, fetching fresh memory for each window takes longer than the work.
+    np.empty(16 * WINDOW, np.uint8)
     parts, start, lines, size = [], 0, 0, WINDOW
     while start < len(content):
         window = content[start : start + size]
@@ -96,9 +102,8 @@ def find_rows(content: bytes, sep: str, noun: str) -> Rows:
             size *= 4
         else:
             raise unclosed_quote(lines + 1)
-    ends, *others = zip(*parts, strict=True)
-    edges = np.concatenate([[0], *ends])
-    return Rows(content, sep, noun, edges[:-1], edges[1:], *map(np.concatenate, others))
+    ends, widths, numbers, first_bytes = map(np.concatenate, zip(*parts, strict=True))
+    return Rows(content, sep, noun, np.append(0, ends[:-1]), ends, widths, numbers, first_bytes)
 
 
 def count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:

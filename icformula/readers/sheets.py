@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError
+from icformula.readers.columns import parse_table
 from icformula.readers.options import ReadOptions
-from icformula.readers.parsing import parse_table
 from icformula.readers.rows import find_rows
 
 _UNCOMPUTED = "#UNCOMPUTED!"

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.readers import cells, headers
-from icformula.readers.blocks import find_columns, parse_columns
 from icformula.readers.numerals import fitting_marks, is_number, tidy
 from icformula.readers.options import ReadOptions
+from icformula.readers.parsers import as_text, find_columns, parse_blocks, parse_file
 from icformula.readers.rows import Rows
 from icformula.readers.screens import screen
 from icformula.tables.columns import ROW_NAMES
@@ -25,7 +25,7 @@ def parse_table(rows: Rows, options: ReadOptions, expects_point: bool) -> pd.Dat
     names = headers.rename(header, options)
     if not names[0] and any(row[0].strip() for row in rows.sample):
         names[0] = ROW_NAMES
-    columns, evidence = _read_columns(rows, names, options, expects_point)
+    columns, evidence, parsed = _read_columns(rows, names, options, expects_point)
     headers.refuse_repeated_header(columns, header, rows)
     kept = headers.name_columns(names, columns, source)
     table = {name: columns[position] for position, name in kept.items()}
@@ -33,10 +33,17 @@ def parse_table(rows: Rows, options: ReadOptions, expects_point: bool) -> pd.Dat
     headers.warn_of_summary(text.values(), rows)
     options.check_columns(list(table))
     typed = _type_text(evidence | text, rows, options, expects_point)
-    for name, column in table.items():
-        table[name] = typed[name] if name in text else cells.blank_codes(column, name, options)
-    # pandas warns of over 100 columns of numbers in separate arrays, and a copy joins them.
-    return pd.DataFrame(table, copy=len(table) > 100)
+    changed = {name: typed[name] for name in text}
+    for name in table.keys() - text.keys():
+        if options.missing_codes(name):
+            changed[name] = cells.blank_codes(table[name], name, options)
+    if parsed is None or len(kept) < len(names) or len(changed) > 20:
+        # pandas warns of over 100 columns of numbers in separate arrays, and a copy joins them.
+        return pd.DataFrame(table | changed, copy=len(table) > 100)
+    parsed.columns = list(table)
+    for name, column in changed.items():
+        parsed[name] = column
+    return parsed
 
 
 def _type_text(
@@ -55,8 +62,11 @@ def _type_text(
 
 def _read_columns(
     rows: Rows, names: list[str], options: ReadOptions, expects_point: bool
-) -> tuple[dict[int, pd.Series], dict[str, pd.Series]]:
-    """Each column as numbers or as text, and the first cells of one that shows the decimal mark."""
+) -> tuple[dict[int, pd.Series], dict[str, pd.Series], pd.DataFrame | None]:
+    """Each column as numbers or as text, and the first cells of one that shows the decimal mark.
+
+    Last comes pandas' own table, if it holds those numbers. Using it saves a copy.
+    """
     first_cells = list(zip(*rows.sample, strict=True))
     spellings = {cell: tidy(cell) for cell in {"", "NA"}.union(*first_cells)}
     missing = [cells.missing_words(name, options, is_text=not name) for name in names]
@@ -65,10 +75,17 @@ def _read_columns(
     marks = {position: fitting_marks(values) for position, values in enumerate(seen)}
     numeric = {p for p in marks if marks[p] and _may_be_parsed(names[p], seen[p], options)}
     mark = options.decimal or next((fit for fit in marks.values() if len(fit) == 1), ".")
-    columns = parse_columns(rows, {p: words[m] for p, m in enumerate(missing)}, numeric, mark)
+    na_words = {position: words[each] for position, each in enumerate(missing)}
+    like_numbers = [p for p in marks.keys() - numeric if marks[p] or cells.are_booleans(seen[p])]
+    parsed = parse_file(rows, na_words, numeric, like_numbers, mark)
+    if parsed is None:
+        columns = parse_blocks(rows, na_words, numeric, mark)
+    else:
+        columns = dict(parsed.items())
+        columns |= as_text(rows, {p: columns[p] for p in marks.keys() - numeric}, na_words)
 
     def read_as_text(positions: set[int]) -> None:
-        columns.update(parse_columns(rows, {p: words[missing[p]] for p in positions}))
+        columns.update(parse_blocks(rows, {p: na_words[p] for p in positions}))
         numeric.difference_update(positions)
 
     doubtful = {position for position in numeric if not _are_plain_numbers(columns[position])}
@@ -78,7 +95,7 @@ def _read_columns(
         doubtful |= digits_only & find_columns(rows)
     read_as_text(doubtful)
     if proofs := [position for position in numeric if marks[position] == mark]:
-        return columns, {names[min(proofs)]: pd.Series(first_cells[min(proofs)])}
+        return columns, {names[min(proofs)]: pd.Series(first_cells[min(proofs)])}, parsed
     # Only a column of numbers that pandas could not read can speak for a decimal comma.
     unread = [p for p in marks.keys() - numeric if marks[p]]
     settled = options.decimal or (
@@ -88,7 +105,7 @@ def _read_columns(
     )
     if numeric and not settled:
         read_as_text(numeric & find_columns(rows, mark))
-    return columns, {}
+    return columns, {}, parsed
 
 
 def _na_words(spellings: dict[str, str], missing: frozenset[str]) -> set[str]:
