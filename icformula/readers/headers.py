@@ -5,13 +5,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from icformula.errors import ArgumentError, FileError, name_rows, quote, warn
+from icformula.readers.cells import MISSING
 from icformula.readers.numerals import is_number, tidy
 from icformula.readers.options import ReadOptions
 from icformula.readers.rows import Rows
@@ -52,7 +51,7 @@ def _has_row_names(rows: Rows) -> bool:
         any(row[-1].strip() for row in below)
         and len({row[0] for row in below if row[0].isdigit()}) == len(below)
         and bool((rows.widths[1:] == rows.widths[0] + 1).all())
-        and bool((np.frombuffer(rows.content, np.uint8)[rows.starts] == ord('"')).all())
+        and bool((rows.first_bytes == ord('"')).all())
     )
 
 
@@ -88,7 +87,7 @@ def _refuse_data_as_header(header: list[str], number: int, noun: str) -> None:
 def _check_widths(rows: Rows, header: list[str], source: str) -> int:
     widths, numbers, noun = rows.widths, rows.numbers, rows.noun
     named = max(_filled(header), default=0) + 1
-    usual = int(np.bincount(widths).argmax())
+    usual = int(widths[0] if np.ptp(widths) == 0 else np.bincount(widths).argmax())
     # Separators may trail, but alike on every row: one more on a single row is a shifted cell.
     trailing = usual >= named and not any(
         "".join(row[len(header) :]).strip() for row in rows.sample
@@ -108,16 +107,17 @@ def _check_widths(rows: Rows, header: list[str], source: str) -> int:
     return expected
 
 
-def refuse_repeated_header(
-    columns: Mapping[int, NDArray[Any]], header: list[str], rows: Rows
-) -> None:
-    repeats = np.arange(len(rows))
-    for position, name in enumerate(header):
-        column, wanted = columns[position], name
-        if column.dtype.kind in "if":
-            wanted = pd.to_numeric(name, errors="coerce")
-        repeats = repeats[(column if position == 0 else column[repeats]) == wanted]
-        if not len(repeats):
+def refuse_repeated_header(columns: Mapping[int, pd.Series], header: list[str], rows: Rows) -> None:
+    repeats = np.ones(len(rows), dtype=bool)
+    # Columns of numbers come first, since they soon rule out every row.
+    for position in sorted(columns, key=lambda position: columns[position].dtype.kind == "O"):
+        name, column = header[position], columns[position]
+        if column.dtype.kind == "O":
+            same = column.str.lstrip(" ") == name
+        else:
+            same = column == pd.to_numeric(name, errors="coerce")
+        repeats &= (same | column.isna() if name in MISSING else same).to_numpy()
+        if not repeats.any():
             return
     lines, noun = rows.numbers[repeats].tolist(), rows.noun
     raise FileError(
@@ -136,10 +136,10 @@ def rename(header: list[str], options: ReadOptions) -> list[str]:
 
 
 def name_columns(
-    header: list[str], columns: Mapping[int, NDArray[Any]], source: str
+    header: list[str], columns: Mapping[int, pd.Series], source: str
 ) -> dict[int, str]:
     """Each column's name by position. A column with no name and no data is left out."""
-    names = {p: name for p, name in enumerate(header) if name or "".join(columns[p]).strip()}
+    names = {p: name for p, name in enumerate(header) if name or columns[p].str.cat().strip()}
     first = min(names)
     names[first] = names[first] or ROW_NAMES
     counts = Counter(names.values())
@@ -154,10 +154,10 @@ def name_columns(
     return names
 
 
-def warn_of_summary(columns: Iterable[NDArray[Any]], rows: Rows) -> None:
+def warn_of_summary(columns: Iterable[pd.Series], rows: Rows) -> None:
     number, noun = rows.numbers[-1], rows.noun
     for column in columns:
-        cell = column[-1]
+        cell = str(column.iloc[-1])
         if _SUMMARY.fullmatch(cell.strip()) and (column == cell).sum() == 1:
             warn(
                 f"The last {noun}, {number}, says '{cell.strip()}' and looks like a summary, but "

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from icformula.errors import FileError
+from icformula.readers.formats import PlainFile
 
 QUOTED = r'"[^"]*+(?:""[^"]*+)*+"?'
-_WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
+WINDOW = 1 << 19  # bytes examined at a time, few enough to stay in the processor's cache
 _NEWLINE, _QUOTE = b'\n"'
-_IS_ALPHANUMERIC = np.array([bytes([byte]).isalnum() for byte in range(256)])
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,14 @@ class Rows:
     ends: NDArray[np.intp]
     widths: NDArray[np.int32]
     numbers: NDArray[np.int32]
+    first_bytes: NDArray[np.uint8]
+    file: PlainFile | None = None  # if it holds this very text
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, chosen: slice | NDArray[np.bool_]) -> Rows:
-        fields = ["starts", "ends", "widths", "numbers"]
+        fields = ["starts", "ends", "widths", "numbers", "first_bytes"]
         return replace(self, **{name: getattr(self, name)[chosen] for name in fields})
 
     def line(self, row: int) -> str:
@@ -54,24 +56,26 @@ class Rows:
         count = max(20, 50_000 // int(widths.max()), 5 * titles)
         return [self.cells(row) for row in range(min(len(self), 500, count))]
 
-    def spans(self, size: int, least_rows: int = 1) -> list[slice]:
-        """Consecutive parts, each of about `size` bytes."""
-        step = max(least_rows, size * len(self) // len(self.content))
-        return [slice(first, first + step) for first in range(0, len(self), step)]
+    def blocks(self, height: int) -> list[Rows]:
+        return [self[first : first + height] for first in range(0, len(self), height)]
 
-    def text(self) -> bytes:
+    def text(self, prefix: bytes) -> bytes:
         """The bytes of these rows, without whatever lies between them."""
         gaps = np.flatnonzero(self.starts[1:] != self.ends[:-1])
         spans = zip(self.starts[[0, *gaps + 1]], self.ends[[*gaps, -1]], strict=True)
-        return b"".join(self.content[start:end] for start, end in spans)
+        return b"".join([prefix, *(memoryview(self.content)[start:end] for start, end in spans)])
 
     def without_blanks(self) -> Rows:
-        # A letter or a digit near its start shows that a row is not blank.
+        """A visible character near its start shows that a row is not blank."""
+
+        def is_unclear(byte: NDArray[np.uint8]) -> NDArray[np.bool_]:
+            return (byte <= _QUOTE) | (byte > ord("~")) | (byte == ord(self.sep))
+
         data = np.frombuffer(self.content, np.uint8)
-        doubtful = np.flatnonzero(~_IS_ALPHANUMERIC[data[self.starts]])
+        doubtful = np.flatnonzero(is_unclear(self.first_bytes))
         for offset in range(1, 12):
             at = np.minimum(self.starts[doubtful] + offset, self.ends[doubtful] - 1)
-            doubtful = doubtful[~_IS_ALPHANUMERIC[data[at]]]
+            doubtful = doubtful[is_unclear(data.take(at))]
         kept = np.ones(len(self), dtype=bool)
         kept[doubtful] = [bool("".join(self.cells(row)).strip()) for row in doubtful.tolist()]
         return self if kept.all() else self[kept]
@@ -79,34 +83,50 @@ class Rows:
 
 def find_rows(content: bytes, sep: str, noun: str) -> Rows:
     """Every row of text that ends in a line feed, numbered by the line on which it starts."""
-    parts, start, lines, size = [], 0, 0, _WINDOW
+    # Once Linux's allocator has freed a large array, it reuses the memory of smaller ones.
+    # Without this, fetching fresh memory for each window takes longer than the work.
+    np.empty(16 * WINDOW, np.uint8)
+    parts, start, lines, size = [], 0, 0, WINDOW
     while start < len(content):
         window = content[start : start + size]
         data = np.frombuffer(window, np.uint8)
         breaks, cell_ends = np.flatnonzero(data == _NEWLINE), find_cell_ends(window, sep)
-        closing = np.flatnonzero(cell_ends[breaks])  # the line breaks that end a row
+        closing = np.flatnonzero(cell_ends.take(breaks))  # the line breaks that end a row
         if len(closing):
-            ends = breaks[closing] + 1
-            widths = np.diff(_count_before(cell_ends, ends), prepend=0).astype(np.int32)
-            numbers = (lines + np.append(1, closing[:-1] + 2)).astype(np.int32)
-            parts.append((start + ends, widths, numbers))
-            start, lines, size = start + ends[-1], lines + closing[-1] + 1, _WINDOW
+            edges = np.append(0, breaks.take(closing) + 1)
+            widths = np.diff(count_before(cell_ends, edges)).astype(np.int32)
+            numbers = np.append(1, closing[:-1] + 2).astype(np.int32) + lines
+            parts.append((start + edges[1:], widths, numbers, data.take(edges[:-1])))
+            start, lines, size = start + edges[-1], lines + int(closing[-1]) + 1, WINDOW
         elif start + size < len(content):
             size *= 4
         else:
             raise unclosed_quote(lines + 1)
-    all_ends, all_widths, all_numbers = zip(*parts, strict=True)
-    edges = np.concatenate([[0], *all_ends])
-    widths, numbers = np.concatenate(all_widths), np.concatenate(all_numbers)
-    return Rows(content, sep, noun, edges[:-1], edges[1:], widths, numbers)
+    ends, widths, numbers, first_bytes = map(np.concatenate, zip(*parts, strict=True))
+    return Rows(content, sep, noun, np.append(0, ends[:-1]), ends, widths, numbers, first_bytes)
 
 
-def _count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
-    """How many bytes are marked before each position. Counting 64 at a time is much quicker."""
+def count_before(marked: NDArray[np.bool_], positions: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How many bytes are marked before each position."""
+    words, at = _as_bits(marked), positions >> 6
+    through = np.cumsum(np.bitwise_count(words), dtype=np.intp).take(at)
+    return through - np.bitwise_count(words.take(at) >> (positions & 63).astype(np.uint64))
+
+
+def _odd_so_far(marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The same as `np.cumsum(marked) % 2 == 1`."""
+    words = _as_bits(marked)
+    for shift in (1, 2, 4, 8, 16, 32):
+        words = words ^ (words << np.uint64(shift))
+    starts_odd = np.append(False, np.logical_xor.accumulate(words[:-1] >> 63 == 1))
+    words = np.where(starts_odd, ~words, words).astype("<u8")
+    return np.unpackbits(words.view(np.uint8), count=len(marked), bitorder="little").view(bool)
+
+
+def _as_bits(marked: NDArray[np.bool_]) -> NDArray[np.uint64]:
+    """64 marks in each number, since NumPy counts them many times faster so."""
     bits = np.packbits(marked, bitorder="little").tobytes()
-    words = np.frombuffer(bits + bytes(8 - len(bits) % 8 + 8), "<u8")
-    through = np.cumsum(np.bitwise_count(words), dtype=np.intp)[positions // 64]
-    return through - np.bitwise_count(words[positions // 64] >> (positions % 64).astype(np.uint64))
+    return np.frombuffer(bits + bytes(16 - len(bits) % 8), "<u8")
 
 
 def find_cell_ends(text: bytes, sep: str) -> NDArray[np.bool_]:
@@ -115,14 +135,14 @@ def find_cell_ends(text: bytes, sep: str) -> NDArray[np.bool_]:
     ends = (data == ord(sep)) | (data == _NEWLINE)
     if b'"' not in text:
         return ends
-    edges = np.flatnonzero(data == _QUOTE)
-    before = edges[::2][edges[::2] > 0] - 1
-    if not (ends[before] | (data[before] == _QUOTE)).all():
+    quotes = data == _QUOTE
+    inside = _odd_so_far(quotes)
+    if ((quotes & inside)[1:] & ~(ends | quotes)[:-1]).any():
         # A mark in the middle of a cell, as in 5'10", opens nothing.
-        cell = re.compile(rf"(?<![^{re.escape(sep)}\n]) *+{QUOTED}".encode())
-        edges = np.array([at for match in cell.finditer(text) for at in match.span()], dtype=int)
-    lengths = np.diff(edges, prepend=0, append=len(data))
-    return ends & np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
+        inside[:] = False
+        for cell in re.finditer(rf"(?<![^{re.escape(sep)}\n]) *+{QUOTED}".encode(), text):
+            inside[cell.start() : cell.end()] = True
+    return ends & ~inside
 
 
 def unclosed_quote(line: int) -> FileError:
