@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -108,7 +109,10 @@ def test_draws_that_single_precision_leaves_are_finished_in_double(cohort, monke
     threading.current_thread() is not threading.main_thread(), reason="needs signals"
 )
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_the_draws_and_leaves_the_model_usable(cohort, monkeypatch, n_jobs):
+def test_ctrl_c_stops_the_draws_and_leaves_the_model_usable(cohort, monkeypatch, request, n_jobs):
+    # A shell starts a background job with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     model, draw, blocks = icf.Model(FORMULA, cohort, DESIGN), bootstrap.multipliers, []
     before = model.fit(50)
 
