@@ -18,6 +18,10 @@ from icformula.errors import (
     UnavailableError,
 )
 from icformula.fit import Fit, open_fit
+from icformula.manuscript.characteristics import cohort_table
+from icformula.manuscript.regression import regression_table
+from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
+from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
@@ -37,17 +41,22 @@ __all__ = [
     "FormulaError",
     "IcformulaError",
     "IcformulaWarning",
+    "ManuscriptTable",
     "Model",
     "Spline",
+    "SurvivalCurves",
     "Transformation",
     "TwoPhase",
     "UnavailableError",
     "__version__",
+    "cohort_table",
     "datasets",
     "intervals_from_visits",
     "open_fit",
     "read_data",
+    "regression_table",
     "scan",
     "simulate",
     "study",
+    "turnbull",
 ]

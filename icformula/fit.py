@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -11,11 +12,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icformula.errors import check_choice
-from icformula.postestimation import diagnostics, hypotheses, prediction
+from icformula.errors import ArgumentError, UnavailableError, check_choice
+from icformula.postestimation import diagnostics, effects, hypotheses, prediction
 from icformula.postestimation.curves import Kind
+from icformula.postestimation.discrimination import discrimination
+from icformula.postestimation.prediction import PredictionKind
 from icformula.postestimation.standardization import Quantity, standardize
-from icformula.presentation import printout, summary
+from icformula.presentation import habits, printout, summary
+from icformula.presentation.labels import Labels
 from icformula.presentation.summary import SummaryKind
 from icformula.storage.netcdf import read_tree, write_netcdf
 from icformula.storage.stored_fit import StoredFit
@@ -50,6 +54,24 @@ class Fit:
     def _repr_html_(self) -> str:
         return printout.report_as_html(self._stored)
 
+    def __getattr__(self, name: str) -> Any:
+        """Python comes here only for a name that is absent, or for a property that refused."""
+        if name.startswith("_") or hasattr(Fit, name):
+            return object.__getattribute__(self, name)
+        if name in habits.SYNONYMS:
+            return getattr(self, habits.SYNONYMS[name])
+        raise habits.no_such_member(name, [own for own in dir(Fit) if not own.startswith("_")])
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return str(self._stored.tree.attrs["formula"])
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects in the cohort that was analysed, sampled or not."""
+        return self._stored.profile["subjects"]
+
     @property
     def datatree(self) -> xr.DataTree:
         """Everything that the fit knows, as it is saved."""
@@ -71,7 +93,11 @@ class Fit:
     @property
     def update(self) -> xr.Dataset:
         """The working estimates, the covariance blocks, and the gain and shift that they give."""
-        return self._stored.update
+        try:
+            details = self._stored.update
+        except UnavailableError as reason:
+            raise UnavailableError(f"{reason} {habits.NOT_A_REFIT}") from None
+        return habits.UpdateDetails(details.data_vars, details.coords, details.attrs)
 
     @property
     def coef(self) -> pd.Series:
@@ -118,6 +144,17 @@ class Fit:
         """
         return summary.summarize(self._stored, kind, level)
 
+    def tidy(self, *, level: float = 0.95, estimator: Estimator | None = None) -> pd.DataFrame:
+        """A flat table with a row for each coefficient, by default of the best estimator.
+
+        Its columns are ``term``, those of :meth:`summary`, the z ``statistic`` and ``estimator``.
+        """
+        return summary.tidy(self._stored, level, estimator)
+
+    def confint(self, level: float = 0.95, *, estimator: Estimator | None = None) -> pd.DataFrame:
+        """The ``lower`` and ``upper`` limits of the coefficients, which are log ratios."""
+        return summary.best_table(self._stored, level, estimator)[["lower", "upper"]]
+
     def to_arviz(self) -> Any:
         """The draws as the ``posterior`` group of the container that the installed ArviZ takes."""
         return summary.to_arviz(self._stored)
@@ -129,9 +166,10 @@ class Fit:
     def predict(
         self,
         newdata: Any,
-        times: ArrayLike,
-        kind: Kind = "survival",
+        times: ArrayLike | None = None,
+        kind: PredictionKind = "survival",
         *,
+        since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -143,7 +181,11 @@ class Fit:
             The target model's variables. None will do for a model that has none.
         times : float or sequence of float
             Times within the follow-up. Later ones are refused, not extrapolated.
-        kind : {"survival", "risk", "cumulative_hazard", "hazard"}
+        kind : {"survival", "risk", "cumulative_hazard", "hazard", "linear"}
+            ``"linear"`` is x'beta plus any offset, with no centring. It needs no `times`.
+        since : float, optional
+            Predict for those who are event-free at this time. On an age scale, ``since=60`` with
+            ``times=70`` gives a 60-year-old's risk over ten years.
         level : float
             The coverage of the intervals.
         estimator : {"update", "ipw", "mle"}, optional
@@ -171,7 +213,126 @@ class Fit:
         >>> fit.predict({"Z": [0, 1]}, times=[0.25, 0.5, 1], kind="risk")["estimate"].shape
         (2, 3)
         """
-        return prediction.predict(self._stored, newdata, times, kind, level, estimator)
+        return prediction.predict(self._stored, newdata, times, kind, level, estimator, since)
+
+    def quantile(
+        self,
+        newdata: Any,
+        probs: ArrayLike = 0.5,
+        *,
+        since: float | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """The time by which each row's risk reaches each of `probs`. By default, the median time.
+
+        The result has ``estimate``, ``lower`` and ``upper``, by ``row`` and ``prob``. A time or a
+        limit that lies beyond the follow-up is NaN. The other arguments are as in :meth:`predict`.
+        """
+        return prediction.quantile(self._stored, newdata, probs, level, estimator, since)
+
+    def effects(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        reference: Any = None,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """The ratio at each value of one variable against a reference value.
+
+        The variable may enter the model through any spline, transform or interaction.
+
+        Parameters
+        ----------
+        variable : str
+            A column in the target model. A term such as ``"per_sd(hdl)"`` gives the ratio for one
+            unit of that term.
+        values : sequence, optional
+            By default, a factor's levels, or a grid over the middle 95% of the cohort.
+        reference : optional
+            By default, a factor's reference level, or the cohort's median.
+        by : str, optional
+            A variable that it interacts with. The result has the effect at each of its levels, or
+            at its quartiles.
+        at : dict, optional
+            Values of other variables that it interacts with, or a list of values for `by`.
+        level, estimator
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``lower`` and ``upper``, by ``value``, and by ``group`` if `by` is given.
+            Its attributes hold the tests that apply: ``p_overall``, ``p_nonlinear``, ``p_trend``
+            and ``p_interaction``.
+
+        See Also
+        --------
+        plot_effects : Draws them, as curves or as a forest plot.
+        standardized_risk : Absolute risks, in place of ratios.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> fit = icf.Model("Surv_ic(L, R) ~ rcs(Z, 4)", icf.simulate()).fit()
+        >>> fit.effects("Z", [0, 1], reference=0)["estimate"].values[0].item()
+        1.0
+        """
+        return effects.effects(self._stored, variable, values, reference, by, at, level, estimator)
+
+    def discrimination(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        data: Any = None,
+        versus: Fit | None = None,
+        since: float | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """How well the model's linear predictor orders the cohort's subjects.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            The times of the AUC. Without them, there is only the concordance.
+        data : table
+            The cohort that was fitted. Not needed after ``keep_data=True``.
+        versus : Fit, optional
+            Another model, such as one without the biomarker, to be judged on the same subjects.
+        since : float, optional
+            The AUC is for those who had entered and were event-free at this time. It is needed
+            with delayed entry.
+        level, estimator
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``se``, ``lower`` and ``upper``, by ``measure``: ``"concordance"``, and
+            then ``"AUC at 5"`` and so on. With `versus`, also by ``model``: ``"fit"``,
+            ``"versus"`` and their difference, ``"gain"``.
+
+        Notes
+        -----
+        The concordance is Harrell's, over the pairs whose order of events is certain. The AUC at a
+        time compares those who have had the event by then with those who have not. A subject whose
+        visits leave that open counts as each, in proportion to its chance. Pairs are weighted by
+        the design, and are formed within any strata.
+
+        The model is judged on the data that it was fitted to, which flatters it a little. To test
+        whether a term adds anything, use :meth:`test`, and not the interval of the gain.
+        """
+        if versus is not None and not isinstance(versus, Fit):
+            raise ArgumentError(
+                f"versus is the result of Model.fit, not a {type(versus).__name__}."
+            )
+        other = None if versus is None else versus._stored
+        return discrimination(self._stored, times, data, other, since, level, estimator)
 
     def standardized_risk(
         self,
@@ -181,6 +342,7 @@ class Fit:
         *,
         reference: Any = None,
         data: Any = None,
+        since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -197,7 +359,7 @@ class Fit:
             The value that differences and ratios compare with. By default, the first.
         data : table
             The cohort that was fitted. Not needed after ``keep_data=True``.
-        level, estimator
+        since, level, estimator
             As in :meth:`predict`.
 
         Returns
@@ -217,7 +379,9 @@ class Fit:
         over the weighted sample if not. It is a causal effect only if the model holds all the
         confounders.
         """
-        return standardize(self._stored, data, variable, time, values, reference, level, estimator)
+        return standardize(
+            self._stored, data, variable, time, values, reference, level, estimator, since
+        )
 
     def test(
         self,
@@ -250,6 +414,27 @@ class Fit:
         [1, 2]
         """
         return hypotheses.wald_tests(self._stored, hypothesis, level, estimator)
+
+    def test_trend(
+        self, term: str | None = None, *, estimator: Estimator | None = None
+    ) -> pd.DataFrame:
+        """Test for a steady rise or fall across a factor's levels; by default, each quantiles().
+
+        The groups of quantiles() are scored by their medians. Numeric levels are scored by their
+        values, and other levels as 0, 1, 2 and so on. The columns are ``slope``, the log ratio for
+        one unit of the score, ``chi2``, ``df`` and ``p_value``.
+        """
+        return effects.trend_tests(self._stored, term, estimator)
+
+    def test_nonlinearity(
+        self, variable: str | None = None, *, estimator: Estimator | None = None
+    ) -> pd.DataFrame:
+        """Test whether a variable's curve departs from a straight line; by default, each curve.
+
+        For ``rcs(log(x), 4)``, the line is straight in log(x). In an interaction, the test covers
+        the curve of every subgroup. The columns are ``chi2``, ``df`` and ``p_value``.
+        """
+        return effects.nonlinearity_tests(self._stored, variable, estimator)
 
     def test_proportionality(self) -> pd.DataFrame:
         """Test each term, and all together, for an effect that drifts with time.
@@ -309,10 +494,45 @@ class Fit:
         return diagnostics.goodness_of_fit(self._stored, data, by)
 
     def plot_forest(
-        self, terms: Sequence[str] | None = None, *, level: float = 0.95, ax: Axes | None = None
+        self,
+        terms: Sequence[str] | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        ax: Axes | None = None,
     ) -> Axes:
-        """Plot the ratios of all or some `terms` with their intervals, IPW beside the update."""
-        return _plots().forest(self._stored, terms, level, ax)
+        """Plot the ratios of all or some `terms`, with reference levels and the numbers.
+
+        It shows IPW beside the update, unless `estimator` names one. `labels` are as in
+        :func:`regression_table`.
+        """
+        named = Labels.checked(labels)
+        return _plots("forest").forest(self._stored, terms, level, named, estimator, ax)
+
+    def plot_effects(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        reference: Any = None,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot :meth:`effects` and its tests: as curves, or for up to ten values as a forest.
+
+        So ``plot_effects("per_sd(hdl)", by="sex")`` is a forest plot of subgroups. `labels` are as
+        in :func:`regression_table`.
+        """
+        named = Labels.checked(labels)
+        result = effects.effects(
+            self._stored, variable, values, reference, by, at, level, estimator
+        )
+        return _plots("effect_plots").effects(self._stored, result, named, ax)
 
     def plot_curves(
         self,
@@ -320,6 +540,7 @@ class Fit:
         times: ArrayLike | None = None,
         kind: Kind = "survival",
         *,
+        since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
         ax: Axes | None = None,
@@ -328,7 +549,7 @@ class Fit:
 
         The legend shows the rows' labels if they are text, and else the values that differ.
         """
-        return _plots().curves(self._stored, newdata, times, kind, level, estimator, ax)
+        return _plots().curves(self._stored, newdata, times, kind, level, estimator, since, ax)
 
     def plot_standardized_risk(
         self,
@@ -339,14 +560,15 @@ class Fit:
         quantity: Quantity = "risk",
         reference: Any = None,
         data: Any = None,
+        since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Plot one `quantity` of :meth:`standardized_risk`: "risk", "difference" or "ratio"."""
         check_choice("quantity", quantity, get_args(Quantity))
-        risks = self.standardized_risk(
-            variable, time, values, reference=reference, data=data, level=level, estimator=estimator
+        risks = standardize(
+            self._stored, data, variable, time, values, reference, level, estimator, since
         )
         return _plots().standardized_risk(risks, quantity, ax)
 
@@ -381,8 +603,6 @@ def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None 
     return Fit(read_tree(path), context)
 
 
-def _plots() -> ModuleType:
+def _plots(module: str = "plots") -> ModuleType:
     """Imported on first use, since matplotlib is slow to load."""
-    from icformula.presentation import plots
-
-    return plots
+    return import_module(f"icformula.presentation.{module}")

@@ -3,8 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icformula.cohort.assembly import Cohort
+from icformula.cohort.subgroup import MASK, with_subset
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
@@ -44,6 +51,9 @@ class Model:
         phases, and records how many and why.
     context : dict, optional
         The functions and constants that the formula may use. By default, the caller's.
+    subset : str or array of bool, optional
+        A subgroup to analyse, as in ``"sex == 'f' & age >= 50"``. The weights stay those of the
+        whole cohort, so the condition may use expensive variables too.
 
     See Also
     --------
@@ -83,9 +93,11 @@ class Model:
         family: FamilyName | Transformation = "ph",
         missing: Missing = "raise",
         context: Mapping[str, Any] | None = None,
+        subset: str | ArrayLike | None = None,
     ) -> None:
         request, frame = Request.checked(design, baseline, family, missing), as_frame(data)
-        parsed = request.parse(formula, frame)
+        parsed, frame = with_subset(request.parse(formula, frame), frame, subset)
+        self._frame = frame.copy(deep=False)  # cohort_table may ask for any column
         scope = callers_scope() if context is None else context
         with one_blas_thread():
             cohort, self._specification = request.resolve(parsed, frame, scope)
@@ -101,6 +113,14 @@ class Model:
     def design(self) -> Design | None:
         """The design, as it was given."""
         return self._cohort.design
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's sampling weight. It is 0 for a row that the target model is not fitted to."""
+        cohort, weights = self._cohort, np.zeros(len(self._frame))
+        rows = cohort.target_rows
+        weights[cohort.positions[rows]] = cohort.plan.sampling.row_weights[rows]
+        return pd.Series(weights, self._frame.index, name="weight")
 
     def __repr__(self) -> str:
         return describe_model(self._cohort, self._specification)
@@ -163,4 +183,11 @@ class Model:
             tree = TreeBuilder(analysis).build(cautions, keep_data)
         for caution in cautions:
             warn(caution)
-        return Fit(tree, self._cohort.context, trusted=True)
+        mask = {MASK: self._frame[MASK]} if MASK in self._frame else {}
+        return Fit(tree, {**self._cohort.context, **mask}, trusted=True)
+
+
+def cohort_with_every_column(model: Model) -> Cohort:
+    """The model's cohort, with the columns that the formula does not use."""
+    cohort = model._cohort
+    return replace(cohort, frame=model._frame if cohort.kept is None else model._frame[cohort.kept])

@@ -25,7 +25,9 @@ from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.files import check_destination
 from icformula.fit import Fit, open_fit
+from icformula.manuscript.regression import regression_table
 from icformula.model import Model
+from icformula.presentation.numbers import as_spreadsheet_text
 from icformula.presentation.printout import report
 from icformula.presentation.summary import SummaryKind
 from icformula.readers.reading import read_data
@@ -35,7 +37,6 @@ from icformula.storage.netcdf import write_netcdf
 from icformula.storage.stored_fit import StoredFit
 
 _READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -50,10 +51,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             check_fraction("--level", args.level)
             if getattr(args, "output", None):
                 check_destination(args.output)
-            {"fit": _fit, "summary": _summary, "study": _study}[args.command](args)
+            {"fit": _fit, "summary": _summary, "table": _table, "study": _study}[args.command](args)
             sys.stdout.flush()
         except IcformulaError as error:
-            _say(f"{type(error).__name__}: {error}")
+            public = next(
+                own for own in type(error).__mro__ if own.__module__ == "icformula.errors"
+            )
+            _say(f"{public.__name__}: {error}")
             return 1
         except KeyboardInterrupt:
             _say("interrupted")
@@ -79,6 +83,7 @@ def _fit(args: Namespace) -> None:
         family=family,
         missing=args.missing,
         context={},
+        subset=args.subset,
     )
     fit = model.fit(**_estimation(args))
     if args.output:
@@ -91,6 +96,23 @@ def _summary(args: Namespace) -> None:
     for note in fit.notes if args.csv or args.kind == "draws" else ():
         _say(f"note: {note}")
     _show(fit, args.kind, args)
+
+
+def _table(args: Namespace) -> None:
+    titles = args.titles or [Path(file).stem for file in args.files]
+    if len(set(titles)) != len(args.files):
+        raise ArgumentError(
+            f"--titles needs a different title for each of {len(args.files)} files."
+        )
+    fits = {title: open_fit(file) for title, file in zip(titles, args.files, strict=True)}
+    for title, fit in fits.items():
+        for note in fit.notes:
+            _say(f"note on {title}: {note}")
+    options = _given(args, ["terms", "level", "estimator", "caption"])
+    table = regression_table(fits, dict(args.label or ()), **options)
+    if args.output:
+        table.save(args.output)
+    print(table.to_csv().rstrip() if args.csv else table)
 
 
 def _study(args: Namespace) -> None:
@@ -152,12 +174,8 @@ def _show(fit: Fit, kind: SummaryKind, args: Namespace) -> None:
 
 
 def _write_csv(table: pd.DataFrame) -> None:
-    def as_text(cell: Any) -> Any:
-        """A spreadsheet would run a name such as =cmd() as a formula."""
-        runs = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
-        return f"'{cell}" if runs else cell
-
-    table.reset_index().map(as_text).to_csv(sys.stdout, index=False, lineterminator="\n")
+    table = table.reset_index().map(as_spreadsheet_text)
+    table.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
 def _say(message: str) -> None:

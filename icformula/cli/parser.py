@@ -28,6 +28,8 @@ SCENARIO_OPTIONS: dict[str, tuple[type, str]] = {
 _FIT_EXAMPLE = """example:
   icformula fit cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" \\
       --q-s 0.2 --q-c 0.5 --subcohort subcohort -o fit.nc"""
+_TABLE_EXAMPLE = """example:
+  icformula table crude.nc adjusted.nc --label hdl "HDL cholesterol" -o table2.docx"""
 _STUDY_EXAMPLE = """example:
   icformula study --n 3000 --q-s 0.05 0.1 0.2 --rho 0.5 0.9 --replicates 200"""
 
@@ -54,6 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a data file", _FIT_EXAMPLE)
     fit.add_argument("file", help="CSV, TSV, Excel, ODS, Parquet, Stata, SAS, SPSS or R file")
     fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
+    fit.add_argument("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
     _add_design(fit)
     _add_estimation(fit, variance="bootstrap").add_argument(
         "--missing",
@@ -71,6 +74,20 @@ def build_parser() -> argparse.ArgumentParser:
         choices=["estimates", "draws"],
         default="estimates",
         help="the estimates (default), or a description of the bootstrap draws",
+    )
+
+    table = command("table", "set saved fits side by side, for a manuscript", _TABLE_EXAMPLE)
+    table.add_argument(
+        "files", nargs="+", metavar="FILE", help="NetCDF files from 'icformula fit -o'"
+    )
+    add = table.add_argument
+    add("--titles", nargs="+", metavar="TEXT", help="of the models (default: the files' names)")
+    add("--label", nargs=2, action="append", metavar=("NAME", "TEXT"), help="repeatable")
+    add("--terms", nargs="+", metavar="NAME", help="the variables or terms to show (default all)")
+    add("--estimator", choices=["update", "ipw"], help="default: the best that each fit has")
+    add("--caption", default="", metavar="TEXT")
+    _add_output(table, "print CSV").add_argument(
+        "-o", "--output", metavar="FILE", help="also write it as .docx, .tex, .html, .md or .csv"
     )
 
     study = command("study", "simulate studies, for bias, coverage and power", _STUDY_EXAMPLE)
@@ -149,9 +166,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_output(parser: argparse.ArgumentParser) -> Any:
+def _add_output(parser: argparse.ArgumentParser, csv: str = "print CSV, at full precision") -> Any:
     group = parser.add_argument_group("output")
-    group.add_argument("--csv", action="store_true", help="print CSV, at full precision")
+    group.add_argument("--csv", action="store_true", help=csv)
     group.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     return group
 

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Ints, Mask
-from icformula.cohort import checks
+from icformula.cohort import checks, subgroup
 from icformula.cohort.missingness import Incomplete
-from icformula.cohort.sample_statistics import sample_statistic_notes
+from icformula.cohort.population import Population
+from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
 from icformula.design.designs import Design, plan_for
+from icformula.design.measured import NothingExpensiveError
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
@@ -23,7 +25,7 @@ from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.parse import Formula
 from icformula.formula.response import read_outcomes
 from icformula.formula.scope import read
-from icformula.formula.terms import Terms
+from icformula.formula.terms import Factor, Terms
 from icformula.tables.columns import is_missing
 from icformula.tables.table import Table
 
@@ -35,14 +37,16 @@ class Cohort:
     formula: Formula
     design: Design | None
     context: Mapping[str, Any]
-    frame: pd.DataFrame  # without dropped rows
+    frame: pd.DataFrame  # without dropped rows, or those outside the subset
     outcomes: Outcomes
     plan: Plan
     working: Sequence[ModelMatrix] = ()
     n_dropped: int = 0  # subjects
     drop_notes: Sequence[str] = ()
-    original: pd.DataFrame | None = None  # the table before any were dropped
+    original: pd.DataFrame | None = None  # the table before any rows were dropped or left out
     kept: Mask | None = None  # of its rows
+    members: Mask | None = None  # the rows of a subgroup that is known in the sample only
+    learnt: Mapping[str, Any] = field(default_factory=dict)  # by per_sd() and its like
     _table: Table | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -65,8 +69,18 @@ class Cohort:
         return np.arange(len(self.frame)) if self.kept is None else np.flatnonzero(self.kept)
 
     @property
+    def population(self) -> Population:
+        return Population(self.table, self.plan, self.members)
+
+    @cached_property
+    def target_rows(self) -> Ints:
+        """The rows that the target model is fitted to."""
+        rows = self.plan.sampling.sampled_rows
+        return rows if self.members is None else rows[self.members[rows]]
+
+    @property
     def is_census(self) -> bool:
-        return bool(np.all(self.plan.sampling.weights == 1))
+        return bool(np.all(self.plan.sampling.own_weights == 1))
 
     @property
     def no_update(self) -> str | None:
@@ -86,6 +100,7 @@ class Cohort:
             *self.drop_notes,
             *self.plan.cautions,
             *self._sample_statistic_notes,
+            *tied_quantile_notes(self.formula.target, self.learnt),
         ]
 
     @cached_property
@@ -105,12 +120,14 @@ class Cohort:
 
     def matrix(self, terms: Terms, rows: Ints | None = None) -> ModelMatrix:
         rows = np.arange(len(self.frame)) if rows is None else rows
-        return build_matrix(terms, self.table, rows, self.context)
+        return build_matrix(terms, self.table, rows, self.context, self.learnt)
 
     def target_matrix(self, terms: Terms) -> ModelMatrix:
-        checks.refuse_unmeasured(terms, self.table, self.plan)
-        matrix = self.matrix(terms, self.plan.sampling.sampled_rows)
-        checks.refuse_levels_without_cases(matrix, self.table, self.outcomes, self.plan)
+        checks.refuse_unmeasured(terms, self.table, self.plan, self.target_rows)
+        matrix = self.matrix(terms, self.target_rows)
+        checks.refuse_levels_without_cases(matrix, self.table, self.outcomes)
+        if self.members is None:
+            checks.refuse_unsampled_levels(matrix, self.table, self.plan)
         checks.refuse_too_few_subjects(matrix, self.plan)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix
@@ -123,26 +140,27 @@ def assemble(
     context: Mapping[str, Any],
     missing: str,
     expensive: Sequence[str] = (),
+    learnt: Mapping[str, Any] | None = None,
+    describes: bool = False,
 ) -> Cohort:
     """Read the outcomes, apply the design, deal with missing values, and build the working models.
 
-    `expensive` names variables that count as expensive whatever the design says.
+    `expensive` names variables that count as expensive whatever the design says. `learnt` is given
+    after subjects were dropped, so that cut points and the like stay those of the whole table.
+    With `describes`, the formula need have no expensive variable: any column can show the sample.
     """
-    table = Table(frame)
-    outcomes = read_outcomes(formula.response, frame, context)
-    checks.refuse_uninformative(outcomes, formula.response.text)
-    variables = formula.target.variables(table.names)
-    checks.refuse_empty_columns([name for name in variables if name not in expensive], table)
-
-    # Without a design no working model is used, so aux(X=...) declares nothing.
-    declared = list(expensive) if design is None else [*formula.replaced, *expensive]
-    subject = _subjects(formula, frame, context)
-    roster = Roster(table, subject, outcomes.is_event, variables, declared)
-    plan = plan_for(design, roster)
-    for name in plan.expensive:
-        table.column(name)  # refuses a misspelt name in expensive=
-    if not outcomes.is_event[plan.sampling.sampled_rows].any():
-        raise DataError("No case is in the sample, so no model can be fitted. Check the design.")
+    cohort, roster = _apply_design(formula, Table(frame), design, context, expensive, describes)
+    if learnt is None:
+        factors = [f for f in _learning_factors(cohort) if set(expensive).isdisjoint(f.values())]
+        learnt = cohort.population.learn(factors, context)
+    cohort = replace(cohort, learnt=learnt)
+    if formula.subset:
+        cohort, roster = _apply_subset(cohort, roster, formula.subset)
+    table, plan, variables = cohort.table, cohort.plan, formula.target.variables(frame.columns)
+    checks.refuse_uninformative(cohort.outcomes, formula.response.text)
+    if not cohort.outcomes.is_event[cohort.target_rows].any():
+        cure = "Check the subset" if formula.subset else "Check the design"
+        raise DataError(f"No case is in the sample, so no model can be fitted. {cure}.")
 
     updates = design is not None and plan.no_update is None
     models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
@@ -152,7 +170,7 @@ def assemble(
 
     # A working model needs its variables in every row, and the target only in the sampled rows.
     cheap = [n for n in dict.fromkeys([*variables, *in_working]) if n not in plan.expensive]
-    sampled = plan.sampling.sampled_rows
+    sampled = cohort.target_rows
     lacking = [
         name
         for name in cheap
@@ -162,13 +180,81 @@ def assemble(
         incomplete = Incomplete(lacking, roster, plan, design is not None, cheap, in_working)
         if missing == "raise":
             raise incomplete.error()
-        kept, n_dropped, notes = incomplete.drop()
-        cohort = assemble(formula, frame[kept], design, context, "raise", expensive)
-        return replace(cohort, n_dropped=n_dropped, drop_notes=notes, original=frame, kept=kept)
+        complete, n_dropped, notes = incomplete.drop()
+        stays = np.ones(len(frame), dtype=bool)
+        stays[cohort.positions] = complete
+        rest = assemble(
+            formula, frame[stays], design, context, "raise", expensive, learnt, describes
+        )
+        kept = np.isin(np.arange(len(frame)), np.flatnonzero(stays)[rest.positions])
+        return replace(rest, n_dropped=n_dropped, drop_notes=notes, original=frame, kept=kept)
 
-    working = [build_matrix(terms, table, np.arange(len(table)), context) for terms in models]
+    working = [cohort.matrix(terms) for terms in models]
     checks.refuse_placeholders(in_working, table, plan)
-    return Cohort(formula, design, context, frame, outcomes, plan, working, _table=table)
+    return replace(cohort, working=working)
+
+
+def _apply_design(
+    formula: Formula,
+    table: Table,
+    design: Design | None,
+    context: Mapping[str, Any],
+    expensive: Sequence[str],
+    describes: bool,
+) -> tuple[Cohort, Roster]:
+    """The whole table, with its outcomes and weights."""
+    frame, variables = table.frame, formula.target.variables(table.names)
+    if formula.subset and design is None:
+        # Nothing needs the times outside the subset, so they may be wrong or missing.
+        outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(table))))
+    else:
+        outcomes = read_outcomes(formula.response, frame, context)
+        checks.refuse_uninformative(outcomes, formula.response.text)
+    checks.refuse_empty_columns([name for name in variables if name not in expensive], table)
+
+    # Without a design no working model is used, so aux(X=...) declares nothing.
+    declared = list(expensive) if design is None else [*formula.replaced, *expensive]
+    if formula.subset and design is not None:
+        subgroup.refuse_design_columns(formula.subset, design.sampling_columns())
+        variables = subgroup.possibly_expensive(formula.subset, variables, table, context)
+    subject = _subjects(formula, frame, context)
+    roster = Roster(table, subject, outcomes.is_event, variables, declared)
+    try:
+        plan = plan_for(design, roster)
+    except NothingExpensiveError:
+        if not describes:
+            raise
+        times = {name for own in formula.response.arguments.values() for name in own.values()}
+        others = [name for name in table.names.drop_duplicates(keep=False) if name not in times]
+        plan = plan_for(design, replace(roster, variables=others))
+    for name in plan.expensive:
+        table.column(name)  # refuses a misspelt name in expensive=
+    return Cohort(formula, design, context, frame, outcomes, plan, _table=table), roster
+
+
+def _learning_factors(cohort: Cohort) -> list[Factor]:
+    formula = cohort.formula
+    working = formula.working_models(cohort.expensive) if cohort.design else []
+    factors = [factor for terms in [formula.target, *working] for factor in terms.factors()]
+    return list(dict.fromkeys([*factors, *filter(None, [formula.subset])]))
+
+
+def _apply_subset(whole: Cohort, roster: Roster, condition: Factor) -> tuple[Cohort, Roster]:
+    table, plan, is_event = whole.table, whole.plan, whole.outcomes.is_event
+    is_expensive = any(name in plan.expensive for name in condition.values())
+    rows = plan.sampling.sampled_rows if is_expensive else np.arange(len(table))
+    inside = subgroup.subgroup_rows(condition, table, rows, whole.context, whole.learnt)
+    if len(rows) < len(table) or not subgroup.is_known_for_everyone(inside, plan, is_event):
+        return replace(whole, members=inside), roster
+
+    frame = whole.frame[inside]
+    outcomes = read_outcomes(whole.formula.response, frame, whole.context)
+    plan = plan.subgroup(inside, outcomes.is_event)
+    own = replace(
+        whole, frame=frame, outcomes=outcomes, plan=plan, original=whole.frame, kept=inside
+    )
+    variables, subject = whole.formula.target.variables(table.names), plan.sampling.subject
+    return own, Roster(own.table, subject, outcomes.is_event, variables, roster.declared_expensive)
 
 
 def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ints:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from icformula.arrays import Ints
 from icformula.design.plan import Plan
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import redundant_columns
@@ -46,8 +47,9 @@ def refuse_empty_columns(names: Sequence[str], table: Table) -> None:
             )
 
 
-def refuse_unmeasured(terms: Terms, table: Table, plan: Plan) -> None:
-    in_sample = plan.sampling.row_weights > 0
+def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> None:
+    in_sample = np.zeros(len(table), dtype=bool)
+    in_sample[rows] = True
     for name in terms.variables(table.names):
         if (lost := table.missing(name) & in_sample).any():
             raise DesignError(
@@ -118,9 +120,7 @@ def refuse_placeholders(names: Sequence[str], table: Table, plan: Plan) -> None:
             )
 
 
-def refuse_levels_without_cases(
-    matrix: ModelMatrix, table: Table, outcomes: Outcomes, plan: Plan
-) -> None:
+def refuse_levels_without_cases(matrix: ModelMatrix, table: Table, outcomes: Outcomes) -> None:
     rows, encoding = matrix.covariates.rows, matrix.encoding
     for text, values in matrix.categories.items():
         with_cases = set(values[outcomes.is_event[rows]].unique().tolist())
@@ -147,6 +147,10 @@ def refuse_levels_without_cases(
                 f"{name_rows(members, table.labels[rows])} in the fit, so its coefficient is "
                 f"infinite. {cure}"
             )
+
+
+def refuse_unsampled_levels(matrix: ModelMatrix, table: Table, plan: Plan) -> None:
+    rows, encoding = matrix.covariates.rows, matrix.encoding
     if len(rows) == len(table):
         return
     factors = {name for name, kind in encoding.kinds.items() if kind}
@@ -165,7 +169,8 @@ def refuse_levels_without_cases(
 
 
 def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
-    if (count := np.count_nonzero(plan.sampling.weights)) <= max(len(matrix.names), 1):
+    count = np.count_nonzero(np.bincount(plan.sampling.subject[matrix.covariates.rows]))
+    if count <= max(len(matrix.names), 1):
         raise DataError(
             f"{count} independent subjects cannot give standard errors for {len(matrix.names)} "
             "coefficients. Check cluster(), or use fewer terms."

@@ -89,7 +89,9 @@ class Incomplete:
         notes = [f"Dropped {dropped.sum():,} of {len(dropped):,} subjects: {reasons}."]
         # With known weights, dropping unsampled subjects leaves the IPW estimate as it was.
         sampling = self.plan.sampling
-        changes_weighted_sample = sampling.weights[dropped].any() or np.any(sampling.cell != KNOWN)
+        changes_weighted_sample = sampling.own_weights[dropped].any() or np.any(
+            sampling.cell != KNOWN
+        )
         for name, dependence in self._dependences().items():
             if dependence.is_like_sampling and changes_weighted_sample:
                 raise self._dependence_error(name, dependence)
@@ -123,7 +125,7 @@ class Incomplete:
             return f"Keep every row, and pass a design such as {reweighting}."
         if name not in self.roster.variables:
             return "Keep every row, and take it out of the working model."
-        if self.plan.sampling.weights[self._subjects_lacking(name)].any():
+        if self.plan.sampling.own_weights[self._subjects_lacking(name)].any():
             return f"Keep every row, and use {reweighting}, with the design's strata."
         return "Keep every row, and name it in the design's expensive=."
 
@@ -131,7 +133,7 @@ class Incomplete:
         return self.roster.any_row(self.roster.table.missing(name))
 
     def _dependences(self) -> dict[str, Dependence]:
-        is_case, weights = self.roster.is_case, self.plan.sampling.weights
+        is_case, weights = self.roster.is_case, self.plan.sampling.own_weights
         everyone = np.ones(len(is_case), dtype=bool)
         comparisons = [(("non-cases", "cases"), everyone, is_case)]
         if self.has_design:

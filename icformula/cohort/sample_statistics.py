@@ -10,6 +10,7 @@ import numpy as np
 
 from icformula.design.sampling import Sampling
 from icformula.errors import quote
+from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
 from icformula.formula.rowwise import is_plainly_rowwise, reads_other_rows
 from icformula.formula.terms import Factor, Terms
@@ -44,14 +45,26 @@ def sample_statistic_notes(
         notes.append(
             f"In {quote(scaled)}, the standard deviation is that of the unweighted sample, which "
             "is not the cohort's when cases are oversampled. For an effect per standard deviation "
-            "of the cohort, divide by a weighted estimate of it, as in I(x / 1.5)."
+            "of the cohort, write per_sd(x)."
         )
     if others:
         notes.append(
             f"In {quote(others)}, any mean, quantile or rank is that of the unweighted sample, "
-            "which is not the cohort's when cases are oversampled. To use the cohort's, write it "
-            "as a number."
+            "which is not the cohort's when cases are oversampled. To use the cohort's, write "
+            "per_sd(x) or quantiles(x, 4), or give it as a number."
         )
+    return notes
+
+
+def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[str]:
+    notes = []
+    for factor in (factor for factor in terms.factors() if factor.method == "python"):
+        groups = learnt_by("quantiles", factor.text, learnt)
+        if groups and len(groups["levels"]) < groups["n"]:
+            notes.append(
+                f"In '{factor}', tied values allow only {len(groups['levels'])} groups, of unequal "
+                f"size: {quote(groups['levels'])}."
+            )
     return notes
 
 

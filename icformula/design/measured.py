@@ -11,6 +11,10 @@ from icformula.design.roster import Roster
 from icformula.errors import DesignError, quote
 
 
+class NothingExpensiveError(DesignError):
+    """None of the variables shows who was measured."""
+
+
 def find_expensive(roster: Roster, named: Sequence[str], outside: Mask) -> list[str]:
     """The expensive variables of a marked sample. `outside` marks the unsampled subjects.
 
@@ -53,7 +57,7 @@ def measured(roster: Roster, expensive: Sequence[str], need_all: bool) -> Mask:
 
 def require_expensive(roster: Roster, expensive: Sequence[str]) -> None:
     if not expensive:
-        raise DesignError(
+        raise NothingExpensiveError(
             "No variable is expensive: none is named in expensive=, and none of the formula's "
             f"({quote(roster.variables) or 'it has none'}) is missing outside the sample. Name it "
             "in expensive=, and mark the sample with sampled= or subcohort= unless the table holds "

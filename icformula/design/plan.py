@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,15 +27,6 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Plan:
-    sampling: Sampling
-    expensive: list[str]  # those that were declared, and those found in the data
-    census: Census
-    no_update: str | None = None  # why the table cannot stand for the cohort
-    cautions: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
 class Cells:
     """Sampling strata crossed with case status."""
 
@@ -46,12 +38,38 @@ class Cells:
         stratum, labels = roster.strata(columns)
         return cls(labels, 2 * stratum + roster.is_case)
 
+    @property
+    def is_case(self) -> Mask:
+        return self.index % 2 == 1
+
     def count(self, values: Floats | Mask | None = None) -> Floats:
         return np.bincount(self.index, values, minlength=2 * len(self.strata))
 
     def describe(self, cell: int) -> str:
         where = "" if self.strata == ["all"] else f" of stratum '{self.strata[cell // 2]}'"
         return f"{STATUSES[cell % 2]}s{where}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    sampling: Sampling
+    expensive: list[str]  # those that were declared, and those found in the data
+    cells: Cells
+    no_update: str | None = None  # why the table cannot stand for the cohort
+    cautions: list[str] = field(default_factory=list)
+
+    @cached_property
+    def census(self) -> Census:
+        weights, count = self.sampling.own_weights, self.cells.count
+        counts = (count().astype(int), count(weights > 0).astype(int), count(weights))
+        return Census(self.cells.strata, *(own.reshape(-1, 2) for own in counts))
+
+    def subgroup(self, rows: Mask, is_event: Mask) -> Plan:
+        """For only these rows, with the weights of the whole cohort. `is_event` is their own."""
+        sampling, own = self.sampling.subgroup(rows)
+        is_case = np.bincount(sampling.subject, is_event) > 0
+        cells = Cells(self.cells.strata, self.cells.index[own] // 2 * 2 + is_case)
+        return replace(self, sampling=sampling, cells=cells)
 
 
 def make_plan(
@@ -83,17 +101,16 @@ def make_plan(
             f"One sampled subject stands for all the {who}, so the standard errors miss that "
             "sampling error. Merge small strata."
         )
-    counts = (cohort.astype(int), taken.astype(int), cells.count(weights))
     return Plan(
         Sampling(roster.subject, weights, numbers[cells.index]),
         expensive,
-        Census(cells.strata, *(count.reshape(-1, 2) for count in counts)),
-        _why_not_the_cohort(roster, weights),
+        cells,
+        why_not_the_cohort(roster.is_case, weights),
         cautions,
     )
 
 
-def _why_not_the_cohort(roster: Roster, weights: Floats) -> str | None:
+def why_not_the_cohort(is_case: Mask, weights: Floats) -> str | None:
     if weights.all() and weights.max() > 1:
         return (
             "the table holds only the phase II sample. Add the rest of the cohort, with its "
@@ -102,8 +119,8 @@ def _why_not_the_cohort(roster: Roster, weights: Floats) -> str | None:
     everyone = np.ones(len(weights), dtype=bool)
     for group, who in [
         (everyone, "subjects"),
-        (roster.is_case, "cases"),
-        (~roster.is_case, "non-cases"),
+        (is_case, "cases"),
+        (~is_case, "non-cases"),
     ]:
         own, size = weights[group], int(group.sum())
         total = own.sum()

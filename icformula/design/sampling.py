@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from icformula.arrays import Floats, Ints
+from icformula.arrays import Floats, Ints, Mask
 
 KNOWN = -1
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Subjects are the independent units; a subject has several rows only under cluster()."""
+    """Subjects are the independent units; a subject has several rows only under cluster().
+
+    In a subgroup, the other subjects of its cells come last, and have no rows. They still count
+    in the cells' fractions.
+    """
 
     subject: Ints  # of each row
     weights: Floats  # of each subject: the paper's w, which is 0 outside the sample
@@ -26,8 +31,24 @@ class Sampling:
         return len(self.weights)
 
     @cached_property
+    def own_weights(self) -> Floats:
+        """Of the subjects who have rows."""
+        return self.weights[: self.subject.max() + 1]
+
+    def subgroup(self, rows: Mask) -> tuple[Sampling, Ints]:
+        """For only these rows; and the former number of each subject who has one of them."""
+        subject, own = pd.factorize(self.subject[rows])
+        order = np.append(own, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), own))
+        return Sampling(subject, self.weights[order], self.cell[order]), own
+
+    @cached_property
     def row_weights(self) -> Floats:
         return self.weights[self.subject]
+
+    @cached_property
+    def row_shares(self) -> Floats:
+        """Each row's share of its subject, for summaries that count each subject once."""
+        return 1 / np.bincount(self.subject)[self.subject]
 
     @cached_property
     def sampled_rows(self) -> Ints:
@@ -53,7 +74,7 @@ class Sampling:
     def total(self, values: Floats, rows: Ints) -> Floats:
         """Add up the values of `rows` by subject."""
         totals = np.zeros((self.n_subjects, *values.shape[1:]))
-        if self.n_subjects == len(self.subject):
+        if len(self.own_weights) == len(self.subject):
             totals[self.subject[rows]] = values
         else:
             np.add.at(totals, self.subject[rows], values)

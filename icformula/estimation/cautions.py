@@ -44,7 +44,9 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
         cautions.append(
             "Without a design the cohort is fully measured, so no working model is used."
         )
-    if (n_sampled := np.count_nonzero(sampling.weights)) < _FEW_SUBJECTS:
+    if (
+        n_sampled := np.count_nonzero(np.bincount(sampling.subject[cohort.target_rows]))
+    ) < _FEW_SUBJECTS:
         cautions.append(
             f"The standard errors rest on {n_sampled} independent subjects, and may be too small."
         )
@@ -56,7 +58,7 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
     if working is None or cohort.is_census:
         return cautions
 
-    n_terms, n_weighted = int(working.is_term.sum()), int(np.sum(sampling.weights > 1))
+    n_terms, n_weighted = int(working.is_term.sum()), int(np.sum(sampling.own_weights > 1))
     if n_weighted < _PER_WORKING_TERM * n_terms:
         cautions.append(
             f"{n_terms} working terms are too many for the {n_weighted:,} subjects sampled "

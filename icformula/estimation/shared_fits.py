@@ -103,7 +103,7 @@ def fit_shared(cohort: Cohort, target: Covariates, specification: Specification)
     if shared.working or not choose:
         return shared
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
-    cheap_terms = cohort.matrix(terms, sampling.sampled_rows).covariates
+    cheap_terms = cohort.matrix(terms, cohort.target_rows).covariates
     cheap_terms = cheap_terms.without(
         list(redundant_columns(cheap_terms.matrix, cheap_terms.stratum))
     )

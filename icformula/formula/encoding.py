@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.materializer import Materializer
 from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate
-from icformula.formula.terms import Terms
+from icformula.formula.terms import Factor, Terms
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
 from icformula.tables.columns import as_numbers, crossed_levels
@@ -34,7 +34,9 @@ class Encoding:
     dates: list[str] = field(default_factory=list)  # the variables that are dates or durations
     reading_other_rows: list[str] = field(default_factory=list)  # factors such as x - x.mean()
 
-    def apply(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Covariates:
+    def apply(
+        self, frame: pd.DataFrame, context: Mapping[str, Any], with_strata: bool = True
+    ) -> Covariates:
         """Encode new data as the fitted data were encoded."""
         _refuse_reading_other_rows(self.reading_other_rows)
         table = prepare_like(frame, self.kinds, self.dates)
@@ -46,12 +48,27 @@ class Encoding:
         if list(encoded.columns) != list(self.columns):
             raise FormulaError(f"The new data give other columns for '{self.terms}' than the fit.")
         stratum = np.zeros(len(frame), dtype=int)
-        if encoded.strata is not None:
+        if with_strata and encoded.strata is not None:
             stratum = np.asarray(encoded.strata.set_categories(self.strata).codes, dtype=int)
             labels = pd.Series(encoded.strata)
             refuse_unseen("strata()", labels, stratum < 0, self.strata, frame.index)
         rows = np.arange(len(frame))
         return Covariates(rows, encoded.matrix, encoded.offset, stratum, len(self.strata))
+
+    def with_term_as_variable(self, factor: Factor) -> Encoding:
+        """The same columns, from new data that hold a factor's values and not its variable's.
+
+        The factor gives one column or is categorical, and no other factor reads its variable.
+        """
+        plain, terms = Factor(factor.text, "lookup"), self.terms
+        swapped = tuple(tuple(plain if f == factor else f for f in term) for term in terms.terms)
+        kinds = {name: kind for name, kind in self.kinds.items() if name not in factor.values()}
+        levels = self.levels.get(factor.text)
+        kinds[factor.text] = {"levels": levels, "ordered": False} if levels else None
+        reading = [text for text in self.reading_other_rows if text != factor.text]
+        return replace(
+            self, terms=replace(terms, terms=swapped), kinds=kinds, reading_other_rows=reading
+        )
 
 
 @dataclass(frozen=True)
@@ -75,9 +92,13 @@ class _Encoded:
 
 
 def build_matrix(
-    terms: Terms, frame: pd.DataFrame | Table, rows: Ints, context: Mapping[str, Any]
+    terms: Terms,
+    frame: pd.DataFrame | Table,
+    rows: Ints,
+    context: Mapping[str, Any],
+    learnt: Mapping[str, Any],
 ) -> ModelMatrix:
-    """Learn the transforms and levels from `rows` alone, and encode those rows."""
+    """Encode `rows`. Levels and transforms are learnt from them, except those in `learnt`."""
     source = frame if isinstance(frame, Table) else Table(frame)
     variables = terms.variables(source.names)
     table, kinds = prepare_variables(
@@ -85,7 +106,7 @@ def build_matrix(
     )
     dates = [name for name, dtype in table.dtypes.items() if dtype.kind in "mM"]
     levels: dict[str, list[Any]] = {}
-    state: dict[str, Any] = {}
+    state = copy.deepcopy(dict(learnt))
     labels = source.labels[rows]
     for name in (name for name in variables if kinds[name] is None and name not in dates):
         _refuse_infinite(name, table[name].to_numpy(), labels)
@@ -162,7 +183,7 @@ def _refuse_reading_other_rows(factors: list[str]) -> None:
         raise FormulaError(
             f"In {quote(factors)}, a row's value depends on the other rows, as in x - x.mean(), so "
             "it would mean something else on new data. Write the mean or the cut points as "
-            "numbers, use center() or scale(), or compute the column before fitting."
+            "numbers, use per_sd() or quantiles(), or compute the column before fitting."
         )
 
 

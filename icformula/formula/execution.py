@@ -46,6 +46,14 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
         raise
 
 
+def learnt_by(function: str, text: str, state: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What the first call of a transform in some code has learnt, if there is such a call."""
+    tree = _ArithmeticAsInR().visit(ast.parse(parse_expression(text).source, mode="eval"))
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    own = next((call for call in calls if ast.unparse(call.func) == function), None)
+    return None if own is None else state.get(ast.unparse(own)) or None
+
+
 @lru_cache(maxsize=1024)
 def _compile(source: str) -> CodeType:
     try:

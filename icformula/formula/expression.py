@@ -12,10 +12,10 @@ from icformula.errors import FormulaError
 from icformula.formula.syntax import replace_names
 
 PYTHON_HINT = (
-    "Inside a call, write Python: ~x for !x, x.isin(['a', 'b']) for %in%, and c(1, 2, 3) for 1:3. "
-    "Put backticks around a name with spaces or symbols, and rename a column called class or in."
+    "Inside a call, write & and | for && and ||, and c(1, 2, 3) for 1:3. Put backticks around a "
+    "name with spaces or symbols, and rename a column called class or in."
 )
-_COMPARING_METHODS = ("isin", "eq", "ne", "lt", "le", "gt", "ge", "between")
+_COMPARING_METHODS = ("is_in", "isin", "eq", "ne", "lt", "le", "gt", "ge", "between")
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,46 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, C, natural_cubic_spline, stateful_transform
 from formulaic.transforms.contrasts import TreatmentContrasts
 
+from icformula.errors import quote
+from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
 from icformula.formula.variables import as_dates, holds_dates
 from icformula.tables.columns import crossed_levels, level_label
 
 
-def factor(values: Any, levels: Sequence[Any] | None = None) -> Any:
-    return C(values, levels=levels)
+@stateful_transform
+def factor(
+    values: Any, levels: Sequence[Any] | None = None, labels: Any = None, _state: Any = None
+) -> Any:
+    """As in R, `labels` rename the levels in their order, and equal labels merge them."""
+    if labels is None:
+        return C(values, levels=levels)
+    column = pd.Series(unwrap(values))
+    if levels is None:
+        levels = _state.setdefault("levels", pd.factorize(column, sort=True)[1].tolist())
+    names = _labels(labels, [level_label(level) for level in levels])
+    codes, seen = pd.factorize(column)
+    renamed = dict(zip(map(level_label, levels), names, strict=True))
+    if unlisted := [level for level in seen if level_label(level) not in renamed]:
+        raise ValueError(f"the levels are {quote(renamed)}, but the data have {quote(unlisted)}")
+    distinct = list(dict.fromkeys(names))
+    recoded = np.array([*(distinct.index(renamed[level_label(level)]) for level in seen), -1])
+    return pd.Series(pd.Categorical.from_codes(recoded[codes], distinct))
+
+
+def _labels(labels: Any, levels: list[str]) -> list[str]:
+    if np.ndim(labels) != 1 or len(labels) != len(levels):
+        raise ValueError(f"give {len(levels)} labels, one for each of {quote(levels)}")
+    return [level_label(label) for label in labels]
+
+
+def is_in(values: Any, choices: Any) -> pd.Series:
+    """R's %in%. Like R, it matches the number 1 with the level "1"."""
+    listed = list(choices) if pd.api.types.is_list_like(choices) else [choices]
+    codes, seen = pd.factorize(pd.Series(unwrap(values)))
+    as_text = set(map(level_label, listed))
+    found = [level in listed or level_label(level) in as_text for level in seen]
+    return pd.Series(np.array([*found, bool(pd.isna(listed).any())])[codes])
 
 
 def relevel(values: Any, ref: Any) -> Any:
@@ -26,12 +59,29 @@ def relevel(values: Any, ref: Any) -> Any:
     return C(strata(values), TreatmentContrasts(level_label(ref)))
 
 
-def cut(values: Any, breaks: Sequence[float], right: bool = True) -> pd.Series:
+def cut(
+    values: Any,
+    breaks: Sequence[float],
+    right: bool = True,
+    *,
+    labels: Any = None,
+    include_lowest: bool = False,
+) -> pd.Series:
     if np.ndim(breaks) != 1:
         raise ValueError("give the breaks themselves, as in cut(x, c(0, 50, Inf))")
     shape = "({},{}]" if right else "[{},{})"
-    labels = [shape.format(*map(level_label, ends)) for ends in pairwise(breaks)]
-    return pd.cut(pd.Series(unwrap(values)), list(breaks), right=right, labels=labels)
+    names = [shape.format(*map(level_label, ends)) for ends in pairwise(breaks)]
+    column = pd.Series(unwrap(values))
+    codes = pd.cut(column, list(breaks), right=right, labels=False)
+    if include_lowest:  # as in R, it closes the one open end
+        end = 0 if right else len(names) - 1
+        codes = codes.mask(column == breaks[0 if right else -1], end)
+        names[end] = f"[{names[end][1:-1]}]"
+    if labels is False:
+        return codes + 1
+    merged, distinct = pd.factorize(pd.Index(names if labels is None else _labels(labels, names)))
+    positions = np.append(merged, -1)[codes.fillna(-1).astype(int)]
+    return pd.Series(pd.Categorical.from_codes(positions, distinct, ordered=True))
 
 
 @stateful_transform
@@ -80,6 +130,7 @@ def log(values: Any, base: float | None = None) -> Any:
 
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
+    **COHORT_TERMS,
     "exp10": lambda values: 10.0**values,  # formulaic 1.2 computes x ** 10
     "abs": np.abs,
     "sqrt": np.sqrt,
@@ -91,6 +142,7 @@ FUNCTIONS: dict[str, Any] = {
     "ifelse": ifelse,
     "log": log,
     "is_na": pd.isna,
+    "is_in": is_in,
     "c": lambda *values: list(values),
     "as_numeric": as_numeric,
     "as_date": as_date,
@@ -114,6 +166,24 @@ SIZE_ARGUMENTS = {
     "poly": ("degree",),
     "hashed": ("levels",),
     "cut": ("breaks",),
+    "quantiles": ("n",),
+    "rcs": ("k",),
+}
+CURVES = frozenset({"bs", "cr", "cs", "cc", "ns", "rcs", "poly"})
+
+_NO_PENALTY = "A penalty would bias the estimates, and the intervals would not allow for that."
+# Terms of other packages, and what to write in their place.
+NOT_OFFERED = {
+    **dict.fromkeys(["pspline", "s"], f"{_NO_PENALTY} For a smooth curve, write rcs(x, 4)."),
+    "ridge": f"{_NO_PENALTY} Use fewer terms, or scan() for many markers.",
+    "tt": (
+        "For an effect that changes with time, split the follow-up into rows, and write "
+        'x:period with Surv(start, stop, event) and cluster(id). With family="po", every hazard '
+        "ratio fades with time."
+    ),
+    "frailty": "Write cluster(id) for robust errors, or strata(g) for a baseline in each group.",
+    "strat": "Write strata().",
+    **dict.fromkeys(["ntile", "qcut", "cut2"], "For groups of equal size, write quantiles(x, 4)."),
 }
 
 # The code below treats each row by itself. In these functions, any argument may be a column.
@@ -128,7 +198,7 @@ ELEMENTWISE_NUMPY = frozenset(
 # In these, only the first may be. Whatever they learn from the data is kept with the fit.
 ROWWISE_TRANSFORMS = frozenset(
     {"scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc", "ns"}
-    | {"C", "factor", "relevel", "hashed", "cut", "as_numeric"}
+    | {"C", "factor", "relevel", "hashed", "cut", "as_numeric", "is_in", *COHORT_TERMS}
 )
 # Of a pandas column. A saved fit may use these, so none may reach a file or run text as code.
 ROWWISE_METHODS = frozenset(

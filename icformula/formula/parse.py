@@ -35,6 +35,7 @@ class Formula:
     target: Terms
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
     cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
+    subset: Factor | None = None  # the condition for being in the subgroup that is analysed
 
     @property
     def cluster(self) -> Factor | None:
@@ -50,6 +51,7 @@ class Formula:
 
     def factors(self) -> list[Factor]:
         factors = [*self.response.arguments.values(), *self.target.clusters]
+        factors += [self.subset] if self.subset else []
         for terms in [self.target, *self.working_models(())]:
             factors += terms.factors()
         return list(dict.fromkeys(factors))

@@ -87,6 +87,7 @@ class _Inspection:
             function = self.context.get(name, FUNCTIONS.get(name))
             # No transform needs such text, and formulaic's own evaluation would run it as code.
             escapes = is_stateful(function) and any(c in ast.unparse(call) for c in '"\\')
+            escapes &= name != "factor"  # whose labels may hold an apostrophe
             return arguments if callable(function) and not escapes else None
         if not isinstance(call.func, ast.Attribute):
             return None

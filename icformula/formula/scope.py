@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import ast
 import builtins
 import sys
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ import pandas as pd
 
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, suggest
 from icformula.formula.execution import run
-from icformula.formula.expression import Expression, parse_expression
+from icformula.formula.expression import parse_expression
 from icformula.formula.formulaic_compat import unwrap
-from icformula.formula.functions import FUNCTIONS
+from icformula.formula.functions import FUNCTIONS, NOT_OFFERED
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables, refuse_date_result
 from icformula.tables.columns import get_column
@@ -40,10 +40,11 @@ def borrow(
         if factor.method != "python":
             continue
         code = parse_expression(factor.text)
-        _refuse_unbracketed_comparisons(factor.text, code)
         for name in code.functions():
             if callable(caller.get(name)):
                 borrowed[name] = caller[name]
+            elif name in NOT_OFFERED:
+                raise FormulaError(f"In '{factor}', there is no {name}(). {NOT_OFFERED[name]}")
             elif name not in FUNCTIONS and not hasattr(builtins, name):
                 raise FormulaError(
                     f"'{factor}' calls {name}(), which is not defined here. "
@@ -70,12 +71,19 @@ def evaluate(
     """One value for each row of a prepared table."""
     if factor.method == "lookup":
         return table[factor.text]
-    try:
-        with np.errstate(all="ignore"):
-            values = unwrap(run(factor.text, table, context, state))
+    with reporting_failure(factor):
+        values = unwrap(run(factor.text, table, context, state))
         refuse_date_result(factor.text, values)
         values = values.array if isinstance(values, pd.Series) else values
         return pd.Series(values, index=table.index, name=factor.text)
+
+
+@contextmanager
+def reporting_failure(factor: Factor) -> Iterator[None]:
+    """Whatever goes wrong in a factor's code becomes an error that names the factor."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
     except IcformulaError:
         raise
     except Exception as error:
@@ -110,15 +118,3 @@ def _not_a_column(name: str, value: Any, n_rows: int) -> Any:
             "cannot be found. Add it to the table as a column, and use the column's name."
         )
     return value
-
-
-def _refuse_unbracketed_comparisons(text: str, code: Expression) -> None:
-    """a > 1 & b < 2 would run in Python, but would not mean what it means in R."""
-    for node in ast.walk(code.tree):
-        if isinstance(node, ast.Compare):
-            for side in (node.left, *node.comparators):
-                if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
-                    raise FormulaError(
-                        f"In '{text}', & and | bind more tightly than a comparison, unlike in R. "
-                        "Bracket each comparison: I((a > 1) & (b < 2))."
-                    )

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from icformula.errors import FormulaError
+from icformula.formula.r_operators import operators_as_in_r
 
 _STRING = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' """
 _BACKTICKED = r"`[^`]*`"
@@ -43,8 +44,9 @@ _R_FUNCTIONS = {
     "as.numeric": "as_numeric",
     "as.Date": "as_date",
     "is.na": "is_na",
+    "include.lowest": "include_lowest",
 }
-_R_PACKAGES = ("splines::", "survival::")
+_R_PACKAGES = ("splines::", "survival::", "rms::")
 
 
 @dataclass(frozen=True)
@@ -116,15 +118,18 @@ def backtick(name: str) -> str:
 
 
 def from_r(text: str, columns: Collection[str]) -> str:
-    """Rewrite R's spellings: dotted column names, function names, and ^ as a power.
+    """Rewrite R's spellings: dotted column names, function names, and operators inside calls.
 
     >>> from_r("as.factor(g) + I(body.mass^2) + (a + b)^2", ["body.mass"])
     'factor(g) + I(`body.mass`**2) + (a + b)^2'
+    >>> from_r("I(!g %in% 1:2)", [])
+    'I(~(is_in(g, c(1, 2))))'
     """
     text = replace_names(
         text, lambda name: f"`{name}`" if "." in name and name in columns else None
     )
-    return _powers_inside_calls(_TOKEN.sub(_rename_function, text))
+    text = _TOKEN.sub(_rename_function, text)
+    return _powers_inside_calls(operators_as_in_r([token[0] for token in _TOKEN.finditer(text)]))
 
 
 def _rename_function(token: re.Match[str]) -> str:

@@ -34,3 +34,15 @@ def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[s
             f"{ratio}_upper": np.exp(estimate + margin),
             "p_value": 2 * ndtr(-np.abs(estimate / se)),
         }
+
+
+def log_interval(value: Floats, se: Floats, z: float) -> list[Floats]:
+    """A positive value and its limits, from an interval on the log scale.
+
+    The upper limit of a value near 0 would be huge. So a value that is below its standard error is
+    raised to it, for the upper limit only.
+    """
+    floored = np.maximum(value, se)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        lower, upper = value * np.exp(-z * se / value), floored * np.exp(z * se / floored)
+    return [value, np.where(value > 0, lower, 0), np.where(floored > 0, upper, 0)]

@@ -165,7 +165,7 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
-        least_new_share=20 / max(int(np.sum(sampling.weights > 1)), 200),
+        least_new_share=20 / max(int(np.sum(sampling.own_weights > 1)), 200),
     )
 
 

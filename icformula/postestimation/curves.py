@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.solution import Covariates
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
+from icformula.inference.wald import log_interval
 from icformula.storage.stored_fit import StoredFit
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
@@ -46,6 +47,7 @@ class Curves:
     horizon: Floats  # each stratum's last observed time
     doubt: Floats  # parameters by directions in which the fit may be far off
     at_risk: Floats  # each stratum's sum of relative risks, at its start
+    is_conditional: bool = False  # `first_entry` is a later time that the user chose
 
     @classmethod
     def saved(cls, stored: StoredFit, estimator: str | None) -> Curves:
@@ -71,6 +73,17 @@ class Curves:
         """The standard errors of the coefficients, including those that the summary withholds."""
         return np.sqrt(np.diag(self.covariance)[: len(self.coefficients)])
 
+    def since(self, time: Any, covariates: Covariates) -> Curves:
+        """The curves of those who are event-free at `time`. None changes nothing."""
+        if time is None:
+            return self
+        if np.ndim(time) != 0:
+            raise ArgumentError(f"since is one time, not {time!r}. Call once for each.")
+        (start,) = self.checked_times(time, covariates)
+        if np.all(start == self.first_entry[covariates.stratum]):
+            return self
+        return replace(self, first_entry=np.maximum(self.first_entry, start), is_conditional=True)
+
     def span(self, covariates: Covariates) -> tuple[float, float]:
         """The times at which the data say something about all these rows."""
         strata = covariates.stratum
@@ -86,6 +99,11 @@ class Curves:
         if values.ndim != 1 or len(values) == 0:
             raise ArgumentError("Give one time, or a flat list of times.")
         start, end = self.span(covariates)
+        if self.is_conditional and values.min() < start:
+            raise ArgumentError(
+                f"The time {values.min():g} is before since={start:g}. Times are on the model's "
+                "own scale, and are not counted from since."
+            )
         if (outside := ~((values >= start) & (values <= end))).any():
             whose = "these strata's" if len(self.horizon) > 1 else "the"
             raise ArgumentError(
@@ -108,6 +126,14 @@ class Curves:
     def design_at_entry(self, entry: Floats) -> Floats:
         """An event on day 0 comes after an entry at 0."""
         return self.design(entry) * (entry > 0)[:, None]
+
+    def linear(self, matrix: Floats, offset: Floats | None, z: float) -> Floats:
+        """Estimate, lower and upper limit of each row of `matrix` times the coefficients."""
+        terms = slice(len(self.coefficients))
+        value = matrix @ self.coefficients + (0 if offset is None else offset)
+        se = np.sqrt(np.maximum(np.sum(matrix @ self.covariance[terms, terms] * matrix, axis=1), 0))
+        margin = np.where(is_doubtful(matrix @ self.doubt[terms], se), np.nan, z * se)
+        return np.array([value, value - margin, value + margin])
 
     def relative_risk(self, covariates: Covariates) -> Floats:
         """exp(x'beta) as a column, capped so that its fourth power in a variance is finite."""
@@ -153,13 +179,15 @@ class Curves:
         relative_risk = self.relative_risk(covariates)
         for piece in self.pieces(covariates, times, hazard=kind == "hazard"):
             se, stratum = self._se(piece), covariates.stratum[piece.rows][0]
-            value, lower, upper = _log_interval(piece.value, se, z)
+            value, lower, upper = log_interval(piece.value, se, z)
             if kind == "hazard":
                 upper[upper == 0] = np.nan
             else:
                 # Before the first events, the estimate and its variance are both near 0. Seeing no
                 # event still leaves room for -log(alpha / 2) expected ones.
                 unseen = -log_ndtr(-z) * relative_risk[piece.rows] / self.at_risk[stratum]
+                if self.is_conditional:  # by now many more may be at risk
+                    unseen = unseen * (value <= se)
                 upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
             withheld = is_doubtful(self._shifts(piece), se)
             ends[:, piece.rows] = [value, *np.where(withheld, np.nan, [lower, upper])]
@@ -190,15 +218,3 @@ class Curves:
                 spread = np.sum(design @ self.covariance[own, own] * other, axis=1)
                 variance += factor * other_factor * spread
         return np.sqrt(np.maximum(variance, 0))
-
-
-def _log_interval(value: Floats, se: Floats, z: float) -> list[Floats]:
-    """The value and its limits, from an interval on the log scale.
-
-    The upper limit of a value near 0 would be huge. So a value that is below its standard error is
-    raised to it, for the upper limit only.
-    """
-    floored = np.maximum(value, se)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        lower, upper = value * np.exp(-z * se / value), floored * np.exp(z * se / floored)
-    return [value, np.where(value > 0, lower, 0), np.where(floored > 0, upper, 0)]

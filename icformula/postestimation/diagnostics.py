@@ -10,7 +10,7 @@ import xarray as xr
 
 from icformula.arrays import Floats
 from icformula.errors import DataError, name_rows
-from icformula.inference.turnbull import turnbull
+from icformula.inference.turnbull import Turnbull
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.periods import is_split
 from icformula.postestimation.rejoin import Subjects, rejoin
@@ -39,6 +39,7 @@ def influence(stored: StoredFit, data: Any, estimator: str | None) -> pd.DataFra
     cohort, names = subjects.cohort, subjects.matrix.names
     scaled = subjects.influence(estimator)[:, : len(names)] / Curves.saved(stored, estimator).se
     _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
+    scaled = scaled[: len(first_rows)]
     table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
     return table.iloc[np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")]
 
@@ -67,7 +68,7 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
         own = rows[groups.codes == index]
         outcomes, weights = cohort.outcomes[own], cohort.plan.sampling.row_weights[own]
         seen = times <= outcomes.last_seen.max()
-        observed[index, seen] = turnbull(outcomes, weights, times[seen])
+        observed[index, seen] = Turnbull.fit(outcomes, weights).survival(times[seen])
         fitted[index, seen] = _marginal_survival(subjects, curves, own, times[seen])
     variables = {"fitted": (("group", "time"), fitted), "turnbull": (("group", "time"), observed)}
     return xr.Dataset(variables, {"group": groups.categories.tolist(), "time": times})

@@ -57,6 +57,26 @@ def wald_tests(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
 
 
+def independent_rows(contrasts: Floats, scale: Floats) -> Floats:
+    """As few contrasts as say the same. What is tiny beside each column's `scale` counts as 0."""
+    scale = np.where(scale > 0, scale, np.inf)
+    _, sizes, directions = np.linalg.svd(contrasts / scale, full_matrices=False)
+    return directions[sizes > 1e-8 * np.sqrt(len(contrasts))] * np.where(scale < np.inf, scale, 0)
+
+
+def joint_test(curves: Curves, contrasts: Floats) -> dict[str, Any]:
+    """The Wald test that all the contrasts are 0. It is NaN if any interval would be withheld."""
+    terms = slice(len(curves.coefficients))
+    variance = contrasts @ curves.covariance[terms, terms] @ contrasts.T
+    shifts = contrasts @ curves.doubt[terms]
+    # The largest share of any combination's variance that is doubt.
+    if len(contrasts) and shifts.any():
+        share = np.linalg.eigvalsh(shifts.T @ scaled_pinv(variance) @ shifts)[-1:]
+        if is_doubtful(np.sqrt(np.maximum(share, 0)), np.ones(())):
+            variance = np.full_like(variance, np.nan)
+    return _chi_square(contrasts @ curves.coefficients, variance)
+
+
 def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
     """A coefficient without an interval has no trend to test either, and is left out."""
     scores = stored.group("proportionality", "A model without covariates has nothing to test.")

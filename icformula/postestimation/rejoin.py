@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
 
 from icformula.arrays import Floats
 from icformula.cohort.assembly import Cohort, assemble
+from icformula.cohort.subgroup import MASK, with_subset
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
 from icformula.errors import DataError, UnavailableError
@@ -60,10 +62,10 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
         )
     frame = restore_columns(tree["data"].to_dataset()) if data is None else as_frame(data)
     design = load_design(tree.attrs["design"])
-    formula = parse_formula(
-        tree.attrs["formula"], frame.columns, design.sampling_columns() if design else ()
-    )
+    reserved = [MASK, *(design.sampling_columns() if design else ())]
+    formula = parse_formula(tree.attrs["formula"], frame.columns, reserved)
     formula = replace(formula, response=_as_it_was_read(formula.response, tree))
+    formula, frame = with_subset(formula, frame, _subset(stored, frame))
     context = stored.context(formula.factors(), frame.columns)
     borrow(formula.factors(), frame, context)
 
@@ -82,6 +84,18 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
                 if _reproduces(subjects := Subjects(stored, shared, matrix, solution)):
                     return subjects
     raise DataError("These are not the data that the model was fitted to. Pass that table.")
+
+
+def _subset(stored: StoredFit, frame: pd.DataFrame) -> Any:
+    text = stored.tree.attrs["subset"]
+    if text != MASK or MASK in frame.columns:
+        return text or None
+    if MASK not in stored.supplied:
+        raise UnavailableError(
+            "This needs the rows of the subset, and the file does not hold them. Refit with the "
+            """subset as text, such as "sex == 'f'", or with keep_data=True and no data= here."""
+        )
+    return stored.supplied[MASK]
 
 
 def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:

@@ -17,6 +17,7 @@ from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import WITHHELD, Curves, Piece
 from icformula.postestimation.periods import find_paths
+from icformula.postestimation.prediction import ENDS
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
 
@@ -35,22 +36,29 @@ def standardize(
     reference: Any,
     level: float,
     estimator: str | None,
+    since: float | None,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
     curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
     kinds = subjects.matrix.encoding.kinds
     if not isinstance(variable, str) or variable not in kinds:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
-    for name, value in [("time", time), ("reference", reference)]:
+    for name, value in [
+        ("time", time),
+        ("since", 0 if since is None else since),
+        ("reference", reference),
+    ]:
         if np.ndim(value) != 0:
             raise ArgumentError(f"{name} is one value, not {value!r}.")
-    time = _as_time(time)
+    time, since = _as_time(time), None if since is None else _as_time(since)
+    if since is not None and since >= time:
+        raise ArgumentError(f"since={since:g} must come before time={time:g}.")
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     reference = settings[0] if reference is None else reference
     risks, covariance, shifts = _mean_risks(
-        subjects, curves, estimator, variable, time, [*settings, reference]
+        subjects, curves, estimator, variable, (since, time), [*settings, reference]
     )
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
@@ -78,7 +86,7 @@ def standardize(
     if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
         named = quote(settings[k] for k in withheld)
         warn(f"An interval where '{variable}' is {named} {WITHHELD}")
-    ends = zip(["estimate", "lower", "upper"], np.stack(bands, axis=1), strict=True)
+    ends = zip(ENDS, np.stack(bands, axis=1), strict=True)
     return xr.Dataset(
         {name: (("quantity", "value"), end) for name, end in ends},
         {"quantity": list(get_args(Quantity)), "value": settings},
@@ -88,6 +96,7 @@ def standardize(
             "reference": str(reference),
             "estimator": estimator,
             "level": level,
+            **({} if since is None else {"since": since}),
         },
     )
 
@@ -104,14 +113,14 @@ def _default_values(subjects: Subjects, variable: str) -> list[Any]:
         return kind["levels"]
     if variable in subjects.matrix.encoding.dates:
         raise ArgumentError(f"'{variable}' holds dates or durations. Choose some in values=.")
-    sampling = subjects.cohort.plan.sampling
-    seen = subjects.cohort.frame[variable].iloc[sampling.sampled_rows].astype(float)
+    rows = subjects.cohort.target_rows
+    seen = subjects.cohort.frame[variable].iloc[rows].astype(float)
     if (
         seen.nunique() <= _FEW_VALUES
         or variable in subjects.matrix.encoding.terms.declared_factors()
     ):
         return sorted(seen.unique().tolist())
-    weights = sampling.row_weights[sampling.sampled_rows]
+    weights = subjects.cohort.plan.sampling.row_weights[rows]
     ends = np.quantile(seen.to_numpy(), [0.025, 0.975], weights=weights, method="inverted_cdf")
     return np.linspace(ends[0], ends[1], _GRID_POINTS).tolist()
 
@@ -121,17 +130,16 @@ def _mean_risks(
     curves: Curves,
     estimator: str,
     variable: str,
-    time: float,
+    window: tuple[float | None, float],
     settings: list[Any],
 ) -> tuple[Floats, Floats, Floats]:
     """The mean risk under each setting, their covariance, and their doubtful directions."""
-    cohort, encoding = subjects.cohort, subjects.matrix.encoding
+    cohort, encoding, (since, time) = subjects.cohort, subjects.matrix.encoding, window
     sampling, others = cohort.plan.sampling, [name for name in encoding.kinds if name != variable]
     # If the other covariates are known for everyone, the cohort itself is the best average.
-    whole = cohort.plan.no_update is None and not any(
-        name in cohort.plan.expensive or cohort.table.missing(name).any() for name in others
-    )
-    rows = np.arange(len(cohort.frame)) if whole else sampling.sampled_rows
+    is_incomplete = any(cohort.table.missing(name).any() for name in others)
+    whole = not (is_incomplete or cohort.population.needs_weights(others))
+    rows = np.arange(len(cohort.frame)) if whole else cohort.target_rows
     rows, periods = find_paths(cohort, rows, others, time)
     subject = sampling.subject[rows]
     share = 1 / np.bincount(subject)[subject]  # each subject counts once
@@ -144,12 +152,16 @@ def _mean_risks(
         # The cumulative hazard is the sum, over periods, of its rise at that period's covariates.
         parts: list[tuple[int, Piece]] = []
         for period, stop in zip(periods, stops, strict=True):
+            if since is not None and stop <= since:
+                continue
             values = table.assign(**{variable: setting}, **period.values)
             covariates = encoding.apply(values, cohort.context)
             # The end of a period was rounded, and may lie just past the end of its stratum.
             curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
             ends = {1: np.array([stop])}
-            if period.start > 0:
+            if since is not None and since >= period.start:
+                ends[-1] = curves.checked_times(since, covariates)
+            elif period.start > 0:
                 ends[-1] = np.array([period.start])
             for sign, end in ends.items():
                 parts += [(sign, piece) for piece in curves.pieces(covariates, end, False)]

@@ -1,72 +1,38 @@
-"""Plots of a fit. Importing this module imports matplotlib."""
+"""Plots of curves and of draws. Importing this module imports matplotlib."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import cycle
-from typing import Any
+from typing import Any, get_args
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
-from icformula.errors import ArgumentError, UnavailableError
-from icformula.inference.wald import ratio_names
+from icformula.errors import ArgumentError, UnavailableError, check_choice
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
-from icformula.postestimation.prediction import predict
-from icformula.presentation.summary import ESTIMATOR_NAMES, estimates_table
+from icformula.postestimation.prediction import ENDS, predict
+from icformula.presentation import figures
+from icformula.presentation.figures import (
+    BY_ESTIMATOR,
+    COLORS,
+    DASHES,
+    FEWEST_JOINED,
+    LITERAL,
+    RULE,
+)
+from icformula.presentation.numbers import round_times
+from icformula.presentation.summary import ESTIMATOR_NAMES
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
 _CURVE_POINTS = 200
 _MOST_CURVES = 20
-_FEWEST_JOINED = 11  # values of a variable, for a line in place of points
-
-# Okabe and Ito's colour-blind-safe palette. Dashes and markers repeat it for print in grey.
-_COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-_DASHES = ["-", "--", "-.", ":"]
-_BY_ESTIMATOR = {"ipw": (_COLORS[1], "s"), "update": (_COLORS[0], "o"), "mle": (_COLORS[0], "o")}
-_RULE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # names are never markup
-
-
-def forest(stored: StoredFit, terms: Sequence[str] | None, level: float, ax: Axes | None) -> Axes:
-    summary = estimates_table(stored.tree, level).loc[_plotted(stored, terms)]
-    ax = _axes(ax, height=1.3 + 0.45 * len(summary))
-    ratio, short = ratio_names(stored.family.r)
-    estimators = list(summary.columns.unique(0))
-    handles = {}
-    for index, estimator in enumerate(estimators):
-        middle, lower, upper = (summary[estimator, ratio + end] for end in ("", "_lower", "_upper"))
-        height = np.arange(len(summary)) + 0.28 * (index - (len(estimators) - 1) / 2)
-        color, marker = _BY_ESTIMATOR[estimator]
-        # A hollow marker has no interval. A filled one without a bar would look very precise.
-        ax.plot(middle.where(lower.isna()), height, marker, color=color, fillstyle="none")
-        handles[ESTIMATOR_NAMES[estimator]] = ax.errorbar(
-            middle.where(lower.notna()),
-            height,
-            xerr=[middle - lower, upper - middle],
-            fmt=marker,
-            color=color,
-            markersize=5,
-        )
-    ax.axvline(1, **_RULE)
-    ax.set_xscale("log")
-    _label_log_axis(ax.xaxis, *ax.get_xlim())
-    ax.set_yticks(range(len(summary)), list(summary.index), **_LITERAL)
-    ax.set_ylim(len(summary) - 0.5, -0.5)
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
-    name = ratio.replace("_", " ").capitalize() if ratio.endswith("ratio") else short
-    ax.set_xlabel(f"{name} ({100 * level:.4g}% CI)")
-    if len(handles) > 1:
-        _legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return ax
 
 
 def curves(
@@ -76,31 +42,32 @@ def curves(
     kind: Kind,
     level: float,
     estimator: str | None,
+    since: float | None,
     ax: Axes | None,
 ) -> Axes:
+    check_choice("kind", kind, get_args(Kind))
     frame, covariates = stored.encode(newdata)
     if len(frame) > _MOST_CURVES:
         raise ArgumentError(
             f"newdata has {len(frame):,} rows, and a plot takes {_MOST_CURVES}. Pick a few."
         )
     if times is None:
-        times = np.linspace(*Curves.saved(stored, estimator).span(covariates), _CURVE_POINTS)
-    prediction = predict(stored, frame, times, kind, level, estimator).sortby("time")
+        span = Curves.saved(stored, estimator).since(since, covariates).span(covariates)
+        times = np.linspace(*span, _CURVE_POINTS)
+    prediction = predict(stored, frame, times, kind, level, estimator, since).sortby("time")
     names = _curve_names(frame, stored.encoding.kinds)
-    ax = _axes(ax)
+    ax = figures.axes(ax)
     handles = {}
-    for row, (name, color, dash) in enumerate(zip(names, cycle(_COLORS), cycle(_DASHES))):
+    for row, (name, color, dash) in enumerate(zip(names, cycle(COLORS), cycle(DASHES))):
         own = prediction.isel(row=row)
         (handles[name],) = ax.plot(own["time"], own["estimate"], color=color, linestyle=dash)
-        ax.fill_between(
-            own["time"], own["lower"], own["upper"], color=color, alpha=0.15, linewidth=0
-        )
+        figures.band(ax, own["time"], own["lower"], own["upper"], color)
     ax.set(xlabel="Time", ylabel=kind.replace("_", " ").capitalize())
     ax.margins(x=0)
     if kind != "survival":
         ax.set_ylim(bottom=0)
     if len(names) > 1:
-        _legend(ax, handles)
+        figures.legend(ax, handles)
     return ax
 
 
@@ -116,63 +83,65 @@ def _curve_names(frame: pd.DataFrame, variables: Iterable[str]) -> list[str]:
 
 
 def standardized_risk(risks: xr.Dataset, quantity: str, ax: Axes | None) -> Axes:
-    ax = _axes(ax)
+    ax = figures.axes(ax)
     own = risks.sel(quantity=quantity)
-    if risks["value"].dtype.kind in "fi" and risks.sizes["value"] >= _FEWEST_JOINED:
+    if risks["value"].dtype.kind in "fi" and risks.sizes["value"] >= FEWEST_JOINED:
         own = own.sortby("value")
-        ax.plot(own["value"], own["estimate"], color=_COLORS[0])
-        ax.fill_between(
-            own["value"], own["lower"], own["upper"], color=_COLORS[0], alpha=0.15, linewidth=0
-        )
+        ax.plot(own["value"], own["estimate"], color=COLORS[0])
+        figures.band(ax, own["value"], own["lower"], own["upper"], COLORS[0])
         ax.margins(x=0)
     else:
         places = np.arange(own.sizes["value"])
         arms = np.abs([own["estimate"] - own["lower"], own["upper"] - own["estimate"]])
-        ax.errorbar(places, own["estimate"], yerr=arms, fmt="o", color=_COLORS[0])
-        ax.set_xticks(places, [level_label(value) for value in own["value"].values], **_LITERAL)
+        ax.errorbar(places, own["estimate"], yerr=arms, fmt="o", color=COLORS[0])
+        ax.set_xticks(places, [level_label(value) for value in own["value"].values], **LITERAL)
         ax.set_xlim(-0.5, len(places) - 0.5)
     name = "Standardised risk" + ("" if quantity == "risk" else f" {quantity}")
-    ax.set_xlabel(risks.attrs["variable"], **_LITERAL)
-    ax.set_ylabel(f"{name} by time {risks.attrs['time']:g}")
+    ax.set_xlabel(risks.attrs["variable"], **LITERAL)
+    span = f"from time {risks.attrs['since']:g} to" if "since" in risks.attrs else "by time"
+    ax.set_ylabel(f"{name} {span} {risks.attrs['time']:g}")
     if quantity == "risk":
         ax.set_ylim(bottom=0)
     else:
-        ax.axhline(float(quantity == "ratio"), **_RULE)
+        ax.axhline(float(quantity == "ratio"), **RULE)
     return ax
 
 
 def goodness(both: xr.Dataset, by: str | None, ax: Axes | None) -> Axes:
-    ax = _axes(ax)
+    ax = figures.axes(ax)
     stepped: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 1, "alpha": 0.65}
     handles = {}
-    for group, color in zip(both["group"].values, cycle(_COLORS)):
+    for group, color in zip(both["group"].values, cycle(COLORS)):
         own = both.sel(group=group)
         ax.plot(own["time"], own["turnbull"], color=color, **stepped)
         ax.plot(own["time"], own["fitted"], color=color, linestyle="--", linewidth=1.8)
         if by is not None:
             handles[f"{by} = {group}"] = Line2D([], [], color=color, linewidth=5)
-    key = _COLORS[0] if by is None else "0.2"
+    key = COLORS[0] if by is None else "0.2"
     handles["Weighted Turnbull"] = Line2D([], [], color=key, **stepped)
     handles["Model"] = Line2D([], [], color=key, linestyle="--", linewidth=1.8)
     ax.set(xlabel="Time", ylabel="Survival")
     ax.margins(x=0)
-    _legend(ax, handles)
+    figures.legend(ax, handles)
     return ax
 
 
 def draws(stored: StoredFit, term: str | None, ax: Axes | None) -> Axes:
     from scipy.stats import gaussian_kde
 
-    drawn, estimates, term = stored.draws, stored.estimates, _plotted(stored, term)[0]
+    drawn, estimates = stored.draws, stored.estimates
+    if not (names := stored.coefficient_names(term)):
+        raise ArgumentError("There is no term to plot.")
+    term = names[0]
     if estimates["se"].sel(term=term).isnull().any():
         raise UnavailableError(f"The spread of '{term}' {WITHHELD}")
-    ax = _axes(ax)
+    ax = figures.axes(ax)
     values = {name: drawn[name].sel(term=term).values[0] for name in estimates["estimator"].values}
     pooled = np.concatenate(list(values.values()))
     grid = np.linspace(pooled.min() - pooled.std() / 2, pooled.max() + pooled.std() / 2, 300)
     handles = {}
     for name, own in values.items():
-        density, color = gaussian_kde(own), _BY_ESTIMATOR[name][0]
+        density, color = gaussian_kde(own), BY_ESTIMATOR[name][0]
         style: dict[str, Any] = {"color": color, "linestyle": "--" if name == "ipw" else "-"}
         fitted = estimates.sel(estimator=name, term=term)
         estimate, label = (
@@ -182,39 +151,52 @@ def draws(stored: StoredFit, term: str | None, ax: Axes | None) -> Axes:
         (handles[label],) = ax.plot(grid, density(grid), **style)
         ax.fill_between(grid, density(grid), color=color, alpha=0.12, linewidth=0)
         ax.vlines(estimate, 0, density(estimate), linewidth=1, **style)
-    ax.set_xlabel(f"Coefficient of {term}", **_LITERAL)
+    ax.set_xlabel(f"Coefficient of {term}", **LITERAL)
     ax.set_ylabel("Density of the draws")
     ax.set_ylim(bottom=0)
     ax.margins(x=0)
-    _legend(ax, handles)
+    figures.legend(ax, handles)
     return ax
 
 
-def _plotted(stored: StoredFit, terms: str | Sequence[str] | None) -> list[str]:
-    if not (names := stored.coefficient_names(terms)):
-        raise ArgumentError("There is no term to plot.")
-    return names
-
-
-def _axes(ax: Axes | None, height: float = 3.6) -> Axes:
-    if ax is None:
-        _, ax = plt.subplots(figsize=(6, height), layout="constrained")
-    ax.spines[["top", "right"]].set_visible(False)
+def survival_curves(
+    result: xr.Dataset, kind: str, bands: bool, at_risk: bool, ax: Axes | None
+) -> Axes:
+    result = result.sortby("time")
+    result = result if "group" in result.dims else result.expand_dims("group")
+    names, times = [str(name) for name in result["group"].values], result["time"].values
+    ax, handles = figures.axes(ax, 3.6 + 0.2 * (len(names) + 1) * at_risk), {}
+    for k, (name, color, dash) in enumerate(zip(names, cycle(COLORS), cycle(DASHES))):
+        ends = result[list(ENDS)].isel(group=k).to_dataarray().values
+        ends = ends if kind == result.attrs["kind"] else 1 - ends
+        (handles[name],) = ax.plot(times, ends[0], color=color, linestyle=dash)
+        if bands:
+            figures.band(ax, times, ends[1], ends[2], color)
+    ax.set(xlabel="Time", ylabel=kind.capitalize())
+    ax.margins(x=0)
+    ax.set(ylim=(None, 1) if kind == "survival" else (0, None))
+    if len(names) > 1:
+        figures.legend(ax, handles, result.attrs["by"])
+    if at_risk:
+        _numbers_at_risk(result, names, ax)
     return ax
 
 
-def _legend(ax: Axes, handles: dict[str, Any], **placement: Any) -> None:
-    # matplotlib would hide a label that starts with an underscore, so the text goes in afterwards.
-    legend = ax.legend(handles.values(), ["label"] * len(handles), frameon=False, **placement)
-    for text, label in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=label, **_LITERAL)
+def _numbers_at_risk(result: xr.Dataset, names: list[str], ax: Axes) -> None:
+    times = result["time"].values
+    ticks = round_times(times[0], times[-1])
+    if not np.isin(ticks, times).all():  # the user chose the times
+        ticks = times[:: 1 + len(times) // 8]
+    ax.set_xticks(ticks)
 
+    def write(text: str, time: float, line: int, shift: float = 0, **style: Any) -> Text:
+        style |= {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        offset = (shift, -46 - 13 * line)
+        return ax.annotate(text, (time, 0), offset, size="small", **style, **LITERAL)
 
-def _label_log_axis(axis: Any, low: float, high: float) -> None:
-    if high / low < 5:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
-    axis.set_tick_params(which="minor", length=0)
+    write("Number at risk" + ", weighted" * result.attrs["weighted"], times[0], 0, weight="bold")
+    counts = result["at_risk"].sel(time=ticks).values
+    for line, (name, own, color) in enumerate(zip(names, counts, cycle(COLORS)), start=1):
+        for tick, count in zip(ticks, own, strict=True):
+            write(f"{count:,.0f}", tick, line, ha="center")
+        write(name if len(names) > 1 else "", times[0], line, -24, ha="right", color=color)

@@ -53,7 +53,9 @@ def _fields(stored: StoredFit) -> Fields:
     if attrs["gain"] == "draws" and "update" in stored.estimators:
         variance += ", gain from the draws"
     variance += ", small-sample corrected" if attrs["small_sample"] else ""
-    return [*map(tuple, json.loads(attrs["description"])), ("Variance", variance)]
+    software = f"icformula {attrs['icformula_version']}"
+    described = map(tuple, json.loads(attrs["description"]))
+    return [*described, ("Variance", variance), ("Software", software)]
 
 
 def _show_fields(fields: Fields) -> str:

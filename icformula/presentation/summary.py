@@ -14,6 +14,7 @@ import xarray as xr
 from icformula.arrays import Floats
 from icformula.errors import check_choice, check_fraction
 from icformula.inference.wald import ratio_names, wald_columns
+from icformula.presentation.numbers import decimals_for, format_ratio
 from icformula.storage.stored_fit import StoredFit
 
 ESTIMATOR_NAMES = {"ipw": "IPW", "update": "Update", "mle": "Full cohort"}
@@ -31,6 +32,19 @@ def summarize(stored: StoredFit, kind: SummaryKind, level: float) -> pd.DataFram
 def best_series(stored: StoredFit, variable: str) -> pd.Series:
     values = stored.estimates[variable].values[-1].copy()
     return pd.Series(values, _terms(stored), name=stored.estimators[-1])
+
+
+def best_table(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
+    """One estimator's part of the summary, without what only the update has."""
+    own = pd.DataFrame(estimates_table(stored.tree, level))[stored.estimator(estimator)]
+    own.attrs = {}
+    return own.drop(columns=["relative_efficiency", "mcse"], errors="ignore")
+
+
+def tidy(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
+    table = best_table(stored, level, estimator)
+    table.insert(2, "statistic", table["estimate"] / table["se"])
+    return table.assign(estimator=stored.estimator(estimator)).reset_index()
 
 
 def best_covariance(stored: StoredFit) -> pd.DataFrame:
@@ -134,7 +148,7 @@ class Summary(pd.DataFrame):
             text = {
                 "coef": list(map(_number, own["estimate"], own["se"])),
                 "se": list(map(_number, own["se"], own["se"])),
-                f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(_ratio, ends)),
+                f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(format_ratio, ends)),
                 "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in own["p_value"]],
             }
             if estimator == "update":
@@ -152,21 +166,10 @@ def _block_lines(title: str, block: pd.DataFrame) -> list[str]:
     return [f" {title} ".center(len(lines[0]), "-"), *lines]
 
 
-def _decimals(spread: float, least: int) -> int:
-    """Enough to show two digits of the spread."""
-    return max(least, 1 - int(np.floor(np.log10(spread)))) if 0 < spread < np.inf else least
-
-
 def _plain(value: float, decimals: int) -> str:
     return "-" if np.isnan(value) else f"{value:.{decimals}f}"
 
 
 def _number(value: float, se: float) -> str:
-    decimals = _decimals(se, 3)
+    decimals = decimals_for(se, 3)
     return f"{value:.2e}" if decimals > 6 or abs(value) >= 1e5 else _plain(value, decimals)
-
-
-def _ratio(ends: Floats) -> str:
-    decimals = min(_decimals(ends[2] - ends[1], 2), 8) if np.isfinite(ends).all() else 2
-    ratio, lower, upper = (f"{v:.{decimals}f}" if 1e-3 < v < 1e4 else f"{v:.1e}" for v in ends)
-    return f"{ratio} (withheld)" if np.isnan(ends[1]) else f"{ratio} ({lower}, {upper})"

@@ -13,6 +13,7 @@ import pandas as pd
 from icformula.arrays import Floats
 from icformula.cohort import checks
 from icformula.cohort.assembly import Cohort
+from icformula.cohort.population import learn_from, uses_cohort_terms
 from icformula.cohort.slips import find_slips
 from icformula.engine.layout import Layout
 from icformula.errors import (
@@ -32,6 +33,7 @@ from icformula.inference.options import Options
 from icformula.scans.null_model import prepare_test
 from icformula.scans.score_test import ScoreTest
 from icformula.tables.columns import get_column, is_missing
+from icformula.tables.table import Table
 
 PLACEHOLDER = "marker"
 
@@ -120,9 +122,14 @@ class MarkerModel:
             raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
         checks.refuse_zero_coding(marker, cohort.plan)
         terms, table = cohort.formula.target, self.sample.assign(**{PLACEHOLDER: marker.array})
-        matrix = build_matrix(terms, table, np.arange(len(table)), cohort.context)
+        sampling, learnt = cohort.plan.sampling, dict(cohort.learnt)
+        rows, everyone = sampling.sampled_rows, np.arange(len(table))
+        for factor in filter(uses_cohort_terms, terms.factors()):
+            if PLACEHOLDER in factor.values():
+                weights = (sampling.row_weights * sampling.row_shares)[rows]
+                learn_from(factor, Table(table), everyone, weights, cohort.context, learnt)
+        matrix = build_matrix(terms, table, everyone, cohort.context, learnt)
         checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)
-        rows = cohort.plan.sampling.sampled_rows
         matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))
 
         others = {":".join(f.text for f in term) for term in terms.without([PLACEHOLDER]).terms}

@@ -37,7 +37,7 @@ def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataF
     if any(map(callable, protocol.context.values())):
         formula, _ = protocol.model(first)
         for terms in [formula.target, *formula.working_models(())]:
-            own = build_matrix(terms, first, np.arange(len(first)), protocol.context).covariates
+            own = build_matrix(terms, first, np.arange(len(first)), protocol.context, {}).covariates
             for values in (own.matrix, own.stratum, 0 if own.offset is None else own.offset):
                 digest.update(np.round(values, 6).tobytes())
     return digest.hexdigest()[:20]

@@ -29,6 +29,7 @@ from icformula.inference.proportionality import trend_score
 from icformula.storage.description import model_fields
 from icformula.storage.kept_data import keep_columns
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
+from icformula.storage.profile import profile
 
 Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 
@@ -93,6 +94,7 @@ class TreeBuilder:
             "icformula_version": __version__,
             "formula": cohort.formula.text,
             "design": dump_design(cohort.design),
+            "subset": cohort.formula.subset.text if cohort.formula.subset else "",
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,
@@ -107,6 +109,7 @@ class TreeBuilder:
             "dropped_subjects": cohort.n_dropped,
             "loglik": self.target.loglik,
             "description": json.dumps(model_fields(cohort, family, self._working_models, baseline)),
+            "profile": json.dumps(profile(cohort, self.matrix)),
             "notes": json.dumps(cautions),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
         }

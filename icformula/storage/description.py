@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from icformula.cohort.assembly import Cohort
+from icformula.cohort.subgroup import MASK
 from icformula.engine.families import Family
 
 Fields = list[tuple[str, str]]
@@ -15,6 +16,18 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
     fields = [("Target", target)]
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
+    if formula.subset:
+        condition = (
+            "the rows that were marked" if formula.subset.text == MASK else formula.subset.text
+        )
+        if cohort.members is not None:
+            own = cohort.plan.sampling.subject[cohort.target_rows]
+            cases = own[cohort.outcomes.is_event[cohort.target_rows]]
+            condition += (
+                f": {len(set(own)):,} sampled subjects, {len(set(cases)):,} cases. It is known "
+                "in the sample only, so the working model uses the whole cohort"
+            )
+        fields.append(("Subset", condition))
     fields += [("Family", str(family)), ("Baseline", baseline)]
 
     subjects = f"{census.cohort.sum():,} subjects, {census.cohort[:, 1].sum():,} cases"

@@ -18,6 +18,7 @@ from icformula.formula.encoding import Encoding
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor
+from icformula.storage.profile import Profile
 from icformula.tables.columns import as_frame
 
 
@@ -41,6 +42,10 @@ class StoredFit:
     @property
     def notes(self) -> list[str]:
         return json.loads(self.tree.attrs["notes"])
+
+    @property
+    def profile(self) -> Profile:
+        return json.loads(self.tree.attrs["profile"])
 
     @property
     def family(self) -> Transformation:
@@ -98,9 +103,9 @@ class StoredFit:
             refuse_foreign_code(factors, names, context)
         return context
 
-    def encode(self, newdata: Any) -> tuple[pd.DataFrame, Covariates]:
+    def encode(self, newdata: Any, with_strata: bool = True) -> tuple[pd.DataFrame, Covariates]:
         """New data as a table, and as the numbers that the coefficients multiply."""
         encoding = self.encoding
         context = self.context(encoding.terms.factors(), encoding.kinds)
         frame = as_frame({} if newdata is None else newdata)
-        return frame, encoding.apply(frame, context)
+        return frame, encoding.apply(frame, context, with_strata)

@@ -2,14 +2,14 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from icformula.engine.outcomes import Outcomes
-from icformula.inference.turnbull import turnbull
+from icformula.inference.turnbull import Turnbull
 
 
 def curve(left, right, times, weights=None, entry=None):
     left, right = np.asarray(left, float), np.asarray(right, float)
     entry = 0 * left if entry is None else np.asarray(entry, float)
     weights = 1 + 0 * left if weights is None else np.asarray(weights, float)
-    return turnbull(Outcomes.as_given(left, right, entry), weights, np.asarray(times, float))
+    return Turnbull.fit(Outcomes.as_given(left, right, entry), weights).survival(np.array(times))
 
 
 def test_weighted_kaplan_meier_with_late_entry_worked_by_hand():

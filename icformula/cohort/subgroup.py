@@ -1,0 +1,145 @@
+"""subset=: which rows are in a subgroup, and whether that is known outside the sample.
+
+The design is always applied to the whole cohort first. A subgroup that is known for everyone then
+keeps its own rows, with those weights. One that is defined by an expensive variable restricts the
+target model only, and the working models stay on the whole cohort. That is valid for any subgroup,
+since a working model need not be true, so it is also the choice in case of doubt.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Ints, Mask
+from icformula.design.plan import Plan, why_not_the_cohort
+from icformula.errors import ArgumentError, DataError, DesignError, IcformulaError, name_rows, quote
+from icformula.formula.expression import parse_expression
+from icformula.formula.parse import Formula
+from icformula.formula.scope import evaluate
+from icformula.formula.syntax import from_r
+from icformula.formula.terms import Factor, as_factor
+from icformula.formula.variables import prepare_variables
+from icformula.tables.columns import as_indicator
+from icformula.tables.table import Table
+
+MASK = "(subset)"  # the column that holds a subset which was given as values
+
+
+def with_subset(formula: Formula, frame: pd.DataFrame, subset: Any) -> tuple[Formula, pd.DataFrame]:
+    """Text becomes a condition in the formula. Values become a column, in a copy of the table."""
+    if subset is None:
+        return formula, frame
+    if not isinstance(subset, str):
+        return replace(formula, subset=Factor(MASK, "lookup")), frame.assign(
+            **{MASK: _as_mask(subset, frame)}
+        )
+    condition = Factor(subset, "lookup")
+    if subset not in frame.columns:
+        condition = as_factor(
+            " ".join(from_r(f"I({subset})", frame.columns)[2:-1].split("\n")).strip()
+        )
+    times = [own for role, own in formula.response.arguments.items() if role != "entry"]
+    cautions = formula.cautions
+    if shared := {name for own in times for name in own.values()} & set(condition.values()):
+        cautions += (
+            f"The subset uses {quote(sorted(shared))}, which is part of the response. Choosing "
+            "subjects by their follow-up or their outcome can bias the fit. To leave out early "
+            "events, also start the follow-up later, with entry= in the response.",
+        )
+    return replace(formula, subset=condition, cautions=cautions), frame
+
+
+def _as_mask(subset: Any, frame: pd.DataFrame) -> Any:
+    if isinstance(subset, pd.Series) and not subset.index.equals(frame.index):
+        if not (subset.index.is_unique and frame.index.isin(subset.index).all()):
+            raise ArgumentError("subset has other row labels than the data. Make it from the data.")
+        subset = subset.loc[frame.index]
+    if np.ndim(subset) != 1 or len(subset) != len(frame):
+        raise ArgumentError(
+            """subset is a condition such as "sex == 'f'", or true or false for each of the """
+            f"{len(frame):,} rows."
+        )
+    return as_indicator(pd.Series(pd.Series(subset).array, frame.index, name="subset"))
+
+
+def subgroup_rows(
+    condition: Factor,
+    table: Table,
+    rows: Ints,
+    context: Mapping[str, Any],
+    learnt: Mapping[str, Any],
+) -> Mask:
+    """Which rows of the table are among `rows` and meet the condition."""
+    names = [name for name in condition.values() if name in table.names]
+    if condition.method == "lookup":
+        values, deciding = table.column(condition.text).iloc[rows], set(names)
+    else:
+        prepared, _ = prepare_variables(table, names, rows, may_be_dates=names)
+        values = evaluate(condition, prepared, context, dict(learnt)).set_axis(table.labels[rows])
+        deciding = parse_expression(condition.text).names_in_conditions()
+    for name in (name for name in names if name in deciding):
+        if (unknown := table.missing(name)[rows]).any():
+            raise DataError(
+                f"'{name}' is missing in {name_rows(unknown, values.index)}, so it is not known "
+                f"whether they are in the subset. To leave them out, add & !is.na({name})."
+            )
+    inside = np.zeros(len(table), dtype=bool)
+    inside[rows] = as_indicator(values) == 1
+    if not inside.any():
+        raise DataError(f"No row meets subset={condition.text!r}. Check its values and spelling.")
+    return inside
+
+
+def possibly_expensive(
+    condition: Factor, variables: list[str], table: Table, context: Mapping[str, Any]
+) -> list[str]:
+    """The variables that the design should consider, when it looks for the expensive ones.
+
+    A variable is cheap if it is missing only outside the subgroup, as parity is for men.
+    """
+    names = [name for name in condition.values() if name in table.names]
+    with suppress(IcformulaError):  # a real fault is reported when the subset is applied
+        if not any(table.missing(name).any() for name in names):
+            inside = subgroup_rows(condition, table, np.arange(len(table)), context, {})
+            if lacking := [name for name in variables if table.missing(name)[inside].any()]:
+                return lacking
+    return list(dict.fromkeys([*variables, *(name for name in names if name != MASK)]))
+
+
+def refuse_design_columns(condition: Factor, indicators: Collection[str]) -> None:
+    if used := [name for name in condition.values() if name in indicators]:
+        raise _selects_the_sample(f"The subset uses {quote(used)}, which is part of the design")
+
+
+def is_known_for_everyone(inside: Mask, plan: Plan, is_event: Mask) -> bool:
+    """Whether the unsampled rows inside the subgroup are what its sampled rows lead one to expect.
+
+    A comparison with a missing value is false. So values that the user computed from an expensive
+    variable treat all unsampled rows alike, or give weights that do not add up to the group's size.
+    """
+    weights = plan.sampling.row_weights
+    outside, by_chance = weights == 0, (weights > 0) & ~is_event
+    if not outside.any() or plan.no_update:
+        return True
+    own = plan.subgroup(inside, is_event[inside])
+    if inside[outside].any() and not why_not_the_cohort(
+        own.cells.is_case, own.sampling.own_weights
+    ):
+        return bool(not inside[outside].all() or inside[by_chance].all())
+    few_cases = inside[is_event].mean() ** by_chance.sum() < 1e-12
+    if inside[by_chance].all() and few_cases:
+        raise _selects_the_sample("The subset has every sampled non-case, but only some cases")
+    return False
+
+
+def _selects_the_sample(problem: str) -> DesignError:
+    return DesignError(
+        f"{problem}. The weights would be wrong for it. To analyse the subcohort alone, pass only "
+        "its rows, with no design."
+    )

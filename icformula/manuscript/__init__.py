@@ -1,0 +1,1 @@
+"""The tables and the model-free curves of a paper."""

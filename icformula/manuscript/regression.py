@@ -1,0 +1,273 @@
+"""The main table of a paper: the ratios of several models, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
+from icformula.fit import Estimator, Fit
+from icformula.inference.wald import ratio_names
+from icformula.manuscript.table import ManuscriptTable, Row
+from icformula.presentation.labels import Block, Labels, blocks
+from icformula.presentation.numbers import format_p, format_ratio
+from icformula.presentation.summary import ESTIMATOR_NAMES, best_table
+from icformula.storage.stored_fit import StoredFit
+
+_ESTIMATORS = {
+    "ipw": "IPW: inverse probability weighting of the sample.",
+    "update": "Update: the weighted estimate, updated with the whole cohort (Zhou and Wong).",
+}
+
+
+@dataclass(frozen=True)
+class _Cell:
+    cases: int | None = None
+    ratio: str = ""
+    p_value: float = float("nan")
+    numbers: Mapping[str, Any] = field(default_factory=dict)
+
+
+_Cells = dict[str, dict[tuple[str, int], _Cell]]  # by heading, and then by line; "" is the heading
+
+
+def regression_table(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    labels: Mapping[Any, str] | None = None,
+    *,
+    terms: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    estimator: Estimator | None = None,
+    caption: str = "",
+) -> ManuscriptTable:
+    """Set the ratios of one or several models side by side, as a journal prints them.
+
+    Parameters
+    ----------
+    fits : Fit, or a list or dict of them
+        The keys of a dict head the columns, as in ``{"Crude": a, "Adjusted": b}``.
+    labels : dict, optional
+        What to print for a variable, a term, a coefficient, or a ``(variable, level)`` pair.
+    terms : str or list of str, optional
+        The variables or terms to show. A footnote names the others.
+    level : float
+        The coverage of the intervals.
+    estimator : {"update", "ipw", "mle"}, optional
+        By default, and in a fit that lacks this one, the best that each fit has. A row says which.
+    caption : str
+
+    Returns
+    -------
+    ManuscriptTable
+
+    See Also
+    --------
+    cohort_table : Describes the cohort.
+    Fit.plot_effects : Shows the curve of a spline, which has only its tests here.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> cohort, design = icf.simulate(), icf.CaseCohort(q_s=0.2)
+    >>> fit = icf.Model("Surv_ic(L, R) ~ quantiles(X, 3) + Z", cohort, design).fit()
+    >>> text = icf.regression_table({"Adjusted": fit}, {"X": "Marker"}).to_markdown()
+    >>> "Marker, tertiles" in text and "p for trend" in text
+    True
+    """
+    if estimator is not None:
+        check_choice("estimator", estimator, list(ESTIMATOR_NAMES))
+    wanted = [terms] if isinstance(terms, str) else terms
+    models = [
+        _Model.of(name, fit, Labels.checked(labels), estimator, level)
+        for name, fit in _named(fits).items()
+    ]
+    known = {name for model in models for block in model.blocks for name in _names(block)}
+    if unknown := [name for name in wanted or () if name not in known]:
+        raise ArgumentError(f"No fit has the term '{unknown[0]}'. {suggest(unknown[0], known)}")
+
+    by_model = [model.cells(wanted) for model in models]
+    # The cases get one column if the models agree on them, and else one in each model.
+    keys = _row_keys(by_model)
+    grid = [[own.get(heading, {}).get(line) for own in by_model] for heading, line in keys]
+    counts = [{cell.cases for cell in row if cell and cell.cases is not None} for row in grid]
+    has_cases = any(counts)
+    is_shared = len({m.stored.profile["cases"] for m in models}) == 1 and all(
+        len(own) <= 1 for own in counts
+    )
+
+    def row(label: str, cells: Sequence[_Cell | None], is_indented: bool = False) -> Row:
+        filled = [cell or _Cell() for cell in cells]
+        cases = ["" if cell.cases is None else f"{cell.cases:,}" for cell in filled]
+        texts = [max(cases)] if has_cases and is_shared else []
+        for cell, count in zip(filled, cases, strict=True):
+            texts += [count] * (has_cases and not is_shared) + [cell.ratio, format_p(cell.p_value)]
+        return Row(label, texts, is_indented)
+
+    rows = [
+        row(line[0] or heading, cells, bool(line[0]))
+        for (heading, line), cells in zip(keys, grid, strict=True)
+    ]
+    footers = [model.footer() for model in models]
+    rows += [row(name, [_Cell(ratio=own[name]) for own in footers]) for name in footers[0]]
+    columns = [("", "Cases")] if has_cases and is_shared else []
+    for model in models:
+        ratio = f"{ratio_names(model.stored.family.r)[1]} ({100 * level:.4g}% CI)"
+        columns += [
+            (model.name, own) for own in ["Cases"] * (has_cases and not is_shared) + [ratio, "p"]
+        ]
+    data = pd.DataFrame(
+        {"model": model.name, "heading": heading, "level": line[0], "cases": cell.cases}
+        | {**cell.numbers, "p_value": cell.p_value}
+        for (heading, line), cells in zip(keys, grid, strict=True)
+        for model, cell in zip(models, cells, strict=True)
+        if cell
+    )
+    return ManuscriptTable(columns, rows, _notes(models, wanted, grid), data, caption)
+
+
+def _named(fits: Any) -> dict[str, Fit]:
+    if isinstance(fits, Fit):
+        return {"": fits}
+    if isinstance(fits, list | tuple):
+        fits = {f"Model {number}": fit for number, fit in enumerate(fits, start=1)}
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise ArgumentError('Pass the results of Model.fit, as in {"Crude": a, "Adjusted": b}.')
+    return {str(name): fit for name, fit in fits.items()}
+
+
+def _names(block: Block) -> set[str]:
+    """What terms= may call it."""
+    return {
+        block.text,
+        *(name for factor in block.term for name in [factor.text, *factor.values()]),
+    }
+
+
+def _is_shown(block: Block, wanted: Sequence[str] | None) -> bool:
+    return wanted is None or not _names(block).isdisjoint(wanted)
+
+
+def _row_keys(by_model: list[_Cells]) -> list[tuple[str, tuple[str, int]]]:
+    """Terms share their rows if they read the same, cut points and units included."""
+    lines: dict[str, dict[tuple[str, int], None]] = {}
+    for cells in by_model:
+        for heading, own in cells.items():
+            lines.setdefault(heading, {}).update(dict.fromkeys(own))
+    return [
+        (heading, line)
+        for heading, own in lines.items()
+        for line in sorted(own, key=lambda line: line[1] < 0)  # the tests come last
+    ]
+
+
+@dataclass(frozen=True)
+class _Model:
+    name: str
+    fit: Fit
+    stored: StoredFit
+    estimator: Any
+    table: pd.DataFrame
+    blocks: list[Block]
+    strata: str
+
+    @classmethod
+    def of(cls, name: str, fit: Fit, labels: Labels, estimator: str | None, level: float) -> _Model:
+        stored = StoredFit(fit.datatree, {}, trusted=False)
+        estimator = stored.estimator(estimator if estimator in stored.estimators else None)
+        table = best_table(stored, level, estimator)
+        strata = "; ".join(labels.of_factor(own, {}) for own in stored.encoding.terms.strata)
+        return cls(name, fit, stored, estimator, table, blocks(stored, labels), strata)
+
+    def cells(self, wanted: Sequence[str] | None) -> _Cells:
+        """A line's key is its label, and a number that keeps equal labels apart. Tests have -1."""
+        found: _Cells = {}
+        for block in (own for own in self.blocks if _is_shown(own, wanted)):
+            heading = block.label if block.label not in found else f"{block.label} ({block.text})"
+            if len(block.lines) == 1:
+                found[heading] = {
+                    ("", 0): self._cell(block.lines[0].coefficient, block.lines[0].cases)
+                }
+                continue
+            n_coefficients = sum(line.coefficient is not None for line in block.lines)
+            found[heading] = own = {("", 0): _Cell()}
+            if n_coefficients > 1:
+                test = self.fit.test(block.text, estimator=self.estimator)
+                own["", 0] = _Cell(p_value=test["p_value"].item())
+            for line in () if block.is_curve else block.lines:
+                repeat = sum(label == line.label for label, _ in own)
+                own[line.label, repeat] = self._cell(line.coefficient, line.cases)
+            own |= {(name, -1): _Cell(p_value=p) for name, p in self._shape_tests(block).items()}
+        return found
+
+    def _cell(self, coefficient: str | None, cases: int | None) -> _Cell:
+        if coefficient is None:
+            return _Cell(cases, "1 (reference)", numbers={"ratio": 1.0})
+        own, ratio = self.table.loc[coefficient], ratio_names(self.stored.family.r)[0]
+        ends = own[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy(dtype=float)
+        numbers = {"term": coefficient, **dict(zip(["ratio", "lower", "upper"], ends, strict=True))}
+        return _Cell(cases, format_ratio(ends, " to "), own["p_value"], numbers)
+
+    def _shape_tests(self, block: Block) -> dict[str, float]:
+        """For a term that stands by itself, since in an interaction there is no one shape."""
+        if len(block.term) > 1 or self.interacts(block):
+            return {}
+        with suppress(ArgumentError, UnavailableError):  # the term has no such test
+            if block.is_curve:
+                test = self.fit.test_nonlinearity(block.text, estimator=self.estimator)
+                return {"p for non-linearity": test["p_value"].item()}
+            if "quantiles(" in block.text and len(block.lines) > 2:
+                test = self.fit.test_trend(block.text, estimator=self.estimator)
+                return {"p for trend": test["p_value"].item()}
+        return {}
+
+    def interacts(self, block: Block) -> bool:
+        return any(set(block.term) < set(other.term) for other in self.blocks)
+
+    def footer(self) -> dict[str, str]:
+        profile = self.stored.profile
+        return {
+            "Subjects in the cohort": f"{profile['subjects']:,}",
+            "Subjects measured": f"{profile['sampled']:,}",
+            "Cases measured": f"{profile['cases']:,}",
+            "Estimator": ESTIMATOR_NAMES[self.estimator],
+        }
+
+
+def _notes(
+    models: list[_Model], wanted: Sequence[str] | None, grid: list[list[_Cell | None]]
+) -> list[str]:
+    meanings = {"HR": "hazard ratio", "OR": "odds ratio", "CI": "confidence interval"}
+    used = [*(ratio_names(model.stored.family.r)[1] for model in models), "CI"]
+    terms = "; ".join(f"{short}, {long}" for short, long in meanings.items() if short in used)
+    estimators = [
+        text for key, text in _ESTIMATORS.items() if any(m.estimator == key for m in models)
+    ]
+    notes = [" ".join([f"{terms}.", *estimators])]
+    if any(
+        len(b.lines) > 2 or b.is_curve for m in models for b in m.blocks if _is_shown(b, wanted)
+    ):
+        notes.append("A p-value beside a heading tests the whole term.")
+    if any(m.interacts(b) for m in models for b in m.blocks if _is_shown(b, wanted)):
+        notes.append(
+            "A term that is also in an interaction has its ratio where the other terms of that "
+            "interaction are 0, or at their reference levels."
+        )
+    if any(cell and "withheld" in cell.ratio for row in grid for cell in row):
+        notes.append("An interval is withheld where the estimate rests on too few subjects.")
+    for model in models:
+        parts = []
+        if hidden := [block.label for block in model.blocks if not _is_shown(block, wanted)]:
+            parts.append(f"also adjusted for {'; '.join(hidden)}")
+        if model.strata:
+            parts.append(f"stratified by {model.strata}")
+        if parts:
+            notes.append(f"{model.name or 'The model'} is {', and '.join(parts)}.")
+    return notes

@@ -1,0 +1,281 @@
+"""Survival curves by group that assume no model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from icformula.arrays import Floats, Ints
+from icformula.cohort import checks
+from icformula.cohort.assembly import Cohort, assemble
+from icformula.cohort.subgroup import with_subset
+from icformula.design.designs import Design
+from icformula.design.sampling import KNOWN, Sampling
+from icformula.engine.outcomes import Outcomes
+from icformula.errors import (
+    ArgumentError,
+    DataError,
+    FormulaError,
+    check_choice,
+    check_fraction,
+    name_rows,
+    warn,
+)
+from icformula.estimation.request import Missing, Request
+from icformula.formula.parse import Formula, WorkingPart
+from icformula.formula.scope import borrow, callers_scope, evaluate
+from icformula.formula.terms import Terms
+from icformula.formula.variables import prepare_variables
+from icformula.inference.support import FEW
+from icformula.inference.turnbull import Turnbull
+from icformula.inference.turnbull_band import TurnbullBand
+from icformula.postestimation.prediction import ENDS
+from icformula.presentation.numbers import round_times
+from icformula.storage.netcdf import LockedDataset
+from icformula.tables.columns import as_frame, crossed_levels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CurveKind = Literal["survival", "risk"]
+
+_MOST_GROUPS = 20
+_MOST_TIMES = 1000
+
+
+class SurvivalCurves(LockedDataset):
+    """The result of :func:`turnbull`: an xarray Dataset with its own :meth:`plot`."""
+
+    __slots__ = ()
+
+    def plot(  # type: ignore[override]
+        self,
+        kind: CurveKind | None = None,
+        *,
+        bands: bool = True,
+        at_risk: bool = True,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the curves, and return the axes.
+
+        Parameters
+        ----------
+        kind : {"survival", "risk"}, optional
+            By default, the one that was computed.
+        bands, at_risk : bool
+            Whether to show the intervals, and the numbers at risk below the plot.
+        ax : matplotlib.axes.Axes, optional
+        """
+        from icformula.presentation import plots
+
+        kind = self.attrs["kind"] if kind is None else kind
+        check_choice("kind", kind, get_args(CurveKind))
+        return plots.survival_curves(self, kind, bands, at_risk, ax)
+
+
+def turnbull(
+    formula: str,
+    data: Any,
+    design: Design | None = None,
+    *,
+    times: ArrayLike | None = None,
+    kind: CurveKind = "survival",
+    since: float | None = None,
+    level: float = 0.95,
+    subset: str | ArrayLike | None = None,
+    missing: Missing = "raise",
+    context: Mapping[str, Any] | None = None,
+) -> SurvivalCurves:
+    """Estimate the cohort's survival curve in each group, without a model.
+
+    This is Turnbull's estimator, which is Kaplan-Meier's if the times are exact.
+
+    Parameters
+    ----------
+    formula : str
+        As in ``"Surv_ic(L, R) ~ quantiles(hdl, 4)"``. Several terms are crossed, and ``~ 1`` gives
+        one curve.
+    data, design, subset, missing, context
+        As in :class:`Model`.
+    times : sequence of float, optional
+        By default, every time at which a curve changes, and some round times.
+    kind : {"survival", "risk"}
+    since : float, optional
+        Give the curves of those who are event-free at this time, as an age scale needs.
+    level : float
+        The coverage of the pointwise intervals.
+
+    Returns
+    -------
+    SurvivalCurves
+        ``estimate``, ``lower``, ``upper``, ``at_risk`` and ``sampled_at_risk``, by ``group`` and
+        ``time``. A curve is missing after its group's follow-up has ended.
+
+    See Also
+    --------
+    Fit.predict : Curves from a model, which can adjust for covariates.
+
+    Notes
+    -----
+    If the groups are known for everyone, the curves come from the whole cohort. Otherwise they
+    come from the weighted sample, and ``at_risk`` is an estimate of the cohort's number. A subject
+    is at risk until the last visit, or the visit that finds the event.
+
+    Between two rounds of visits the data do not say when the events happened. The estimate is a
+    straight line there, and the band covers every possibility.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> wilms, design = icf.datasets.load_wilms(), icf.CaseCohort(subcohort="subcohort")
+    >>> curves = icf.turnbull("Surv_ic(L, R) ~ histology", wilms, design, times=[5])
+    >>> curves["estimate"].values.round(2).tolist()
+    [[0.89], [0.58]]
+    """
+    check_choice("kind", kind, get_args(CurveKind))
+    check_fraction("level", level)
+    request, frame = Request.checked(design, "auto", "ph", missing), as_frame(data)
+    parsed, frame = with_subset(request.parse(formula, frame), frame, subset)
+    if parsed.target.offsets:
+        raise FormulaError("A curve without a model has no offset(). Leave it out.")
+    context = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
+    no_working_model = replace(parsed, working=tuple(_declaring(parsed)))
+    cohort = assemble(no_working_model, frame, design, context, missing, describes=True)
+    rows, sampling = _representatives(cohort)
+    groups, outcomes = _groups(cohort, rows), cohort.outcomes[rows]
+    start = _start(outcomes, since)
+
+    members = [rows[groups.codes == k] for k in range(len(groups.categories))]
+    curves = [Turnbull.fit(cohort.outcomes[own], sampling.row_weights[own]) for own in members]
+    grid = _grid(curves, start) if times is None else _checked_times(times, start)
+    notes = [*cohort.drop_notes, *cohort.plan.cautions, *parsed.cautions]
+    values = np.empty((5, len(members), len(grid)))
+    for k, (name, own, curve) in enumerate(zip(groups.categories, members, curves, strict=True)):
+        hazard = TurnbullBand(curve, sampling, own).hazard(start, grid, level)
+        values[:3, k] = np.exp(-hazard[[0, 2, 1]]) if kind == "survival" else -np.expm1(-hazard)
+        values[:3, k, grid > curve.outcomes.last_seen.max()] = np.nan
+        values[3:, k] = [
+            _at_risk(curve.outcomes, w, grid) for w in (curve.weights, curve.weights > 0)
+        ]
+        problem, has_band = _weakness(curve, sampling, start)
+        values[1:3, k] *= 1 if has_band else np.nan
+        notes += [f"The curve of '{name}' {problem}"] if problem else []
+    for note in notes:
+        warn(note)
+
+    names = [*ENDS, "at_risk", "sampled_at_risk"]
+    return SurvivalCurves(
+        {name: (("group", "time"), own) for name, own in zip(names, values, strict=True)},
+        {"group": groups.categories.tolist(), "time": grid},
+        {
+            "formula": formula,
+            "by": ", ".join(factor.text for factor in parsed.target.factors()),
+            "kind": kind,
+            "since": start,
+            "level": level,
+            "weighted": int(np.any(sampling.row_weights[rows] != 1)),
+            "notes": "\n".join(notes),
+        },
+    )
+
+
+def _declaring(formula: Formula) -> list[WorkingPart]:
+    """No working model is fitted, but aux(X=...) still declares X expensive."""
+    parts = formula.working or [WorkingPart()]
+    return [WorkingPart(Terms(), part.stand_ins, extends_target=False) for part in parts]
+
+
+def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
+    sampling, names = cohort.plan.sampling, cohort.formula.target.variables(cohort.table.names)
+    if cohort.population.needs_weights(names) or any(cohort.table.missing(n).any() for n in names):
+        checks.refuse_unmeasured(
+            cohort.formula.target, cohort.table, cohort.plan, cohort.target_rows
+        )
+        return cohort.target_rows, sampling
+    everyone = np.ones(len(sampling.own_weights))
+    return np.arange(len(cohort.frame)), Sampling(
+        sampling.subject, everyone, np.full(len(everyone), KNOWN)
+    )
+
+
+def _groups(cohort: Cohort, rows: Ints) -> pd.Categorical:
+    terms = cohort.formula.target
+    if not terms.factors():
+        return pd.Categorical(np.full(len(rows), "all"))
+    names = terms.variables(cohort.table.names)
+    table, _ = prepare_variables(cohort.table, names, rows, names, terms.may_be_dates())
+    columns = [evaluate(f, table, cohort.context, dict(cohort.learnt)) for f in terms.factors()]
+    groups = crossed_levels(columns)
+    if (lacking := groups.codes < 0).any():
+        raise DataError(
+            f"'{terms}' has no level in {name_rows(lacking, cohort.table.labels[rows])}. Make its "
+            "levels or breaks cover every row."
+        )
+    if len(groups.categories) > _MOST_GROUPS:
+        raise DataError(
+            f"'{terms}' makes {len(groups.categories):,} groups; the limit is {_MOST_GROUPS}. "
+            "Group a measurement first, as in quantiles(x, 4)."
+        )
+    return groups
+
+
+def _start(outcomes: Outcomes, since: float | None) -> float:
+    first, last = outcomes.entry.min(), outcomes.left.max()
+    if since is None:
+        return float(first)
+    if not isinstance(since, int | float | np.number) or not first <= since < last:
+        raise ArgumentError(f"since is one time from {first:g} to {last:g}, not {since!r}.")
+    return float(since)
+
+
+def _checked_times(times: ArrayLike, start: float) -> Floats:
+    values = np.atleast_1d(np.asarray(times))
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.all(values >= start):
+        raise ArgumentError(f"times must be a list of numbers from {start:g} on, not {times!r}.")
+    return values.astype(float)
+
+
+def _grid(curves: list[Turnbull], start: float) -> Floats:
+    last = [curve.outcomes.last_seen.max() for curve in curves]
+    changes = np.unique(np.concatenate([[*c.ends, *c.starts[_is_wide(c)]] for c in curves]))
+    picks = np.linspace(0, len(changes) - 1, min(len(changes), _MOST_TIMES)).round().astype(int)
+    grid = np.concatenate([[start], changes[picks], last, round_times(start, max(last))])
+    return np.unique(grid[grid >= start])
+
+
+def _is_wide(curve: Turnbull) -> Any:
+    return curve.ends - curve.starts > 1e-12 * curve.ends
+
+
+def _at_risk(outcomes: Outcomes, weights: Any, times: Floats) -> Floats:
+    """A row counts after its entry. The earliest count at their entry too."""
+
+    def before(ends: Floats) -> Floats:
+        order = np.argsort(ends)
+        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(ends[order], times)]
+
+    first = outcomes.entry.min()
+    entry = np.where(outcomes.entry == first, np.nextafter(first, -1), outcomes.entry)
+    return np.maximum(before(entry) - before(outcomes.last_seen), 0)
+
+
+def _weakness(curve: Turnbull, sampling: Sampling, start: float) -> tuple[str, bool]:
+    """What the reader must know about a curve, if anything, and whether it can have a band."""
+    outcomes, n_non_cases = curve.outcomes, int(np.sum(~curve.outcomes.is_event))
+    if n_non_cases < FEW and sampling.own_weights.max() > 1.25:
+        result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
+        problem = f"rests on {n_non_cases or 'no'} sampled non-cases. {result}. Merge small groups."
+        return problem, n_non_cases > 0
+    drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
+    if len(thin := drops[_at_risk(outcomes, np.ones(len(outcomes)), drops) < 2 * FEW]):
+        problem = (
+            f"drops at time {thin[-1]:.4g}, when under {2 * FEW} of its subjects were at risk, and "
+            "all of it after that is uncertain. Start later, with since=."
+        )
+        return problem, True
+    return "", True

@@ -1,0 +1,164 @@
+"""The model matrix of made-up people, who differ in one variable and are otherwise typical."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats
+from icformula.errors import ArgumentError, UnavailableError, quote, suggest
+from icformula.formula.encoding import Encoding
+from icformula.formula.functions import CURVES
+from icformula.formula.syntax import as_call, from_r
+from icformula.formula.terms import Factor, parse_terms
+from icformula.storage.profile import PERCENTILES, Variable
+from icformula.storage.stored_fit import StoredFit
+
+_POINTS = 100
+_MOST_SETTINGS = 60
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    encoding: Encoding
+    context: Mapping[str, Any]
+    variables: Mapping[str, Variable]
+
+    @classmethod
+    def of(cls, stored: StoredFit) -> Contrasts:
+        encoding = stored.encoding
+        context = stored.context(encoding.terms.factors(), encoding.kinds)
+        variables = dict(stored.profile["variables"])
+        for name, kind in encoding.kinds.items():
+            if name not in variables:  # in a file of format version 1
+                variables[name] = {"typical": kind["levels"][0]} if kind else {}
+                if not kind and name in encoding.columns:
+                    variables[name]["typical"] = float(stored.tree["baseline/center"].loc[name])
+        return cls(encoding, context, variables)
+
+    def resolve(self, name: Any, prefer_groups: bool) -> tuple[Contrasts, str]:
+        """A variable or a term, as a variable of the result.
+
+        With `prefer_groups`, a number that enters the model only in groups stands for those.
+        """
+        encoding = self.encoding
+        factors = {factor.text: factor for factor in encoding.terms.factors()}
+        if not isinstance(name, str):
+            raise ArgumentError(f"Name one variable or term of the model, not {name!r}.")
+        if name in encoding.kinds:
+            readers = self.factors_reading(name)
+            is_grouped = len(readers) == 1 and readers[0].text in encoding.levels
+            if not (prefer_groups and is_grouped and self.levels(name) is None):
+                return self, name
+            return self._through(readers[0]) if self._names(readers[0]) == [name] else (self, name)
+        factor = factors.get(name) or factors.get(_as_written(name, encoding))
+        if factor is None:
+            known = {*encoding.kinds, *factors}
+            raise ArgumentError(f"'{name}' is not in the target model. {suggest(name, known)}")
+        return self._through(factor)
+
+    def _through(self, factor: Factor) -> tuple[Contrasts, str]:
+        names, levels = self._names(factor), self.encoding.levels.get(factor.text)
+        call = as_call(factor.text)
+        is_curve = call is not None and call.name in CURVES
+        if len(names) == 1 and (is_curve or (levels and self.levels(names[0]) is not None)):
+            return self, names[0]
+        if shared := [name for name in names if self.factors_reading(name) != [factor]]:
+            raise ArgumentError(
+                f"'{factor}' cannot change by itself, since other terms use {quote(shared)} too. "
+                "Name the variable."
+            )
+        variable: Variable = {"typical": levels[0]} if levels else {"typical": 0, "values": [0, 1]}
+        encoding = self.encoding.with_term_as_variable(factor)
+        variables = {**self.variables, factor.text: variable}
+        return replace(self, encoding=encoding, variables=variables), factor.text
+
+    def _names(self, factor: Factor) -> list[str]:
+        return [name for name in dict.fromkeys(factor.values()) if name in self.encoding.kinds]
+
+    def factors_reading(self, name: str) -> list[Factor]:
+        return [factor for factor in self.encoding.terms.factors() if name in factor.values()]
+
+    def partners(self, name: str) -> list[str]:
+        """The other variables on which its effect can depend."""
+        terms = self.encoding.terms
+        groups = [*terms.terms, *((offset,) for offset in terms.offsets)]
+        names = ([n for factor in group for n in self._names(factor)] for group in groups)
+        together = (other for own in names if name in own for other in own)
+        return [other for other in dict.fromkeys(together) if other != name]
+
+    def levels(self, name: str) -> list[Any] | None:
+        """None for a measurement."""
+        kind = self.encoding.kinds[name]
+        return kind["levels"] if kind else self.variables[name].get("values")
+
+    def typical(self, name: str) -> Any:
+        if "typical" not in (variable := self.variables[name]):
+            raise self._not_described(name)
+        value = variable["typical"]
+        return pd.Timedelta(seconds=value) if variable.get("is_duration") else value
+
+    def percentiles(self, name: str, which: Sequence[float] = PERCENTILES) -> list[float]:
+        if "percentiles" not in self.variables[name]:
+            raise self._not_described(name)
+        return [self.variables[name]["percentiles"][PERCENTILES.index(own)] for own in which]
+
+    def _not_described(self, name: str) -> Exception:
+        if name in self.encoding.dates:
+            return ArgumentError(f"'{name}' holds dates or durations. Give its values.")
+        return UnavailableError(
+            f"This fit was saved by icformula 0.1, which did not record the range of '{name}'. "
+            "Give its values in values=, reference= or at=, or fit the model again."
+        )
+
+    def spread(self, name: str, count: int = _POINTS) -> list[Any]:
+        """Values over a variable's whole range, closest together where the data are."""
+        if (levels := self.levels(name)) is not None:
+            return levels
+        known = self.percentiles(name)
+        places = np.linspace(0, len(known) - 1, count)
+        return np.interp(places, np.arange(len(known)), known).tolist()
+
+    def settings(self, names: Sequence[str]) -> list[dict[str, Any]]:
+        """Enough combinations of some variables to show all the ways that they change an effect."""
+        values = [self.spread(name, 9) for name in names]
+        if prod(map(len, values)) <= _MOST_SETTINGS:
+            return [dict(zip(names, own, strict=True)) for own in product(*values)]
+        rng, count = np.random.default_rng(0), _MOST_SETTINGS + len(self.encoding.columns)
+        picks = [rng.permutation(count) % len(own) for own in values]
+        return [
+            {name: own[pick[k]] for name, own, pick in zip(names, values, picks, strict=True)}
+            for k in range(count)
+        ]
+
+    def differences(
+        self,
+        name: str,
+        values: Sequence[Any],
+        reference: Any,
+        settings: Sequence[Mapping[str, Any]],
+    ) -> Floats:
+        """Settings by values by columns: each row minus the reference's. The offset comes last."""
+        count, columns = len(values) + 1, {name: [*values, reference] * len(settings)}
+        for other in (other for other in self.encoding.kinds if other != name):
+            own = [s[other] if other in s else self.typical(other) for s in settings]
+            columns[other] = [value for value in own for _ in range(count)]
+        covariates = self.encoding.apply(pd.DataFrame(columns), self.context, with_strata=False)
+        offset = np.zeros(len(covariates.rows)) if covariates.offset is None else covariates.offset
+        rows = np.column_stack([covariates.matrix, offset]).reshape(len(settings), count, -1)
+        return rows[:, :-1] - rows[:, -1:]
+
+
+def _as_written(text: str, encoding: Encoding) -> str:
+    """A term's text as formulaic spaces it."""
+    try:
+        ((factor,),) = parse_terms(from_r(text, encoding.kinds)).terms
+    except ValueError:
+        return text
+    return factor.text

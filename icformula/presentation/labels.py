@@ -1,0 +1,170 @@
+"""A model's terms as a reader sees them: with headings, reference levels and readable labels."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+from icformula.errors import ArgumentError
+from icformula.formula.encoding import Encoding
+from icformula.formula.execution import learnt_by
+from icformula.formula.expression import parse_expression
+from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
+from icformula.formula.syntax import as_call, replace_names
+from icformula.formula.terms import Factor, Term
+from icformula.presentation.numbers import format_distinct
+from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import level_label
+
+_GROUPS = {2: "halves", 3: "tertiles", 4: "quartiles", 5: "quintiles", 10: "deciles"}
+_STEPS = {"log2": "per doubling", "log10": "per tenfold rise"}
+
+
+@dataclass(frozen=True)
+class Line:
+    label: str
+    coefficient: str | None  # None is a reference level
+    cases: int | None = None
+
+
+@dataclass(frozen=True)
+class Block:
+    """One term. A term with a single line needs no heading, so that line has the term's label."""
+
+    term: Term
+    label: str
+    lines: list[Line]
+    is_curve: bool  # its coefficients mean nothing one by one
+
+    @property
+    def text(self) -> str:
+        return ":".join(factor.text for factor in self.term)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The user's labels. A key is a variable, a term, a coefficient, or (variable, level)."""
+
+    given: Mapping[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, labels: Any) -> Labels:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise ArgumentError(f"labels is a dict, as in {{'age': 'Age, years'}}, not {labels!r}.")
+        return cls(labels or {})
+
+    def get(self, key: Any, default: str | None = None) -> str:
+        return str(self.given.get(key, key if default is None else default))
+
+    def of_level(self, variable: str, level: Any) -> str:
+        return self.get(
+            (variable, level), self.get((variable, level_label(level)), level_label(level))
+        )
+
+    def of_code(self, text: str) -> str:
+        """Code with each variable's label in place of its name."""
+        return replace_names(text, self.get)
+
+    def of_factor(self, factor: Factor, state: Mapping[str, Any]) -> str:
+        call = as_call(factor.text) if factor.method == "python" else None
+        if factor.text in self.given or factor.method != "python":
+            return self.get(factor.text)
+        if call is None or not call.positional:
+            return self.of_code(factor.text)
+        first = call.positional[0]
+        inner = self.of_factor(Factor(first, "python"), state)
+        if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
+            return f"{inner}, per SD ({format_distinct([learnt['sd']])[0]})"
+        if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
+            return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')}"
+        if call.name in CURVES:
+            return f"{inner}, {'polynomial' if call.name == 'poly' else 'spline'}"
+        if call.name in _STEPS:
+            return f"{inner}, {_STEPS[call.name]}"
+        if call.name == "I":
+            code = parse_expression(first)
+            match code.tree.body:
+                case ast.BinOp(
+                    ast.Name() as name, ast.Div(), ast.Constant(int() | float() as step)
+                ):
+                    return f"{self.get(code.name(name))}, per {step:g}"
+        is_wrapper = call.name in {"I", "cut", "center", *FACTOR_FUNCTIONS}
+        return inner if is_wrapper else self.of_code(factor.text)
+
+    def of_factor_level(self, factor: Factor, level: Any, state: Mapping[str, Any]) -> str:
+        for key in [factor.text, *factor.values()]:
+            if (label := self.of_level(key, level)) != level_label(level):
+                return label
+        groups = learnt_by("quantiles", factor.text, state) if factor.method == "python" else None
+        if not groups or level not in groups["levels"]:
+            return level_label(level)
+        cuts = format_distinct(list(groups["cuts"]))
+        ranges = [f"\u2264{cuts[0]}", *(f">{a} to {b}" for a, b in pairwise(cuts)), f">{cuts[-1]}"]
+        return f"{level} ({ranges[groups['levels'].index(level)]})"
+
+
+def blocks(stored: StoredFit, labels: Labels) -> list[Block]:
+    """The terms in the order of the formula. Every coefficient has exactly one line."""
+    encoding, cases = stored.encoding, stored.profile["cases_by_level"]
+    found = []
+    for term in encoding.terms.terms:
+        text = ":".join(factor.text for factor in term)
+        if not (names := [name for name, whole in encoding.columns.items() if whole == text]):
+            continue
+        parts = [labels.of_factor(factor, encoding.state) for factor in term]
+        label = labels.get(text, " \u00d7 ".join(parts)) if len(term) > 1 else parts[0]
+        lines = _level_lines(term[0], names, encoding, labels, cases) if len(term) == 1 else None
+        details = [_details(name, term, encoding, labels) for name in names]
+        if lines is None and len(names) > 1:
+            lines = [
+                Line(labels.get(name, ", ".join(filter(None, own)) or name), name)
+                for name, own in zip(names, details, strict=True)
+            ]
+        elif lines is None:
+            named = (f"{p}: {own}" if own else p for p, own in zip(parts, details[0], strict=True))
+            label = labels.get(names[0], labels.get(text, " \u00d7 ".join(named)))
+            lines = [Line(label, names[0], cases.get(names[0], {}).get("1"))]
+        is_curve = len(names) > 1 and any(
+            detail and factor.text not in encoding.levels
+            for factor, detail in zip(term, details[0], strict=True)
+        )
+        found.append(Block(term, label, lines, is_curve))
+    return found
+
+
+def _level_lines(
+    factor: Factor,
+    names: list[str],
+    encoding: Encoding,
+    labels: Labels,
+    cases: Mapping[str, Mapping[str, int]],
+) -> list[Line] | None:
+    """None unless each coefficient compares one level with a reference level."""
+    levels = {f"{factor.text}[T.{level}]": level for level in encoding.levels.get(factor.text, [])}
+    if not set(names) < set(levels):
+        return None
+    return [
+        Line(
+            labels.get(name, labels.of_factor_level(factor, level, encoding.state)),
+            name if name in names else None,
+            cases.get(factor.text, {}).get(level_label(level)),
+        )
+        for name, level in levels.items()
+    ]
+
+
+def _details(name: str, term: Term, encoding: Encoding, labels: Labels) -> list[str]:
+    """For each factor, the level or spline column that a coefficient's name has in brackets."""
+    pattern = ":".join(rf"{re.escape(factor.text)}(?:\[(.*?)\])?" for factor in term)
+    if (match := re.fullmatch(pattern, name, re.DOTALL)) is None:
+        return [name] + [""] * (len(term) - 1)
+    details = []
+    for factor, detail in zip(term, match.groups(""), strict=True):
+        levels = encoding.levels.get(factor.text, [])
+        own = [level for level in levels if detail in (f"T.{level}", str(level))]
+        details.append(labels.of_factor_level(factor, own[0], encoding.state) if own else detail)
+    return details

@@ -1,0 +1,61 @@
+"""Numbers as text, with as many digits as their precision deserves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from icformula.arrays import Floats
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def decimals_for(spread: float, least: int) -> int:
+    """Enough to show two digits of the spread."""
+    return max(least, 1 - int(np.floor(np.log10(spread)))) if 0 < spread < np.inf else least
+
+
+def format_ratio(ends: Floats, joint: str = ", ") -> str:
+    """An estimate, and then its lower and upper limit in brackets."""
+    decimals = min(decimals_for(ends[2] - ends[1], 2), 8) if np.isfinite(ends).all() else 2
+    ratio, lower, upper = (f"{v:.{decimals}f}" if 1e-3 < v < 1e4 else f"{v:.1e}" for v in ends)
+    return f"{ratio} (withheld)" if np.isnan(ends[1]) else f"{ratio} ({lower}{joint}{upper})"
+
+
+def format_p(p_value: float) -> str:
+    """As journals ask: two decimals, but three below 0.01 and where two would give 0.05."""
+    if np.isnan(p_value):
+        return ""
+    if not 0.001 <= p_value <= 0.99:
+        return "<0.001" if p_value < 0.001 else ">0.99"
+    return f"{p_value:.{3 if p_value < 0.01 or 0.045 <= p_value < 0.055 else 2}f}"
+
+
+def format_distinct(values: Sequence[float]) -> list[str]:
+    """With three digits, or with more if that is needed to tell the values apart."""
+    for digits in range(3, 17):
+        rounded = [
+            float(f"{value:.{digits}g}") if abs(value) < 10**digits else round(value)
+            for value in values
+        ]
+        if len(set(rounded)) == len(set(values)):
+            break
+    return [f"{value:.15g}" for value in rounded]
+
+
+def round_times(start: float, end: float) -> Floats:
+    """Three to seven round times from `start` to `end`, for an axis."""
+    if not end > start:
+        return np.array([start])
+    unit = 10.0 ** np.floor(np.log10((end - start) / 6.5))
+    step = next(size * unit for size in (1, 2, 5, 10) if size * unit * 6.5 >= end - start)
+    times = np.round(np.arange(np.floor(start / step), end / step + 1) * step, 12)
+    return times[(times >= start) & (times <= end)]
+
+
+def as_spreadsheet_text(cell: Any) -> Any:
+    """A spreadsheet would run a name such as =cmd() as a formula."""
+    runs = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if runs else cell

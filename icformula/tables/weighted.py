@@ -1,0 +1,34 @@
+"""Summaries of values that each stand for several subjects.
+
+With whole weights, each equals the plain summary of a table in which the values are repeated.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from icformula.arrays import Floats
+
+
+def weighted_quantile(values: Floats, weights: Floats, shares: ArrayLike) -> Floats:
+    """It interpolates between neighbours, as R and NumPy do by default."""
+    order = np.argsort(values, kind="stable")
+    last_place = np.cumsum(_as_counts(weights)[order])
+    place = 1 + (last_place[-1] - 1) * np.asarray(shares, dtype=float)
+    below, above = (
+        values[order[np.minimum(np.searchsorted(last_place, own - 1e-6), len(order) - 1)]]
+        for own in (np.floor(place), np.floor(place) + 1)
+    )
+    return below + (place % 1) * (above - below)
+
+
+def weighted_sd(values: Floats, weights: Floats) -> float:
+    counts = _as_counts(weights)
+    squares = counts @ (values - np.average(values, weights=counts)) ** 2
+    return float(np.sqrt(squares / (counts.sum() - 1))) if counts.sum() > 1 else np.nan
+
+
+def _as_counts(weights: Floats) -> Floats:
+    """Weights whose mean is below 1 are no counts, so they are scaled up."""
+    return weights / min(weights.mean(), 1)
