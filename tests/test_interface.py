@@ -17,6 +17,9 @@ def test_names_and_arguments(name):
     assert set(then.get("bases", [])) <= set(now.get("bases", []))
     before, after = then.get("parameters", []), now.get("parameters", [])
     positional = [parameter for parameter in before if parameter[1] != "KEYWORD_ONLY"]
+    # An argument that was required may have gained a default.
+    required = {name for name, _, default in before if default is None}
+    after = [[name, kind, None if name in required else default] for name, kind, default in after]
     assert after[: len(positional)] == positional
     assert all(parameter in after for parameter in before)
     assert all(default is not None for _, _, default in (p for p in after if p not in before))

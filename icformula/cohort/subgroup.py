@@ -36,9 +36,7 @@ def with_subset(formula: Formula, frame: pd.DataFrame, subset: Any) -> tuple[For
     if subset is None:
         return formula, frame
     if not isinstance(subset, str):
-        return replace(formula, subset=Factor(MASK, "lookup")), frame.assign(
-            **{MASK: _as_mask(subset, frame)}
-        )
+        frame, subset = frame.assign(**{MASK: _as_mask(subset, frame)}), MASK
     condition = Factor(subset, "lookup")
     if subset not in frame.columns:
         condition = as_factor(
@@ -52,7 +50,7 @@ def with_subset(formula: Formula, frame: pd.DataFrame, subset: Any) -> tuple[For
             "subjects by their follow-up or their outcome can bias the fit. To leave out early "
             "events, also start the follow-up later, with entry= in the response.",
         )
-    return replace(formula, subset=condition, cautions=cautions), frame
+    return replace(formula, subset=condition, subset_text=subset, cautions=cautions), frame
 
 
 def _as_mask(subset: Any, frame: pd.DataFrame) -> Any:

@@ -98,7 +98,7 @@ def strata(*columns: Any) -> pd.Series:
     return pd.Series(crossed_levels([pd.Series(unwrap(column)) for column in columns]))
 
 
-def as_numeric(values: Any) -> Any:
+def as_numeric(values: Any, units: str = "days") -> Any:
     """As in R, the levels of a categorical column become 1, 2, 3, and times become days."""
     if is_marked_as_factor(values):
         raise ValueError("make the column categorical in the table, and write as.numeric(column)")
@@ -109,8 +109,20 @@ def as_numeric(values: Any) -> Any:
         values = as_dates(values)
         if values.dtype.kind == "M":
             values = values - pd.Timestamp("1970-01-01", tz="UTC" if values.dt.tz else None)
-        return values / pd.Timedelta(days=1)
+        return values / _length_of(units)
     return values.astype(float)
+
+
+def difftime(later: Any, earlier: Any, units: str = "days") -> Any:
+    """As a number of those units."""
+    return as_numeric(later - earlier, units)
+
+
+def _length_of(unit: str) -> pd.Timedelta:
+    seconds = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+    if unit not in seconds:
+        raise ValueError(f"units is one of {quote(seconds)}; for years, divide days by 365.25")
+    return pd.Timedelta(seconds=seconds[unit])
 
 
 def as_date(values: Any) -> Any:
@@ -146,6 +158,7 @@ FUNCTIONS: dict[str, Any] = {
     "c": lambda *values: list(values),
     "as_numeric": as_numeric,
     "as_date": as_date,
+    "difftime": difftime,
     "factor": factor,
     "relevel": relevel,
     "cut": cut,
@@ -189,7 +202,7 @@ NOT_OFFERED = {
 # The code below treats each row by itself. In these functions, any argument may be a column.
 ELEMENTWISE_FUNCTIONS = frozenset(
     {"I", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "abs", "sqrt", "floor"}
-    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date"}
+    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date", "difftime"}
 )
 ELEMENTWISE_NUMPY = frozenset(
     {"where", "clip", "round"}

@@ -36,6 +36,7 @@ class Formula:
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
     cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
     subset: Factor | None = None  # the condition for being in the subgroup that is analysed
+    subset_text: str = ""  # as the user wrote it
 
     @property
     def cluster(self) -> Factor | None:

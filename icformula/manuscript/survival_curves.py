@@ -35,6 +35,7 @@ from icformula.inference.support import FEW
 from icformula.inference.turnbull import Turnbull
 from icformula.inference.turnbull_band import TurnbullBand
 from icformula.postestimation.prediction import ENDS
+from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times
 from icformula.storage.netcdf import LockedDataset
 from icformula.tables.columns import as_frame, crossed_levels
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 CurveKind = Literal["survival", "risk"]
 
 _MOST_GROUPS = 20
-_MOST_TIMES = 1000
+_MOST_TIMES, _EVEN_TIMES = 1000, 200
 
 
 class SurvivalCurves(LockedDataset):
@@ -87,6 +88,7 @@ def turnbull(
     kind: CurveKind = "survival",
     since: float | None = None,
     level: float = 0.95,
+    labels: Mapping[Any, str] | None = None,
     subset: str | ArrayLike | None = None,
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
@@ -103,12 +105,14 @@ def turnbull(
     data, design, subset, missing, context
         As in :class:`Model`.
     times : sequence of float, optional
-        By default, every time at which a curve changes, and some round times.
+        By default, a fine grid that includes the times at which the curves change.
     kind : {"survival", "risk"}
     since : float, optional
         Give the curves of those who are event-free at this time, as an age scale needs.
     level : float
         The coverage of the pointwise intervals.
+    labels : dict, optional
+        For the plot, as in :func:`regression_table`.
 
     Returns
     -------
@@ -126,8 +130,8 @@ def turnbull(
     come from the weighted sample, and ``at_risk`` is an estimate of the cohort's number. A subject
     is at risk until the last visit, or the visit that finds the event.
 
-    Between two rounds of visits the data do not say when the events happened. The estimate is a
-    straight line there, and the band covers every possibility.
+    Between two rounds of visits the data do not say when the events happened, so the band is wider
+    there.
 
     Examples
     --------
@@ -135,7 +139,7 @@ def turnbull(
     >>> wilms, design = icf.datasets.load_wilms(), icf.CaseCohort(subcohort="subcohort")
     >>> curves = icf.turnbull("Surv_ic(L, R) ~ histology", wilms, design, times=[5])
     >>> curves["estimate"].values.round(2).tolist()
-    [[0.89], [0.58]]
+    [[0.89], [0.6]]
     """
     check_choice("kind", kind, get_args(CurveKind))
     check_fraction("level", level)
@@ -147,7 +151,8 @@ def turnbull(
     no_working_model = replace(parsed, working=tuple(_declaring(parsed)))
     cohort = assemble(no_working_model, frame, design, context, missing, describes=True)
     rows, sampling = _representatives(cohort)
-    groups, outcomes = _groups(cohort, rows), cohort.outcomes[rows]
+    named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
+    groups, group_labels = _groups(cohort, rows, named)
     start = _start(outcomes, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
@@ -171,10 +176,10 @@ def turnbull(
     names = [*ENDS, "at_risk", "sampled_at_risk"]
     return SurvivalCurves(
         {name: (("group", "time"), own) for name, own in zip(names, values, strict=True)},
-        {"group": groups.categories.tolist(), "time": grid},
+        {"group": groups.categories.tolist(), "label": ("group", group_labels), "time": grid},
         {
             "formula": formula,
-            "by": ", ".join(factor.text for factor in parsed.target.factors()),
+            "by": "; ".join(named.of_factor(f, cohort.learnt) for f in parsed.target.factors()),
             "kind": kind,
             "since": start,
             "level": level,
@@ -203,10 +208,11 @@ def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
     )
 
 
-def _groups(cohort: Cohort, rows: Ints) -> pd.Categorical:
+def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical, list[str]]:
+    """Each row's group, and each group's label."""
     terms = cohort.formula.target
     if not terms.factors():
-        return pd.Categorical(np.full(len(rows), "all"))
+        return pd.Categorical(np.full(len(rows), "all")), ["all"]
     names = terms.variables(cohort.table.names)
     table, _ = prepare_variables(cohort.table, names, rows, names, terms.may_be_dates())
     columns = [evaluate(f, table, cohort.context, dict(cohort.learnt)) for f in terms.factors()]
@@ -221,7 +227,12 @@ def _groups(cohort: Cohort, rows: Ints) -> pd.Categorical:
             f"'{terms}' makes {len(groups.categories):,} groups; the limit is {_MOST_GROUPS}. "
             "Group a measurement first, as in quantiles(x, 4)."
         )
-    return groups
+    first_rows = np.unique(groups.codes, return_index=True)[1]
+    parts = [
+        [labels.of_factor_level(factor, level, cohort.learnt) for level in column.iloc[first_rows]]
+        for factor, column in zip(terms.factors(), columns, strict=True)
+    ]
+    return groups, [", ".join(own) for own in zip(*parts, strict=True)]
 
 
 def _start(outcomes: Outcomes, since: float | None) -> float:
@@ -244,7 +255,8 @@ def _grid(curves: list[Turnbull], start: float) -> Floats:
     last = [curve.outcomes.last_seen.max() for curve in curves]
     changes = np.unique(np.concatenate([[*c.ends, *c.starts[_is_wide(c)]] for c in curves]))
     picks = np.linspace(0, len(changes) - 1, min(len(changes), _MOST_TIMES)).round().astype(int)
-    grid = np.concatenate([[start], changes[picks], last, round_times(start, max(last))])
+    evenly = np.linspace(start, max(last), _EVEN_TIMES)  # the band changes between jumps too
+    grid = np.concatenate([evenly, changes[picks], last, round_times(start, max(last))])
     return np.unique(grid[grid >= start])
 
 

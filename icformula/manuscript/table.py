@@ -80,7 +80,7 @@ class ManuscriptTable:
         return _deliver("\n\n".join(filter(None, [caption, table, *self._notes(escape)])), path)
 
     def to_latex(self, path: Destination | None = None, *, label: str | None = None) -> str:
-        """A ``table`` environment, which needs the booktabs package. `label` is for ``\\ref``."""
+        """A ``table`` environment for the booktabs and graphicx packages, with a `label`."""
         from pylatexenc.latexencode import unicode_to_latex
 
         def escape(text: str) -> str:
@@ -93,7 +93,10 @@ class ManuscriptTable:
         lines = [r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
         lines += [rf"\caption{{{escape(_clean(self.caption))}}}"] if self.caption else []
         lines += [rf"\label{{{label}}}"] if label else []
-        lines += [tabular.rstrip(), r"\par\smallskip\raggedright"]
+        # With graphicx, a wide table shrinks to the line. Without it, it juts out on both sides.
+        lines += [r"\providecommand{\resizebox}[3]{\makebox[\linewidth]{#3}}"]
+        lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
+        lines += [tabular.rstrip() + "}", r"\par\smallskip\raggedright"]
         lines += [rf"{note}\par" for note in self._notes(escape)]
         return _deliver("\n".join([*lines, r"\end{table}"]), path)
 

@@ -24,7 +24,7 @@ except ImportError:
     ) from None
 
 _SIZE = 9  # points
-_CHARACTER, _PADDING = 0.062, 0.2  # inches
+_CHARACTER, _PADDING = 0.06, 0.22  # inches
 _LONGEST_LABEL = 36  # characters, after which it wraps
 
 
@@ -33,6 +33,7 @@ def write_document(
 ) -> None:
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
+    document.styles["Normal"].font.name = "Times New Roman"
     if caption:
         document.add_paragraph().add_run(caption).bold = True
     titles, subtitles = (["", *table.columns.get_level_values(k)] for k in (0, 1))
@@ -75,6 +76,8 @@ def _fill(cell: Any, text: str, is_bold: bool = False) -> None:
     paragraph = cell.paragraphs[0]
     run = paragraph.add_run(text)
     run.bold, run.font.size = is_bold, Pt(_SIZE)
+    paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
+    paragraph.paragraph_format.line_spacing = 1
     paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
 
 

@@ -33,6 +33,7 @@ from icformula.tables.columns import level_label
 
 _CURVE_POINTS = 200
 _MOST_CURVES = 20
+_FEW_AT_RISK = 20
 
 
 def curves(
@@ -164,7 +165,7 @@ def survival_curves(
 ) -> Axes:
     result = result.sortby("time")
     result = result if "group" in result.dims else result.expand_dims("group")
-    names, times = [str(name) for name in result["group"].values], result["time"].values
+    names, times = [str(name) for name in result["label"].values.ravel()], result["time"].values
     ax, handles = figures.axes(ax, 3.6 + 0.2 * (len(names) + 1) * at_risk), {}
     for k, (name, color, dash) in enumerate(zip(names, cycle(COLORS), cycle(DASHES))):
         ends = result[list(ENDS)].isel(group=k).to_dataarray().values
@@ -174,7 +175,12 @@ def survival_curves(
             figures.band(ax, times, ends[1], ends[2], color)
     ax.set(xlabel="Time", ylabel=kind.capitalize())
     ax.margins(x=0)
-    ax.set(ylim=(None, 1) if kind == "survival" else (0, None))
+    # The last few subjects would stretch the axis, and flatten the rest.
+    risks = result[["lower", "upper"] if bands else ["estimate"]].to_dataarray()
+    risks = risks if result.attrs["kind"] == "risk" else 1 - risks
+    followed = risks.where(result["sampled_at_risk"] >= _FEW_AT_RISK).fillna(0)
+    top = min(1.1 * float(followed.max()), 1) or 1
+    ax.set(ylim=(1 - top, 1) if kind == "survival" else (0, top))
     if len(names) > 1:
         figures.legend(ax, handles, result.attrs["by"])
     if at_risk:

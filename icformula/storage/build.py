@@ -94,7 +94,7 @@ class TreeBuilder:
             "icformula_version": __version__,
             "formula": cohort.formula.text,
             "design": dump_design(cohort.design),
-            "subset": cohort.formula.subset.text if cohort.formula.subset else "",
+            "subset": cohort.formula.subset_text,
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,

@@ -18,7 +18,7 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
     if formula.subset:
         condition = (
-            "the rows that were marked" if formula.subset.text == MASK else formula.subset.text
+            "the rows that were marked" if formula.subset_text == MASK else formula.subset_text
         )
         if cohort.members is not None:
             own = cohort.plan.sampling.subject[cohort.target_rows]

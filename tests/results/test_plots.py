@@ -23,6 +23,16 @@ def test_the_forest_plot_shows_both_estimators(fit):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["IPW", "Update"]
 
 
+def test_the_forest_plot_has_labels_reference_rows_and_numbers(cohort):
+    fit = icf.Model("Surv_ic(L, R) ~ X + g", cohort, DESIGN).fit(variance="sandwich")
+    ax = fit.plot_forest(labels={"X": "Marker", "g": "Group"}, estimator="update")
+    assert [text.get_text().strip() for text in ax.get_yticklabels()] == ["Marker", "b", "c", "d"]
+    assert [text.get_text().strip() for text in ax.get_yticklabels(minor=True)] == ["Group", "a"]
+    ends = np.exp([fit.coef["X"], *fit.confint().loc["X"]])
+    texts = {text.get_text() for text in ax.texts}
+    assert {"1 (reference)", "{:.2f} ({:.2f} to {:.2f})".format(*ends)} < texts
+
+
 def test_curves_show_the_prediction_and_name_what_differs(fit):
     rows = {"X": [0, 1.5], "Z": [0, 0]}
     ax = fit.plot_curves(rows, [0.2, 0.8], "risk")
@@ -37,6 +47,8 @@ def test_curves_show_the_prediction_and_name_what_differs(fit):
     "draw",
     [
         lambda fit, ax: fit.plot_forest(ax=ax),
+        lambda fit, ax: fit.plot_effects(NAME, ax=ax),
+        lambda fit, ax: fit.plot_effects("_g", ax=ax),
         lambda fit, ax: fit.plot_curves({NAME: 0, "_g": [LEVEL, "a"]}, ax=ax),
         lambda fit, ax: fit.plot_standardized_risk(NAME, 0.8, ax=ax),
         lambda fit, ax: fit.plot_standardized_risk("_g", 0.8, quantity="ratio", ax=ax),

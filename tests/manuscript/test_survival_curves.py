@@ -1,0 +1,118 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import icformula as icf
+from tests.helpers import DESIGN
+from tests.validation import generators
+
+SUBCOHORT = icf.CaseCohort(subcohort="subcohort")
+
+
+@pytest.mark.filterwarnings("ignore:The confidence interval is undefined")  # SciPy's, at the end
+def test_exact_times_give_kaplan_meier_with_greenwoods_band():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"t": rng.exponential(size=300), "event": rng.random(300) < 0.7})
+    censored = stats.CensoredData.right_censored(table.t, ~table.event)
+    expected, times = stats.ecdf(censored).sf, np.array([0.1, 0.5, 1.5])
+    band = expected.confidence_interval(0.9, method="log-log")
+    found = icf.turnbull("Surv(t, event) ~ 1", table, times=times, level=0.9).isel(group=0)
+    for name, curve in [("estimate", expected), ("lower", band.low), ("upper", band.high)]:
+        assert_allclose(found[name], curve.evaluate(times), atol=1e-5)
+    assert found["at_risk"].values.tolist() == [(table.t >= time).sum() for time in times]
+
+
+def test_an_expensive_group_is_weighted_and_a_cheap_one_uses_everyone(wilms):
+    sample, times = icf.datasets.load_wilms(), [0, 1, 5]
+    for name in ("histology", "stage"):
+        formula = f"Surv(L, relapsed) ~ {name}"
+        found, whole = (
+            icf.turnbull(formula, sample, SUBCOHORT, times=times),
+            icf.turnbull(formula, wilms, times=times),
+        )
+        assert np.all((found["lower"] <= whole["estimate"]) & (whole["estimate"] <= found["upper"]))
+        assert found.equals(whole) == (name == "stage")
+        assert found["at_risk"][:, 0].sum() == pytest.approx(4028)
+        assert found["sampled_at_risk"][:, 0].sum() == (1154 if name == "histology" else 4028)
+
+
+def test_a_table_of_sampled_rows_is_weighted(cohort):
+    sample = cohort[cohort.sampled]
+    expanded = sample.loc[sample.index.repeat(np.where(np.isfinite(sample.R), 1, 5))]
+    found, plain = (
+        icf.turnbull("Surv_ic(L, R) ~ half", *given, times=[0.5, 0.9])
+        for given in [(sample, DESIGN), (expanded,)]
+    )
+    assert_allclose(found["estimate"], plain["estimate"], atol=1e-4)
+    assert np.all(found["lower"] < plain["lower"])
+
+
+def test_between_shared_visits_the_band_spans_both():
+    table = pd.DataFrame(
+        {"L": [0] * 20 + [1] * 30 + [2] * 50, "R": [1] * 20 + [2] * 30 + [np.inf] * 50}
+    )
+    found = icf.turnbull("Surv_ic(L, R) ~ 1", table, times=[1, 1.5, 2, 3], kind="risk").isel(
+        group=0
+    )
+    assert_allclose(found["estimate"], [0.2, 0.35, 0.5, np.nan], atol=1e-6)
+    assert (found["lower"][1], found["upper"][1]) == (found["lower"][0], found["upper"][2])
+    assert found["upper"][0] < 0.3 and found["lower"][2] > 0.4
+
+
+def test_no_band_has_zero_width():
+    table = pd.DataFrame({"t": np.arange(1.0, 41), "g": [0, 1] * 20})
+    found = icf.turnbull("Surv(t, g, resolution=0) ~ g", table, times=[0.5, 20, 39])
+    assert np.all(found["upper"] - found["lower"] > 0.1)
+    assert found["lower"][0, 0] == pytest.approx(0.025 ** (1 / 20))
+    last = icf.turnbull("Surv(t, g, resolution=0) ~ g", table, times=[40]).sel(group="1")
+    assert last["estimate"] < 1e-9 and last["upper"] > 0.1
+
+
+def test_delayed_entry_and_since():
+    table = generators.generate("delayed entry", 20_000)
+    formula = "Surv_ic(L, R, entry=E) ~ 1"
+    found = icf.turnbull(formula, table, times=[0.8, 1.2], since=0.4)
+    predictor = generators.predictor(generators.covariates(np.random.default_rng(0), 10**5))
+    survival = np.exp(-0.2 * np.outer(np.square([0.4, 0.8, 1.2]), np.exp(predictor))).mean(axis=1)
+    assert np.all(
+        (found["lower"] < survival[1:] / survival[0])
+        & (survival[1:] / survival[0] < found["upper"])
+    )
+    assert_allclose(found["estimate"][0], survival[1:] / survival[0], atol=0.015)
+
+
+def test_weak_curves_get_a_note(cohort):
+    cohort["odd"] = (cohort.X > 1.5).where(cohort.sampled) * np.isfinite(cohort.R)
+    with pytest.warns(icf.IcformulaWarning, match="'1' rests on no sampled non-cases"):
+        found = icf.turnbull(
+            "Surv_ic(L, R) ~ odd", cohort.astype({"odd": float}), DESIGN, times=[0.5]
+        )
+    assert found["lower"].isnull().values.tolist() == [[False], [True]]
+    ages = pd.DataFrame(
+        {"E": [50, 50, *np.linspace(55, 60, 50)], "t": [51, 70, *np.linspace(61, 70, 50)]}
+    )
+    with pytest.warns(icf.IcformulaWarning, match="drops at time 51.*since="):
+        icf.turnbull("Surv(E, t, t < 65) ~ 1", ages)
+
+
+def test_the_plot(cohort):
+    curves = icf.turnbull("Surv_ic(L, R) ~ quantiles(X, 2)", cohort, DESIGN, labels={"X": "$CRP"})
+    ax = curves.plot("risk")
+    ax.figure.canvas.draw()
+    assert_allclose([line.get_ydata() for line in ax.lines], 1 - curves["estimate"])
+    assert ax.get_legend().get_title().get_text() == "$CRP, halves"
+    assert f"{curves['at_risk'].sel(time=0.4)[1].item():,.0f}" in [
+        text.get_text() for text in ax.texts
+    ]
+    assert len(curves.sel(group="Q1").plot().lines) == 1
+    plt.close("all")
+
+
+def test_refusals(cohort):
+    with pytest.raises(icf.DataError, match=r"quantiles\(x, 4\)"):
+        icf.turnbull("Surv_ic(L, R) ~ X", cohort, DESIGN)
+    with pytest.raises(icf.FormulaError, match="offset"):
+        icf.turnbull("Surv_ic(L, R) ~ g + offset(Z)", cohort)

@@ -1,0 +1,225 @@
+import io
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import icformula as icf
+from icformula.cli import main
+from icformula.presentation.numbers import format_p
+from tests.helpers import DESIGN, FORMULA, quick
+
+SUBCOHORT = icf.CaseCohort(subcohort="subcohort")
+NAMES = [
+    "=cmd()",
+    "<b>x</b> &amp; y",
+    "[a|b]_c_ *d* $e$",
+    r"\input{f} 5% #1 ~^",
+    "IL-1\u03b2 \u2265 2",
+]
+
+
+@pytest.fixture(scope="module")
+def models():
+    wilms = icf.datasets.load_wilms()
+    with pytest.warns(icf.IcformulaWarning, match="There is no update"):
+        crude = quick("Surv(L, relapsed) ~ histology", wilms, SUBCOHORT)
+    adjusted = quick("Surv(L, relapsed) ~ histology + stage + I(age / 5)", wilms, SUBCOHORT)
+    return {"Crude": crude, "Adjusted": adjusted}
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    cohort = icf.simulate(800, seed=11)
+    cohort["g"] = pd.Categorical.from_codes(cohort.index % 5, NAMES)
+    fit = quick("Surv_ic(L, R) ~ X + g", cohort)
+    return icf.regression_table(
+        {NAMES[0]: fit, NAMES[3]: fit}, {"X": "two\nlines"}, caption=NAMES[1]
+    )
+
+
+def test_nested_models_side_by_side(models, wilms):
+    labels = {"age": "Age", ("stage", "I"): "Stage I", "stage[T.II]": "Stage II"}
+    cells = icf.regression_table(models, labels).to_frame()
+    assert cells.index[:9].tolist() == [
+        *("histology", "  favourable", "  unfavourable", "stage", "  Stage I", "  Stage II"),
+        *("  III", "  IV", "Age, per 5"),
+    ]
+    assert cells["", "Cases"].iloc[4:8].tolist() == list(
+        map(str, wilms.groupby("stage").relapsed.sum())
+    )
+    assert cells.loc["  Stage I"].tolist()[1:] == ["", "", "1 (reference)", ""]
+    for name, fit in models.items():
+        ends = np.exp([fit.coef.iloc[0], *fit.confint().iloc[0]])
+        assert cells.loc["  unfavourable", name].tolist() == [
+            "{:.2f} ({:.2f} to {:.2f})".format(*ends),
+            "<0.001",
+        ]
+    assert cells.loc["Estimator"].tolist() == ["", "IPW", "", "Update", ""]
+
+
+def test_hidden_terms_go_into_a_note(models):
+    table = icf.regression_table(models, terms="histology", estimator="ipw", level=0.9)
+    assert table.notes[-1] == "Adjusted is also adjusted for stage; age, per 5."
+    expected = np.exp(models["Adjusted"].confint(0.9, estimator="ipw").iloc[0])
+    assert_allclose(table.data.iloc[-1][["lower", "upper"]].astype(float), expected)
+    with pytest.raises(icf.ArgumentError, match="Did you mean 'stage'"):
+        icf.regression_table(models, terms="Stage")
+
+
+def test_rows_are_shared_only_if_they_mean_the_same(cohort):
+    terms = "Surv_ic(L, R) ~ quantiles(X, 3) + rcs(Z, 3)"
+    fits = [
+        quick(terms, cohort),
+        quick(terms, cohort.assign(X=cohort.X + 9), subset="g != 'a'", family="po"),
+    ]
+    table = icf.regression_table(fits)
+    cells = table.to_frame()
+    assert sum(label.startswith("  Q") for label in cells.index) == 6
+    assert cells.columns[3:].tolist() == [("Model 2", own) for own in ("Cases", "OR (95% CI)", "p")]
+    tests = table.data.query("model == 'Model 1'").set_index("level")["p_value"]
+    assert tests["p for trend"] == fits[0].test_trend().p_value.item()
+    assert tests["p for non-linearity"] == fits[0].test_nonlinearity().p_value.item()
+
+
+@pytest.mark.parametrize(
+    "terms", ["X * g", "C(g, contr.sum) + X:Z", "g * C(half) + X", "X:strata(half)"]
+)
+def test_every_coefficient_has_one_row(cohort, terms):
+    fit = quick(f"Surv_ic(L, R) ~ {terms} | aux(Xstar)", cohort)
+    found = icf.regression_table(fit).data.dropna(subset="term").set_index("term")["ratio"]
+    assert_allclose(found[fit.coef.index], np.exp(fit.coef))
+
+
+def test_a_file_of_format_version_1():
+    fit = icf.open_fit(Path(__file__).parents[1] / "results" / "format-1.nc")
+    assert "1 (reference)" in icf.regression_table(fit).to_markdown() and fit.nobs == 1007
+
+
+def test_p_values_as_journals_print_them():
+    found = map(format_p, [0.0004, 0.0042, 0.031, 0.0496, 0.052, 0.5, 0.996, np.nan])
+    assert list(found) == ["<0.001", "0.004", "0.03", "0.050", "0.052", "0.50", ">0.99", ""]
+
+
+def text_of(html):
+    parser, found = HTMLParser(), []
+    parser.handle_data = found.append
+    parser.feed(html)
+    return "".join(found)
+
+
+def test_names_stay_text_in_html_and_markdown(awkward):
+    assert all(name in text_of(awkward.to_html()) for name in [*NAMES, "two lines"])
+    markdown = pytest.importorskip("markdown_it").MarkdownIt("commonmark").enable("table")
+    rendered = markdown.render(awkward.to_markdown())
+    assert all(name in text_of(rendered) for name in NAMES)
+    assert rendered.count("<tr>") == 1 + len(awkward.to_frame())
+
+
+def test_names_stay_text_in_csv_and_word(awkward, tmp_path):
+    cells = pd.read_csv(io.StringIO(awkward.to_csv()), header=None, dtype=str)
+    assert cells[0][3:8].tolist() == [f"'{NAMES[0]}", *NAMES[1:]] and cells[2][0].startswith(
+        "'=cmd"
+    )
+    docx = pytest.importorskip("docx")
+    awkward.save(tmp_path / "table.docx")
+    rows = [
+        [cell.text for cell in row.cells]
+        for row in docx.Document(tmp_path / "table.docx").tables[0].rows
+    ]
+    assert [row[0] for row in rows[4:9]] == NAMES
+    assert [row[1:] for row in rows[2:]] == awkward.to_frame().to_numpy().tolist()
+
+
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_the_latex_compiles(awkward, tmp_path, packages):
+    text = awkward.to_latex(tmp_path / "table.tex")
+    assert text.isascii() and r"\input{f}" not in text and r"5\% \#1" in text
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
+    document = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
+    (tmp_path / "paper.tex").write_text(document + r"\input{table}\end{document}")
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        input="",
+    )
+    assert run.returncode == 0, run.stdout
+
+
+def test_the_command_line(models, tmp_path, capsys):
+    for name, fit in models.items():
+        fit.to_netcdf(tmp_path / f"{name}.nc")
+    files = [str(tmp_path / f"{name}.nc") for name in models]
+    assert main(["table", *files, "--label", "age", "Age", "-o", str(tmp_path / "t.md")]) == 0
+    expected = icf.regression_table(models, {"age": "Age"})
+    assert capsys.readouterr().out == f"{expected}\n"
+    assert (tmp_path / "t.md").read_text() == expected.to_markdown()
+
+
+def figures(table, variable):
+    return table.data.query("variable == @variable and level != 'Missing, n'").set_index("group")
+
+
+def test_table_1_is_exact_for_cheap_variables_and_weighted_for_expensive_ones(cohort):
+    cohort["other"], cohort["zeros"] = 2 * cohort.X, (2 * cohort.X).fillna(0)
+    model = icf.Model(FORMULA, cohort, DESIGN)
+    table = icf.cohort_table(model, ["Z", "X", "other", "zeros", "g"], median=["Z"])
+    cases, members = cohort[np.isfinite(cohort.R)], cohort[cohort.subcohort]
+    assert_allclose(
+        figures(table, "Z")["median"], [own.Z.median() for own in (cohort, members, cases)]
+    )
+    expanded = cohort.X.repeat(model.weights.astype(int))
+    for name, factor in [("X", 1), ("other", 2), ("zeros", 2)]:
+        expected = [[own.mean(), own.std()] for own in (expanded, members.X, cases.X)]
+        assert_allclose(figures(table, name)[["mean", "sd"]], factor * np.array(expected))
+    cells = table.to_frame()
+    assert [label.endswith("\u2020") for label in cells.index[:4]] == [False, True, True, True]
+    assert cells.loc["  a", ("Cohort", "n = 800")] == "200 (25.0)"
+
+
+def test_table_1_of_wilms_is_near_the_whole_cohorts(wilms):
+    model = icf.Model(
+        "Surv(L, relapsed) ~ histology + C(trial)", icf.datasets.load_wilms(), SUBCOHORT
+    )
+    table = icf.cohort_table(model)
+    found = figures(table, "histology").query("level == 'unfavourable'")["percent"]
+    assert found["Cohort"] == pytest.approx(
+        100 * (wilms.histology == "unfavourable").mean(), abs=1.5
+    )
+    assert table.to_frame().loc["  unfavourable"].tolist()[1:] == ["78 (11.7)", "194 (34.0)"]
+
+
+def test_an_assay_of_the_subcohort_alone_and_missing_values(cohort):
+    cohort["assay"], cohort["holes"] = (
+        cohort.X.where(cohort.subcohort),
+        cohort.Z.mask(cohort.index < 30),
+    )
+    model = icf.Model(FORMULA, cohort, icf.CaseCohort(subcohort="subcohort"), subset="g != 'a'")
+    table, own = icf.cohort_table(model, ["assay", "holes"]), cohort[cohort.g != "a"]
+    is_case = np.isfinite(own.R)
+    expected = np.average(
+        own.assay.groupby(is_case).mean(), weights=model.weights.groupby(is_case).sum()
+    )
+    assert figures(table, "assay")["mean"]["Cohort"] == pytest.approx(expected)
+    assert figures(table, "holes")["mean"]["Cohort"] == pytest.approx(own.holes.mean())
+    assert table.to_frame().iloc[-1, 0] == str(own.holes.isna().sum())
+
+
+def test_table_1_points_out_codes_and_refuses_what_it_cannot_describe(cohort, fit):
+    model = icf.Model(
+        FORMULA, cohort.assign(bmi=(25 + cohort.Z).mask(cohort.index < 9, 999)), DESIGN
+    )
+    with pytest.warns(icf.IcformulaWarning, match="'bmi' is 999 in 9 of 800"):
+        icf.cohort_table(model, "bmi")
+    with pytest.raises(icf.DataError, match="'R' is infinite"):
+        icf.cohort_table(model, "R")
+    with pytest.raises(icf.ArgumentError, match="needs the Model"):
+        icf.cohort_table(fit)
