@@ -1,5 +1,3 @@
-import shutil
-import subprocess
 import sys
 from datetime import date, datetime
 from decimal import Decimal
@@ -13,7 +11,6 @@ from icformula.errors import ArgumentError, FileError, IcformulaWarning
 from icformula.readers.reading import read_data
 
 R_SCRIPT = r"""
-if (!requireNamespace("haven", quietly = TRUE)) quit(status = 3)
 d <- data.frame(id = c("001", "002", "003"), x = c(0, 0.1, NA), n = c(1L, NA, 0L),
                 day = as.Date(c("2020-01-02", NA, "1950-03-04")),
                 site = c("Z\u00fcrich", "None", NA))
@@ -42,20 +39,6 @@ EXPECTED = pd.DataFrame(
 def assert_expected(table):
     table = table.assign(day=table.day.dt.as_unit("s"))
     assert_frame_equal(table, EXPECTED, check_exact=True)
-
-
-@pytest.fixture(scope="module")
-def from_r(tmp_path_factory):
-    pytest.importorskip("rdata")
-    if not shutil.which("Rscript"):
-        pytest.skip("needs Rscript to write R, SAS and Stata files")
-    folder = tmp_path_factory.mktemp("r")
-    (folder / "write.R").write_text(R_SCRIPT)
-    run = subprocess.run(["Rscript", "write.R"], cwd=folder, capture_output=True, text=True)
-    if run.returncode == 3:
-        pytest.skip("needs R's haven package")
-    assert run.returncode == 0, run.stderr
-    return folder
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """What a file declares: missing codes, labels, deleted rows, code pages, R's classes, errors."""
 
-import shutil
-import subprocess
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +15,6 @@ from numpy.testing import assert_array_equal
 from icformula import ArgumentError, FileError, IcformulaWarning, read_data
 
 R_SCRIPT = r"""
-if (!requireNamespace("haven", quietly = TRUE)) quit(status = 3)
 library(survival)
 d <- data.frame(x = 1:3); f <- function(x) x + 1; m <- cbind(a = c(1, NA), b = c(3, 4))
 study <- list(notes = "none", waves = list(d, data.frame(x = 7:6)))
@@ -39,20 +36,6 @@ attr(sas$workshop, "format.sas") <- "WORKSHOP"; attr(sas$gender, "format.sas") <
 haven::write_xpt(sas, "formats.xpt", version = 8)
 file.copy(system.file("examples", "iris.sas7bdat", package = "haven"), ".")
 """
-
-
-@pytest.fixture(scope="module")
-def from_r(tmp_path_factory):
-    pytest.importorskip("rdata")
-    if not shutil.which("Rscript"):
-        pytest.skip("needs Rscript to write R and SPSS files")
-    folder = tmp_path_factory.mktemp("r")
-    (folder / "write.R").write_text(R_SCRIPT)
-    run = subprocess.run(["Rscript", "write.R"], cwd=folder, capture_output=True, text=True)
-    if run.returncode == 3:
-        pytest.skip("needs R's haven package")
-    assert run.returncode == 0, run.stderr
-    return folder
 
 
 def test_rows_deleted_in_sas_stay_deleted():
