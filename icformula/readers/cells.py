@@ -25,6 +25,7 @@ MOST_LEVELS = 200  # beyond this, text is notes or IDs rather than a factor
 PLAIN_CODE = re.compile(r"-?\d+(\.\d+)?")
 _WHOLE = re.compile(r"[-+]?\d{1,15}")
 IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+_SIGNED, _LONG = re.compile(r"-?\d+"), re.compile(r"-?0*[1-9]\d{15,}")
 _DECORATED = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]")
 
 
@@ -100,7 +101,10 @@ def type_columns(
 
 def are_identifiers(values: Collection[str]) -> bool:
     """Digits that a number would spoil: leading zeros, or more than a float can hold."""
-    return all(map(str.isdigit, values)) and any(map(IDENTIFIER.fullmatch, values))
+    if all(map(str.isdigit, values)):
+        return any(map(IDENTIFIER.fullmatch, values))
+    # Hashes have a sign, and so has a code such as -9.
+    return all(map(_SIGNED.fullmatch, values)) and any(map(_LONG.fullmatch, values))
 
 
 def are_booleans(values: Collection[str]) -> bool:

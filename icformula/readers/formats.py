@@ -28,6 +28,7 @@ _SIGNATURES = {
 _UNSUPPORTED = {
     rb"\x00{12}\xc2\xea\x81\x63": "a SAS format catalogue. Pass it as catalog= with its data",
     rb"(?s).{40}ASCII SPSS PORT FILE": "an SPSS portable file. Save it as .sav",
+    rb"(?s).{257}ustar(\x00|  \x00)": "a tar archive. Unpack it first",
     rb"\*\*COMPRESSED\*\*": "a SAS CPORT file. Export it with the XPORT engine or as CSV",
     rb"\x89HDF|CDF[\x01\x02]": "a NetCDF or HDF5 file. To reopen a fit, use open_fit",
     rb"(?i)\s*<(!doctype|html|\?xml|table)": "a web page or XML. Save the table as xlsx or CSV",

@@ -113,7 +113,7 @@ def refuse_repeated_header(columns: Mapping[int, pd.Series], header: list[str], 
     for position in sorted(columns, key=lambda position: columns[position].dtype.kind == "O"):
         name, column = header[position], columns[position]
         if column.dtype.kind == "O":
-            same = column.str.lstrip(" ") == name
+            same = column.str.strip() == name
         else:
             same = column == pd.to_numeric(name, errors="coerce")
         repeats &= (same | column.isna() if name in MISSING else same).to_numpy()

@@ -39,7 +39,9 @@ _CARD = 80  # a transport file is made of cards of this many bytes
 
 def read_stata(content: bytes, options: ReadOptions) -> pd.DataFrame:
     # Only the labels come from pyreadstat, since it fails on long strings that are not UTF-8.
-    frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
+        frame = reader.read()
+        reader.value_labels()  # pyreadstat would not notice that they are cut short.
     is_early = content[0] in (102, 103)  # formats of the 1980s, which pyreadstat does not know
     labels = {} if is_early else _call("dta", content, metadataonly=True)[1].variable_value_labels
     if re.match(rb"<stata_dta><header><release>11[89]", content):

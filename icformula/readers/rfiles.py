@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,9 @@ def _frame_columns(table: RObject, options: ReadOptions) -> _Columns:
         if item.kind == "vector" and np.prod(item.get("dim")[1:]) == 1:
             columns.append((name, _as_column(name, item, options)))
             continue
+        if "POSIXlt" in item.get("class"):
+            columns.append((name, _clock_times(item)))
+            continue
         parts = _matrix_columns(item) if _describe(item) == "matrix" else []
         parts = [(f"{name}_{part}", column) for part, column in parts]
         if parts and len({*names, *dict(parts)}) == len({*names}) + len(parts):
@@ -90,6 +94,15 @@ def _frame_columns(table: RObject, options: ReadOptions) -> _Columns:
                 "use. Save it as plain columns."
             )
     return columns
+
+
+def _clock_times(item: RObject) -> pd.Series:
+    """What strptime returns: a list of fields, in which years count from 1900 and months from 0."""
+    fields = (_as_series(field.values()).to_numpy(float) for field in item.as_list()[:6])
+    second, minute, hour, day, month, year = fields
+    months = np.datetime64("1900-01") + (12 * year + month).astype("timedelta64[M]")
+    days = (months - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") + day - 1
+    return as_dates(86_400 * days + 3600 * hour + 60 * minute + second, "1970-01-01")
 
 
 def _dimension_names(matrix: RObject, axis: int) -> list[Any]:
@@ -146,8 +159,11 @@ def _as_column(name: str, item: RObject, options: ReadOptions) -> pd.Series:
     if "Date" in classes:
         return as_dates(column.astype(float) * 86_400, "1970-01-01")
     if "POSIXct" in classes:
-        zone = [*item.get("tzone"), ""][0] or "UTC"
-        return as_dates(column, "1970-01-01").dt.tz_localize("UTC").dt.tz_convert(zone)
+        moments = as_dates(column, "1970-01-01").dt.tz_localize("UTC")
+        # R accepts any name, such as CEST. The moments are the same in every zone.
+        with suppress(LookupError, ValueError):
+            return moments.dt.tz_convert([*item.get("tzone"), ""][0] or "UTC")
+        return moments
     if "haven_labelled" in classes and item.get("labels") and column.dtype != object:
         words = item.attributes["labels"].get("names")
         return apply_labels(column, dict(zip(item.get("labels"), words, strict=False)), options)

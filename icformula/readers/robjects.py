@@ -9,6 +9,7 @@ every class that it does not know, which cannot be silenced safely when threads 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -111,9 +112,19 @@ def _spell(number: float | None) -> str | None:
 
 def parse_objects(content: bytes, encoding: str | None) -> RObject:
     """The object of an .rds file, or the pairs of names and objects of a workspace."""
-    from rdata.parser import parse_data
-
-    suffix = ".rda" if content.startswith(b"RD") else ".rds"
-    parsed = parse_data(content, expand_altrep=False, extension=suffix)
+    parsed = _parse(content)
     declared = parsed.extra.encoding
     return RObject(parsed.object, encoding or (declared if declared not in _ASCII else "utf-8"))
+
+
+def _parse(content: bytes) -> Any:
+    from rdata.parser import parse_data
+
+    if content.startswith((b"RDX", b"X\n")):
+        # This parser extends a private class, and needs twice the stack for a long workspace.
+        with suppress(ImportError, RecursionError):
+            from icformula.readers.rparser import parse_past_code
+
+            return parse_past_code(content)
+    suffix = ".rda" if content.startswith(b"RD") else ".rds"
+    return parse_data(content, expand_altrep=False, extension=suffix)

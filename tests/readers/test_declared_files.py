@@ -21,6 +21,21 @@ study <- list(notes = "none", waves = list(d, data.frame(x = 7:6)))
 model <- lm(x ~ 1, d)
 save(d, f, m, model, file = "beside.RData"); save(study, file = "list.rda")
 save(f, model, file = "nothing.rda"); saveRDS(m, "matrix.rds")
+source_kept <- parse(text = "function(x) for (i in x) g <- function(z = 2) z", keep.source = TRUE)
+others <- list(glm = glm(x > 1 ~ 1, binomial, d), base = mean, raw = structure(raw(3), a = 1),
+               package = as.environment("package:stats"), generic = getGeneric("show"),
+               promise = (function(a) function() a)(1 + 1),
+               compiled = compiler::cmpfun(eval(source_kept)))
+last <- data.frame(g = factor(c("b", "a")), h = factor(c("u", "v")))
+last$a <- last$b <- haven::labelled_spss(c(999, 22), na_values = 999)
+for (name in names(others)) {
+  other <- others[[name]]; suppressWarnings(save(other, last, file = paste0(name, ".RData")))
+}
+many <- paste0("n", 1:600); for (name in many) assign(name, 1)
+save(list = c(many, "last"), file = "many.RData")
+clocks <- data.frame(odd_zone = .POSIXct(c(86400, NA, 0), "CEST"))
+clocks$lt <- strptime(c("1959-12-31 23:59:30", NA, "2020-07-02 0:0:0"), "%F %T", "Europe/Berlin")
+saveRDS(clocks, "clocks.rds")
 s <- data.frame(down = 4:1, text = as.character(c(1L, NA, 3L, 100000L)))
 s$right <- Surv(1:4, c(1, 0, 1, NA))
 s$y <- Surv(c(1, NA, 2, 3), c(2, 5, NA, 3), type = "interval2")
@@ -87,6 +102,14 @@ def test_text_in_old_stata_files(tmp_path, version, encoding, option):
     assert read_data(tmp_path / "a.dta", encoding=option).iloc[0].tolist() == ["Київ", "Київ"]
 
 
+def test_stata_file_cut_short_in_its_labels(tmp_path):
+    path, labels = tmp_path / "a.dta", {"g": {1: "never", 2: "former", 3: "current"}}
+    pd.DataFrame({"g": [1, 2, 3]}).to_stata(path, version=114, value_labels=labels)
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(FileError, match="damaged"):
+        read_data(path)
+
+
 def test_labels_in_new_stata_files(tmp_path):
     settings = {"version": 118, "write_index": False, "value_labels": {"größe": {2: "Київ"}}}
     pd.DataFrame({"größe": [2]}).to_stata(tmp_path / "a.dta", **settings)
@@ -103,6 +126,25 @@ def test_r_tables_are_found_wherever_they_are(from_r):
     assert read_data(from_r / "list.rda", table="study$waves[[2]]").x.tolist() == [7, 6]
     with pytest.raises(FileError, match=r"but f \(function\), model \(lm\)"):
         read_data(from_r / "nothing.rda")
+
+
+@pytest.mark.parametrize(
+    "other", ["glm", "base", "raw", "package", "generic", "promise", "compiled", "many"]
+)
+def test_r_table_after_awkward_objects(from_r, other):
+    table = read_data(from_r / f"{other}.RData")
+    assert table[["g", "h"]].to_dict("list") == {"g": ["b", "a"], "h": ["u", "v"]}
+    assert_array_equal(table[["a", "b"]], [[np.nan, np.nan], [22, 22]])
+
+
+def test_r_times_from_strptime_or_in_an_unknown_zone(from_r):
+    table = read_data(from_r / "clocks.rds")
+    assert table["lt"].tolist() == [
+        pd.Timestamp("1959-12-31 23:59:30"),
+        pd.NaT,
+        pd.Timestamp("2020-07-02"),
+    ]
+    assert table.odd_zone[0] == pd.Timestamp("1970-01-02", tz="UTC")
 
 
 def test_surv_columns_and_compact_vectors(from_r):

@@ -1,6 +1,7 @@
 import gzip
 import io
 import random
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -322,3 +323,26 @@ def test_short_chinese_text(read, words):
     content = "x,g\n" + "".join(f"1,{word}\n" for word in words)
     with pytest.warns(IcformulaWarning, match="gb18030"):
         assert read(content.encode("gbk")).g.tolist() == words
+
+
+@pytest.mark.parametrize("rows_before", [0, 60_000])
+@pytest.mark.parametrize("ids", [["123456789012345678", "-9"], ["-123456789012345679", "5"]])
+def test_long_ids_with_a_sign_keep_their_digits(read, ids, rows_before):
+    cells = ["1"] * rows_before + ids
+    table = read("id,site\n" + "".join(f"{cell},the northern clinic\n" for cell in cells))
+    assert table.id.tolist() == cells
+
+
+def test_repeated_header_with_padded_cells(read):
+    with pytest.raises(FileError, match=r"header comes again.*skip_lines=\[3\]"):
+        read("a , b \n1 , 2 \na , b \n3 , 4 \n")
+
+
+@pytest.mark.parametrize("form", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
+def test_tar_archive_is_not_taken_for_text(read, form):
+    packed, member = io.BytesIO(), tarfile.TarInfo("cohort.csv")
+    member.size = len(CLEAN.encode())
+    with tarfile.open(fileobj=packed, mode="w:gz", format=form) as archive:
+        archive.addfile(member, io.BytesIO(CLEAN.encode()))
+    with pytest.raises(FileError, match="tar archive"):
+        read(packed.getvalue())
