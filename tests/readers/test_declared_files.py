@@ -1,7 +1,5 @@
 """What a file declares: missing codes, labels, deleted rows, code pages, R's classes, errors."""
 
-import shutil
-import subprocess
 import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
@@ -17,13 +15,27 @@ from numpy.testing import assert_array_equal
 from icformula import ArgumentError, FileError, IcformulaWarning, read_data
 
 R_SCRIPT = r"""
-if (!requireNamespace("haven", quietly = TRUE)) quit(status = 3)
 library(survival)
 d <- data.frame(x = 1:3); f <- function(x) x + 1; m <- cbind(a = c(1, NA), b = c(3, 4))
 study <- list(notes = "none", waves = list(d, data.frame(x = 7:6)))
 model <- lm(x ~ 1, d)
 save(d, f, m, model, file = "beside.RData"); save(study, file = "list.rda")
 save(f, model, file = "nothing.rda"); saveRDS(m, "matrix.rds")
+source_kept <- parse(text = "function(x) for (i in x) g <- function(z = 2) z", keep.source = TRUE)
+others <- list(glm = glm(x > 1 ~ 1, binomial, d), base = mean, raw = structure(raw(3), a = 1),
+               package = as.environment("package:stats"), generic = getGeneric("show"),
+               promise = (function(a) function() a)(1 + 1),
+               compiled = compiler::cmpfun(eval(source_kept)))
+last <- data.frame(g = factor(c("b", "a")), h = factor(c("u", "v")))
+last$a <- last$b <- haven::labelled_spss(c(999, 22), na_values = 999)
+for (name in names(others)) {
+  other <- others[[name]]; suppressWarnings(save(other, last, file = paste0(name, ".RData")))
+}
+many <- paste0("n", 1:600); for (name in many) assign(name, 1)
+save(list = c(many, "last"), file = "many.RData")
+clocks <- data.frame(odd_zone = .POSIXct(c(86400, NA, 0), "CEST"))
+clocks$lt <- strptime(c("1959-12-31 23:59:30", NA, "2020-07-02 0:0:0"), "%F %T", "Europe/Berlin")
+saveRDS(clocks, "clocks.rds")
 s <- data.frame(down = 4:1, text = as.character(c(1L, NA, 3L, 100000L)))
 s$right <- Surv(1:4, c(1, 0, 1, NA))
 s$y <- Surv(c(1, NA, 2, 3), c(2, 5, NA, 3), type = "interval2")
@@ -39,20 +51,6 @@ attr(sas$workshop, "format.sas") <- "WORKSHOP"; attr(sas$gender, "format.sas") <
 haven::write_xpt(sas, "formats.xpt", version = 8)
 file.copy(system.file("examples", "iris.sas7bdat", package = "haven"), ".")
 """
-
-
-@pytest.fixture(scope="module")
-def from_r(tmp_path_factory):
-    pytest.importorskip("rdata")
-    if not shutil.which("Rscript"):
-        pytest.skip("needs Rscript to write R and SPSS files")
-    folder = tmp_path_factory.mktemp("r")
-    (folder / "write.R").write_text(R_SCRIPT)
-    run = subprocess.run(["Rscript", "write.R"], cwd=folder, capture_output=True, text=True)
-    if run.returncode == 3:
-        pytest.skip("needs R's haven package")
-    assert run.returncode == 0, run.stderr
-    return folder
 
 
 def test_rows_deleted_in_sas_stay_deleted():
@@ -104,6 +102,14 @@ def test_text_in_old_stata_files(tmp_path, version, encoding, option):
     assert read_data(tmp_path / "a.dta", encoding=option).iloc[0].tolist() == ["Київ", "Київ"]
 
 
+def test_stata_file_cut_short_in_its_labels(tmp_path):
+    path, labels = tmp_path / "a.dta", {"g": {1: "never", 2: "former", 3: "current"}}
+    pd.DataFrame({"g": [1, 2, 3]}).to_stata(path, version=114, value_labels=labels)
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(FileError, match="damaged"):
+        read_data(path)
+
+
 def test_labels_in_new_stata_files(tmp_path):
     settings = {"version": 118, "write_index": False, "value_labels": {"größe": {2: "Київ"}}}
     pd.DataFrame({"größe": [2]}).to_stata(tmp_path / "a.dta", **settings)
@@ -120,6 +126,25 @@ def test_r_tables_are_found_wherever_they_are(from_r):
     assert read_data(from_r / "list.rda", table="study$waves[[2]]").x.tolist() == [7, 6]
     with pytest.raises(FileError, match=r"but f \(function\), model \(lm\)"):
         read_data(from_r / "nothing.rda")
+
+
+@pytest.mark.parametrize(
+    "other", ["glm", "base", "raw", "package", "generic", "promise", "compiled", "many"]
+)
+def test_r_table_after_awkward_objects(from_r, other):
+    table = read_data(from_r / f"{other}.RData")
+    assert table[["g", "h"]].to_dict("list") == {"g": ["b", "a"], "h": ["u", "v"]}
+    assert_array_equal(table[["a", "b"]], [[np.nan, np.nan], [22, 22]])
+
+
+def test_r_times_from_strptime_or_in_an_unknown_zone(from_r):
+    table = read_data(from_r / "clocks.rds")
+    assert table["lt"].tolist() == [
+        pd.Timestamp("1959-12-31 23:59:30"),
+        pd.NaT,
+        pd.Timestamp("2020-07-02"),
+    ]
+    assert table.odd_zone[0] == pd.Timestamp("1970-01-02", tz="UTC")
 
 
 def test_surv_columns_and_compact_vectors(from_r):
