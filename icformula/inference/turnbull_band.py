@@ -13,6 +13,7 @@ from icformula.inference.turnbull import CERTAIN, Turnbull
 from icformula.inference.wald import critical_value, log_interval
 
 _EDGE = 0.05  # the share of a step's visits that counts as each of its edges
+_FAR = 3.0  # median absolute deviations from their middle; evenly spread visits reach 2
 _FIXED_PLACES = 0.8  # the share of the possible jumps that is used when their places are known
 
 
@@ -55,9 +56,9 @@ class TurnbullBand:
     def _steps(self, times: Floats) -> tuple[Ints, Ints]:
         """The two steps between which the curve may be at each time. Mostly they are the same.
 
-        A step's height is known from the visits that fall on it. Before nearly all of those, the
-        step below may hold instead. After nearly all of them, the step above may. That widens the
-        band between the rounds of visits, where the data say little.
+        A step's height is known from the visits that fall on it. Before nearly all of those, or
+        long before most of them, the step below may hold instead. After them, the step above may.
+        That widens the band between the rounds of visits, where the data say little.
         """
         curve = self.curve
         step = np.searchsorted(curve.ends, times, side="right")
@@ -70,6 +71,12 @@ class TurnbullBand:
         margin = _EDGE * (stop - first)
         is_early = np.searchsorted(visits, times, side="right") - first <= margin
         is_late = stop - np.searchsorted(visits, times) <= margin
+        for own in np.unique(step[stop > first]):
+            on_step = visits[edges[own] : edges[own + 1]]
+            middle = np.median(on_step)
+            reach = _FAR * np.median(np.abs(on_step - middle))
+            is_early |= (step == own) & (times < middle - reach)
+            is_late |= (step == own) & (times > middle + reach)
         return np.maximum(step - is_early, 0), np.minimum(step + is_late, len(curve.ends))
 
     def _interval(self, origin: int, steps: Ints, z: float) -> Floats:

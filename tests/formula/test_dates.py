@@ -39,7 +39,15 @@ def dated(cohort):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("days", ["({} - {}).dt.days", "as.numeric({} - {})"])
+@pytest.mark.parametrize(
+    "days",
+    [
+        "({} - {}).dt.days",
+        "as.numeric({} - {})",
+        "as.numeric({} - {}, units='hours') / 24",
+        "as.numeric(difftime({}, {}, units='days'))",
+    ],
+)
 def test_differences_of_dates_are_days(dated, days, form, tmp_path):
     table = dated.assign(**{name: FORMS[form](dated[name]) for name in DATES})
     left, right = (days.format(end, "enrolled") for end in ("negative", "positive"))

@@ -94,7 +94,9 @@ def test_every_design_and_model(setting):
     found = fit.discrimination(1.0, since=0.6 if "entry" in setting else None)
     data = generators.generate(setting)
     formula = data.attrs["formula"].partition("|")[0]
-    whole = quick(formula, data, None).discrimination(1.0, data=data, since=found.attrs.get("since"))
+    whole = quick(formula, data, None).discrimination(
+        1.0, data=data, since=found.attrs.get("since")
+    )
     assert np.all(np.abs(found["estimate"] - whole["estimate"]) < 2.5 * found["se"])
     assert np.all((found["se"] > whole["se"]) & (found["se"] < 2 * whole["se"]))
 

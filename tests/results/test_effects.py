@@ -33,7 +33,9 @@ def test_any_curve_agrees_with_predictions_also_when_reopened(cohort, curve, tmp
 
 
 def test_subgroups_are_the_coefficients_of_the_nested_model(cohort):
-    crossed, nested = (fitted(t, cohort, small_sample=False) for t in ("per_sd(X) * g", "g + per_sd(X):g"))
+    crossed, nested = (
+        fitted(t, cohort, small_sample=False) for t in ("per_sd(X) * g", "g + per_sd(X):g")
+    )
     found = crossed.effects("per_sd( X )", by="g")
     expected = nested.summary()["update"].iloc[3:]
     assert_allclose(found["estimate"].sel(value=1), expected["hazard_ratio"], 1e-6)

@@ -81,17 +81,28 @@ def shapes(seed):
     curved = cohort(rng, lambda t: curve(t.X.to_numpy()) + 0.5 * t.Z, schedule)
     bands = fit("rcs(X, 4) + Z | aux(X=Xstar)", curved).effects("X", VALUES, reference=0)
     straight = cohort(rng, lambda t: 0.4 * t.X + 0.5 * t.Z, schedule)
-    by_group = fit("X * group + Z | aux(X=Xstar)", straight).effects("X", 1, reference=0, by="group")
+    by_group = fit("X * group + Z | aux(X=Xstar)", straight).effects(
+        "X", 1, reference=0, by="group"
+    )
     null = cohort(rng, lambda t: 0.5 * t.Z, schedule)
     null["X"] = np.exp(null.X)
     subgroup = icf.Model(g.PLAIN, straight, g.case_cohort(None), subset="X > -0.5")
     limits = subgroup.fit(variance="sandwich").confint()
     return {
-        "Coverage of `effects`, spline, 4 values": covers(bands, np.exp(curve(VALUES) - curve(np.zeros(1)))),
+        "Coverage of `effects`, spline, 4 values": covers(
+            bands, np.exp(curve(VALUES) - curve(np.zeros(1)))
+        ),
         "Coverage of `effects`, 2 subgroups": covers(by_group, np.exp(0.4)),
-        "Coverage with `subset=` on the expensive variable": (limits.lower < [0.4, 0.5]) & (limits.upper > [0.4, 0.5]),
-        "Level of the test of non-linearity": fit("rcs(X, 4) + Z | aux(X=Xstar)", straight).test_nonlinearity().p_value < 0.05,
-        "Level of the test of trend, skewed variable": fit("quantiles(X, 4) + Z | aux(Xstar)", null).test_trend().p_value < 0.05,
+        "Coverage with `subset=` on the expensive variable": (limits.lower < [0.4, 0.5])
+        & (limits.upper > [0.4, 0.5]),
+        "Level of the test of non-linearity": fit("rcs(X, 4) + Z | aux(X=Xstar)", straight)
+        .test_nonlinearity()
+        .p_value
+        < 0.05,
+        "Level of the test of trend, skewed variable": fit("quantiles(X, 4) + Z | aux(Xstar)", null)
+        .test_trend()
+        .p_value
+        < 0.05,
         "Level of the test of interaction": by_group.attrs["p_interaction"] < 0.05,
     }
 
@@ -106,7 +117,13 @@ def descriptions(table, design):
         "Unfavourable histology, %": figures["percent"].iloc[1],
         "Mean age": age["mean"],
         "SD of age, in `per_sd`": learnt["per_sd(age)"]["sd"],
-        **dict(zip(["Lower quartile of age", "Median age", "Upper quartile of age"], learnt["quantiles(age, 4)"]["cuts"], strict=True)),
+        **dict(
+            zip(
+                ["Lower quartile of age", "Median age", "Upper quartile of age"],
+                learnt["quantiles(age, 4)"]["cuts"],
+                strict=True,
+            )
+        ),
         "Concordance": fitted.discrimination(data=table)["estimate"].item(),
     }
 
@@ -128,26 +145,43 @@ def main():
     args = options(__doc__, replicates=1000)
 
     def run(function, *arguments, count=args.replicates):
-        tasks = (joblib.delayed(quietly)(function, *own) for own in ((*arguments[:1], seed, *arguments[1:]) for seed in range(count)))
+        tasks = (
+            joblib.delayed(quietly)(function, *own)
+            for own in ((*arguments[:1], seed, *arguments[1:]) for seed in range(count))
+        )
         return joblib.Parallel(args.jobs)(tasks)
 
     def means(runs):
         return {name: np.mean([own[name] for own in runs], axis=0) for name in runs[0]}
 
     found = {name: span(np.atleast_1d(values)) for name, values in means(run(shapes)).items()}
-    publish(args, "validation.md", "shapes", pd.DataFrame(found.items(), columns=["Measure", "Found"]))
+    publish(
+        args, "validation.md", "shapes", pd.DataFrame(found.items(), columns=["Measure", "Found"])
+    )
 
     scores = [lambda t: 0.6 * t.X + 0.5 * t.Z, lambda t: t.Z]
     auc, rows = np.array([[true_auc(score, time) for time in TIMES] for score in scores]), []
-    names = {"curves": "Coverage of `turnbull`", "auc": "Of the AUC", "gain": "Of its gain", "bias": "Bias of the AUC"}
+    names = {
+        "curves": "Coverage of `turnbull`",
+        "auc": "Of the AUC",
+        "gain": "Of its gain",
+        "bias": "Bias of the AUC",
+    }
     for schedule in SCHEDULES:
         found = means(run(curves_and_auc, schedule, auc))
         rows.append({"Follow-up": schedule, **{names[k]: span(v) for k, v in found.items()}})
     publish(args, "validation.md", "curves and auc", pd.DataFrame(rows))
 
-    weighted, plain = map(pd.DataFrame, zip(*run(resampled_wilms, count=args.replicates // 5), strict=True))
+    weighted, plain = map(
+        pd.DataFrame, zip(*run(resampled_wilms, count=args.replicates // 5), strict=True)
+    )
     whole = pd.Series(descriptions(icf.datasets.load_wilms(complete=True), None))
-    table = {"Whole cohort": whole, "Mean estimate": weighted.mean(), "Its MCSE": weighted.sem(), "Unweighted sample": plain.mean()}
+    table = {
+        "Whole cohort": whole,
+        "Mean estimate": weighted.mean(),
+        "Its MCSE": weighted.sem(),
+        "Unweighted sample": plain.mean(),
+    }
     table = pd.DataFrame(table).map("{:.4f}".format).rename_axis("Figure").reset_index()
     publish(args, "validation.md", "descriptions", table)
 
