@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper small_samples robustness designs hard_cohorts scanning raking after_the_fit manuscript
+STUDIES = paper small_samples robustness designs hard_cohorts scanning raking after_the_fit manuscript changing
 
 .PHONY: demo test lint docs tutorials packages bench paper validate clean
 
@@ -33,7 +33,7 @@ bench: $(VENV)/.core
 paper: $(VENV)/.core  ## every cell of the paper's Tables 1 and 2, at full size
 	$(BIN)/python -m tests.validation.paper $(ARGS)
 
-validate: $(VENV)/.core  ## every simulation in docs/validation.md
+validate: $(VENV)/.dev  ## every simulation in docs/validation.md
 	for study in $(STUDIES); do $(BIN)/python -m tests.validation.$$study $(ARGS) || exit; done
 
 clean:

@@ -17,7 +17,7 @@ from icformula.errors import (
     IcformulaWarning,
     UnavailableError,
 )
-from icformula.fit import Fit, open_fit
+from icformula.fit import Fit, open_fit, pool
 from icformula.manuscript.characteristics import cohort_table
 from icformula.manuscript.regression import regression_table
 from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
@@ -27,6 +27,7 @@ from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.studies import study
+from icformula.visits.history import History
 from icformula.visits.intervals import intervals_from_visits
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "FileError",
     "Fit",
     "FormulaError",
+    "History",
     "IcformulaError",
     "IcformulaWarning",
     "ManuscriptTable",
@@ -53,6 +55,7 @@ __all__ = [
     "datasets",
     "intervals_from_visits",
     "open_fit",
+    "pool",
     "read_data",
     "regression_table",
     "scan",

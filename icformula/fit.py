@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icformula.errors import ArgumentError, UnavailableError, check_choice
+from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
 from icformula.postestimation import diagnostics, effects, hypotheses, prediction
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
@@ -22,7 +22,9 @@ from icformula.presentation import habits, printout, summary
 from icformula.presentation.labels import Labels
 from icformula.presentation.summary import SummaryKind
 from icformula.storage.netcdf import read_tree, write_netcdf
+from icformula.storage.pooling import pool_trees
 from icformula.storage.stored_fit import StoredFit
+from icformula.visits.history import History
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -169,6 +171,7 @@ class Fit:
         times: ArrayLike | None = None,
         kind: PredictionKind = "survival",
         *,
+        history: History | None = None,
         since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
@@ -183,6 +186,9 @@ class Fit:
             Times within the follow-up. Later ones are refused, not extrapolated.
         kind : {"survival", "risk", "cumulative_hazard", "hazard", "linear"}
             ``"linear"`` is x'beta plus any offset, with no centring. It needs no `times`.
+        history : History, optional
+            The paths of variables that change with time, matched to the rows by its id column. It
+            can hold all the variables, and `newdata` be None. Any others stay constant.
         since : float, optional
             Predict for those who are event-free at this time. On an age scale, ``since=60`` with
             ``times=70`` gives a 60-year-old's risk over ten years.
@@ -213,13 +219,16 @@ class Fit:
         >>> fit.predict({"Z": [0, 1]}, times=[0.25, 0.5, 1], kind="risk")["estimate"].shape
         (2, 3)
         """
-        return prediction.predict(self._stored, newdata, times, kind, level, estimator, since)
+        return prediction.predict(
+            self._stored, newdata, times, kind, level, estimator, since, history
+        )
 
     def quantile(
         self,
         newdata: Any,
         probs: ArrayLike = 0.5,
         *,
+        history: History | None = None,
         since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
@@ -229,7 +238,7 @@ class Fit:
         The result has ``estimate``, ``lower`` and ``upper``, by ``row`` and ``prob``. A time or a
         limit that lies beyond the follow-up is NaN. The other arguments are as in :meth:`predict`.
         """
-        return prediction.quantile(self._stored, newdata, probs, level, estimator, since)
+        return prediction.quantile(self._stored, newdata, probs, level, estimator, since, history)
 
     def effects(
         self,
@@ -354,7 +363,8 @@ class Fit:
             A column in the target model.
         time : float
         values : sequence, optional
-            By default, a factor's levels, or a grid over the middle 95% of a measurement.
+            By default, a factor's levels, or a grid over the middle 95% of a measurement. A dict
+            such as ``{0: 0, 3: 1}`` is a path: 0 at first, and 1 from time 3.
         reference : optional
             The value that differences and ratios compare with. By default, the first.
         data : table
@@ -449,9 +459,10 @@ class Fit:
         Notes
         -----
         The alternative adds a multiple of the baseline risk F(t) to a coefficient. The test finds
-        steady trends, and can miss an effect that rises and then falls.
+        steady trends, and can miss an effect that rises and then falls. If a term fails, give
+        it an effect for each period, as in ``x:period(1, 3)``.
         """
-        return hypotheses.proportionality_tests(self._stored)
+        return summary.Proportionality(hypotheses.proportionality_tests(self._stored))
 
     def efficiency(self) -> pd.DataFrame:
         """The update's efficiency relative to IPW, for each working model and term.
@@ -540,6 +551,7 @@ class Fit:
         times: ArrayLike | None = None,
         kind: Kind = "survival",
         *,
+        history: History | None = None,
         since: float | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
@@ -549,7 +561,9 @@ class Fit:
 
         The legend shows the rows' labels if they are text, and else the values that differ.
         """
-        return _plots().curves(self._stored, newdata, times, kind, level, estimator, since, ax)
+        return _plots().curves(
+            self._stored, newdata, times, kind, level, estimator, since, history, ax
+        )
 
     def plot_standardized_risk(
         self,
@@ -601,6 +615,42 @@ def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None 
     ['Z']
     """
     return Fit(read_tree(path), context)
+
+
+def pool(fits: Iterable[Fit]) -> Fit:
+    """Combine the fits of one model to several imputed tables, by Rubin's rules.
+
+    The result has the usual tables, tests, effects and predictions, and can be saved. Its summary
+    adds ``fmi``, the fraction of missing information, and the degrees of freedom of its intervals.
+    It has no draws, and the methods that take `data` belong to the single fits.
+
+    Notes
+    -----
+    The imputation model must contain the outcome, the other covariates, the auxiliaries and the
+    design's strata. Keep the expensive variables missing outside the sample.
+
+    Examples
+    --------
+    >>> import icformula as icf
+    >>> cohort = icf.simulate()
+    >>> tables = [cohort.assign(Z=cohort["Z"].mask(cohort.index == 0, z)) for z in (-1, 0, 1)]
+    >>> pooled = icf.pool(icf.Model("Surv_ic(L, R) ~ Z", own).fit() for own in tables)
+    >>> bool(pooled.tidy()["fmi"].item() < 0.05)
+    True
+    """
+    listed = list(
+        fits.values() if isinstance(fits, Mapping) else fits if isinstance(fits, Iterable) else []
+    )
+    if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
+        raise ArgumentError(
+            "pool takes two or more results of Model.fit, one for each imputed table."
+        )
+    members = [fit._stored for fit in listed]
+    pooled = Fit(pool_trees(members), members[0].supplied, all(own.trusted for own in members))
+    for note in pooled.notes:
+        if not any(note.endswith(earlier) for own in members for earlier in own.notes):
+            warn(note)
+    return pooled
 
 
 def _plots(module: str = "plots") -> ModuleType:

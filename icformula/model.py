@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icformula.cohort.assembly import Cohort
-from icformula.cohort.subgroup import MASK, with_subset
+from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
@@ -25,6 +24,7 @@ from icformula.parallel import one_blas_thread
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
 from icformula.tables.columns import as_frame
+from icformula.visits.history import History
 
 
 class Model:
@@ -54,6 +54,12 @@ class Model:
     subset : str or array of bool, optional
         A subgroup to analyse, as in ``"sex == 'f' & age >= 50"``. The weights stay those of the
         whole cohort, so the condition may use expensive variables too.
+    history : History, optional
+        The covariates that change with time.
+    frequency : str or array, optional
+        How many identical subjects each row stands for. The fit is that of the expanded table.
+    weights : str or array, optional
+        The cohort's own survey or treatment weights. They multiply the design's in every fit.
 
     See Also
     --------
@@ -94,14 +100,19 @@ class Model:
         missing: Missing = "raise",
         context: Mapping[str, Any] | None = None,
         subset: str | ArrayLike | None = None,
+        history: History | None = None,
+        frequency: str | ArrayLike | None = None,
+        weights: str | ArrayLike | None = None,
     ) -> None:
-        request, frame = Request.checked(design, baseline, family, missing), as_frame(data)
-        parsed, frame = with_subset(request.parse(formula, frame), frame, subset)
-        self._frame = frame.copy(deep=False)  # cohort_table may ask for any column
+        rows = {"subset": subset, "history": history, "frequency": frequency, "weights": weights}
+        request, frame = Request.checked(design, baseline, family, missing, **rows), as_frame(data)
+        parsed, self._labels = request.parse(formula, frame), frame.index
         scope = callers_scope() if context is None else context
         with one_blas_thread():
             cohort, self._specification = request.resolve(parsed, frame, scope)
+            self._frame = cohort.frame.copy(deep=False)  # cohort_table may ask for any column
             self._cohort = cohort.narrowed()
+            self._unsaved = request.rows.unsaved(self._cohort.whole_frame)
             self._target = self._cohort.target_matrix(parsed.target)
 
     @property
@@ -116,11 +127,11 @@ class Model:
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's sampling weight. It is 0 for a row that the target model is not fitted to."""
-        cohort, weights = self._cohort, np.zeros(len(self._frame))
+        """Each row's sampling weight, without ``weights=``. It is 0 outside the target's fit."""
+        cohort, weights = self._cohort, np.zeros(len(self._labels))
         rows = cohort.target_rows
         weights[cohort.positions[rows]] = cohort.plan.sampling.row_weights[rows]
-        return pd.Series(weights, self._frame.index, name="weight")
+        return pd.Series(weights, self._labels, name="weight")
 
     def __repr__(self) -> str:
         return describe_model(self._cohort, self._specification)
@@ -183,11 +194,9 @@ class Model:
             tree = TreeBuilder(analysis).build(cautions, keep_data)
         for caution in cautions:
             warn(caution)
-        mask = {MASK: self._frame[MASK]} if MASK in self._frame else {}
-        return Fit(tree, {**self._cohort.context, **mask}, trusted=True)
+        return Fit(tree, {**self._cohort.context, **self._unsaved}, trusted=True)
 
 
 def cohort_with_every_column(model: Model) -> Cohort:
     """The model's cohort, with the columns that the formula does not use."""
-    cohort = model._cohort
-    return replace(cohort, frame=model._frame if cohort.kept is None else model._frame[cohort.kept])
+    return replace(model._cohort, frame=model._frame)

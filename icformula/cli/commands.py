@@ -24,7 +24,7 @@ from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.files import check_destination
-from icformula.fit import Fit, open_fit
+from icformula.fit import Fit, open_fit, pool
 from icformula.manuscript.regression import regression_table
 from icformula.model import Model
 from icformula.presentation.numbers import as_spreadsheet_text
@@ -35,6 +35,7 @@ from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 from icformula.storage.netcdf import write_netcdf
 from icformula.storage.stored_fit import StoredFit
+from icformula.visits.history import History
 
 _READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
 
@@ -70,11 +71,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> None:
-    if args.output and Path(args.output).resolve() == Path(args.file).resolve():
+    sources = [Path(file).resolve() for file in [args.file, *(args.history or ())[:1]]]
+    if args.output and Path(args.output).resolve() in sources:
         raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
     data = read_data(args.file, **_given(args, _READING.split()))
     data.index += 1  # so that messages count the data's rows as people do
+    history = None
+    if args.history:
+        table = read_data(
+            args.history[0], **_given(args, ["encoding", "sep", "decimal", "na_values"])
+        )
+        history = History(table.set_axis(table.index + 1), *args.history[1:])
     model = Model(
         args.formula,
         data,
@@ -84,6 +92,9 @@ def _fit(args: Namespace) -> None:
         missing=args.missing,
         context={},
         subset=args.subset,
+        history=history,
+        frequency=args.frequency,
+        weights=args.cohort_weights,
     )
     fit = model.fit(**_estimation(args))
     if args.output:
@@ -99,12 +110,12 @@ def _summary(args: Namespace) -> None:
 
 
 def _table(args: Namespace) -> None:
-    titles = args.titles or [Path(file).stem for file in args.files]
-    if len(set(titles)) != len(args.files):
-        raise ArgumentError(
-            f"--titles needs a different title for each of {len(args.files)} files."
-        )
-    fits = {title: open_fit(file) for title, file in zip(titles, args.files, strict=True)}
+    opened = [open_fit(file) for file in args.files]
+    titles = args.titles or (["Pooled"] if args.pool else [Path(file).stem for file in args.files])
+    opened = [pool(opened)] if args.pool else opened
+    if not len(set(titles)) == len(titles) == len(opened):
+        raise ArgumentError(f"--titles needs a different title for each of {len(opened)} fits.")
+    fits = dict(zip(titles, opened, strict=True))
     for title, fit in fits.items():
         for note in fit.notes:
             _say(f"note on {title}: {note}")

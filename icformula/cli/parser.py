@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a data file", _FIT_EXAMPLE)
     fit.add_argument("file", help="CSV, TSV, Excel, ODS, Parquet, Stata, SAS, SPSS or R file")
     fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
-    fit.add_argument("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
+    _add_rows(fit)
     _add_design(fit)
     _add_estimation(fit, variance="bootstrap").add_argument(
         "--missing",
@@ -85,6 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--label", nargs=2, action="append", metavar=("NAME", "TEXT"), help="repeatable")
     add("--terms", nargs="+", metavar="NAME", help="the variables or terms to show (default all)")
     add("--estimator", choices=["update", "ipw"], help="default: the best that each fit has")
+    add("--pool", action="store_true", help="the files are fits to imputed tables: pool them")
     add("--caption", default="", metavar="TEXT")
     _add_output(table, "print CSV").add_argument(
         "-o", "--output", metavar="FILE", help="also write it as .docx, .tex, .html, .md or .csv"
@@ -103,6 +104,19 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_output(study).add_argument("-o", "--output", metavar="FILE", help="save it as NetCDF")
     return parser
+
+
+def _add_rows(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("rows").add_argument
+    add("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
+    add("--frequency", metavar="COL", help="how many subjects each row stands for")
+    add("--cohort-weights", metavar="COL", help="the cohort's own survey or treatment weights")
+    add(
+        "--history",
+        nargs=3,
+        metavar=("FILE", "ID", "TIME"),
+        help="covariates that change, and the file's id and time columns",
+    )
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:

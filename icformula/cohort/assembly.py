@@ -3,240 +3,185 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Ints, Mask
-from icformula.cohort import checks, subgroup
+from icformula.arrays import Floats, Ints, Mask
+from icformula.cohort import changes, checks, subgroup
+from icformula.cohort.arguments import read_counts, read_weights
+from icformula.cohort.cohort import Cohort
 from icformula.cohort.missingness import Incomplete
-from icformula.cohort.population import Population
-from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
+from icformula.cohort.timeline import Span, Timeline
+from icformula.counts import counts_of
 from icformula.design.designs import Design, plan_for
 from icformula.design.measured import NothingExpensiveError
-from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
-from icformula.errors import DataError, name_rows
-from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.parse import Formula
 from icformula.formula.response import read_outcomes
 from icformula.formula.scope import read
-from icformula.formula.terms import Factor, Terms
+from icformula.formula.terms import Factor
 from icformula.tables.columns import is_missing
 from icformula.tables.table import Table
+from icformula.visits.history import History
 
 
 @dataclass(frozen=True)
-class Cohort:
-    """Everything but the target model's matrix, which a scan builds again for each marker."""
+class Assembly:
+    """All that turns a table into a Cohort."""
 
     formula: Formula
     design: Design | None
     context: Mapping[str, Any]
-    frame: pd.DataFrame  # without dropped rows, or those outside the subset
-    outcomes: Outcomes
-    plan: Plan
-    working: Sequence[ModelMatrix] = ()
-    n_dropped: int = 0  # subjects
-    drop_notes: Sequence[str] = ()
-    original: pd.DataFrame | None = None  # the table before any rows were dropped or left out
-    kept: Mask | None = None  # of its rows
-    members: Mask | None = None  # the rows of a subgroup that is known in the sample only
-    learnt: Mapping[str, Any] = field(default_factory=dict)  # by per_sd() and its like
-    _table: Table | None = field(default=None, repr=False)
+    missing: str
+    history: History | None = None
+    from_origin: bool = False  # covariates before entry matter, as they do outside the Cox model
+    expensive: Sequence[str] = ()  # variables that count as expensive whatever the design says
+    describes: bool = False  # the formula needs no expensive variable: any column shows the sample
 
-    def __post_init__(self) -> None:
-        if self._table is None or self._table.frame is not self.frame:  # as after replace(frame=)
-            object.__setattr__(self, "_table", Table(self.frame))
+    def cohort(self, frame: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> Cohort:
+        """Read the outcomes, apply the design, deal with missing values, and build working models.
 
-    @property
-    def table(self) -> Table:
-        """`frame`, with what is already known about its columns."""
-        assert self._table is not None
-        return self._table
+        `learnt` is given after subjects were dropped, so that cut points and the like stay those of
+        the whole table.
+        """
+        formula, counts = self.formula, read_counts(self.formula, frame, self.context)
+        if counts is not None and counts.any() and not counts.all():  # some rows stand for nobody
+            return self._on_rows(frame, counts > 0, learnt)
+        cohort, roster = self._apply_design(frame, counts)
+        if learnt is None:
+            learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
+        cohort = replace(cohort, learnt=learnt)
+        if formula.subset:
+            cohort, roster = _apply_subset(cohort, roster, formula.subset)
+        checks.refuse_uninformative(cohort.outcomes, formula.response.text)
+        changes.refuse_empty_periods(cohort.outcomes)
+        if not cohort.outcomes.is_event[cohort.target_rows].any():
+            cure = "Check the subset" if formula.subset else "Check the design"
+            raise DataError(f"No case is in the sample, so no model can be fitted. {cure}.")
 
-    @property
-    def expensive(self) -> Sequence[str]:
-        return self.plan.expensive
+        plan, names = cohort.plan, cohort.table.names
+        updates = self.design is not None and plan.no_update is None
+        models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
+        in_working = list(dict.fromkeys(name for m in models for name in m.variables(names)))
+        checks.refuse_empty_columns(in_working, cohort.table)
+        checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
 
-    @property
-    def positions(self) -> Ints:
-        """Where each row is in the user's table."""
-        return np.arange(len(self.frame)) if self.kept is None else np.flatnonzero(self.kept)
+        # A working model needs its variables in every row, and the target only in its own rows.
+        needed = dict.fromkeys(formula.target.variables(names), cohort.target_rows)
+        needed |= dict.fromkeys(in_working, np.arange(len(cohort.frame)))
+        cohort = self._with_holes_as_missing(cohort, needed)
+        table, cheap = cohort.table, [name for name in needed if name not in plan.expensive]
+        if lacking := [name for name in cheap if table.missing(name)[needed[name]].any()]:
+            roster, has_design = replace(roster, table=table), self.design is not None
+            incomplete = Incomplete(lacking, roster, plan, has_design, cheap, in_working)
+            if self.missing == "raise":
+                raise incomplete.error()
+            complete, n_dropped, notes = incomplete.drop()
+            stays = np.ones(len(frame), dtype=bool)
+            stays[cohort.positions] = complete
+            rest = replace(self, missing="raise")._on_rows(frame, stays, learnt)
+            return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
-    @property
-    def population(self) -> Population:
-        return Population(self.table, self.plan, self.members)
-
-    @cached_property
-    def target_rows(self) -> Ints:
-        """The rows that the target model is fitted to."""
-        rows = self.plan.sampling.sampled_rows
-        return rows if self.members is None else rows[self.members[rows]]
-
-    @property
-    def is_census(self) -> bool:
-        return bool(np.all(self.plan.sampling.own_weights == 1))
-
-    @property
-    def no_update(self) -> str | None:
-        """Why a sampled cohort gets only the IPW estimate."""
-        if self.design is None or self.plan.no_update or self.working:
-            return self.plan.no_update
-        return (
-            "the formula has no cheap term or auxiliary to build a working model from. Add one, "
-            "as in '| aux(Xstar)'"
-        )
-
-    @property
-    def cautions(self) -> list[str]:
-        """What the reader must know about the data and the design, before any fit."""
-        return [
-            *self.formula.cautions,
-            *self.drop_notes,
-            *self.plan.cautions,
-            *self._sample_statistic_notes,
-            *tied_quantile_notes(self.formula.target, self.learnt),
-        ]
+        working = [cohort.matrix(terms) for terms in models]
+        constant = [name for name in in_working if name not in self._changing]
+        checks.refuse_placeholders(constant, table, plan)
+        return replace(cohort, working=working)
 
     @cached_property
-    def _sample_statistic_notes(self) -> list[str]:
-        sampling = self.plan.sampling
-        return sample_statistic_notes(self.formula.target, self.table, sampling, self.context)
+    def _changing(self) -> list[str]:
+        return [] if self.history is None else self.formula.changing(self.history.variables)
 
-    def narrowed(self) -> Cohort:
-        """With only the columns that the model uses, safe from later changes to the table."""
-        used = {name for factor in self.formula.factors() for name in factor.values()}
-        if self.design is not None:
-            used.update(self.design.sampling_columns(), self.design.strata or (), self.expensive)
-        names = [name for name in self.frame.columns if name in used]
-        table = self.table.select(names)
-        original = None if self.original is None else self.original[names]
-        return replace(self, frame=table.frame, _table=table, original=original)
-
-    def matrix(self, terms: Terms, rows: Ints | None = None) -> ModelMatrix:
-        rows = np.arange(len(self.frame)) if rows is None else rows
-        return build_matrix(terms, self.table, rows, self.context, self.learnt)
-
-    def target_matrix(self, terms: Terms) -> ModelMatrix:
-        checks.refuse_unmeasured(terms, self.table, self.plan, self.target_rows)
-        matrix = self.matrix(terms, self.target_rows)
-        checks.refuse_levels_without_cases(matrix, self.table, self.outcomes)
-        if self.members is None:
-            checks.refuse_unsampled_levels(matrix, self.table, self.plan)
-        checks.refuse_too_few_subjects(matrix, self.plan)
-        checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
-        return matrix
-
-
-def assemble(
-    formula: Formula,
-    frame: pd.DataFrame,
-    design: Design | None,
-    context: Mapping[str, Any],
-    missing: str,
-    expensive: Sequence[str] = (),
-    learnt: Mapping[str, Any] | None = None,
-    describes: bool = False,
-) -> Cohort:
-    """Read the outcomes, apply the design, deal with missing values, and build the working models.
-
-    `expensive` names variables that count as expensive whatever the design says. `learnt` is given
-    after subjects were dropped, so that cut points and the like stay those of the whole table.
-    With `describes`, the formula need have no expensive variable: any column can show the sample.
-    """
-    cohort, roster = _apply_design(formula, Table(frame), design, context, expensive, describes)
-    if learnt is None:
-        factors = [f for f in _learning_factors(cohort) if set(expensive).isdisjoint(f.values())]
-        learnt = cohort.population.learn(factors, context)
-    cohort = replace(cohort, learnt=learnt)
-    if formula.subset:
-        cohort, roster = _apply_subset(cohort, roster, formula.subset)
-    table, plan, variables = cohort.table, cohort.plan, formula.target.variables(frame.columns)
-    checks.refuse_uninformative(cohort.outcomes, formula.response.text)
-    if not cohort.outcomes.is_event[cohort.target_rows].any():
-        cure = "Check the subset" if formula.subset else "Check the design"
-        raise DataError(f"No case is in the sample, so no model can be fitted. {cure}.")
-
-    updates = design is not None and plan.no_update is None
-    models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
-    in_working = list(dict.fromkeys(n for m in models for n in m.variables(table.names)))
-    checks.refuse_empty_columns(in_working, table)
-    checks.refuse_expensive_auxiliaries(in_working, table, plan)
-
-    # A working model needs its variables in every row, and the target only in the sampled rows.
-    cheap = [n for n in dict.fromkeys([*variables, *in_working]) if n not in plan.expensive]
-    sampled = cohort.target_rows
-    lacking = [
-        name
-        for name in cheap
-        if (table.missing(name) if name in in_working else table.missing(name)[sampled]).any()
-    ]
-    if lacking:
-        incomplete = Incomplete(lacking, roster, plan, design is not None, cheap, in_working)
-        if missing == "raise":
-            raise incomplete.error()
-        complete, n_dropped, notes = incomplete.drop()
-        stays = np.ones(len(frame), dtype=bool)
-        stays[cohort.positions] = complete
-        rest = assemble(
-            formula, frame[stays], design, context, "raise", expensive, learnt, describes
-        )
+    def _on_rows(
+        self, frame: pd.DataFrame, stays: Mask, learnt: Mapping[str, Any] | None
+    ) -> Cohort:
+        rest = self.cohort(frame[stays], learnt)
         kept = np.isin(np.arange(len(frame)), np.flatnonzero(stays)[rest.positions])
-        return replace(rest, n_dropped=n_dropped, drop_notes=notes, original=frame, kept=kept)
+        return replace(rest, original=frame, kept=kept)
 
-    working = [cohort.matrix(terms) for terms in models]
-    checks.refuse_placeholders(in_working, table, plan)
-    return replace(cohort, working=working)
+    def _apply_design(self, frame: pd.DataFrame, counts: Floats | None) -> tuple[Cohort, Roster]:
+        """The whole table, with its outcomes and weights."""
+        formula, design, context = self.formula, self.design, self.context
+        if formula.subset and design is None and not (self._changing or formula.breaks):
+            # Nothing needs the times outside the subset, so they may be wrong or missing.
+            outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(frame))))
+        else:
+            outcomes = read_outcomes(formula.response, frame, context, counts)
+            checks.refuse_uninformative(outcomes, formula.response.text)
+        outcomes = replace(outcomes, counts=counts, breaks=formula.breaks)
+        frame, timeline = self._follow(frame, outcomes)
+        table, variables = Table(frame), formula.target.variables(frame.columns)
+        checks.refuse_empty_columns(
+            [name for name in variables if name not in self.expensive], table
+        )
 
+        # Without a design no working model is used, so aux(X=...) declares nothing.
+        declared = list(self.expensive) if design is None else [*formula.replaced, *self.expensive]
+        if formula.subset and design is not None:
+            subgroup.refuse_design_columns(formula.subset, design.sampling_columns())
+            variables = subgroup.possibly_expensive(formula.subset, variables, table, context)
+        subject, weights = (
+            _subjects(formula, frame, context),
+            read_weights(formula, frame, context, counts),
+        )
+        roster = Roster(table, subject, outcomes.is_event, variables, declared, counts, weights)
+        try:
+            plan = plan_for(design, roster)
+        except NothingExpensiveError:
+            if not self.describes:
+                raise
+            times = {name for own in formula.response.arguments.values() for name in own.values()}
+            others = [name for name in table.names.drop_duplicates(keep=False) if name not in times]
+            plan = plan_for(design, replace(roster, variables=others))
+        for name in plan.expensive:
+            table.column(name)  # refuses a misspelt name in expensive=
+        more: dict[str, Any] = {"history": self.history, "timeline": timeline, "_table": table}
+        return Cohort(formula, design, context, frame, outcomes, plan, **more), roster
 
-def _apply_design(
-    formula: Formula,
-    table: Table,
-    design: Design | None,
-    context: Mapping[str, Any],
-    expensive: Sequence[str],
-    describes: bool,
-) -> tuple[Cohort, Roster]:
-    """The whole table, with its outcomes and weights."""
-    frame, variables = table.frame, formula.target.variables(table.names)
-    if formula.subset and design is None:
-        # Nothing needs the times outside the subset, so they may be wrong or missing.
-        outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(table))))
-    else:
-        outcomes = read_outcomes(formula.response, frame, context)
-        checks.refuse_uninformative(outcomes, formula.response.text)
-    checks.refuse_empty_columns([name for name in variables if name not in expensive], table)
+    def _follow(
+        self, frame: pd.DataFrame, outcomes: Outcomes
+    ) -> tuple[pd.DataFrame, Timeline | None]:
+        """The timeline, and the table with the history's values at entry."""
+        history, changing, design = self.history, self._changing, self.design
+        if history is not None and not changing:
+            raise FormulaError(
+                f"The formula uses none of the history's variables, {quote(history.variables)}. "
+                "Add one, or leave history= out."
+            )
+        if not changing and not outcomes.breaks:
+            return frame, None
+        by_design = [*design.sampling_columns(), *(design.strata or ())] if design else []
+        changes.refuse_what_cannot_change(self.formula, changing, by_design)
+        span = Span(outcomes.entry, outcomes.last_seen, from_origin=self.from_origin)
+        timeline = Timeline.follow(history, changing, frame, span, outcomes.breaks)
+        if history is not None and not timeline.has_history.any():
+            timeline.refuse_holes(changing[0], ~timeline.has_history, frame[history.id])
+        return frame.assign(**{name: timeline.at_entry(name) for name in changing}), timeline
 
-    # Without a design no working model is used, so aux(X=...) declares nothing.
-    declared = list(expensive) if design is None else [*formula.replaced, *expensive]
-    if formula.subset and design is not None:
-        subgroup.refuse_design_columns(formula.subset, design.sampling_columns())
-        variables = subgroup.possibly_expensive(formula.subset, variables, table, context)
-    subject = _subjects(formula, frame, context)
-    roster = Roster(table, subject, outcomes.is_event, variables, declared)
-    try:
-        plan = plan_for(design, roster)
-    except NothingExpensiveError:
-        if not describes:
-            raise
-        times = {name for own in formula.response.arguments.values() for name in own.values()}
-        others = [name for name in table.names.drop_duplicates(keep=False) if name not in times]
-        plan = plan_for(design, replace(roster, variables=others))
-    for name in plan.expensive:
-        table.column(name)  # refuses a misspelt name in expensive=
-    return Cohort(formula, design, context, frame, outcomes, plan, _table=table), roster
+    def _with_holes_as_missing(self, cohort: Cohort, needed: Mapping[str, Ints]) -> Cohort:
+        """A hole in a history is an error. Under missing="drop", a cheap one is a missing value."""
+        timeline, masked = cohort.timeline, {}
+        if timeline is None or self.history is None:
+            return cohort
+        for name in (name for name in needed if name in self._changing):
+            if self.missing == "raise" or name in cohort.expensive:
+                rows = np.bincount(needed[name], minlength=len(cohort.frame)) > 0
+                timeline.refuse_holes(name, rows, cohort.frame[self.history.id])
+            elif (holes := timeline.in_any_piece(timeline.table.missing(name))).any():
+                masked[name] = cohort.frame[name].mask(holes)
+        return replace(cohort, frame=cohort.frame.assign(**masked)) if masked else cohort
 
-
-def _learning_factors(cohort: Cohort) -> list[Factor]:
-    formula = cohort.formula
-    working = formula.working_models(cohort.expensive) if cohort.design else []
-    factors = [factor for terms in [formula.target, *working] for factor in terms.factors()]
-    return list(dict.fromkeys([*factors, *filter(None, [formula.subset])]))
+    def _learning_factors(self, cohort: Cohort) -> list[Factor]:
+        formula = self.formula
+        working = formula.working_models(cohort.expensive) if self.design else []
+        factors = [factor for terms in [formula.target, *working] for factor in terms.factors()]
+        factors += [formula.subset] if formula.subset else []
+        return [f for f in dict.fromkeys(factors) if set(self.expensive).isdisjoint(f.values())]
 
 
 def _apply_subset(whole: Cohort, roster: Roster, condition: Factor) -> tuple[Cohort, Roster]:
@@ -247,14 +192,26 @@ def _apply_subset(whole: Cohort, roster: Roster, condition: Factor) -> tuple[Coh
     if len(rows) < len(table) or not subgroup.is_known_for_everyone(inside, plan, is_event):
         return replace(whole, members=inside), roster
 
-    frame = whole.frame[inside]
-    outcomes = read_outcomes(whole.formula.response, frame, whole.context)
+    formula, frame, counts = (
+        whole.formula,
+        whole.frame[inside],
+        counts_of(whole.outcomes.counts, inside),
+    )
+    outcomes = read_outcomes(formula.response, frame, whole.context, counts)
     plan = plan.subgroup(inside, outcomes.is_event)
     own = replace(
-        whole, frame=frame, outcomes=outcomes, plan=plan, original=whole.frame, kept=inside
+        whole,
+        frame=frame,
+        outcomes=replace(outcomes, breaks=formula.breaks),
+        plan=plan,
+        original=whole.frame,
+        kept=inside,
+        timeline=whole.timeline and whole.timeline.on(np.flatnonzero(inside)),
     )
-    variables, subject = whole.formula.target.variables(table.names), plan.sampling.subject
-    return own, Roster(own.table, subject, outcomes.is_event, variables, roster.declared_expensive)
+    variables, declared = formula.target.variables(table.names), roster.declared_expensive
+    return own, Roster(
+        own.table, plan.sampling.subject, outcomes.is_event, variables, declared, counts
+    )
 
 
 def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ints:

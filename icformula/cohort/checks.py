@@ -9,8 +9,8 @@ import pandas as pd
 
 from icformula.arrays import Ints
 from icformula.design.plan import Plan
+from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
-from icformula.engine.scaling import redundant_columns
 from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.terms import Terms
@@ -18,6 +18,25 @@ from icformula.tables.columns import level_label
 from icformula.tables.table import Table
 
 _REFUSAL_P = 1e-9
+_DROP_ONE = "Drop one of them; give a cr() or cc() spline constraints='center'."
+_OWN_KNOTS = (
+    "rcs() includes the straight line, and has the whole cohort's knots. For a subgroup, give its "
+    "own, as in rcs(x, c(70, 75, 85))."
+)
+_EXTREME_WEIGHT = 20  # times the mean
+
+
+def extreme_weight_notes(sampling: Sampling, labels: pd.Index) -> list[str]:
+    if (weights := sampling.cohort_weights) is None:
+        return []
+    share = weights / sampling.whole_weights.sum()
+    if not (extreme := (weights > _EXTREME_WEIGHT) & (share > 0.01)).any():
+        return []
+    return [
+        f"weights= is up to {weights.max():.3g} times its mean, in {name_rows(extreme, labels)}, "
+        f"so one subject holds {share.max():.0%} of the cohort's weight. The intervals may be too "
+        "narrow. Check those rows for slips; then stabilise or truncate the weights."
+    ]
 
 
 def refuse_uninformative(outcomes: Outcomes, response: str) -> None:
@@ -121,9 +140,12 @@ def refuse_placeholders(names: Sequence[str], table: Table, plan: Plan) -> None:
 
 
 def refuse_levels_without_cases(matrix: ModelMatrix, table: Table, outcomes: Outcomes) -> None:
-    rows, encoding = matrix.covariates.rows, matrix.encoding
+    rows, encoding, pieces = matrix.covariates.piece_rows, matrix.encoding, matrix.covariates.pieces
+    may_hold_event = outcomes.is_event[rows]
+    if pieces is not None:
+        may_hold_event &= pieces.stop > outcomes.left[rows]
     for text, values in matrix.categories.items():
-        with_cases = set(values[outcomes.is_event[rows]].unique().tolist())
+        with_cases = set(values[may_hold_event].unique().tolist())
         for level in encoding.levels.get(text, []):
             if level in with_cases:
                 continue
@@ -169,7 +191,7 @@ def refuse_unsampled_levels(matrix: ModelMatrix, table: Table, plan: Plan) -> No
 
 
 def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
-    count = np.count_nonzero(np.bincount(plan.sampling.subject[matrix.covariates.rows]))
+    count = plan.sampling.count_in(matrix.covariates.rows)
     if count <= max(len(matrix.names), 1):
         raise DataError(
             f"{count} independent subjects cannot give standard errors for {len(matrix.names)} "
@@ -180,12 +202,12 @@ def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
 def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
     covariates, names = matrix.covariates, matrix.names
     where = " in the sample" if sampled else ""
-    for column, partners in redundant_columns(covariates.matrix, covariates.stratum).items():
+    for column, partners in covariates.redundant_columns().items():
         if partners:
             raise DataError(
                 f"'{names[column]}' is collinear with {quote(names[k] for k in partners)}{where}, "
                 "counting the baseline as an intercept, so their effects cannot be told apart. "
-                "Drop one of them; give a cr() or cc() spline constraints='center'."
+                + (_OWN_KNOTS if names[column].startswith("rcs(") else _DROP_ONE)
             )
         if covariates.n_strata > 1:
             raise DataError(

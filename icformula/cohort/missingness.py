@@ -15,12 +15,14 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from icformula.arrays import Floats, Mask
+from icformula.counts import count, counts_of, repeated
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN
 from icformula.errors import DataError, DesignError, name_rows, quote
 
 _NOTE_P, _REFUSAL_P = 1e-3, 1e-4
+_MOST_COMPARED = 200_000  # subjects, under frequency=
 _NEGLIGIBLE = 0.02  # a difference between two shares of missing values
 _MOST_BINS, _SUBJECTS_PER_BIN, _MOST_LEVELS = 10, 50, 100
 
@@ -86,7 +88,8 @@ class Incomplete:
                 f"Every subject lacks one of {quote(self.names)}, so none would be left."
             )
         reasons = "; ".join(map(self._where, self.names))
-        notes = [f"Dropped {dropped.sum():,} of {len(dropped):,} subjects: {reasons}."]
+        n_dropped, n_all = (count(own, self.roster.counts) for own in (dropped, dropped | True))
+        notes = [f"Dropped {n_dropped:,} of {n_all:,} subjects: {reasons}."]
         # With known weights, dropping unsampled subjects leaves the IPW estimate as it was.
         sampling = self.plan.sampling
         changes_weighted_sample = sampling.own_weights[dropped].any() or np.any(
@@ -100,7 +103,7 @@ class Incomplete:
                 "the difference. Dropping these subjects can bias the coefficients and the risks. "
                 f"{self._cure(name, dependence)}"
             )
-        return ~dropped[self.roster.subject], int(dropped.sum()), notes
+        return ~dropped[self.roster.subject], n_dropped, notes
 
     def _where(self, name: str) -> str:
         table = self.roster.table
@@ -153,14 +156,15 @@ class Incomplete:
         The first is reliable with few missing values. The second clears a variable that is missing
         more often in, say, the old, who are also more often cases.
         """
-        lacking, in_second = self._subjects_lacking(name)[among], in_second[among]
+        own = repeated(np.flatnonzero(among), counts_of(self.roster.counts, among), _MOST_COMPARED)
+        lacking, in_second = self._subjects_lacking(name)[own], in_second[own]
         if in_second.all() or not in_second.any():
             return None
         shares = float(lacking[~in_second].mean()), float(lacking[in_second].mean())
         if abs(shares[0] - shares[1]) < _NEGLIGIBLE:
             return None
         if (p_value := _fisher_test(lacking, in_second)) < _NOTE_P:
-            predictors = self._predictors(name)[among]
+            predictors = self._predictors(name)[own]
             p_value = max(p_value, _adjusted_test(lacking, in_second, predictors))
         return Dependence(groups, shares, p_value) if p_value < _NOTE_P else None
 

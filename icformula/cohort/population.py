@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.cohort.timeline import Timeline
+from icformula.counts import counts_of
 from icformula.design.plan import Plan
 from icformula.formula.cohort_terms import COHORT_TERMS, WEIGHTS
 from icformula.formula.execution import run
@@ -20,6 +22,7 @@ from icformula.formula.variables import prepare_variables
 from icformula.tables.table import Table
 
 _SURE_Z = 4.0
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,21 @@ class Population:
     table: Table
     plan: Plan
     members: Mask | None = None  # the rows of a subgroup that is known in the sample only
+    timeline: Timeline | None = None
+
+    @property
+    def cautions(self) -> list[str]:
+        if self.plan.no_update is None or self.plan.sampling.own_weights.all():
+            return []
+        return [
+            "These figures come from the weighted sample, and not the table: "
+            f"{self.plan.no_update}."
+        ]
+
+    def without_own_weights(self) -> Population:
+        """For counting subjects, whatever weights= makes them stand for."""
+        sampling = replace(self.plan.sampling, cohort_weights=None)
+        return replace(self, plan=replace(self.plan, sampling=sampling))
 
     def needs_weights(self, names: Iterable[str]) -> bool:
         """Whether only the weighted sample can show these variables, and not the table itself."""
@@ -40,15 +58,18 @@ class Population:
         A subject's rows share that subject's weight.
         """
         sampling, is_weighted = self.plan.sampling, self.needs_weights(names)
-        weights = sampling.row_shares.copy()
+        weights = sampling.row_shares * sampling.whole_weights
         if is_weighted:
             weights *= sampling.row_weights * (True if self.members is None else self.members)
         known = weights > 0
         for name in names:
             known &= ~self.table.missing(name)
-        if is_weighted:
-            # Lost assays would upset the balance between cases and non-cases, so it is restored.
-            cell = self.plan.cells.index[sampling.subject]
+        # An assay that nearly all non-cases have, but many cases lack, was done in the subcohort
+        # alone or was lost. The balance is then restored. Any other describes those who have it.
+        cell, non_case = (
+            own[sampling.subject] for own in (self.plan.cells.index, ~self.plan.cells.is_case)
+        )
+        if is_weighted and weights @ (known & non_case) >= _NEARLY_ALL * (weights @ non_case):
             remaining = np.maximum(np.bincount(cell, weights * known), 1e-300)
             weights[known] *= np.bincount(cell, weights)[cell[known]] / remaining[cell[known]]
         return np.flatnonzero(known), weights[known]
@@ -59,25 +80,35 @@ class Population:
         for factor in filter(uses_cohort_terms, factors):
             names = [name for name in dict.fromkeys(factor.values()) if name in self.table.names]
             rows, weights = self.representatives(names)
-            learn_from(factor, self.table, rows, weights, context, state)
+            table = self.table
+            if self.timeline is not None and self.timeline.varies(names):
+                # A value counts for as long as it holds.
+                table, own = self.timeline.by_piece(table, names, rows)
+                rows = np.flatnonzero(own.share)
+                weights = (weights[own.pieces.owner] * own.share)[rows]
+            learn_from(factor, table, rows, weights, context, state)
         return state
 
     def _is_unmeasured(self, name: str) -> bool:
         """Whether a column that the design does not know of was measured in the sample only.
 
-        It is then more often missing outside the sample, or else it has a single value there.
+        It is then more often missing outside the sample, or else it has a single value there but
+        not among the sampled non-cases.
         """
         weights = self.plan.sampling.row_weights
         outside, by_chance = weights == 0, weights > 1
         if not outside.any() or not by_chance.any():
             return False
-        missing, represented = self.table.missing(name), weights[by_chance] - 1
-        share, inside = missing[outside].mean(), np.average(missing[by_chance], weights=represented)
-        size = represented.sum() ** 2 / (represented @ represented)
+        counts, missing = self.plan.sampling.row_counts, self.table.missing(name)
+        represented = ((weights - 1) * (1 if counts is None else counts))[by_chance]
+        share = np.average(missing[outside], weights=counts_of(counts, outside))
+        inside = np.average(missing[by_chance], weights=represented)
+        size = represented.sum() ** 2 / (represented @ (weights[by_chance] - 1))
         if share - inside > _SURE_Z * np.sqrt(share * (1 - share) / size):
             return True
         codes = pd.factorize(self.table.column(name))[0]
-        return bool(np.ptp(codes[outside]) == 0 and np.any(codes[by_chance] != codes[outside][0]))
+        sampled_non_cases = codes[by_chance & ~self.plan.cells.is_case[self.plan.sampling.subject]]
+        return bool(np.ptp(codes[outside]) == 0 and len(np.unique(sampled_non_cases)) > 1)
 
 
 def uses_cohort_terms(factor: Factor) -> bool:

@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
+from icformula.counts import repeated
+from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
+from icformula.formula.terms import Terms
 
 _SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")  # such as 99, 998, -888 or 9.99
 _POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")
@@ -34,13 +37,31 @@ class Slip:
     usual: tuple[float, float]  # the range of the other values
     is_code: bool  # one of the values is surely a code, as 999 is
 
+    def note(self, labels: pd.Index, effect: str) -> str:
+        values = " or ".join(f"{value:g}" for value in self.values[:3])
+        return (
+            f"'{self.name}' is {values}{' or more' * (len(self.values) > 3)} in "
+            f"{name_rows(self.rows, labels)}, far from its other values, which run from "
+            f"{self.usual[0]:.4g} to {self.usual[1]:.4g}. {effect} If it is a slip, correct it; if "
+            "it is a code for a missing value, make it missing."
+        )
+
+    def is_grouped_in(self, terms: Terms) -> bool:
+        """Whether it may be a code, and would hide in the first or last group of a factor."""
+        grouping = (
+            f
+            for f in terms.factors()
+            if re.search(rf"\b(quantiles|cut)\(`?{re.escape(self.name)}`?[,)]", f.text)
+        )
+        return (self.is_code or self.rows.sum() > len(self.values)) and any(grouping)
+
     def cells(self, model: ModelMatrix) -> Mask:
         """Which cells of the model's matrix these values make extreme. The offset is a last column.
 
         There may be none, since a term such as ifelse(x == 99, 0, x) can replace the values.
         """
         covariates, terms = model.covariates, model.encoding.terms
-        own = self.rows[covariates.rows]
+        own = self.rows[covariates.piece_rows]
         cells = np.zeros((len(own), len(model.names) + 1), dtype=bool)
         if self.name not in model.encoding.kinds or not own.any() or own.all():
             return cells
@@ -56,16 +77,21 @@ class Slip:
         return cells
 
 
-def far_offsets(offset: Floats) -> Mask:
+def far_offsets(offset: Floats, counts: Floats | None) -> Mask:
     """Which offsets are extreme: over 5 from the median, and far beyond most of the others.
 
     An offset is already a log hazard ratio, so the limit does not depend on any unit.
     """
-    distance = np.abs(offset - np.median(offset))
-    return distance > max(_FAR_OFFSET, 4 * np.quantile(distance, 0.9))
+    distance = np.abs(offset - np.median(repeated(offset, counts)))
+    return distance > max(_FAR_OFFSET, 4 * np.quantile(repeated(distance, counts), 0.9))
 
 
-def find_slips(frame: pd.DataFrame, names: Iterable[str], rows: Mask | None = None) -> list[Slip]:
+def find_slips(
+    frame: pd.DataFrame,
+    names: Iterable[str],
+    rows: Mask | None = None,
+    row_counts: Floats | None = None,
+) -> list[Slip]:
     """Look at the numeric columns among `names`, in all rows or the given ones."""
     slips = []
     for name in names:
@@ -74,6 +100,8 @@ def find_slips(frame: pd.DataFrame, names: Iterable[str], rows: Mask | None = No
         values = frame[name].to_numpy(dtype=float, na_value=np.nan)
         seen = np.isfinite(values) if rows is None else np.isfinite(values) & rows
         distinct, counts = np.unique(values[seen], return_counts=True)
+        if row_counts is not None:
+            counts = np.bincount(np.searchsorted(distinct, values[seen]), row_counts[seen])
         if len(distinct) < 3:
             continue
         n_low, n_high = _n_strays(distinct[::-1], counts[::-1]), _n_strays(distinct, counts)

@@ -10,60 +10,21 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from icformula.arrays import Ints, Mask
+from icformula.cohort.arguments import own_column
 from icformula.design.plan import Plan, why_not_the_cohort
-from icformula.errors import ArgumentError, DataError, DesignError, IcformulaError, name_rows, quote
+from icformula.errors import DataError, DesignError, IcformulaError, name_rows, quote
 from icformula.formula.expression import parse_expression
-from icformula.formula.parse import Formula
+from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate
-from icformula.formula.syntax import from_r
-from icformula.formula.terms import Factor, as_factor
+from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
 from icformula.tables.columns import as_indicator
 from icformula.tables.table import Table
-
-MASK = "(subset)"  # the column that holds a subset which was given as values
-
-
-def with_subset(formula: Formula, frame: pd.DataFrame, subset: Any) -> tuple[Formula, pd.DataFrame]:
-    """Text becomes a condition in the formula. Values become a column, in a copy of the table."""
-    if subset is None:
-        return formula, frame
-    if not isinstance(subset, str):
-        frame, subset = frame.assign(**{MASK: _as_mask(subset, frame)}), MASK
-    condition = Factor(subset, "lookup")
-    if subset not in frame.columns:
-        condition = as_factor(
-            " ".join(from_r(f"I({subset})", frame.columns)[2:-1].split("\n")).strip()
-        )
-    times = [own for role, own in formula.response.arguments.items() if role != "entry"]
-    cautions = formula.cautions
-    if shared := {name for own in times for name in own.values()} & set(condition.values()):
-        cautions += (
-            f"The subset uses {quote(sorted(shared))}, which is part of the response. Choosing "
-            "subjects by their follow-up or their outcome can bias the fit. To leave out early "
-            "events, also start the follow-up later, with entry= in the response.",
-        )
-    return replace(formula, subset=condition, subset_text=subset, cautions=cautions), frame
-
-
-def _as_mask(subset: Any, frame: pd.DataFrame) -> Any:
-    if isinstance(subset, pd.Series) and not subset.index.equals(frame.index):
-        if not (subset.index.is_unique and frame.index.isin(subset.index).all()):
-            raise ArgumentError("subset has other row labels than the data. Make it from the data.")
-        subset = subset.loc[frame.index]
-    if np.ndim(subset) != 1 or len(subset) != len(frame):
-        raise ArgumentError(
-            """subset is a condition such as "sex == 'f'", or true or false for each of the """
-            f"{len(frame):,} rows."
-        )
-    return as_indicator(pd.Series(pd.Series(subset).array, frame.index, name="subset"))
 
 
 def subgroup_rows(
@@ -79,6 +40,11 @@ def subgroup_rows(
         values, deciding = table.column(condition.text).iloc[rows], set(names)
     else:
         prepared, _ = prepare_variables(table, names, rows, may_be_dates=names)
+        if len(rows) < len(table) and reads_other_rows(condition, prepared, context, dict(learnt)):
+            raise DesignError(
+                f"In subset={condition.text!r}, a mean or quantile would be that of a sample rich "
+                "in cases. Write it as a number, or as in quantiles(x, 2) == 'Q2'."
+            )
         values = evaluate(condition, prepared, context, dict(learnt)).set_axis(table.labels[rows])
         deciding = parse_expression(condition.text).names_in_conditions()
     for name in (name for name in names if name in deciding):
@@ -107,7 +73,9 @@ def possibly_expensive(
             inside = subgroup_rows(condition, table, np.arange(len(table)), context, {})
             if lacking := [name for name in variables if table.missing(name)[inside].any()]:
                 return lacking
-    return list(dict.fromkeys([*variables, *(name for name in names if name != MASK)]))
+    return list(
+        dict.fromkeys([*variables, *(name for name in names if name != own_column("subset"))])
+    )
 
 
 def refuse_design_columns(condition: Factor, indicators: Collection[str]) -> None:
@@ -126,9 +94,7 @@ def is_known_for_everyone(inside: Mask, plan: Plan, is_event: Mask) -> bool:
     if not outside.any() or plan.no_update:
         return True
     own = plan.subgroup(inside, is_event[inside])
-    if inside[outside].any() and not why_not_the_cohort(
-        own.cells.is_case, own.sampling.own_weights
-    ):
+    if inside[outside].any() and not why_not_the_cohort(own.cells, own.sampling.own_weights):
         return bool(not inside[outside].all() or inside[by_chance].all())
     few_cases = inside[is_event].mean() ** by_chance.sum() < 1e-12
     if inside[by_chance].all() and few_cases:

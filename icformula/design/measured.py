@@ -25,7 +25,7 @@ def find_expensive(roster: Roster, named: Sequence[str], outside: Mask) -> list[
     declared, inside = {*named, *roster.declared_expensive}, ~outside & ~roster.is_case
     if not inside.any():
         return candidates
-    found = [n for n in candidates if n in declared or roster.lacks(n)[inside].mean() <= 0.5]
+    found = [n for n in candidates if n in declared or roster.share(roster.lacks(n), inside) <= 0.5]
     return found or candidates
 
 
@@ -45,7 +45,9 @@ def mostly_missing(
     if not outside.any() or unsampled_share == 0:
         return declared
     others = (name for name in roster.variables if name not in declared)
-    return declared + [n for n in others if roster.lacks(n)[outside].mean() > unsampled_share / 2]
+    return declared + [
+        n for n in others if roster.share(roster.lacks(n), outside) > unsampled_share / 2
+    ]
 
 
 def measured(roster: Roster, expensive: Sequence[str], need_all: bool) -> Mask:

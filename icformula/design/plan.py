@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import count, counts_of
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN, Sampling
 from icformula.errors import DesignError, quote
@@ -32,17 +33,20 @@ class Cells:
 
     strata: list[str]
     index: Ints  # of each subject
+    counts: Floats | None
 
     @classmethod
     def cross(cls, roster: Roster, columns: list[str]) -> Cells:
         stratum, labels = roster.strata(columns)
-        return cls(labels, 2 * stratum + roster.is_case)
+        return cls(labels, 2 * stratum + roster.is_case, roster.counts)
 
     @property
     def is_case(self) -> Mask:
         return self.index % 2 == 1
 
     def count(self, values: Floats | Mask | None = None) -> Floats:
+        if self.counts is not None:
+            values = self.counts * (1 if values is None else values)
         return np.bincount(self.index, values, minlength=2 * len(self.strata))
 
     def describe(self, cell: int) -> str:
@@ -68,7 +72,11 @@ class Plan:
         """For only these rows, with the weights of the whole cohort. `is_event` is their own."""
         sampling, own = self.sampling.subgroup(rows)
         is_case = np.bincount(sampling.subject, is_event) > 0
-        cells = Cells(self.cells.strata, self.cells.index[own] // 2 * 2 + is_case)
+        cells = Cells(
+            self.cells.strata,
+            self.cells.index[own] // 2 * 2 + is_case,
+            counts_of(self.cells.counts, own),
+        )
         return replace(self, sampling=sampling, cells=cells)
 
 
@@ -102,15 +110,17 @@ def make_plan(
             "sampling error. Merge small strata."
         )
     return Plan(
-        Sampling(roster.subject, weights, numbers[cells.index]),
+        Sampling(
+            roster.subject, weights, numbers[cells.index], roster.counts, roster.cohort_weights
+        ),
         expensive,
         cells,
-        why_not_the_cohort(roster.is_case, weights),
+        why_not_the_cohort(cells, weights),
         cautions,
     )
 
 
-def why_not_the_cohort(is_case: Mask, weights: Floats) -> str | None:
+def why_not_the_cohort(cells: Cells, weights: Floats) -> str | None:
     if weights.all() and weights.max() > 1:
         return (
             "the table holds only the phase II sample. Add the rest of the cohort, with its "
@@ -119,12 +129,13 @@ def why_not_the_cohort(is_case: Mask, weights: Floats) -> str | None:
     everyone = np.ones(len(weights), dtype=bool)
     for group, who in [
         (everyone, "subjects"),
-        (is_case, "cases"),
-        (~is_case, "non-cases"),
+        (cells.is_case, "cases"),
+        (~cells.is_case, "non-cases"),
     ]:
-        own, size = weights[group], int(group.sum())
-        total = own.sum()
-        variance = max(own @ (own - 1), 0) * max(1, size / total) if total else 0
+        own, size = weights[group], count(group, cells.counts)
+        all_copies = own if cells.counts is None else own * cells.counts[group]
+        total = all_copies.sum()
+        variance = max(all_copies @ (own - 1), 0) * max(1, size / total) if total else 0
         if abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
             return (
                 f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "

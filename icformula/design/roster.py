@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import count
 from icformula.errors import DesignError, name_rows
 from icformula.tables.columns import as_indicator, as_numbers, crossed_levels
 from icformula.tables.table import Table
@@ -22,6 +23,16 @@ class Roster:
     is_event: Mask  # of each row
     variables: Sequence[str]  # of the target model
     declared_expensive: Sequence[str]
+    row_counts: Floats | None = None  # of the identical subjects that each row stands for
+    cohort_weights: Floats | None = None  # of each row
+
+    @cached_property
+    def counts(self) -> Floats | None:
+        return None if self.row_counts is None else self._per_subject("frequency", self.row_counts)
+
+    def share(self, marked: Mask, among: Mask) -> float:
+        """The share of the subjects `among` who are marked."""
+        return count(marked & among, self.counts) / count(among, self.counts)
 
     @cached_property
     def first_row(self) -> Ints:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import count, counts_of
 
 KNOWN = -1
 
@@ -20,11 +21,16 @@ class Sampling:
 
     In a subgroup, the other subjects of its cells come last, and have no rows. They still count
     in the cells' fractions.
+
+    Under frequency=, one entry stands for f identical subjects. Its influence is that of one of
+    them times sqrt(f), so that cross-products of influences are those of the expanded table.
     """
 
     subject: Ints  # of each row
     weights: Floats  # of each subject: the paper's w, which is 0 outside the sample
     cell: Ints  # subjects who share an estimated sampling fraction share a cell; else KNOWN
+    counts: Floats | None = None  # f, of each subject
+    cohort_weights: Floats | None = None  # v, of each row: the user's own, scaled to a mean of 1
 
     @property
     def n_subjects(self) -> int:
@@ -35,15 +41,50 @@ class Sampling:
         """Of the subjects who have rows."""
         return self.weights[: self.subject.max() + 1]
 
+    def count(self, subjects: Mask) -> int:
+        """`subjects` may stop after those who have rows."""
+        return count(subjects, counts_of(self.counts, slice(len(subjects))))
+
+    def count_in(self, rows: Ints) -> int:
+        """The number of subjects who have one of these rows."""
+        return self.count(np.bincount(self.subject[rows]) > 0)
+
+    def per_subject(self, totals: Floats) -> Floats:
+        """Each entry's total, shared among the subjects that it stands for."""
+        return totals if self.counts is None else totals / self.counts[: len(totals)]
+
     def subgroup(self, rows: Mask) -> tuple[Sampling, Ints]:
         """For only these rows; and the former number of each subject who has one of them."""
         subject, own = pd.factorize(self.subject[rows])
         order = np.append(own, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), own))
-        return Sampling(subject, self.weights[order], self.cell[order]), own
+        more = counts_of(self.counts, order), counts_of(self.cohort_weights, rows)
+        return Sampling(subject, self.weights[order], self.cell[order], *more), own
+
+    def census(self) -> Sampling:
+        """As if everyone with a row had been sampled."""
+        ones = np.ones(len(self.own_weights))
+        counts, known = counts_of(self.counts, slice(len(ones))), np.full(len(ones), KNOWN)
+        return Sampling(self.subject, ones, known, counts, self.cohort_weights)
 
     @cached_property
     def row_weights(self) -> Floats:
+        """w"""
         return self.weights[self.subject]
+
+    @cached_property
+    def row_counts(self) -> Floats | None:
+        return counts_of(self.counts, self.subject)
+
+    @cached_property
+    def whole_weights(self) -> Floats:
+        """f v: each row's weight in a fit to the whole cohort."""
+        weights = np.ones(len(self.subject)) if self.row_counts is None else self.row_counts
+        return weights if self.cohort_weights is None else weights * self.cohort_weights
+
+    @cached_property
+    def fit_weights(self) -> Floats:
+        """w f v: each row's weight in a fit to the sample."""
+        return self.row_weights * self.whole_weights if self._has_more else self.row_weights
 
     @cached_property
     def row_shares(self) -> Floats:
@@ -62,13 +103,20 @@ class Sampling:
         """
         subjects = self.subject[rows]
         weights = multipliers.take(subjects, axis=0)
-        weights *= self.weights[subjects, None].astype(weights.dtype)
+        weights *= self.fit_weights[rows, None].astype(weights.dtype)
         if self._members is not None:
             members = self._members.astype(weights.dtype)
             weighted_members = (members * self.weights.astype(weights.dtype)).tocsr()
             ratio = (members @ multipliers) / (weighted_members @ multipliers)
             # The row of ones comes last, where KNOWN points.
             weights *= np.vstack([ratio, np.ones_like(ratio[:1])])[self.cell[subjects]]
+        return weights
+
+    def perturb_whole(self, multipliers: Floats, rows: Ints) -> Floats:
+        """The same for a fit to the whole cohort."""
+        weights = multipliers.take(self.subject[rows], axis=0)
+        if self._has_more:
+            weights *= self.whole_weights[rows, None].astype(weights.dtype)
         return weights
 
     def total(self, values: Floats, rows: Ints) -> Floats:
@@ -84,13 +132,22 @@ class Sampling:
         """Each subject's influence on the weighted sum of the values of the sampled `rows`.
 
         Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
-        So a subject with the value v has the influence w v + (1 - w) mean, in place of w v.
+        So a subject with the value x has the influence w x + (1 - w) mean, in place of w x.
         """
-        influence = self.total(values * self.row_weights[rows, None], rows)
+        influence = self._weighted_total(values * self.row_weights[rows, None], rows)
         if self._members is not None:
             means = (self._members @ influence) / self._members.sum(axis=1)[:, None]
-            influence += (1 - self.weights)[:, None] * (self._members.T @ means)
-        return influence
+            influence += (1 - self.weights)[:, None] * (self._members.sign().T @ means)
+        return self.times_root_count(influence)
+
+    def whole_influence(self, values: Floats, rows: Ints) -> Floats:
+        """The same for a sum over the whole cohort."""
+        return self.times_root_count(self._weighted_total(values, rows))
+
+    def times_root_count(self, values: Floats) -> Floats:
+        if self.counts is None:
+            return values
+        return values * np.sqrt(self.counts, dtype=values.dtype)[:, None]
 
     @cached_property
     def leverage(self) -> Floats:
@@ -100,11 +157,20 @@ class Sampling:
         cell_size = np.append(self._members.sum(axis=1), np.inf)[self.cell]
         return np.maximum(self.weights - 1, 0) / cell_size
 
+    @property
+    def _has_more(self) -> bool:
+        return self.counts is not None or self.cohort_weights is not None
+
+    def _weighted_total(self, values: Floats, rows: Ints) -> Floats:
+        own = self.cohort_weights
+        return self.total(values if own is None else values * own[rows, None], rows)
+
     @cached_property
     def _members(self) -> sparse.csr_array | None:
-        """Cells by subjects."""
+        """Cells by subjects, holding their counts."""
         members = np.flatnonzero(self.cell != KNOWN)
         if len(members) == 0:
             return None
-        entries = (np.ones(len(members)), (self.cell[members], members))
+        counts = np.ones(len(members)) if self.counts is None else self.counts[members]
+        entries = (counts, (self.cell[members], members))
         return sparse.csr_array(entries, shape=(self.cell.max() + 1, self.n_subjects))

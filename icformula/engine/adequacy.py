@@ -45,12 +45,12 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     knots = np.concatenate([quantiles, knots_at_piles(outcomes)])
     if own.degree == 1:
         knots = np.concatenate([knots, own.knots])
-    flexible = piecewise_linear(knots, own.knots[0], own.knots[-1])
+    flexible = piecewise_linear(knots, own.knots[0], own.knots[-1]).with_breaks(outcomes.breaks)
     if own.span == 0 or (own.degree == 1 and flexible.size == own.size):
         return None
     is_free_of_baseline = isinstance(solution, PartialSolution)
     n_increments = flexible.size * layout.n_strata
-    most = min(_MOST_INCREMENTS, outcomes.is_event.sum() / EVENTS_PER_PARAMETER)
+    most = min(_MOST_INCREMENTS, outcomes.n_events / EVENTS_PER_PARAMETER)
     if layout.n_strata > 1 and n_increments > most:
         solution = pool_strata(solution)
     other = solution.refit(solution.layout.with_basis(flexible))
@@ -93,13 +93,13 @@ def _typical_risks(solution: Solution, times: Floats) -> Floats:
     """The risk since the early entries, at the mean linear predictor: strata by times."""
     layout, n_terms, offset = solution.layout, solution.n_terms, solution.likelihood.offset
     predictor = solution.likelihood.covariates @ solution.parameters[:n_terms]
-    mean = np.average(predictor if offset is None else predictor + offset, weights=solution.weights)
+    mean = np.average(
+        predictor if offset is None else predictor + offset, weights=layout.spread(solution.weights)
+    )
     increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1) * np.exp(mean)
     # Use only the times at which many subjects are followed, since the curve is well known there.
-    first, last = (
-        np.quantile(layout.outcomes.entry, 0.1),
-        np.quantile(layout.outcomes.last_seen, 0.9),
-    )
+    outcomes = layout.outcomes.expanded()
+    first, last = np.quantile(outcomes.entry, 0.1), np.quantile(outcomes.last_seen, 0.9)
     hazard = layout.family.link(increments @ layout.basis.cumulative(times.clip(first, last)).T)
     hazard -= layout.family.link(increments @ layout.basis.cumulative(np.array([first])).T)
     return -np.expm1(-hazard)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.engine.outcomes import DAY_ZERO
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,22 @@ class Basis:
         positive = times > 0
         values[positive] = self._spline(self._rescale(times[positive])) if self.span > 0 else 1.0
         return values
+
+    def continued(self, times: Floats) -> Floats:
+        """The same, with a straight line from 0 to the start of the support."""
+        start = self.knots[0]
+        early = np.flatnonzero((times < start) & (start > DAY_ZERO))
+        values = self.cumulative(np.maximum(times, start))
+        values[early] *= times[early, None] / start
+        return values
+
+    def with_breaks(self, breaks: Sequence[float]) -> Basis:
+        """With knots repeated at these times, so that the hazard may jump there."""
+        inside = [time for time in breaks if self.knots[0] < time < self.knots[-1]]
+        if not inside:
+            return self
+        others = self.knots[~np.isclose(self.knots[:, None], inside, rtol=1e-9, atol=0).any(axis=1)]
+        return replace(self, knots=np.sort(np.append(others, np.repeat(inside, self.degree))))
 
     def slope(self, times: Floats) -> Floats:
         """Their derivatives, per length of the support, and so free of the time unit."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -11,6 +12,7 @@ from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family, Part
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.pieces import Pieces
 
 # Below this share of the support, a difference of basis values is mostly rounding error.
 _NARROW = 1e-9
@@ -24,7 +26,7 @@ class Run:
     part: Part
     stratum: int
     rows: slice
-    bases: tuple[Floats, ...]  # one matrix for each of the part's loads
+    bases: tuple[Floats, ...]  # for each of the part's loads, a matrix with a row for each piece
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,37 @@ class Layout:
     n_strata: int
     runs: tuple[Run, ...]
     constant: Floats  # what each row adds to the log-likelihood whatever the parameters
+    pieces: Pieces | None = None  # None if every row is one piece
+
+    def spread(self, values: Any) -> Any:
+        """The rows' values, for each of their pieces."""
+        return values if self.pieces is None else values[self.pieces.owner]
+
+    def gather(self, values: Floats) -> Floats:
+        """The pieces' values, added up by row."""
+        return values if self.pieces is None else self.pieces.total(values)
+
+    def pieces_of(self, rows: slice) -> slice:
+        return _pieces_of(self.pieces, rows)
+
+    def outcomes_by_piece(self) -> Outcomes:
+        """As in a table of (start, stop] rows, where only the last can end in the event."""
+        if self.pieces is None:
+            return self.outcomes
+        own, is_last = self.outcomes[self.pieces.owner], self.pieces.is_last
+        return replace(
+            own,
+            left=np.where(is_last, own.left, self.pieces.stop),
+            right=np.where(is_last, own.right, np.inf),
+            entry=np.maximum(own.entry, self.pieces.start),
+        )
 
     def with_basis(self, basis: Basis) -> Layout:
         """The same rows in the same order, so that covariates and weights stay aligned."""
         own = np.arange(len(self.rows))
-        layout = lay_out(self.outcomes, own, self.stratum, self.n_strata, basis, self.family)
+        layout = lay_out(
+            self.outcomes, own, self.stratum, self.n_strata, basis, self.family, self.pieces
+        )
         return replace(layout, rows=self.rows[layout.rows])
 
     def astype(self, dtype: DTypeLike) -> Layout:
@@ -58,8 +86,9 @@ def lay_out(
     n_strata: int,
     basis: Basis,
     family: Family,
+    pieces: Pieces | None = None,
 ) -> Layout:
-    """Arrange the cohort's `rows`. `stratum` gives the stratum of each of them, counted from 0.
+    """Arrange the cohort's `rows`. `stratum` and `pieces` are theirs; strata count from 0.
 
     An *instant* is an exact time, or an interval so narrow that its probability is its density
     times its width. The log of that width, and the time unit of the density, go into `constant`.
@@ -71,45 +100,79 @@ def lay_out(
     order = np.argsort(group.astype(np.int16), kind="stable")
     edges = np.searchsorted(group[order], np.arange(3 * n_strata + 1)).tolist()
     ordered = outcomes[rows[order]]
+    pieces = pieces and pieces.of_rows(order)[0]
 
     runs = []
     for index in range(n_strata):
-        runs += _stratum_runs(ordered, index, edges[3 * index : 3 * index + 4], basis, family)
+        own_edges = edges[3 * index : 3 * index + 4]
+        runs += _stratum_runs(ordered, pieces, index, own_edges, basis, family)
     constant = np.zeros(len(rows))
     constant[instant] = np.log(np.where(width > 0, width, 1.0)[instant] / (basis.span or 1.0))
     return Layout(
-        basis, family, rows[order], ordered, stratum[order], n_strata, tuple(runs), constant[order]
+        basis,
+        family,
+        rows[order],
+        ordered,
+        stratum[order],
+        n_strata,
+        tuple(runs),
+        constant[order],
+        pieces,
     )
 
 
+def _pieces_of(pieces: Pieces | None, rows: slice) -> slice:
+    return rows if pieces is None else slice(pieces.first[rows.start], pieces.first[rows.stop])
+
+
 def _stratum_runs(
-    outcomes: Outcomes, stratum: int, edges: list[int], basis: Basis, family: Family
+    outcomes: Outcomes,
+    pieces: Pieces | None,
+    stratum: int,
+    edges: list[int],
+    basis: Basis,
+    family: Family,
 ) -> list[Run]:
     start, end_of_intervals, end_of_events, stop = edges
     everyone = slice(start, stop)
     intervals, instants = slice(start, end_of_intervals), slice(end_of_intervals, end_of_events)
-    at_left = basis.cumulative(outcomes.left[everyone])
-    rise = basis.cumulative(outcomes.right[intervals]) - at_left[: end_of_intervals - start]
-    rise[:, 0] = outcomes.left[intervals] == 0
-    slope = basis.slope(outcomes.left[instants])
+
+    def cumulative(times: Floats, rows: slice) -> Floats:
+        """The part of the basis at each row's time that falls in each of its pieces."""
+        if pieces is None:
+            return basis.cumulative(times[rows])
+        own, _ = pieces.of_rows(np.arange(rows.start, rows.stop))
+        return own.rises(basis.continued, times[rows])
+
+    at_left, at_right = cumulative(outcomes.left, everyone), cumulative(outcomes.right, intervals)
+    rise = at_right - at_left[: len(at_right)]
+    if pieces is None:
+        rise[:, 0] = outcomes.left[intervals] == 0
+        slope = basis.slope(outcomes.left[instants])
+    else:
+        rise[outcomes.left[pieces.owner[_pieces_of(pieces, intervals)]] > 0, 0] = 0
+        # An event belongs to the last piece, also at the very time of a break.
+        own = _pieces_of(pieces, instants)
+        just_before = outcomes.left[pieces.owner[own]] - 1e-12 * basis.span
+        slope = basis.slope(just_before) * pieces.is_last[own, None]
 
     runs, entry = [], outcomes.entry[everyone]
     if entry.any() and family.r == 0:
         # Under proportional hazards, only the rise since entry matters. A function that has almost
         # reached 1 by the first entry is left out, since its rise would be mostly rounding error.
-        at_entry = basis.cumulative(entry)
-        still_rising = at_entry.min(axis=0) < _FULLY_RISEN
+        at_entry = cumulative(outcomes.entry, everyone)
+        still_rising = basis.cumulative(entry.min(keepdims=True))[0] < _FULLY_RISEN
         still_rising[-1] = True
         at_left = np.maximum(at_left - at_entry, 0) * still_rising
         rise, slope = rise * still_rising, slope * still_rising
     elif entry.any():
-        at_entry = basis.cumulative(entry)
+        at_entry = cumulative(outcomes.entry, everyone)
         if outcomes.enters_at_once:
             # The data say nothing about the first increment, so it is left out. Estimating it would
             # bias the coefficients away from zero.
             at_left[:, 0] = at_entry[:, 0] = 0
         runs.append(Run(Part.ENTRY, stratum, everyone, (at_entry,)))
-    before = np.split(at_left, [end_of_intervals - start, end_of_events - start])
+    before = np.split(at_left, [len(rise), len(rise) + len(slope)])
     runs += [
         Run(Part.INTERVAL, stratum, intervals, (np.maximum(rise, 0), before[0])),
         Run(Part.EXACT, stratum, instants, (slope, before[1])),

@@ -67,7 +67,7 @@ class Likelihood:
 
     def astype(self, dtype: DTypeLike) -> Likelihood:
         offset = None if self.offset is None else self.offset.astype(dtype)
-        return Likelihood(self.layout.astype(dtype), self.covariates.astype(dtype), offset)
+        return type(self)(self.layout.astype(dtype), self.covariates.astype(dtype), offset)
 
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
         """Evaluate each column of `parameters` under its column of `weights`."""
@@ -103,11 +103,18 @@ class Likelihood:
             scores[tile.rows] += part
         return scores
 
-    def predictor_score(self, parameters: Floats) -> Floats:
-        """Each row's derivative by its linear predictor: its martingale residual."""
+    def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
+        """Each row's derivative by its linear predictor: its martingale residual.
+
+        With `shares`, one for each parameter, the change acts on each increment in that proportion.
+        """
         score = np.zeros((len(self.covariates), 1))
         for tile in self._tiles(parameters[:, None], second=False):
-            score[tile.rows] += _dot(list(tile.derivatives.first), tile.loads)
+            loads = tile.loads
+            if shares is not None:
+                scaled = (parameters * shares)[tile.columns, None]
+                loads = [basis @ scaled * tile.risk for basis in tile.bases]
+            score[tile.rows] += _dot(list(tile.derivatives.first), loads)
         return score[:, 0]
 
     def predictor_information(self, parameters: Floats) -> Floats:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import count, counts_of, repeated
 
 # An event on day 0 lies in (0, DAY_ZERO], where the baseline's first increment gives it a jump.
 DAY_ZERO = 1e-200
@@ -24,6 +25,8 @@ class Outcomes:
     resolution: float | None = None  # the length of those intervals, if they share one
     # Everyone enters after 0, but the first entry is so early that the risk before it counts as 0.
     enters_at_once: bool = False
+    counts: Floats | None = None  # of the identical subjects that each row stands for
+    breaks: tuple[float, ...] = ()  # times at which effects change, so that the hazard may jump
 
     @classmethod
     def as_given(cls, left: Floats, right: Floats, entry: Floats) -> Outcomes:
@@ -34,7 +37,21 @@ class Outcomes:
 
     def __getitem__(self, rows: Ints | Mask) -> Outcomes:
         names = ("left", "right", "entry", "is_rounded")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        own = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, counts=counts_of(self.counts, rows), **own)
+
+    def expanded(self) -> Outcomes:
+        """With a row for each subject."""
+        if self.counts is None:
+            return self
+        return replace(self[repeated(np.arange(len(self)), self.counts)], counts=None)
+
+    def count(self, rows: Mask) -> int:
+        return count(rows, self.counts)
+
+    @property
+    def n_events(self) -> int:
+        return self.count(self.is_event)
 
     @property
     def is_event(self) -> Mask:
@@ -60,7 +77,7 @@ class Outcomes:
 
     def event_times(self) -> Floats:
         """The ends of the event intervals: where the data show the baseline's shape."""
-        events = self[self.is_event]
+        events = self[self.is_event].expanded()
         return np.concatenate([events.left[events.left > events.entry], events.right])
 
     def censoring_counts(self) -> dict[str, int]:
@@ -69,10 +86,10 @@ class Outcomes:
         left_censored = in_interval & (self.left <= np.maximum(self.entry, DAY_ZERO))
         unit = "tied" if self.resolution is None else f"recorded to {self.resolution:.4g}"
         return {
-            "interval-censored": int(np.sum(in_interval & ~left_censored)),
-            "left-censored": int(left_censored.sum()),
-            "exact": int(exact.sum()),
-            "at time 0": int(at_zero.sum()),
-            f"{unit} and read as intervals": int(np.sum(self.is_rounded & ~at_zero)),
-            "right-censored": int(np.sum(~self.is_event)),
+            "interval-censored": self.count(in_interval & ~left_censored),
+            "left-censored": self.count(left_censored),
+            "exact": self.count(exact),
+            "at time 0": self.count(at_zero),
+            f"{unit} and read as intervals": self.count(self.is_rounded & ~at_zero),
+            "right-censored": self.count(~self.is_event),
         }

@@ -12,8 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from icformula.arrays import Floats, Ints
+from icformula.counts import counts_of, repeated
 from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Evaluation, cross_products
+from icformula.engine.outcomes import Outcomes
+
+_MOST_EVENTS = 100_000  # that frequency= lists one by one in a stratum, for Efron's rule
 
 
 @dataclass(frozen=True)
@@ -24,15 +28,17 @@ class RiskSets:
     entered: Ints  # each row is at risk at the times numbered from this
     departed: Ints  # up to, but not including, this
     change: sparse.csr_array  # times by rows: 1 where a row joins the risk set, going back in time
-    events: Ints  # the rows with an event
+    events: Ints  # the rows with an event, each as often as it has subjects
+    shares: Floats  # a column: each event's share of its row's weight
     time: Ints  # of each event
     tied: sparse.csr_array  # times by events
     efron: Floats  # k / d for event k, counting from 0, of d tied ones
 
     @classmethod
-    def of(cls, layout: Layout, rows: slice) -> RiskSets:
-        outcomes = layout.outcomes[np.arange(rows.start, rows.stop)]
+    def of(cls, everyone: Outcomes, rows: slice) -> RiskSets:
+        outcomes = everyone[np.arange(rows.start, rows.stop)]
         events = np.flatnonzero(outcomes.is_event)
+        events = repeated(events, counts_of(outcomes.counts, events), _MOST_EVENTS)
         events = events[np.argsort(outcomes.right[events], kind="stable")]
         times, first, time, counts = np.unique(
             outcomes.right[events], return_index=True, return_inverse=True, return_counts=True
@@ -43,12 +49,13 @@ class RiskSets:
         )
         change = (_ones(departed, len(times) + 1) - _ones(entered, len(times) + 1))[1:]
         efron = (np.arange(len(events)) - first[time]) / counts[time]
-        return cls(rows, entered, departed, change, events, time, _ones(time, len(times)), efron)
+        shares, tied = 1 / np.bincount(events)[events, None], _ones(time, len(times))
+        return cls(rows, entered, departed, change, events, shares, time, tied, efron)
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """For each event, the sum over its risk set, less Efron's share of the tied events."""
         at_risk = np.cumsum((self.change @ values)[::-1], axis=0)[::-1]
-        tied = self.tied @ values[self.events]
+        tied = self.tied @ (self.shares * values[self.events])
         return at_risk[self.time] - self.efron[:, None] * tied[self.time]
 
     def sum_while_at_risk(self, values: Floats) -> Floats:
@@ -78,14 +85,16 @@ class PartialLikelihood:
     strata: tuple[RiskSets, ...]
     covariates: Floats  # in the layout's order
     offset: Floats | None
+    owner: Ints  # the layout's row behind each row of the covariates
 
     @classmethod
     def of(cls, layout: Layout, covariates: Floats, offset: Floats | None) -> PartialLikelihood:
         edges = np.searchsorted(layout.stratum, np.arange(layout.n_strata + 1)).tolist()
-        spans = map(slice, edges[:-1], edges[1:])
-        is_event = layout.outcomes.is_event
-        strata = tuple(RiskSets.of(layout, rows) for rows in spans if is_event[rows].any())
-        return cls(strata, covariates, offset)
+        spans = map(layout.pieces_of, map(slice, edges[:-1], edges[1:]))
+        outcomes = layout.outcomes_by_piece()
+        is_event = outcomes.is_event
+        strata = tuple(RiskSets.of(outcomes, rows) for rows in spans if is_event[rows].any())
+        return cls(strata, covariates, offset, layout.spread(np.arange(len(layout.rows))))
 
     @property
     def n_terms(self) -> int:
@@ -97,9 +106,9 @@ class PartialLikelihood:
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         information = np.zeros((size, size, n_draws)) if second else None
         for sets in self.strata:
-            x, weight = self.covariates[sets.rows], weights[sets.rows].astype(float)
+            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows]].astype(float)
             predictor = self._predictor(sets, parameters)
-            risk, case_weight = weight * np.exp(predictor), weight[sets.events]
+            risk, case_weight = weight * np.exp(predictor), sets.shares * weight[sets.events]
             total, shared_weight = sets.sum_at_risk(risk), sets.mean_of_tied(case_weight)
             expected = risk * sets.sum_while_at_risk(shared_weight / total)
             value += np.sum(case_weight * predictor[sets.events] - shared_weight * np.log(total), 0)
@@ -114,11 +123,11 @@ class PartialLikelihood:
         """Each row's score residual: (x - m) at its event, less r (x - m) v / S while at risk."""
         scores = np.zeros_like(self.covariates)
         for sets in self.strata:
-            x, weight = self.covariates[sets.rows], weights[sets.rows, None]
+            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows], None]
             risk = np.exp(self._predictor(sets, coefficients[:, None]))
             total = sets.sum_at_risk(weight * risk)
             means = sets.sum_at_risk(weight * risk * x) / total
-            jumps = sets.mean_of_tied(weight[sets.events]) / total
+            jumps = sets.mean_of_tied(sets.shares * weight[sets.events]) / total
             own = risk * (sets.sum_while_at_risk(jumps * means) - x * sets.sum_while_at_risk(jumps))
             own[sets.events] += x[sets.events] - sets.mean_of_tied(means)
             scores[sets.rows] = own

@@ -25,19 +25,26 @@ class Scaling:
         return (covariates - self.center) @ self.matrix
 
 
-def learn_scaling(covariates: Floats, offset: Floats | None, is_event: Mask) -> Scaling:
+def learn_scaling(
+    covariates: Floats, offset: Floats | None, is_event: Mask, counts: Floats | None
+) -> Scaling:
     """Whiten the covariates, and centre them on the cases.
 
-    With that centre, the coefficients are nearly uncorrelated with the baseline's level.
+    With that centre, the coefficients are nearly uncorrelated with the baseline's level. `counts`
+    are those of the cases.
     """
     standardised, spread = _standardise(covariates, np.zeros(len(covariates), dtype=int))
     root = np.linalg.cholesky(standardised.T @ standardised / len(covariates))
     return Scaling(
-        center=covariates[is_event].mean(axis=0),
+        center=_mean(covariates[is_event], counts),
         matrix=np.linalg.inv(root).T / spread[:, None],
         spread=spread,
-        offset_center=0.0 if offset is None else float(offset[is_event].mean()),
+        offset_center=0.0 if offset is None else float(_mean(offset[is_event], counts)),
     )
+
+
+def _mean(values: Floats, counts: Floats | None) -> Floats:
+    return values.mean(axis=0) if counts is None else counts @ values / counts.sum()
 
 
 def redundant_columns(covariates: Floats, stratum: Ints) -> dict[int, list[int]]:

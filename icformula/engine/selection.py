@@ -11,7 +11,6 @@ from icformula.arrays import Floats
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
 from icformula.engine.layout import lay_out
-from icformula.engine.likelihood import Likelihood
 from icformula.engine.outcomes import PILE, Outcomes
 from icformula.engine.solution import Solution, solve
 
@@ -27,12 +26,11 @@ _MOST_INCREMENTS = 800  # over all strata
 
 def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
     """The cubic, unless times pile up, or there are too few distinct times to need it."""
-    if (for_piles := _following_piles(outcomes, n_strata, _LATER_KNOTS)) is not None:
-        return for_piles
-    visits = _shared_visits(outcomes)
-    if visits is not None and visits.size <= 4:
-        return visits
-    return Bernstein(3).basis(outcomes)
+    basis = _following_piles(outcomes, n_strata, _LATER_KNOTS)
+    if basis is None:
+        visits = _shared_visits(outcomes)
+        basis = visits if visits is not None and visits.size <= 4 else Bernstein(3).basis(outcomes)
+    return basis.with_breaks(outcomes.breaks)
 
 
 def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
@@ -54,10 +52,13 @@ def pool_strata(solution: Solution) -> Solution:
     """The same model with one baseline for all strata."""
     own, layout = solution.likelihood, solution.layout
     rows = np.arange(len(layout.rows))
-    pooled = lay_out(layout.outcomes, rows, np.zeros_like(rows), 1, layout.basis, layout.family)
+    pooled = lay_out(
+        layout.outcomes, rows, np.zeros_like(rows), 1, layout.basis, layout.family, layout.pieces
+    )
     order = pooled.rows
-    offset = None if own.offset is None else own.offset[order]
-    likelihood = Likelihood(replace(pooled, rows=layout.rows[order]), own.covariates[order], offset)
+    pieces = order if layout.pieces is None else layout.pieces.of_rows(order)[1]
+    offset = None if own.offset is None else own.offset[pieces]
+    likelihood = type(own)(replace(pooled, rows=layout.rows[order]), own.covariates[pieces], offset)
     return solve(likelihood, solution.scaling, solution.weights[order])
 
 
@@ -66,8 +67,11 @@ def design_effect(solution: Solution) -> float:
 
     Only the cases count, because most of the information on the baseline's shape comes from them.
     """
-    case_weights = solution.weights[solution.layout.outcomes.is_event]
-    return float(case_weights @ case_weights / case_weights.sum())
+    outcomes = solution.layout.outcomes
+    of_each = solution.weights if outcomes.counts is None else solution.weights / outcomes.counts
+    return float(
+        np.average(of_each[outcomes.is_event], weights=solution.weights[outcomes.is_event])
+    )
 
 
 def piecewise_linear(knots: Floats, start: float, end: float) -> Basis:
@@ -81,6 +85,7 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
 
     It is empty if no time holds enough events for a smooth baseline to miss them.
     """
+    outcomes = outcomes.expanded() if outcomes.is_rounded.any() else outcomes
     rounded = outcomes[outcomes.is_rounded]
     ends, first, counts = np.unique(rounded.right, return_index=True, return_counts=True)
     if len(ends) == 0 or counts.max() < max(PILE * len(outcomes), 2):
@@ -121,18 +126,19 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
         return solution.loglik / scale - solution.likelihood.n_parameters
 
     best, to_beat = simplest, merit(simplest) + _AIC_MARGIN
-    for basis in _richer_bases(outcomes, n_strata):
+    for basis in (own.with_breaks(outcomes.breaks) for own in _richer_bases(outcomes, n_strata)):
         if basis.size <= best.layout.basis.size:
             continue
         too_few_events = (
-            EVENTS_PER_PARAMETER * basis.size * layout.n_strata > layout.outcomes.is_event.sum()
+            EVENTS_PER_PARAMETER * basis.size * layout.n_strata > layout.outcomes.n_events
         )
         if too_few_events or basis.size * n_strata > _MOST_INCREMENTS:
             break
         candidate = best.refit(layout.with_basis(basis))
-        if not candidate.converged or merit(candidate) <= to_beat:
+        if candidate.converged and merit(candidate) > to_beat:
+            best, to_beat = candidate, merit(candidate)
+        elif not outcomes.breaks:  # beside those, a few more knots may add little, but many much
             break
-        best, to_beat = candidate, merit(candidate)
     return best
 
 

@@ -9,39 +9,18 @@ import numpy as np
 
 from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
-from icformula.engine.families import Family, Part
-from icformula.engine.layout import Layout, lay_out
+from icformula.engine.covariates import Covariates
+from icformula.engine.families import Part
+from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Likelihood
-from icformula.engine.outcomes import Outcomes
 from icformula.engine.partial import PartialLikelihood
+from icformula.engine.piecewise import make_likelihood
 from icformula.engine.scaling import Scaling
 from icformula.engine.solver import Maxima, Objective, maximize
 
 _TOLERANCE = 1e-12
 _MAX_PASSES = 200
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """A model's numbers on some of the cohort's rows, which are in increasing order."""
-
-    rows: Ints
-    matrix: Floats
-    offset: Floats | None
-    stratum: Ints
-    n_strata: int
-
-    def on(self, rows: Ints) -> Covariates:
-        where = np.searchsorted(self.rows, rows) if self.rows[-1] >= len(self.rows) else rows
-        offset = None if self.offset is None else self.offset[where]
-        return Covariates(rows, self.matrix[where], offset, self.stratum[where], self.n_strata)
-
-    def without(self, columns: list[int]) -> Covariates:
-        return replace(self, matrix=np.delete(self.matrix, columns, axis=1)) if columns else self
-
-    def lay_out(self, outcomes: Outcomes, basis: Basis, family: Family) -> Layout:
-        return lay_out(outcomes, self.rows, self.stratum, self.n_strata, basis, family)
 
 
 @dataclass(frozen=True)
@@ -124,9 +103,8 @@ class PartialSolution(Solution):
 
     def scores(self, mapping: Floats | None = None) -> Floats:
         scores = self.likelihood.scores(self.parameters)
-        scores[:, : self.n_terms] = self.partial.scores(
-            self.parameters[: self.n_terms], self.weights
-        )
+        by_piece = self.partial.scores(self.parameters[: self.n_terms], self.weights)
+        scores[:, : self.n_terms] = self.layout.gather(by_piece)
         return scores if mapping is None else scores @ mapping
 
     @cached_property
@@ -150,7 +128,7 @@ def fit(
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
     ordered = covariates.on(layout.rows)
     offset = None if ordered.offset is None else ordered.offset - scaling.offset_center
-    likelihood = Likelihood(layout, scaling.apply(ordered.matrix), offset)
+    likelihood = make_likelihood(layout, scaling.apply(ordered.matrix), offset)
     if partial and likelihood.n_terms:
         return _solve_partial(likelihood, scaling, weights[layout.rows])
     return solve(likelihood, scaling, weights[layout.rows], near)
@@ -186,7 +164,7 @@ def _solve_partial(likelihood: Likelihood, scaling: Scaling, weights: Floats) ->
     maxima = _maximize_tightly(partial, weights, np.zeros(n_terms))
     coefficients = maxima.parameters[:, 0]
     predictor = covariates @ coefficients + (0 if likelihood.offset is None else likelihood.offset)
-    baseline = solve(Likelihood(layout, covariates[:, :0], predictor), scaling, weights)
+    baseline = solve(make_likelihood(layout, covariates[:, :0], predictor), scaling, weights)
 
     parameters = np.concatenate([coefficients, baseline.parameters])
     with np.errstate(all="ignore"):  # a coefficient that runs to infinity is reported later
@@ -224,17 +202,21 @@ def _crude_start(likelihood: Likelihood, weights: Floats) -> Floats:
     An event is shared among the basis functions in proportion to their rise over its interval.
     """
     layout = likelihood.layout
-    exposure_weights = weights
+    exposure_weights = weights = layout.spread(weights)
     if likelihood.offset is not None:
         exposure_weights = weights * np.exp(np.minimum(likelihood.offset, 300))
     events, exposure = np.zeros((2, layout.n_strata, layout.basis.size))
     for run in layout.runs:
+        own = layout.pieces_of(run.rows)
         if run.part in (Part.INTERVAL, Part.EXACT):
-            rise = run.bases[0]
-            events[run.stratum] += weights[run.rows] / np.maximum(rise.sum(axis=1), 1e-300) @ rise
+            rise, whole = run.bases[0], run.bases[0].sum(axis=1)
+            if layout.pieces is not None:
+                owner = layout.pieces.owner[own] - run.rows.start
+                whole = np.bincount(owner, whole)[owner]
+            events[run.stratum] += weights[own] / np.maximum(whole, 1e-300) @ rise
         if run.part is not Part.ENTRY:
             for basis in run.bases[-1:] if run.part is Part.EXACT else run.bases:
-                exposure[run.stratum] += exposure_weights[run.rows] @ basis
+                exposure[run.stratum] += exposure_weights[own] @ basis
     # Pooled exposure keeps a late increment, which few rows reach, from starting huge.
     exposure += 0.1 * exposure.mean(axis=1, keepdims=True) + 1e-300
     return np.concatenate([np.zeros(likelihood.n_terms), np.ravel(events / exposure)])

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula.arrays import Floats
-from icformula.cohort.assembly import Cohort
-from icformula.cohort.slips import Slip, find_slips
+from icformula.cohort.cohort import Cohort
+from icformula.cohort.slips import Slip
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, DataError, IcformulaError
 from icformula.estimation import cautions
@@ -82,7 +82,7 @@ def analyse(
     order_cautions = check_order(cohort.outcomes, matrix.covariates, matrix.names)
     in_sample = cohort.plan.sampling.row_weights > 0
     expensive = [name for name in matrix.encoding.kinds if name in cohort.expensive]
-    slips = find_slips(cohort.frame, expensive, in_sample)
+    slips = cohort.slips(expensive, in_sample)
     try:
         shared, solution = fit_all(cohort, matrix, specification)
     except ConvergenceError as error:

@@ -8,9 +8,10 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.engine.adequacy import compare_with_flexible
+from icformula.engine.covariates import Covariates
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
-from icformula.engine.solution import Covariates, PartialSolution, Solution
+from icformula.engine.solution import PartialSolution, Solution
 from icformula.errors import DataError, quote
 from icformula.inference.support import FEW
 
@@ -34,9 +35,11 @@ def check_order(outcomes: Outcomes, covariates: Covariates, names: Sequence[str]
     first_event, last_event_free = np.full((2, covariates.n_strata), [[np.inf], [0]])
     np.minimum.at(first_event, stratum, own.right)
     np.maximum.at(last_event_free, stratum, own.left)
-    n_outlasting = np.sum((own.left >= first_event[stratum]) & (own.right > first_event[stratum]))
-    n_outlasted = np.sum(own.right <= last_event_free[stratum])
-    if not names or min(n_outlasting, n_outlasted) >= min(FEW, own.is_event.sum() / 2):
+    n_outlasting = own.count(
+        (own.left >= first_event[stratum]) & (own.right > first_event[stratum])
+    )
+    n_outlasted = own.count(own.right <= last_event_free[stratum])
+    if not names or min(n_outlasting, n_outlasted) >= min(FEW, own.n_events / 2):
         return []
     if n_outlasting == 0:
         overlap = f"all hold ({own.left.max():g}, {own.right.min():g}]"
@@ -79,9 +82,10 @@ def small_strata_cautions(solution: Solution, names: Sequence[str], table: Float
 
 def _typical_stratum_size(layout: Layout, weights: Floats) -> float:
     """Kish's effective number of subjects, as a harmonic mean over the cases."""
+    of_each = weights if layout.outcomes.counts is None else weights / layout.outcomes.counts
     total, squares, events = (
         np.bincount(layout.stratum, values, layout.n_strata)
-        for values in (weights, weights**2, weights * layout.outcomes.is_event)
+        for values in (weights, weights * of_each, weights * layout.outcomes.is_event)
     )
     return float(events.sum() / (events @ (squares / total**2)))
 

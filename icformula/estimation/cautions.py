@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Mask
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip, far_offsets
+from icformula.counts import counts_of
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.solution import Solution
@@ -44,9 +45,7 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
         cautions.append(
             "Without a design the cohort is fully measured, so no working model is used."
         )
-    if (
-        n_sampled := np.count_nonzero(np.bincount(sampling.subject[cohort.target_rows]))
-    ) < _FEW_SUBJECTS:
+    if (n_sampled := sampling.count_in(cohort.target_rows)) < _FEW_SUBJECTS:
         cautions.append(
             f"The standard errors rest on {n_sampled} independent subjects, and may be too small."
         )
@@ -58,7 +57,7 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
     if working is None or cohort.is_census:
         return cautions
 
-    n_terms, n_weighted = int(working.is_term.sum()), int(np.sum(sampling.own_weights > 1))
+    n_terms, n_weighted = int(working.is_term.sum()), sampling.count(sampling.own_weights > 1)
     if n_weighted < _PER_WORKING_TERM * n_terms:
         cautions.append(
             f"{n_terms} working terms are too many for the {n_weighted:,} subjects sampled "
@@ -93,7 +92,7 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             f"{empty} of the {target.layout.n_strata} baseline strata have no sampled case. They "
             "say nothing about the coefficients, and their risks are 0 with no upper limit."
         )
-    if (n_cases := outcomes.is_event.sum()) < _CASES_PER_TERM * target.n_terms:
+    if (n_cases := outcomes.n_events) < _CASES_PER_TERM * target.n_terms:
         cautions.append(
             f"The fit has {n_cases / target.n_terms:.2g} cases for each coefficient. With under "
             f"{_CASES_PER_TERM}, the estimates are biased away from zero. Use fewer terms or "
@@ -122,7 +121,7 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
     times = {name for own in cohort.formula.response.arguments.values() for name in own.values()}
     cautions = []
     for slip in slips:
-        if slip.cells(target).any():
+        if slip.cells(target).any() or slip.is_grouped_in(target.encoding.terms):
             effect = "The fit takes it as real."
         elif any(slip.cells(model).any() for model in cohort.working):
             effect = "The working model takes a typical value in its place."
@@ -130,13 +129,7 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
             effect = "The fit takes it as a real time. A right-censored row has no right end."
         else:
             continue
-        values = " or ".join(f"{value:g}" for value in slip.values[:3])
-        cautions.append(
-            f"'{slip.name}' is {values}{' or more' * (len(slip.values) > 3)} in "
-            f"{name_rows(slip.rows, cohort.frame.index)}, far from its other values, which run "
-            f"from {slip.usual[0]:.4g} to {slip.usual[1]:.4g}. {effect} If it is a slip, correct "
-            "it; if it is a code for a missing value, make it missing."
-        )
+        cautions.append(slip.note(cohort.frame.index, effect))
     return cautions + _offset_cautions(slips, cohort, target)
 
 
@@ -144,7 +137,8 @@ def _offset_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix)
     far = np.zeros(len(cohort.outcomes), dtype=bool)
     for own in (model.covariates for model in [target, *cohort.working]):
         if own.offset is not None:
-            far[own.rows[far_offsets(own.offset)]] = True
+            counts = counts_of(cohort.outcomes.counts, own.piece_rows)
+            far[own.piece_rows[far_offsets(own.offset, counts)]] = True
     for slip in slips:
         far &= ~slip.rows
     if not far.any():
@@ -180,7 +174,9 @@ def support_cautions(
     """A note for each group of subjects that some coefficients rest on, if it is too small."""
 
     def in_cohort(rows: Mask) -> Mask:
-        return np.isin(np.arange(len(cohort.outcomes)), solution.layout.rows[rows])
+        return np.isin(
+            np.arange(len(cohort.outcomes)), solution.layout.spread(solution.layout.rows)[rows]
+        )
 
     terms: dict[bytes, list[int]] = {}
     for term, side in enumerate(reliability.sides):
@@ -238,7 +234,7 @@ def _subjects(side: Side) -> str:
 def _levels(matrix: ModelMatrix, terms: Sequence[int], rows: Mask) -> str:
     """The level that the rows share, since a reference level has no coefficient to be named by."""
     whole = list(matrix.encoding.columns.values())[terms[0]]
-    if whole not in matrix.categories:
+    if whole not in matrix.categories or matrix.covariates.pieces is not None:
         return ""
     levels = matrix.categories[whole][rows[matrix.covariates.rows]].unique()
     return f", where it is {quote(levels, 3)}"

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from icformula.arrays import Floats
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
+from icformula.counts import counts_of
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout
 from icformula.engine.scaling import learn_scaling
-from icformula.engine.solution import Covariates, Solution, fit
+from icformula.engine.solution import Solution, fit
 from icformula.errors import FormulaError
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 
@@ -24,7 +26,7 @@ class Fitter:
 
     def lay_out(self, covariates: Covariates) -> Layout:
         n_parameters = covariates.matrix.shape[1] + covariates.n_strata * self.basis.size
-        n_rows = len(self.cohort.outcomes)
+        n_rows = max(len(self.cohort.outcomes), len(covariates.matrix))
         if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
             raise FormulaError(
                 f"The model has {n_parameters:,} parameters, counting each stratum's baseline, on "
@@ -41,9 +43,12 @@ class Fitter:
         near: Solution | None = None,
     ) -> Solution:
         """`near` is a fit of the same covariates, whose scaling this one shares."""
-        is_event = self.cohort.outcomes.is_event[covariates.rows]
+        is_event = covariates.ends_in_event(self.cohort.outcomes)
+        counts = counts_of(self.cohort.outcomes.counts, covariates.piece_rows[is_event])
         scaling = (
-            near.scaling if near else learn_scaling(covariates.matrix, covariates.offset, is_event)
+            near.scaling
+            if near
+            else learn_scaling(covariates.matrix, covariates.offset, is_event, counts)
         )
         partial = self.partial and covariates.n_strata > 1
         return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
-from icformula.cohort.assembly import Cohort
-from icformula.cohort.slips import Slip, find_slips
+from icformula.cohort.cohort import Cohort
+from icformula.cohort.slips import Slip
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout
-from icformula.engine.scaling import redundant_columns
 from icformula.engine.selection import choose_baseline, simplest_basis
-from icformula.engine.solution import Covariates, Solution
+from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, quote
 from icformula.estimation.fitter import Fitter
 from icformula.estimation.working_models import fit_working_model
@@ -68,7 +66,7 @@ class SharedFits:
         return self.cohort.no_update
 
     def fit_target(self, matrix: ModelMatrix, layout: Layout | None = None) -> Solution:
-        weights = self.cohort.plan.sampling.row_weights
+        weights = self.cohort.plan.sampling.fit_weights
         return _finite(self.fitter.fit(matrix.covariates, weights, layout), matrix.names)
 
     def fit_choosing_baseline(self, matrix: ModelMatrix) -> Solution:
@@ -104,17 +102,15 @@ def fit_shared(cohort: Cohort, target: Covariates, specification: Specification)
         return shared
     sampling, terms = cohort.plan.sampling, cohort.formula.target.without(cohort.expensive)
     cheap_terms = cohort.matrix(terms, cohort.target_rows).covariates
-    cheap_terms = cheap_terms.without(
-        list(redundant_columns(cheap_terms.matrix, cheap_terms.stratum))
-    )
-    chosen = choose_baseline(shared.fitter.fit(cheap_terms, sampling.row_weights), cohort.outcomes)
+    cheap_terms = cheap_terms.without(list(cheap_terms.redundant_columns()))
+    chosen = choose_baseline(shared.fitter.fit(cheap_terms, sampling.fit_weights), cohort.outcomes)
     return shared.with_basis(chosen.layout.basis)
 
 
 def _start(cohort: Cohort, target: Covariates, specification: Specification) -> SharedFits:
     outcomes, family, partial = cohort.outcomes, specification.family, specification.partial
     if partial is None:
-        is_sparse = np.sum(outcomes.is_event[target.rows]) < _SPARSE * target.n_strata
+        is_sparse = outcomes[target.rows].n_events < _SPARSE * target.n_strata
         is_cox = family.r == 0 and outcomes.is_ordered and target.n_strata > 1
         partial = bool(is_cox and (specification.basis is None or is_sparse))
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
@@ -124,7 +120,7 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
 def cheap_slips(cohort: Cohort) -> list[Slip]:
     used = dict.fromkeys(name for factor in cohort.formula.factors() for name in factor.values())
     cheap = [name for name in used if name in cohort.frame and name not in cohort.expensive]
-    return find_slips(cohort.frame, cheap)
+    return cohort.slips(cheap)
 
 
 def _fit_working(shared: SharedFits, specification: Specification, choose: bool) -> SharedFits:

@@ -6,7 +6,7 @@ the cheap variables is a valid working covariate. So extreme values can be chang
 sample and the cohort are treated alike. The target's covariates are never changed.
 
 A column is *wild* if it has a value over 6 robust standard deviations from its median. To *tame* it
-is to replace it by its normal scores.
+is to replace it by its normal scores. `counts` belong to the rows of the matrix.
 """
 
 from __future__ import annotations
@@ -19,18 +19,20 @@ from scipy.special import ndtri
 
 from icformula.arrays import Floats
 from icformula.cohort.slips import Slip, far_offsets
-from icformula.engine.solution import Covariates
+from icformula.counts import counts_of, repeated
+from icformula.engine.covariates import Covariates
 from icformula.formula.encoding import ModelMatrix
 
 _WILD = 6.0  # robust standard deviations
 
 
-def without_slips(model: ModelMatrix, slips: Sequence[Slip]) -> Covariates:
+def without_slips(model: ModelMatrix, slips: Sequence[Slip], counts: Floats | None) -> Covariates:
     """A slip says nothing about its subject, so it becomes the column's median."""
     covariates = model.covariates
     for slip in slips:
         if (cells := slip.cells(model)).any():
-            others, offset = ~slip.rows[covariates.rows], covariates.offset
+            clean, offset = ~slip.rows[covariates.piece_rows], covariates.offset
+            others = repeated(np.flatnonzero(clean), counts_of(counts, clean))
             usual = np.median(covariates.matrix[others], axis=0)
             if offset is not None:
                 offset = np.where(cells[:, -1], np.median(offset[others]), offset)
@@ -39,30 +41,36 @@ def without_slips(model: ModelMatrix, slips: Sequence[Slip]) -> Covariates:
     return covariates
 
 
-def wild_columns(covariates: Covariates) -> list[int]:
-    return [k for k, column in enumerate(covariates.matrix.T) if _limits(column) is not None]
+def wild_columns(covariates: Covariates, counts: Floats | None) -> list[int]:
+    return [
+        k
+        for k, column in enumerate(covariates.matrix.T)
+        if _limits(repeated(column, counts)) is not None
+    ]
 
 
-def as_normal_scores(covariates: Covariates, columns: Iterable[int]) -> Covariates:
+def as_normal_scores(
+    covariates: Covariates, columns: Iterable[int], counts: Floats | None
+) -> Covariates:
     """Replace each value by the normal quantile of its rank. Ties share their middle rank.
 
     That pulls in outliers and heavy tails and undoes skew, but hardly changes a normal column.
     """
     matrix = covariates.matrix.copy()
     for k in columns:
-        _, position, counts = np.unique(matrix[:, k], return_inverse=True, return_counts=True)
-        matrix[:, k] = ndtri((np.cumsum(counts) - counts / 2) / len(matrix))[position]
+        position = np.unique(matrix[:, k], return_inverse=True)[1]
+        tied = np.bincount(position, counts)
+        matrix[:, k] = ndtri((np.cumsum(tied) - tied / 2) / tied.sum())[position]
     return replace(covariates, matrix=matrix)
 
 
-def with_tame_offset(covariates: Covariates) -> Covariates:
+def with_tame_offset(covariates: Covariates, counts: Floats | None) -> Covariates:
     """An offset has no coefficient to absorb a change of scale, so it cannot be ranked."""
     if covariates.offset is None:
         return covariates
-    offset = np.where(
-        far_offsets(covariates.offset), np.median(covariates.offset), covariates.offset
-    )
-    limits = _limits(offset)
+    middle = np.median(repeated(covariates.offset, counts))
+    offset = np.where(far_offsets(covariates.offset, counts), middle, covariates.offset)
+    limits = _limits(repeated(offset, counts))
     return replace(covariates, offset=offset if limits is None else np.clip(offset, *limits))
 
 

@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from icformula.arrays import Floats
 from icformula.cohort.slips import Slip
-from icformula.engine.scaling import redundant_columns
+from icformula.counts import counts_of
+from icformula.engine.covariates import Covariates
 from icformula.engine.selection import choose_baseline
-from icformula.engine.solution import Covariates, Solution
+from icformula.engine.solution import Solution
 from icformula.errors import quote
 from icformula.estimation.fitter import Fitter
 from icformula.estimation.taming import (
@@ -48,15 +50,15 @@ def fit_working_model(
     """
     sampled_rows = fitter.cohort.plan.sampling.sampled_rows
     covariates, names = matrix.covariates, matrix.names
+    counts = counts_of(fitter.cohort.outcomes.counts, covariates.piece_rows)
     cautions: list[str] = []
     is_guarded = slips is not None and not fitter.cohort.is_census
     if is_guarded:
-        covariates = with_tame_offset(without_slips(matrix, slips or ()))
-        covariates = _tame_tails(fitter, covariates, matrix)
+        covariates = with_tame_offset(without_slips(matrix, slips or (), counts), counts)
+        covariates = _tame_tails(fitter, covariates, matrix, counts)
     ranked: set[str] = set()
     while names:
-        sample = covariates.on(sampled_rows)
-        unfit = list(redundant_columns(sample.matrix, sample.stratum))
+        unfit = list(covariates.on(sampled_rows).redundant_columns())
         reason = "it is constant or collinear with others in the sample"
         if not unfit:
             pair = _fit_pair(fitter, covariates, choose)
@@ -71,7 +73,7 @@ def fit_working_model(
                 and _has_over_two_values(covariates, unfit[0])
             ):
                 ranked.add(names[unfit[0]])
-                covariates = as_normal_scores(covariates, unfit)
+                covariates = as_normal_scores(covariates, unfit, counts)
                 continue
         if not unfit:
             return WorkingFit(pair, names, cautions)
@@ -83,23 +85,24 @@ def fit_working_model(
     return WorkingFit(None, [], cautions)
 
 
-def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> Covariates:
+def _tame_tails(
+    fitter: Fitter, covariates: Covariates, matrix: ModelMatrix, counts: Floats | None
+) -> Covariates:
     """Tame every wild column. Then restore each term that fits the cohort about as well as given.
 
     Extreme values that follow the model, as those of a spline or an interaction do, are
     informative. They are not restored if one subject would hold much of the term's information.
     """
-    if not (wild := wild_columns(covariates)):
+    if not (wild := wild_columns(covariates, counts)):
         return covariates
-    tamed = as_normal_scores(covariates, wild)
+    tamed = as_normal_scores(covariates, wild, counts)
     terms = np.array(list(matrix.encoding.columns.values()), dtype=object)
-    layout, everyone = fitter.lay_out(tamed), np.ones(len(tamed.rows))
-    subject = fitter.cohort.plan.sampling.subject[layout.rows]
+    layout, sampling = fitter.lay_out(tamed), fitter.cohort.plan.sampling
 
     def fit(own: Covariates) -> tuple[Solution, list[int]]:
-        redundant = redundant_columns(own.matrix, own.stratum)
+        redundant = own.redundant_columns()
         kept = [k for k in range(len(terms)) if k not in redundant]
-        return fitter.fit(own.without(list(redundant)), everyone, layout), kept
+        return fitter.fit(own.without(list(redundant)), sampling.whole_weights, layout), kept
 
     best, _ = fit(tamed)
     for term in dict.fromkeys(terms[wild]):
@@ -107,7 +110,7 @@ def _tame_tails(fitter: Fitter, covariates: Covariates, matrix: ModelMatrix) -> 
         solution, kept = fit(restored)
         if not (solution.converged and solution.loglik > best.loglik - _TAIL_MARGIN):
             continue
-        regression = Regression(solution, subject)
+        regression = Regression(solution, sampling)
         own = np.flatnonzero(terms[kept] == term).tolist()
         if all(regression.largest_share(k) < _LARGEST_SHARE for k in own):
             tamed, best = restored, solution
@@ -121,10 +124,8 @@ def _has_over_two_values(covariates: Covariates, column: int) -> bool:
 def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
     """The one term, if any, whose two fits can differ by far more than their influences say."""
     sampling = fitter.cohort.plan.sampling
-    sample, cohort = (
-        Regression(own, sampling.subject[own.layout.rows]) for own in (pair.sample, pair.cohort)
-    )
-    sides = weaker_sides(sample, sampling)
+    sample, cohort = (Regression(own, sampling) for own in (pair.sample, pair.cohort))
+    sides = weaker_sides(sample)
     unfit = [
         k for k, side in enumerate(sides) if side.has_no_interval or cohort.largest_share(k) > 0.5
     ]
@@ -134,10 +135,10 @@ def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
 
 def _fit_pair(fitter: Fitter, covariates: Covariates, choose: bool) -> WorkingPair:
     outcomes, sampling = fitter.cohort.outcomes, fitter.cohort.plan.sampling
-    sample, weights = covariates.on(sampling.sampled_rows), sampling.row_weights
+    sample, weights = covariates.on(sampling.sampled_rows), sampling.fit_weights
     # The small fit comes first, to give the large one its start.
     on_sample = fitter.fit(sample, weights)
-    on_cohort = fitter.fit(covariates, np.ones(len(outcomes)), near=on_sample)
+    on_cohort = fitter.fit(covariates, sampling.whole_weights, near=on_sample)
     if choose and (richer := choose_baseline(on_cohort, outcomes)) is not on_cohort:
         fitter = replace(fitter, basis=richer.layout.basis)
         return WorkingPair(fitter.fit(sample, weights, near=richer), richer)

@@ -62,6 +62,7 @@ def _groups(values: Floats, weights: Floats, n: int) -> dict[str, Any]:
         )
     return {
         "cuts": cuts[used[1:] - 1],
+        "shown": [_short_cut(cut, values) for cut in cuts[used[1:] - 1]],
         "levels": [
             f"Q{first + 1}" + (f"-Q{stop}" if stop > first + 1 else "")
             for first, stop in pairwise([0, *used[1:], n])
@@ -71,6 +72,15 @@ def _groups(values: Floats, weights: Floats, n: int) -> dict[str, Any]:
         ),
         "n": n,
     }
+
+
+def _short_cut(cut: float, values: Floats) -> float:
+    """A short number that divides the values as the cut point does, if five digits can."""
+    low, high = values[values <= cut].max(), values[values > cut].min()
+    spread = float(np.subtract(*np.quantile(values, [0.9, 0.1]))) or float(np.ptp(values))
+    decimals = 2 - int(np.floor(np.log10(min(abs(cut) or spread, spread))))
+    candidates = (round(float(own), decimals + more) for more in range(3) for own in (low, cut))
+    return next((own for own in candidates if low <= own < high), round(float(cut), decimals + 1))
 
 
 @stateful_transform

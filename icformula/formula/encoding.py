@@ -11,11 +11,17 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints
-from icformula.engine.solution import Covariates
+from icformula.counts import repeated
+from icformula.engine.covariates import Covariates
+from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, FormulaError, name_rows, quote
+from icformula.formula.execution import run
+from icformula.formula.expression import TIME, parse_expression
+from icformula.formula.formulaic_compat import is_stateful
+from icformula.formula.functions import FUNCTIONS
 from icformula.formula.materializer import Materializer
 from icformula.formula.rowwise import reads_other_rows
-from icformula.formula.scope import evaluate
+from icformula.formula.scope import evaluate, reporting_failure
 from icformula.formula.terms import Factor, Terms
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
@@ -33,11 +39,21 @@ class Encoding:
     strata: list[str]
     dates: list[str] = field(default_factory=list)  # the variables that are dates or durations
     reading_other_rows: list[str] = field(default_factory=list)  # factors such as x - x.mean()
+    # Periods by columns: what is subtracted from the columns that involve period(). The baseline
+    # absorbs it, and it keeps their coefficients apart from the baseline's jumps.
+    period_means: list[list[float]] = field(default_factory=list)
 
     def apply(
-        self, frame: pd.DataFrame, context: Mapping[str, Any], with_strata: bool = True
+        self,
+        frame: pd.DataFrame,
+        context: Mapping[str, Any],
+        pieces: Pieces | None = None,
+        for_ratios: bool = False,
     ) -> Covariates:
-        """Encode new data as the fitted data were encoded."""
+        """Encode new data as the fitted data were encoded. With `pieces`, a row is one of those.
+
+        `for_ratios` leaves out what belongs to the baseline: the strata, and the periods' means.
+        """
         _refuse_reading_other_rows(self.reading_other_rows)
         table = prepare_like(frame, self.kinds, self.dates)
         state = copy.deepcopy(self.state)
@@ -48,12 +64,17 @@ class Encoding:
         if list(encoded.columns) != list(self.columns):
             raise FormulaError(f"The new data give other columns for '{self.terms}' than the fit.")
         stratum = np.zeros(len(frame), dtype=int)
-        if with_strata and encoded.strata is not None:
+        if not for_ratios and encoded.strata is not None:
             stratum = np.asarray(encoded.strata.set_categories(self.strata).codes, dtype=int)
             labels = pd.Series(encoded.strata)
             refuse_unseen("strata()", labels, stratum < 0, self.strata, frame.index)
-        rows = np.arange(len(frame))
-        return Covariates(rows, encoded.matrix, encoded.offset, stratum, len(self.strata))
+        matrix = encoded.matrix
+        if self.period_means and not for_ratios:
+            matrix = matrix - np.array(self.period_means)[_periods(self.terms, table)]
+        covariates = Covariates(
+            np.arange(len(frame)), matrix, encoded.offset, stratum, len(self.strata)
+        )
+        return covariates if pieces is None else covariates.as_pieces_of(pieces)
 
     def with_term_as_variable(self, factor: Factor) -> Encoding:
         """The same columns, from new data that hold a factor's values and not its variable's.
@@ -63,11 +84,19 @@ class Encoding:
         plain, terms = Factor(factor.text, "lookup"), self.terms
         swapped = tuple(tuple(plain if f == factor else f for f in term) for term in terms.terms)
         kinds = {name: kind for name, kind in self.kinds.items() if name not in factor.values()}
-        levels = self.levels.get(factor.text)
+        # A plain factor's reference is its first level, so the one with no column moves there.
+        named = ":".join(self.columns)
+        levels = sorted(
+            self.levels.get(factor.text, []), key=lambda own: f"{factor.text}[T.{own}]" in named
+        )
         kinds[factor.text] = {"levels": levels, "ordered": False} if levels else None
         reading = [text for text in self.reading_other_rows if text != factor.text]
         return replace(
-            self, terms=replace(terms, terms=swapped), kinds=kinds, reading_other_rows=reading
+            self,
+            terms=replace(terms, terms=swapped),
+            kinds=kinds,
+            reading_other_rows=reading,
+            levels=self.levels | ({factor.text: levels} if levels else {}),
         )
 
 
@@ -97,8 +126,12 @@ def build_matrix(
     rows: Ints,
     context: Mapping[str, Any],
     learnt: Mapping[str, Any],
+    counts: Floats | None = None,
 ) -> ModelMatrix:
-    """Encode `rows`. Levels and transforms are learnt from them, except those in `learnt`."""
+    """Encode `rows`. Levels and transforms are learnt from them, except those in `learnt`.
+
+    `counts` says how many subjects each of those rows stands for.
+    """
     source = frame if isinstance(frame, Table) else Table(frame)
     variables = terms.variables(source.names)
     table, kinds = prepare_variables(
@@ -110,7 +143,10 @@ def build_matrix(
     labels = source.labels[rows]
     for name in (name for name in variables if kinds[name] is None and name not in dates):
         _refuse_infinite(name, table[name].to_numpy(), labels)
+    if counts is not None:
+        _learn_from_subjects(terms, table, counts, context, state)
     encoded = _encode(terms, table, labels, context, levels, state)
+    matrix, means = _centred_by_period(terms, table, encoded, counts)
 
     strata, stratum = ["all"], np.zeros(len(rows), dtype=int)
     if encoded.strata is not None:
@@ -121,11 +157,53 @@ def build_matrix(
             f"{MAX_STRATA}. Merge them; for several rows per subject, use cluster()."
         )
     reading = _reading_other_rows(terms, table, context, state)
-    encoding = Encoding(terms, kinds, levels, state, encoded.columns, strata, dates, reading)
-    covariates = Covariates(rows, encoded.matrix, encoded.offset, stratum, len(strata))
+    if reading and counts is not None:
+        raise FormulaError(
+            f"In {quote(reading)}, a row's value depends on the other rows, and would ignore "
+            "frequency=. Use per_sd() or quantiles(), or write the numbers out."
+        )
+    encoding = Encoding(terms, kinds, levels, state, encoded.columns, strata, dates, reading, means)
+    covariates = Covariates(rows, matrix, encoded.offset, stratum, len(strata))
     alone = {term[0].text for term in terms.terms if len(term) == 1}
     categories = {text: values for text, values in encoded.categories.items() if text in alone}
     return ModelMatrix(encoding, covariates, categories)
+
+
+def _learn_from_subjects(
+    terms: Terms,
+    table: pd.DataFrame,
+    counts: Floats,
+    context: Mapping[str, Any],
+    state: dict[str, Any],
+) -> None:
+    """Let scale(), bs() and their like see each row as often as it has subjects."""
+    for factor in (factor for factor in terms.factors() if factor.method == "python"):
+        called = parse_expression(factor.text).functions()
+        if any(is_stateful(context.get(name, FUNCTIONS.get(name))) for name in called):
+            own = table[[name for name in dict.fromkeys(factor.values()) if name in table]]
+            own = own.iloc[repeated(np.arange(len(table)), counts)].reset_index(drop=True)
+            with reporting_failure(factor):
+                run(factor.text, own, context, state)
+
+
+def _periods(terms: Terms, table: pd.DataFrame) -> Ints:
+    return np.searchsorted(terms.breaks, table[TIME])
+
+
+def _centred_by_period(
+    terms: Terms, table: pd.DataFrame, encoded: _Encoded, counts: Floats | None
+) -> tuple[Floats, list[list[float]]]:
+    timed = {":".join(f.text for f in term) for term in terms.terms if any(f.breaks for f in term)}
+    if not timed:
+        return encoded.matrix, []
+    period, size = _periods(terms, table), len(terms.breaks) + 1
+    weights = np.ones(len(period)) if counts is None else counts
+    means = np.zeros((size, len(encoded.columns)))
+    for k, term in enumerate(encoded.columns.values()):
+        if term in timed:
+            means[:, k] = np.bincount(period, weights * encoded.matrix[:, k], size)
+    means /= np.maximum(np.bincount(period, weights, size), 1)[:, None]
+    return encoded.matrix - means[period], means.tolist()
 
 
 def _encode(

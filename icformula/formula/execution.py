@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import DataError, FormulaError
-from icformula.formula.expression import PYTHON_HINT, parse_expression
+from icformula.formula.expression import PYTHON_HINT, TIME, parse_expression
 from icformula.formula.formulaic_compat import is_stateful, unwrap, with_state
 from icformula.formula.functions import FUNCTIONS, SIZE_ARGUMENTS
 from icformula.formula.variables import holds_dates, refuse_date_result
@@ -33,6 +33,8 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
 
     def call(key: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
         _refuse_huge_basis(text, function, args, keywords)
+        if function is FUNCTIONS["period"]:
+            args = (columns.get(TIME), *args)
         if is_stateful(function):
             refuse_date_result(text, unwrap(args[0]) if args else None)
             function = with_state(function, state.setdefault(key, {}), columns, scope)

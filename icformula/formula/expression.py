@@ -12,9 +12,10 @@ from icformula.errors import FormulaError
 from icformula.formula.syntax import replace_names
 
 PYTHON_HINT = (
-    "Inside a call, write & and | for && and ||, and c(1, 2, 3) for 1:3. Put backticks around a "
-    "name with spaces or symbols, and rename a column called class or in."
+    "Inside a call, write & and | for && and ||, == to compare, and c(1:3) for 1:3. Put backticks "
+    "around a name with spaces or symbols, and rename a column called class or in."
 )
+TIME = "(time)"  # the column that period() reads: a time within each piece's period
 _COMPARING_METHODS = ("is_in", "isin", "eq", "ne", "lt", "le", "gt", "ge", "between")
 
 
@@ -44,6 +45,7 @@ class Expression:
         local = {node.id for node in names if isinstance(node.ctx, ast.Store)}
         local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         read = [self.name(node) for node in names if node not in called and node.id not in local]
+        read += [TIME] if any(map(cut_points, calls)) else []
         return read + [name for call in calls if (name := quoted_name(call)) is not None]
 
     def names_in_conditions(self) -> set[str]:
@@ -61,6 +63,19 @@ class Expression:
             elif function in ("ifelse", "where"):
                 conditions += [first for first in call.args[:1] if isinstance(first, ast.Name)]
         return {name for condition in conditions for name in self.values(condition)}
+
+
+def cut_points(call: ast.Call) -> list[float]:
+    """Those of period(1, 3) or period(c(1, 3)), or none for any other call."""
+    if ast.unparse(call.func) != "period" or call.keywords:
+        return []
+    arguments = call.args
+    match arguments:
+        case [ast.Call(func=ast.Name(id="c"), args=arguments)] | [ast.List(elts=arguments)]:
+            pass
+    values = [own.value if isinstance(own, ast.Constant) else None for own in arguments]
+    numbers = [float(value) for value in values if isinstance(value, int | float)]
+    return numbers if len(numbers) == len(values) else []
 
 
 def quoted_name(node: ast.AST) -> str | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 import inspect
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -90,8 +91,21 @@ def expand_terms(
         "__formulaic_variables_available__": dot_columns,
         "__formulaic_variables_used_lhs__": [],
     }
+    # Inside a call, formulaic would let Python rewrite characters such as the 2 of kg/m2 in
+    # superscript. So those of a backticked name are hidden while it parses.
+    text = re.sub(
+        r"`[^`]*`",
+        lambda name: re.sub(r"[^\0-\x7f]", lambda c: f"_u{ord(c[0]):06x}_", name[0]),
+        text,
+    )
     terms = _PARSERS[nest_as_in_r].get_terms(text, context=context).root
-    return [[(factor.expr, factor.eval_method.value) for factor in term.factors] for term in terms]
+    return [
+        [(_unhidden(own.expr), own.eval_method.value) for own in term.factors] for term in terms
+    ]
+
+
+def _unhidden(text: str) -> str:
+    return re.sub(r"_u(0[0-9a-f]{5})_", lambda code: chr(int(code[1], 16)), text)
 
 
 class _BoundedOperators(DefaultOperatorResolver):

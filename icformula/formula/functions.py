@@ -98,6 +98,19 @@ def strata(*columns: Any) -> pd.Series:
     return pd.Series(crossed_levels([pd.Series(unwrap(column)) for column in columns]))
 
 
+def period(time: pd.Series | None, *cuts: Any) -> pd.Series:
+    """Which period each piece of follow-up lies in. `time` is passed by execution.py."""
+    breaks = np.ravel(cuts)
+    if time is None or breaks[0] <= 0 or np.any(np.diff(breaks) <= 0):
+        raise ValueError("write rising, positive times as numbers, as in x:period(1, 3)")
+    return pd.Series(pd.Categorical.from_codes(np.searchsorted(breaks, time), period_names(breaks)))
+
+
+def period_names(breaks: Sequence[float] | np.ndarray) -> list[str]:
+    ends = ["0", *(f"{time:.10g}" for time in breaks)]
+    return [*(f"({start},{stop}]" for start, stop in pairwise(ends)), f"({ends[-1]},Inf)"]
+
+
 def as_numeric(values: Any, units: str = "days") -> Any:
     """As in R, the levels of a categorical column become 1, 2, 3, and times become days."""
     if is_marked_as_factor(values):
@@ -164,6 +177,7 @@ FUNCTIONS: dict[str, Any] = {
     "cut": cut,
     "ns": ns,
     "strata": strata,
+    "period": period,
     "TRUE": True,
     "FALSE": False,
     "Inf": np.inf,
@@ -190,9 +204,8 @@ NOT_OFFERED = {
     **dict.fromkeys(["pspline", "s"], f"{_NO_PENALTY} For a smooth curve, write rcs(x, 4)."),
     "ridge": f"{_NO_PENALTY} Use fewer terms, or scan() for many markers.",
     "tt": (
-        "For an effect that changes with time, split the follow-up into rows, and write "
-        'x:period with Surv(start, stop, event) and cluster(id). With family="po", every hazard '
-        "ratio fades with time."
+        "For an effect that changes with time, write x:period(1, 3), with your own cut points. For "
+        "a covariate that changes, pass history=."
     ),
     "frailty": "Write cluster(id) for robust errors, or strata(g) for a baseline in each group.",
     "strat": "Write strata().",
@@ -202,7 +215,7 @@ NOT_OFFERED = {
 # The code below treats each row by itself. In these functions, any argument may be a column.
 ELEMENTWISE_FUNCTIONS = frozenset(
     {"I", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "abs", "sqrt", "floor"}
-    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date", "difftime"}
+    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date", "difftime", "period"}
 )
 ELEMENTWISE_NUMPY = frozenset(
     {"where", "clip", "round"}

@@ -70,19 +70,26 @@ class Materializer:
         return matrix[:, matrix.shape[1] - len(columns) :], columns
 
     def _absorbed_terms(self) -> list[Term]:
-        """The intercept and the strata, whose effects are part of the baseline.
+        """The intercept, strata and periods, whose effects are part of the baseline.
 
         They are coded first, so that factors keep a reference level, and are then left out.
         """
         intercept = (Factor("1", "literal"),)
         strata = [(factor,) for factor in self.terms.factors() if factor.text.startswith("strata(")]
-        return [intercept, *strata] if self.terms.strata else [intercept]
+        periods = [(factor,) for factor in self.terms.factors() if factor.is_period]
+        return [intercept, *(strata if self.terms.strata else []), *periods]
 
     # formulaic calls the next three methods: see formulaic_compat.Steps.
 
     def evaluate(self, code: str) -> Any:
         values = run(code, self.table, self.context, self.state)
         refuse_date_result(code, unwrap(values))
+        if (
+            code.startswith("quantiles(")
+            and code not in self.levels
+            and isinstance(values, pd.Series)
+        ):
+            return values.cat.remove_unused_categories()  # a subgroup may lack some of the cohort's
         return values
 
     def check_factor(self, text: str, values: Any, categorical: bool) -> None:

@@ -35,8 +35,23 @@ class Formula:
     target: Terms
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
     cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
-    subset: Factor | None = None  # the condition for being in the subgroup that is analysed
-    subset_text: str = ""  # as the user wrote it
+    by_row: dict[str, Factor] = field(default_factory=dict)  # subset=, frequency= and weights=
+    by_row_text: dict[str, str] = field(default_factory=dict)  # those, as the user wrote them
+
+    @property
+    def subset(self) -> Factor | None:
+        return self.by_row.get("subset")
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The cut points of every period()."""
+        models = [self.target, *self.working_models(())]
+        return tuple(sorted({time for terms in models for time in terms.breaks}))
+
+    def changing(self, in_history: Collection[str]) -> list[str]:
+        """The variables of the models that come from a history."""
+        models = [self.target, *self.working_models(())]
+        return list(dict.fromkeys(name for terms in models for name in terms.variables(in_history)))
 
     @property
     def cluster(self) -> Factor | None:
@@ -52,7 +67,7 @@ class Formula:
 
     def factors(self) -> list[Factor]:
         factors = [*self.response.arguments.values(), *self.target.clusters]
-        factors += [self.subset] if self.subset else []
+        factors += self.by_row.values()
         for terms in [self.target, *self.working_models(())]:
             factors += terms.factors()
         return list(dict.fromkeys(factors))

@@ -27,7 +27,14 @@ def _items(tokens: Iterator[str], is_code: bool, is_nested: bool) -> list[str]:
         if token[-1] in "([{":
             holds_code = is_code or token not in ("(", *_HOLD_TERMS)
             *inside, closing = _items(tokens, holds_code, is_nested=True) or [""]
-            token += (_arguments(inside) if holds_code else "".join(inside)) + closing
+            text = _arguments(inside) if holds_code else "".join(inside)
+            if token == "c(":
+                text = (
+                    ",".join(map(_range, text.split(",")))
+                    if "'" not in text and '"' not in text
+                    else text
+                )
+            token += text + closing
         items.append(token)
         if is_nested and token in (")", "]", "}"):
             break
@@ -66,16 +73,32 @@ def _membership(items: list[str]) -> str:
     """a %in% b becomes is_in(a, b)."""
     place = next((k for k in range(len(items)) if items[k : k + 3] == ["%", "in", "%"]), None)
     if place is None:
-        return "".join(items)
+        return "".join(_remainders(items))
     before, after = items[:place], items[place + 3 :]
     start, stop = place - _operand_length(before[::-1]), _operand_length(after)
     if "".join(before[:start]).strip() == "-":
         start = 0
     values, choices = "".join(before[start:]).strip(), "".join(after[:stop]).strip()
-    if ends := _RANGE.fullmatch(choices):
-        low, high = sorted(map(int, ends.groups()))
-        choices = f"c({', '.join(map(str, range(low, high + 1)))})"
+    choices = f"c({_range(choices)})" if _RANGE.fullmatch(choices) else choices
     return _membership([*before[:start], f" is_in({values}, {choices}) ", *after[stop:]])
+
+
+def _remainders(items: list[str]) -> list[str]:
+    """%% becomes %, and %/% becomes //."""
+    for old, new in [(["%", "%"], "%"), (["%", "/", "%"], "//")]:
+        for place in reversed(range(len(items))):
+            if items[place : place + len(old)] == old:
+                items = [*items[:place], new, *items[place + len(old) :]]
+    return items
+
+
+def _range(text: str) -> str:
+    """1:3 becomes 1, 2, 3."""
+    if (ends := _RANGE.fullmatch(text.strip())) is None:
+        return text
+    first, last = map(int, ends.groups())
+    step = 1 if last >= first else -1
+    return ", ".join(map(str, range(first, last + step, step)))
 
 
 def _operand_length(items: list[str]) -> int:

@@ -70,7 +70,12 @@ def parse_response(text: str) -> Response:
     return Response(text, kind, arguments)
 
 
-def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str, Any]) -> Outcomes:
+def read_outcomes(
+    response: Response,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    counts: Floats | None = None,
+) -> Outcomes:
     columns = {role: read(factor, frame, context) for role, factor in response.arguments.items()}
     name = {role: f"'{factor.text}'" for role, factor in response.arguments.items()}
     times = {role: as_numbers(column) for role, column in columns.items() if role != "event"}
@@ -139,7 +144,9 @@ def read_outcomes(response: Response, frame: pd.DataFrame, context: Mapping[str,
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "those who had the event before they entered.",
         )
-    return read_rounding(np.maximum(left, entry), right, entry.copy(), unit, response.literal)
+    return read_rounding(
+        np.maximum(left, entry), right, entry.copy(), unit, response.literal, counts
+    )
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

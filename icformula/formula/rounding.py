@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from icformula.arrays import Floats, Mask
+from icformula.counts import counts_of
 from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
 
 _SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
@@ -20,7 +21,12 @@ _COARSE = 0.15  # a share of the rows at one time that biases the coefficients
 
 
 def read_rounding(
-    left: Floats, right: Floats, entry: Floats, unit: Floats | None, literal: bool
+    left: Floats,
+    right: Floats,
+    entry: Floats,
+    unit: Floats | None,
+    literal: bool,
+    counts: Floats | None,
 ) -> Outcomes:
     """The outcomes, with each rounded event time replaced by the interval that ends at it.
 
@@ -31,14 +37,19 @@ def read_rounding(
     exact times and intervals, the exact times stay exact unless their ties are very heavy. And the
     risk before the first entry is never taken as 0.
     """
-    as_given = Outcomes.as_given(left, right, entry)
+    as_given = replace(Outcomes.as_given(left, right, entry), counts=counts)
     as_given = replace(as_given, enters_at_once=not literal and _enters_at_once(as_given))
     if not as_given.is_exact.any() or left.min() == right.max():
         return as_given
     left, right, entry = _merge_near_times(left, right, entry)
     exact = left == right
     if unit is None:
-        start, resolution = _detect(right[exact], len(left), literal and not as_given.is_ordered)
+        start, resolution = _detect(
+            right[exact],
+            counts_of(counts, exact),
+            as_given.count(left >= 0),
+            literal and not as_given.is_ordered,
+        )
     else:
         start = _snap(right[exact] - unit[exact], np.append(left, 0), 1e-6 * unit[exact])
         stated = np.unique(unit[exact & (unit > 0)])
@@ -52,7 +63,8 @@ def read_rounding(
     if at_zero.any():
         left[(left == 0) & ~at_zero] = DAY_ZERO  # everyone else outlasted day 0
         right[at_zero] = DAY_ZERO
-    return Outcomes(left, right, entry, is_rounded | at_zero, resolution, as_given.enters_at_once)
+    own = {"left": left, "right": right, "entry": entry, "is_rounded": is_rounded | at_zero}
+    return replace(as_given, resolution=resolution, **own)
 
 
 def _enters_at_once(outcomes: Outcomes) -> bool:
@@ -60,19 +72,23 @@ def _enters_at_once(outcomes: Outcomes) -> bool:
     return bool(0 < outcomes.entry.min() < soon)
 
 
-def _detect(events: Floats, n_rows: int, trusts_exact_times: bool) -> tuple[Floats, float | None]:
+def _detect(
+    events: Floats, copies: Floats | None, n_rows: int, trusts_exact_times: bool
+) -> tuple[Floats, float | None]:
     """The start of each event's interval, and the recording unit if there is one.
 
     An event that stays exact starts at its own time. A *pile* is a time that holds many events.
     """
-    times, position, counts = np.unique(events, return_inverse=True, return_counts=True)
+    times, position = np.unique(events, return_inverse=True)
+    counts = np.bincount(position, copies)
+    n_events = counts.sum()
     is_pile = counts >= np.maximum(PILE * n_rows, np.where(times == times[0], 2, 3))
-    mostly_tied = len(events) >= 2 * len(times) and counts[counts > 1].sum() > 0.8 * len(events)
+    mostly_tied = n_events >= 2 * len(times) and counts[counts > 1].sum() > 0.8 * n_events
     unit = _recording_unit(times, counts, mostly_tied)
     if trusts_exact_times:
         ties_matter = is_pile[0] or counts.max() >= max(_COARSE * n_rows, 3)
     else:
-        ties_matter = is_pile.any() or (unit is not None and len(events) >= 2 * len(times))
+        ties_matter = is_pile.any() or (unit is not None and n_events >= 2 * len(times))
     if not ties_matter:
         return events, None
 

@@ -52,6 +52,7 @@ def dump_encoding(encoding: Encoding, context: Mapping[str, Any]) -> str:
         "dates": encoding.dates,
         "rowwise": not encoding.reading_other_rows,
         "reading_other_rows": encoding.reading_other_rows,
+        "period_means": encoding.period_means,
         "constants": constants,
         "user_objects": [name for name in context if name not in constants],
     }
@@ -84,6 +85,7 @@ def load_encoding(text: str) -> Encoding:
         record.get("dates", []),
         # The first release saved only a flag, and not the names.
         record.get("reading_other_rows", [] if record["rowwise"] else [str(terms)]),
+        record.get("period_means", []),
     )
 
 

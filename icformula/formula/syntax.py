@@ -7,6 +7,7 @@ parse.py first calls `from_r`, to rewrite R's spellings. It then cuts the text a
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -125,9 +126,13 @@ def from_r(text: str, columns: Collection[str]) -> str:
     >>> from_r("I(!g %in% 1:2)", [])
     'I(~(is_in(g, c(1, 2))))'
     """
-    text = replace_names(
-        text, lambda name: f"`{name}`" if "." in name and name in columns else None
-    )
+
+    def protect(name: str) -> str | None:
+        """Python would take a dot for an attribute, and would rewrite a micro sign."""
+        needs_it = "." in name or not unicodedata.is_normalized("NFKC", name)
+        return f"`{name}`" if needs_it and name in columns else None
+
+    text = replace_names(text, protect)
     text = _TOKEN.sub(_rename_function, text)
     return _powers_inside_calls(operators_as_in_r([token[0] for token in _TOKEN.finditer(text)]))
 

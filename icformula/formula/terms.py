@@ -11,10 +11,10 @@ from typing import NamedTuple
 from formulaic.errors import FormulaicError
 
 from icformula.errors import FormulaError
-from icformula.formula.expression import PYTHON_HINT, parse_expression
+from icformula.formula.expression import PYTHON_HINT, cut_points, parse_expression
 from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
-from icformula.formula.syntax import as_call, backtick, replace_names
+from icformula.formula.syntax import as_call, backtick, from_r, replace_names
 from icformula.limits import MAX_PARAMETERS
 
 
@@ -33,6 +33,18 @@ class Factor(NamedTuple):
         if self.method == "python":
             return parse_expression(self.text).values()
         return [self.text] if self.method == "lookup" else []
+
+    @property
+    def breaks(self) -> list[float]:
+        """The cut points of any period() in it."""
+        calls = parse_expression(self.text).calls() if self.method == "python" else []
+        return [time for call in calls for time in cut_points(call)]
+
+    @property
+    def is_period(self) -> bool:
+        return (
+            bool(self.breaks) and (call := as_call(self.text)) is not None and call.name == "period"
+        )
 
     def substitute(self, replacements: Mapping[str, str]) -> Factor:
         if self.method == "lookup" and self.text in replacements:
@@ -79,6 +91,10 @@ class Terms:
     def factors(self) -> list[Factor]:
         in_terms = [factor for term in self.terms for factor in term]
         return list(dict.fromkeys([*in_terms, *self.strata, *self.offsets]))
+
+    @property
+    def breaks(self) -> list[float]:
+        return sorted({time for factor in self.factors() for time in factor.breaks})
 
     def variables(self, columns: Collection[str]) -> list[str]:
         names = (name for factor in self.factors() for name in factor.values())
@@ -160,12 +176,26 @@ def parse_terms(
             # As in R, x:strata(g) stratifies by g.
             for inner in (call for call in calls if call and call.name == "strata"):
                 specials["strata"] += map(as_factor, inner.positional)
+    # The baseline can jump between periods, so it holds their main effect.
+    for term in [own for own in terms if len(own) == 1 and own[0].is_period]:
+        terms.remove(term)
+        if not any(term[0] in other for other in terms):
+            raise FormulaError(f"The baseline already changes with time. Write x:{term[0]}.")
     if len(terms) > MAX_PARAMETERS:
         raise FormulaError(
             f"The formula expands to {len(terms):,} terms; the limit is {MAX_PARAMETERS:,} "
             "columns. Use fewer terms or interactions."
         )
     return Terms(_distinct(terms), *(tuple(dict.fromkeys(found)) for found in specials.values()))
+
+
+def as_parsed(text: str, columns: Collection[str] = ()) -> str:
+    """One term's text as a fit names it. Any other text stays as it is."""
+    try:
+        (term,) = parse_terms(from_r(text, columns)).terms
+    except ValueError:
+        return text
+    return ":".join(factor.text for factor in term)
 
 
 def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:

@@ -37,7 +37,7 @@ class Refit:
         self.solution = solution
         self.single = solution.likelihood.astype(self.precision)
         self.scores = solution.scores().astype(self.precision)
-        n_events = solution.layout.outcomes.is_event.sum()
+        n_events = solution.layout.outcomes.n_events
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 
     def solve(self, weights: Floats) -> Floats:
@@ -143,6 +143,12 @@ def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
     return np.negative(np.log(values, out=values), out=values)
 
 
+def mean_multipliers(seed: int, counts: Floats, draws: range) -> Floats:
+    """For entries that each stand for several subjects. A sum of f multipliers is Gamma(f)."""
+    sums = [np.random.default_rng([seed, draw]).standard_gamma(counts) for draw in draws]
+    return np.maximum(np.column_stack(sums) / counts[:, None], 1e-9).astype(np.float32)
+
+
 def bootstrap(
     targets: Sequence[Solution],
     subject_values: Sequence[Sequence[Floats]],
@@ -213,14 +219,16 @@ class _Refits:
     seed: int
 
     def solve(self, draws: range) -> tuple[list[TargetDraws], WorkingDraws]:
-        drawn = multipliers(self.seed, self.sampling.n_subjects, draws)
+        if self.sampling.counts is None:
+            drawn = multipliers(self.seed, self.sampling.n_subjects, draws)
+        else:
+            drawn = mean_multipliers(self.seed, self.sampling.counts, draws)
 
         def on_sample(refit: _AnyRefit) -> Floats:
             return refit.solve(self.sampling.perturb(drawn, refit.solution.layout.rows))
 
         def on_cohort(refit: _AnyRefit) -> Floats:
-            subjects = self.sampling.subject[refit.solution.layout.rows]
-            return refit.solve(drawn.take(subjects, axis=0))
+            return refit.solve(self.sampling.perturb_whole(drawn, refit.solution.layout.rows))
 
         nothing = np.empty((len(draws), 0))
         working = WorkingDraws(
@@ -229,6 +237,7 @@ class _Refits:
         )
         parameters = [on_sample(refit) for refit, _ in self.targets]
         drawn -= 1
+        drawn = self.sampling.times_root_count(drawn)
         targets = [
             TargetDraws(own, [drawn.T @ matrix * scale for matrix, scale in values])
             for own, (_, values) in zip(parameters, self.targets, strict=True)

@@ -29,11 +29,11 @@ def subject_influence(solution: Solution, sampling: Sampling) -> Floats:
 def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
     """Each subject's hat value, in the regression on the covariates and an intercept."""
     curvature = solution.likelihood.predictor_information(solution.parameters)
-    weights = solution.weights * np.maximum(curvature, 0)
+    weights = solution.layout.spread(solution.weights) * np.maximum(curvature, 0)
     covariates = solution.likelihood.covariates
     scaled = (covariates - weights @ covariates / weights.sum()) * np.sqrt(weights)[:, None]
     hat = weights / weights.sum() + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
-    return sampling.total(hat, solution.layout.rows)
+    return sampling.per_subject(sampling.total(solution.layout.gather(hat), solution.layout.rows))
 
 
 def inflate(leverage: Floats) -> Floats:

@@ -57,5 +57,5 @@ def linearise(
     gain = estimate_gain(*blocks, working, target.n_terms)
     residual = working.influence @ -gain.matrix.T
     residual += influence
-    further = inflate(working.leverage) if small_sample else 1.0
+    further = inflate(sampling.per_subject(working.leverage)) if small_sample else 1.0
     return Linearisation([direct, Influence(residual, inflation * further)], gain)

@@ -20,10 +20,11 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     """
     layout, n_terms, weights = solution.layout, solution.n_terms, solution.weights
     increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1)
-    trend = increments * -np.expm1(increments / 2 - np.cumsum(increments, axis=1))
+    trend = np.append(np.zeros(n_terms), -np.expm1(increments / 2 - np.cumsum(increments, axis=1)))
     scores = solution.likelihood.scores(solution.parameters)
     centred = solution.likelihood.covariates @ np.linalg.inv(solution.scaling.matrix)
-    by_trend = (scores[:, n_terms:] @ trend.ravel())[:, None] * centred
+    by_predictor = solution.likelihood.predictor_score(solution.parameters, trend)
+    by_trend = layout.gather(by_predictor[:, None] * centred)
 
     # Take out what fitting the parameters absorbs. Under the null hypothesis, products of scores
     # estimate the information; the observed Hessian would make the test conservative.
@@ -33,6 +34,7 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     residual = by_trend - fitted @ (inverse @ (weighted @ by_trend))
     # With a single rising increment, as after one visit, the fit leaves no trend to test.
     residual[:, weights @ residual**2 <= _NO_INFORMATION * (weights @ by_trend**2)] = 0
-    inflation = inflate(weights * quadratic_forms(fitted, inverse))
+    of_each = weights if layout.outcomes.counts is None else weights / layout.outcomes.counts
+    inflation = inflate(of_each * quadratic_forms(fitted, inverse))
     influence = sampling.influence(residual * inflation, layout.rows)
     return weights @ residual, influence.T @ influence

@@ -29,7 +29,7 @@ _SELF_FITTED = 0.9  # leverage
 @dataclass(frozen=True)
 class Reliability:
     sides: list[Side]  # of each coefficient
-    self_fitted: Mask  # other rows, in the layout's order, that decide their own fitted risk
+    self_fitted: Mask  # other rows of the regression, that decide their own fitted risk
     doubt: Floats  # parameters by directions in which the fit may be far off
     withheld: Mask  # estimators by coefficients: those that get no standard error
     strata: Ints  # those whose risks get no interval
@@ -56,10 +56,10 @@ def assess(
 
     Each of the `suspects` is a group of rows that hold a code for a missing value, such as 999.
     """
-    regression = Regression(target, sampling.subject[target.layout.rows])
-    sides = weaker_sides(regression, sampling)
+    regression = Regression(target, sampling)
+    sides = weaker_sides(regression)
     groups = {k: side.rows for k, side in enumerate(sides) if side.has_no_interval}
-    for rows in suspects:
+    for rows in map(target.layout.spread, suspects):
         groups |= {k: rows for k in range(len(sides)) if regression.shares(k) @ rows > 0.5}
 
     estimates = inference.estimates
@@ -125,16 +125,17 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     is used if it is larger, as it is with an outlier. The update keeps the share of the sampling
     variance that its own estimate says is left.
     """
-    solution, subject = regression.solution, regression.subject
-    residuals = solution.weights * solution.likelihood.predictor_score(solution.parameters)
+    solution, sampling, subject = regression.solution, regression.sampling, regression.subject
+    residuals = solution.likelihood.predictor_score(solution.parameters)
+    residuals *= solution.layout.spread(solution.weights)
     changes = np.bincount(subject, residuals * regression.levers[term])
-    changes = changes * inflate(regression.leverage)[:, 0]
+    squares = sampling.per_subject((changes * inflate(regression.leverage)[:, 0]) ** 2)
     unsampled_share = np.zeros(len(changes))
-    unsampled_share[subject] = 1 - 1 / solution.weights
-    of_events = regression.model_variance[term] * (1 + side.share / max(side.cases - 1, 1))
-    of_sampling = unsampled_share @ changes**2
-    of_events = max(of_events, changes @ changes - of_sampling)
-    excess = variances - regression.model_variance[term]
+    unsampled_share[subject] = 1 - 1 / sampling.weights[subject]
+    of_events = regression.event_variance[term] * (1 + side.share / max(side.cases - 1, 1))
+    of_sampling = unsampled_share @ squares
+    of_events = max(of_events, squares.sum() - of_sampling)
+    excess = variances - regression.event_variance[term]
     left = np.clip(excess / excess[0], 0, 1) if excess[0] > 0 else np.ones_like(excess)
     return of_events + left * of_sampling
 

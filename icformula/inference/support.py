@@ -20,6 +20,7 @@ from functools import cached_property
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import counts_of
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
 
@@ -36,7 +37,7 @@ _UNKNOWN_SHIFT = 2.0  # how far off the linear predictor of a group with no inte
 class Side:
     """The subjects that a coefficient rests on, on whichever of its two sides has the fewer."""
 
-    rows: Mask  # in the layout's order
+    rows: Mask  # of the regression
     cases: int
     non_cases: int
     share: float  # of the coefficient's information, that these subjects hold
@@ -60,20 +61,35 @@ class Side:
 
 @dataclass(frozen=True)
 class Regression:
-    """The weighted regression that a fit resembles near its maximum. Rows are the layout's."""
+    """The weighted regression that a fit resembles near its maximum.
+
+    Its rows are the layout's, or their pieces if covariates change with time.
+    """
 
     solution: Solution
-    subject: Ints  # of each row
+    sampling: Sampling
+
+    @cached_property
+    def cohort_rows(self) -> Ints:
+        return self.solution.layout.spread(self.solution.layout.rows)
+
+    @cached_property
+    def subject(self) -> Ints:
+        return self.sampling.subject[self.cohort_rows]
+
+    @cached_property
+    def stratum(self) -> Ints:
+        return self.solution.layout.spread(self.solution.layout.stratum)
 
     @cached_property
     def weights(self) -> Floats:
         curvature = self.solution.likelihood.predictor_information(self.solution.parameters)
-        return self.solution.weights * np.maximum(curvature, 0)
+        return self.solution.layout.spread(self.solution.weights) * np.maximum(curvature, 0)
 
     @cached_property
     def centred(self) -> Floats:
         covariates = self.solution.likelihood.covariates
-        return covariates - self.stratum_means(covariates)[self.solution.layout.stratum]
+        return covariates - self.stratum_means(covariates)[self.stratum]
 
     @cached_property
     def inverse(self) -> Floats:
@@ -89,29 +105,42 @@ class Regression:
         return np.einsum("ji,ji,i->j", self.levers, self.levers, self.weights)
 
     @cached_property
+    def event_variance(self) -> Floats:
+        """What the model says that the events alone add. The cohort's own weights count twice."""
+        if (own := self.sampling.cohort_weights) is None:
+            return self.model_variance
+        return self.levers**2 @ (self.weights * own[self.cohort_rows])
+
+    @cached_property
     def leverage(self) -> Floats:
         """Each subject's hat value: the share of its own fitted risk that it decides."""
         forms = np.einsum("ij,ij->i", self.centred @ self.inverse, self.centred)
-        return np.bincount(self.subject, self.weights * forms)
+        return self.sampling.per_subject(np.bincount(self.subject, self.weights * forms))
 
     def shares(self, term: int) -> Floats:
         """Of one coefficient's information, by row."""
         return self.weights * self.levers[term] ** 2 / max(self.model_variance[term], 1e-300)
 
+    def subject_shares(self, term: int) -> Floats:
+        return self.sampling.per_subject(np.bincount(self.subject, self.shares(term)))
+
     def largest_share(self, term: int) -> float:
-        return float(np.bincount(self.subject, self.shares(term)).max())
+        return float(self.subject_shares(term).max())
 
     def stratum_means(self, values: Floats) -> Floats:
-        layout = self.solution.layout
-        starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
+        starts = np.searchsorted(self.stratum, np.arange(self.solution.layout.n_strata))
         totals = np.add.reduceat(self.weights, starts)[:, None]
         return np.add.reduceat(self.weights[:, None] * values, starts) / np.maximum(totals, 1e-300)
 
 
-def weaker_sides(regression: Regression, sampling: Sampling) -> list[Side]:
+def weaker_sides(regression: Regression) -> list[Side]:
     """One for each coefficient."""
-    solution, subject = regression.solution, regression.subject
-    is_case = _is_case(solution, sampling)
+    solution, sampling, subject = regression.solution, regression.sampling, regression.subject
+    is_case, layout = _is_case(solution, sampling), solution.layout
+    as_case = is_case[subject]
+    as_non_case = ~as_case
+    if layout.pieces is not None:  # a case counts only for the values that it may have had then
+        as_case &= layout.pieces.stop > layout.spread(layout.outcomes.left)
     needs_non_cases = _non_cases_stand_for_others(solution, sampling)
     weaker = []
     for term, levers in enumerate(regression.levers):
@@ -121,16 +150,26 @@ def weaker_sides(regression: Regression, sampling: Sampling) -> list[Side]:
             own = shares * (signed > 0)
             typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
             rows = signed > _LONG_LEVER * typical
-            counted = is_case[np.unique(subject[rows])]
-            counts = int(counted.sum()), int(np.sum(~counted))
-            sides.append(Side(rows, *counts, float(shares @ rows), largest, needs_non_cases))
+            counts = [
+                sampling.count_in(regression.cohort_rows[rows & own])
+                for own in (as_case, as_non_case)
+            ]
+            sides.append(
+                Side(rows, counts[0], counts[1], float(shares @ rows), largest, needs_non_cases)
+            )
         least = min(_MATERIAL, max(side.share for side in sides))
         material = [side for side in sides if side.share >= least]
         side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
         if largest > _DOMINANT and side.count >= FEW:
-            lone = np.bincount(subject, shares).argmax()
-            counts = int(is_case[lone]), int(not is_case[lone])
-            side = Side(subject == lone, *counts, largest, largest, needs_non_cases)
+            lone = regression.subject_shares(term).argmax()
+            side = Side(
+                subject == lone,
+                int(is_case[lone]),
+                int(not is_case[lone]),
+                largest,
+                largest,
+                needs_non_cases,
+            )
         weaker.append(side)
     return weaker
 
@@ -141,7 +180,7 @@ def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
     case_row = is_case[sampling.subject[layout.rows]]
     events, non_cases, rows = (
         np.bincount(layout.stratum, counted, layout.n_strata)
-        for counted in (layout.outcomes.is_event, ~case_row, None)
+        for counted in (layout.outcomes.is_event, ~case_row, layout.outcomes.counts)
     )
     unrepresented = (non_cases == 0) & _non_cases_stand_for_others(solution, sampling)
     return np.flatnonzero((events > 0) & (unrepresented | (rows < FEW)) & (layout.n_strata > 1))
@@ -163,10 +202,11 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
         slopes = regression.inverse @ (regression.centred.T @ (regression.weights * member))
         levels = regression.stratum_means(member[:, None])[:, 0] - covariate_means @ slopes
         directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[:, None] * increments))
-        fitted = solution.likelihood.covariates @ slopes + levels[layout.stratum]
+        fitted = solution.likelihood.covariates @ slopes + levels[regression.stratum]
         has_own_coefficient = np.allclose(fitted, member, atol=1e-6)
-        if not has_own_coefficient and np.any(layout.outcomes.is_event & ~group):
-            without = solution.refit(layout, solution.weights * ~group)
+        others = layout.gather(member) == 0
+        if not has_own_coefficient and np.any(layout.outcomes.is_event & others):
+            without = solution.refit(layout, solution.weights * others)
             directions.append(np.nan_to_num(without.parameters - solution.parameters))
     for stratum in strata:
         alone = increments * (np.arange(layout.n_strata) == stratum)[:, None]
@@ -181,5 +221,6 @@ def _is_case(solution: Solution, sampling: Sampling) -> Mask:
 
 
 def _non_cases_stand_for_others(solution: Solution, sampling: Sampling) -> bool:
-    weights = solution.weights[~solution.layout.outcomes.is_event]
-    return bool(len(weights) and weights.mean() > 1.25)
+    rows = solution.layout.rows[~solution.layout.outcomes.is_event]
+    counts = counts_of(sampling.row_counts, rows)
+    return bool(len(rows) and np.average(sampling.row_weights[rows], weights=counts) > 1.25)

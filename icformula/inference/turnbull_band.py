@@ -62,7 +62,7 @@ class TurnbullBand:
         """
         curve = self.curve
         step = np.searchsorted(curve.ends, times, side="right")
-        events = curve.outcomes[curve.outcomes.is_event]
+        events = curve.outcomes[curve.outcomes.is_event].expanded()
         visits = np.sort(
             np.concatenate([events.left[~events.is_exact], events.right, curve.starts])
         )
@@ -89,11 +89,12 @@ class TurnbullBand:
         """Kish's, of the rows that are seen event-free both half-way to each time and at it."""
         outcomes, weights = self.curve.outcomes, self.curve.weights
         sizes = np.ones(len(times))
+        squares = weights**2 / (1 if outcomes.counts is None else outcomes.counts)
         for k in np.flatnonzero(
             self.curve.survival(times) == self.curve.survival(np.array([since]))
         ):
-            own = weights[(outcomes.entry <= (since + times[k]) / 2) & (outcomes.left >= times[k])]
-            sizes[k] = own.sum() ** 2 / (own @ own) if len(own) else 1
+            own = (outcomes.entry <= (since + times[k]) / 2) & (outcomes.left >= times[k])
+            sizes[k] = (weights @ own) ** 2 / (squares @ own) if own.any() else 1
         return sizes
 
     def _interpolated(self, times: Floats) -> Floats:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from icformula.arrays import Floats
 from icformula.errors import check_fraction
@@ -21,8 +23,19 @@ def critical_value(level: float) -> float:
     return float(ndtri(0.5 + level / 2))
 
 
-def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[str, Floats]:
-    margin, ratio = critical_value(level) * se, ratio_names(r)[0]
+def rubin_df(between: Floats, total: Floats, imputations: int) -> Floats:
+    """The degrees of freedom of a pooled estimate, (m - 1) / (between / total)^2."""
+    share = np.divide(between, total, out=np.zeros_like(total), where=total > 0)
+    return (imputations - 1) / np.maximum(share, 1e-6) ** 2
+
+
+def wald_columns(
+    estimate: Floats, se: Floats, level: float, r: float, df: Floats | None = None
+) -> dict[str, Floats]:
+    """With `df`, Student's t takes the place of the normal distribution."""
+    z, ratio = critical_value(level), ratio_names(r)[0]
+    margin = se * (z if df is None else stdtrit(df, 0.5 + level / 2))
+    tail = ndtr if df is None else partial(stdtr, df)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         return {
             "estimate": estimate,
@@ -32,11 +45,11 @@ def wald_columns(estimate: Floats, se: Floats, level: float, r: float) -> dict[s
             ratio: np.exp(estimate),
             f"{ratio}_lower": np.exp(estimate - margin),
             f"{ratio}_upper": np.exp(estimate + margin),
-            "p_value": 2 * ndtr(-np.abs(estimate / se)),
+            "p_value": 2 * tail(-np.abs(estimate / se)),
         }
 
 
-def log_interval(value: Floats, se: Floats, z: float) -> list[Floats]:
+def log_interval(value: Floats, se: Floats, z: float | Floats) -> list[Floats]:
     """A positive value and its limits, from an interval on the log scale.
 
     The upper limit of a value near 0 would be huge. So a value that is below its standard error is

@@ -16,6 +16,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.counts import counts_of, repeated
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.influence import quadratic_forms, row_influence
@@ -51,7 +52,8 @@ class WorkingPair:
         """The basis at quantiles of each stratum's event times, where its level is well known."""
         layout = self.cohort.layout
         is_event = layout.outcomes.is_event
-        times, stratum = layout.outcomes.right[is_event], layout.stratum[is_event]
+        events = repeated(np.flatnonzero(is_event), counts_of(layout.outcomes.counts, is_event))
+        times, stratum = layout.outcomes.right[events], layout.stratum[events]
         blocks = []
         for index in range(layout.n_strata):
             own = np.sort(times[stratum == index])
@@ -156,7 +158,9 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
     for pair in pairs:
         influence = sampling.influence(pair.row_influence(pair.sample), pair.sample.layout.rows)
         scales.append(np.sqrt(np.einsum("ij,ij->j", influence, influence)))
-        influence -= sampling.total(pair.row_influence(pair.cohort), pair.cohort.layout.rows)
+        influence -= sampling.whole_influence(
+            pair.row_influence(pair.cohort), pair.cohort.layout.rows
+        )
         influences.append(influence)
     return Working(
         pairs,
@@ -165,7 +169,7 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
-        least_new_share=20 / max(int(np.sum(sampling.own_weights > 1)), 200),
+        least_new_share=20 / max(sampling.count(sampling.own_weights > 1), 200),
     )
 
 

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
+from icformula.cohort.population import Population
 from icformula.cohort.slips import find_slips
+from icformula.design.sampling import Sampling
 from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
-from icformula.formula.variables import prepare_variables
+from icformula.formula.expression import TIME
+from icformula.formula.variables import holds_dates, prepare_variables
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.model import Model, cohort_with_every_column
 from icformula.presentation.labels import Labels
@@ -50,7 +53,7 @@ def cohort_table(
     model : Model
         It gives the data, the design and any subset.
     variables : list of str, optional
-        Any columns of the data. By default, those of the target model.
+        Any columns of the data. By default, those of the target model, except dates.
     labels : dict, optional
         What to print for a variable, or for a ``(variable, level)`` pair.
     median : list of str
@@ -88,7 +91,11 @@ def cohort_table(
         )
     cohort, named = cohort_with_every_column(model), Labels.checked(labels)
     target, groups = cohort.formula.target, _groups(cohort)
-    names = target.variables(cohort.table.names) if variables is None else _listed(variables)
+    in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
+    names = [name for name in in_model if not holds_dates(cohort.table.column(name))]
+    names = names if variables is None else _listed(variables)
+    for caution in [*cohort.plan.cautions, *cohort.population.cautions]:
+        warn(caution)
     medians, coded = _listed(median), _listed(factors)
     if stray := [name for name in medians + coded if name not in names]:
         raise ArgumentError(f"'{stray[0]}' is not among the variables. {suggest(stray[0], names)}")
@@ -108,10 +115,13 @@ def cohort_table(
     notes = []
     if is_weighted:
         notes.append(
-            f"{_MARK} Measured in the sample only. The figures for the cohort and for the cases "
-            "are estimated with the sampling weights. A percentage without a count is such an "
-            "estimate."
+            f"{_MARK} The figures for the cohort and for the cases are estimated from the sample, "
+            "with the sampling weights. A percentage without a count is such an estimate."
         )
+    if "weights" in cohort.formula.by_row:
+        notes.append("All figures except the numbers of subjects use the cohort's own weights.")
+    if changing := [named.get(name) for name in names if name in cohort.changing]:
+        notes.append(f"Values at entry are shown for {'; '.join(changing)}.")
     if cohort.n_dropped:
         notes.append(f"{cohort.n_dropped:,} subjects with missing covariates are left out.")
     columns = [(group.name, _size(cohort, group)) for group in groups]
@@ -134,15 +144,22 @@ def _groups(cohort: Cohort) -> list[_Group]:
 
 
 def _size(cohort: Cohort, group: _Group) -> str:
-    weights, is_estimate = _weights(cohort, [], group)
+    weights, is_estimate = _weights(cohort.population.without_own_weights(), [], group)
     return f"n {'≈' if is_estimate else '='} {weights.sum():,.0f}"
 
 
-def _weights(cohort: Cohort, names: list[str], group: _Group) -> tuple[Floats, bool]:
+def _subjects(sampling: Sampling) -> Floats:
+    """How many subjects each row is."""
+    return sampling.row_shares * (1 if sampling.row_counts is None else sampling.row_counts)
+
+
+def _weights(population: Population, names: list[str], group: _Group) -> tuple[Floats, bool]:
     """Each row's weight in a group, or 0 where a name is missing; and if it is an estimate."""
-    rows, own = cohort.population.representatives(names)
-    shares, weights = cohort.plan.sampling.row_shares, np.zeros(len(group.rows))
-    weights[rows] = shares[rows] if group.is_sampled else own
+    (rows, own), sampling = population.representatives(names), population.plan.sampling
+    shares, weights = _subjects(sampling), np.zeros(len(group.rows))
+    weights[rows] = (
+        (sampling.row_shares * sampling.whole_weights)[rows] if group.is_sampled else own
+    )
     weights *= group.rows
     return weights, not np.allclose(weights[weights > 0], shares[weights > 0])
 
@@ -156,7 +173,7 @@ def _describe(
     labels: Labels,
 ) -> tuple[list[_Line], bool]:
     """A variable's lines, and whether they needed the weights."""
-    by_group = [_weights(cohort, [name], group) for group in groups]
+    by_group = [_weights(cohort.population, [name], group) for group in groups]
     rows = np.flatnonzero(by_group[0][0])
     if len(rows) == 0:
         raise DataError(f"'{name}' is missing for everyone. Leave it out of the table.")
@@ -182,7 +199,7 @@ def _lacking(
 ) -> list[dict[str, float]]:
     """The number of subjects who should have a value, and do not."""
     due = cohort.target_rows if in_sample_only else np.arange(len(cohort.frame))
-    lacking = (cohort.table.missing(name) * cohort.plan.sampling.row_shares)[due]
+    lacking = (cohort.table.missing(name) * _subjects(cohort.plan.sampling))[due]
     return [{"count": float(lacking @ group.rows[due])} for group in groups]
 
 
@@ -192,12 +209,8 @@ def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) ->
             f"'{name}' is infinite in {name_rows(infinite, cohort.table.labels[used])}, so it has "
             "no mean. Leave it out, or make those values missing."
         )
-    for slip in find_slips(cohort.frame, [name], used):
-        warn(
-            f"'{name}' is {slip.values[0]:g} in {name_rows(slip.rows, cohort.table.labels)}, far "
-            "from its other values. The table takes it as real. If it is a code for a missing "
-            "value, make it missing."
-        )
+    for slip in find_slips(cohort.frame, [name], used, cohort.outcomes.counts):
+        warn(slip.note(cohort.table.labels, "The table takes it as real."))
 
 
 def _measurement(

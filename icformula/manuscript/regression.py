@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from icformula.cohort.arguments import own_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names
@@ -268,6 +269,16 @@ def _notes(
             parts.append(f"also adjusted for {'; '.join(hidden)}")
         if model.strata:
             parts.append(f"stratified by {model.strata}")
+        attrs = model.stored.tree.attrs
+        if attrs["subset"] and attrs["subset"] != own_column("subset"):
+            parts.append(f"restricted to {attrs['subset']}")
+        if attrs["weights"]:
+            parts.append("weighted by the cohort's own weights")
+        if "imputations" in attrs:
+            parts.append(f"pooled over {attrs['imputations']} imputations")
         if parts:
-            notes.append(f"{model.name or 'The model'} is {', and '.join(parts)}.")
+            notes.append(
+                f"{model.name or 'The model'}: "
+                f"{'. '.join([parts[0], *(p[0].upper() + p[1:] for p in parts[1:])])}."
+            )
     return notes

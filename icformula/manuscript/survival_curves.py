@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 
 from icformula.arrays import Floats, Ints
 from icformula.cohort import checks
-from icformula.cohort.assembly import Cohort, assemble
-from icformula.cohort.subgroup import with_subset
+from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
-from icformula.design.sampling import KNOWN, Sampling
+from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import (
     ArgumentError,
@@ -27,8 +26,9 @@ from icformula.errors import (
     warn,
 )
 from icformula.estimation.request import Missing, Request
+from icformula.formula.functions import CURVES
 from icformula.formula.parse import Formula, WorkingPart
-from icformula.formula.scope import borrow, callers_scope, evaluate
+from icformula.formula.scope import callers_scope, evaluate
 from icformula.formula.terms import Terms
 from icformula.formula.variables import prepare_variables
 from icformula.inference.support import FEW
@@ -90,6 +90,8 @@ def turnbull(
     level: float = 0.95,
     labels: Mapping[Any, str] | None = None,
     subset: str | ArrayLike | None = None,
+    frequency: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
 ) -> SurvivalCurves:
@@ -102,7 +104,7 @@ def turnbull(
     formula : str
         As in ``"Surv_ic(L, R) ~ quantiles(hdl, 4)"``. Several terms are crossed, and ``~ 1`` gives
         one curve.
-    data, design, subset, missing, context
+    data, design, subset, frequency, weights, missing, context
         As in :class:`Model`.
     times : sequence of float, optional
         By default, a fine grid that includes the times at which the curves change.
@@ -143,30 +145,40 @@ def turnbull(
     """
     check_choice("kind", kind, get_args(CurveKind))
     check_fraction("level", level)
-    request, frame = Request.checked(design, "auto", "ph", missing), as_frame(data)
-    parsed, frame = with_subset(request.parse(formula, frame), frame, subset)
-    if parsed.target.offsets:
-        raise FormulaError("A curve without a model has no offset(). Leave it out.")
-    context = borrow(parsed.factors(), frame, callers_scope() if context is None else context)
+    by_row = {"subset": subset, "frequency": frequency, "weights": weights}
+    request, frame = Request.checked(design, "auto", "ph", missing, **by_row), as_frame(data)
+    parsed, scope = request.parse(formula, frame), callers_scope() if context is None else context
+    if parsed.target.offsets or parsed.breaks:
+        raise FormulaError("A curve without a model has no offset() or period(). Leave it out.")
     no_working_model = replace(parsed, working=tuple(_declaring(parsed)))
-    cohort = assemble(no_working_model, frame, design, context, missing, describes=True)
+    cohort, _ = request.resolve(no_working_model, frame, scope, describes=True)
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
     groups, group_labels = _groups(cohort, rows, named)
     start = _start(outcomes, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
-    curves = [Turnbull.fit(cohort.outcomes[own], sampling.row_weights[own]) for own in members]
+    curves = [Turnbull.fit(cohort.outcomes[own], sampling.fit_weights[own]) for own in members]
     grid = _grid(curves, start) if times is None else _checked_times(times, start)
-    notes = [*cohort.drop_notes, *cohort.plan.cautions, *parsed.cautions]
+    notes = [
+        *cohort.drop_notes,
+        *cohort.plan.cautions,
+        *cohort.population.cautions,
+        *parsed.cautions,
+    ]
+    used = np.isin(np.arange(len(cohort.frame)), rows)
+    for slip in cohort.slips(parsed.target.variables(cohort.table.names), used):
+        if slip.is_grouped_in(parsed.target):
+            notes.append(slip.note(cohort.frame.index, "The curves take it as real."))
     values = np.empty((5, len(members), len(grid)))
     for k, (name, own, curve) in enumerate(zip(groups.categories, members, curves, strict=True)):
         hazard = TurnbullBand(curve, sampling, own).hazard(start, grid, level)
         values[:3, k] = np.exp(-hazard[[0, 2, 1]]) if kind == "survival" else -np.expm1(-hazard)
         values[:3, k, grid > curve.outcomes.last_seen.max()] = np.nan
-        values[3:, k] = [
-            _at_risk(curve.outcomes, w, grid) for w in (curve.weights, curve.weights > 0)
-        ]
+        values[3:, k] = (
+            _at_risk(curve.outcomes, grid, curve.weights),
+            _at_risk(curve.outcomes, grid),
+        )
         problem, has_band = _weakness(curve, sampling, start)
         values[1:3, k] *= 1 if has_band else np.nan
         notes += [f"The curve of '{name}' {problem}"] if problem else []
@@ -183,7 +195,7 @@ def turnbull(
             "kind": kind,
             "since": start,
             "level": level,
-            "weighted": int(np.any(sampling.row_weights[rows] != 1)),
+            "weighted": int(weights is not None or np.any(sampling.row_weights[rows] != 1)),
             "notes": "\n".join(notes),
         },
     )
@@ -202,10 +214,7 @@ def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
             cohort.formula.target, cohort.table, cohort.plan, cohort.target_rows
         )
         return cohort.target_rows, sampling
-    everyone = np.ones(len(sampling.own_weights))
-    return np.arange(len(cohort.frame)), Sampling(
-        sampling.subject, everyone, np.full(len(everyone), KNOWN)
-    )
+    return np.arange(len(cohort.frame)), sampling.census()
 
 
 def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical, list[str]]:
@@ -213,6 +222,9 @@ def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical,
     terms = cohort.formula.target
     if not terms.factors():
         return pd.Categorical(np.full(len(rows), "all")), ["all"]
+    for factor in terms.factors():
+        if factor.text.partition("(")[0] in CURVES:
+            raise FormulaError(f"'{factor}' gives no groups. Write quantiles(x, 4) or cut().")
     names = terms.variables(cohort.table.names)
     table, _ = prepare_variables(cohort.table, names, rows, names, terms.may_be_dates())
     columns = [evaluate(f, table, cohort.context, dict(cohort.learnt)) for f in terms.factors()]
@@ -264,8 +276,10 @@ def _is_wide(curve: Turnbull) -> Any:
     return curve.ends - curve.starts > 1e-12 * curve.ends
 
 
-def _at_risk(outcomes: Outcomes, weights: Any, times: Floats) -> Floats:
+def _at_risk(outcomes: Outcomes, times: Floats, weights: Any = None) -> Floats:
     """A row counts after its entry. The earliest count at their entry too."""
+    if weights is None:
+        weights = np.ones(len(outcomes)) if outcomes.counts is None else outcomes.counts
 
     def before(ends: Floats) -> Floats:
         order = np.argsort(ends)
@@ -278,13 +292,13 @@ def _at_risk(outcomes: Outcomes, weights: Any, times: Floats) -> Floats:
 
 def _weakness(curve: Turnbull, sampling: Sampling, start: float) -> tuple[str, bool]:
     """What the reader must know about a curve, if anything, and whether it can have a band."""
-    outcomes, n_non_cases = curve.outcomes, int(np.sum(~curve.outcomes.is_event))
+    outcomes, n_non_cases = curve.outcomes, curve.outcomes.count(~curve.outcomes.is_event)
     if n_non_cases < FEW and sampling.own_weights.max() > 1.25:
         result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
         problem = f"rests on {n_non_cases or 'no'} sampled non-cases. {result}. Merge small groups."
         return problem, n_non_cases > 0
     drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
-    if len(thin := drops[_at_risk(outcomes, np.ones(len(outcomes)), drops) < 2 * FEW]):
+    if len(thin := drops[_at_risk(outcomes, drops) < 2 * FEW]):
         problem = (
             f"drops at time {thin[-1]:.4g}, when under {2 * FEW} of its subjects were at risk, and "
             "all of it after that is uncertain. Start later, with since=."

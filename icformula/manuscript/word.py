@@ -24,7 +24,8 @@ except ImportError:
     ) from None
 
 _SIZE = 9  # points
-_CHARACTER, _PADDING = 0.06, 0.22  # inches
+_CHARACTER, _PADDING = 0.066, 0.22  # inches
+_NARROWEST_LABEL = 1.4  # inches
 _LONGEST_LABEL = 36  # characters, after which it wraps
 
 
@@ -57,6 +58,9 @@ def write_document(
         layout.alignment, layout.left_indent = WD_ALIGN_PARAGRAPH.LEFT, Pt(10 * is_indented)
     for row, side in [(0, "top"), (1, "bottom"), (-1, "bottom")]:
         _rule(grid.rows[row], side)
+
+    for row in grid.rows[:2]:  # repeated on each page
+        row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
 
     lengths = [max(map(len, column)) for column in zip(subtitles, *body, strict=True)]
     lengths = [
@@ -96,7 +100,13 @@ def _set_widths(document: Any, grid: Any, widths: list[float]) -> None:
     if sum(widths) > page.page_width.inches - 1.8:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
-    shrink = min(1, (page.page_width.inches - 1.8) / sum(widths))
+    # Labels may wrap, but numbers must not. So the first column gives way, and then the type.
+    room = page.page_width.inches - 1.8
+    widths[0] = min(widths[0], max(room - sum(widths[1:]), _NARROWEST_LABEL))
+    shrink = min(1, room / sum(widths))
+    size = Pt(int(2 * _SIZE * shrink**1.5) / 2)
+    for run in (run for row in grid.rows for cell in row.cells for run in cell.paragraphs[0].runs):
+        run.font.size = size
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Inches(width * shrink)

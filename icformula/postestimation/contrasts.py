@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -15,10 +16,11 @@ from icformula.arrays import Floats
 from icformula.errors import ArgumentError, UnavailableError, quote, suggest
 from icformula.formula.encoding import Encoding
 from icformula.formula.functions import CURVES
-from icformula.formula.syntax import as_call, from_r
-from icformula.formula.terms import Factor, parse_terms
+from icformula.formula.syntax import as_call
+from icformula.formula.terms import Factor, as_parsed
 from icformula.storage.profile import PERCENTILES, Variable
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import level_label
 
 _POINTS = 100
 _MOST_SETTINGS = 60
@@ -53,11 +55,10 @@ class Contrasts:
             raise ArgumentError(f"Name one variable or term of the model, not {name!r}.")
         if name in encoding.kinds:
             readers = self.factors_reading(name)
-            is_grouped = len(readers) == 1 and readers[0].text in encoding.levels
-            if not (prefer_groups and is_grouped and self.levels(name) is None):
+            if not (prefer_groups and len(readers) == 1 and self._regroups(readers[0], name)):
                 return self, name
             return self._through(readers[0]) if self._names(readers[0]) == [name] else (self, name)
-        factor = factors.get(name) or factors.get(_as_written(name, encoding))
+        factor = factors.get(name) or factors.get(as_parsed(name, encoding.kinds))
         if factor is None:
             known = {*encoding.kinds, *factors}
             raise ArgumentError(f"'{name}' is not in the target model. {suggest(name, known)}")
@@ -67,17 +68,26 @@ class Contrasts:
         names, levels = self._names(factor), self.encoding.levels.get(factor.text)
         call = as_call(factor.text)
         is_curve = call is not None and call.name in CURVES
-        if len(names) == 1 and (is_curve or (levels and self.levels(names[0]) is not None)):
+        if len(names) == 1 and (is_curve or (levels and not self._regroups(factor, names[0]))):
             return self, names[0]
         if shared := [name for name in names if self.factors_reading(name) != [factor]]:
             raise ArgumentError(
                 f"'{factor}' cannot change by itself, since other terms use {quote(shared)} too. "
                 "Name the variable."
             )
-        variable: Variable = {"typical": levels[0]} if levels else {"typical": 0, "values": [0, 1]}
+        variable: Variable = {"typical": (levels or [0])[0], "values": levels or [0, 1]}
         encoding = self.encoding.with_term_as_variable(factor)
         variables = {**self.variables, factor.text: variable}
         return replace(self, encoding=encoding, variables=variables), factor.text
+
+    def _regroups(self, factor: Factor, name: str) -> bool:
+        """Whether a factor gives a variable levels that are not simply its values."""
+        if factor.method != "python":
+            return False
+        if (levels := self.encoding.levels.get(factor.text)) is None:
+            is_condition = re.fullmatch(r"I\([^()]*[<>][^()]*\)", factor.text) is not None
+            return is_condition and self.levels(name) is None
+        return set(map(level_label, levels)) != set(map(level_label, self.levels(name) or ()))
 
     def _names(self, factor: Factor) -> list[str]:
         return [name for name in dict.fromkeys(factor.values()) if name in self.encoding.kinds]
@@ -96,7 +106,7 @@ class Contrasts:
     def levels(self, name: str) -> list[Any] | None:
         """None for a measurement."""
         kind = self.encoding.kinds[name]
-        return kind["levels"] if kind else self.variables[name].get("values")
+        return self.variables[name].get("values", kind["levels"] if kind else None)
 
     def typical(self, name: str) -> Any:
         if "typical" not in (variable := self.variables[name]):
@@ -149,16 +159,7 @@ class Contrasts:
         for other in (other for other in self.encoding.kinds if other != name):
             own = [s[other] if other in s else self.typical(other) for s in settings]
             columns[other] = [value for value in own for _ in range(count)]
-        covariates = self.encoding.apply(pd.DataFrame(columns), self.context, with_strata=False)
+        covariates = self.encoding.apply(pd.DataFrame(columns), self.context, for_ratios=True)
         offset = np.zeros(len(covariates.rows)) if covariates.offset is None else covariates.offset
         rows = np.column_stack([covariates.matrix, offset]).reshape(len(settings), count, -1)
         return rows[:, :-1] - rows[:, -1:]
-
-
-def _as_written(text: str, encoding: Encoding) -> str:
-    """A term's text as formulaic spaces it."""
-    try:
-        ((factor,),) = parse_terms(from_r(text, encoding.kinds)).terms
-    except ValueError:
-        return text
-    return factor.text

@@ -7,31 +7,31 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr, stdtrit
 
-from icformula.arrays import Floats, Mask
+from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO
-from icformula.engine.solution import Covariates
+from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
-from icformula.inference.wald import log_interval
+from icformula.inference.wald import log_interval, rubin_df
 from icformula.storage.stored_fit import StoredFit
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
+_CELLS_AT_ONCE = 2**21
 WITHHELD = "is withheld, since it rests on too few subjects. See the fit's notes."
 
 
-class Piece(NamedTuple):
-    """A quantity for one stratum's rows, by time, with its gradient in factored form."""
+class Slopes(NamedTuple):
+    """A quantity for some rows of one stratum, by time, with its gradient."""
 
-    rows: Mask
-    increments: slice  # where the stratum's are among the parameters
-    centred: Floats
+    rows: Ints
+    parameters: Ints  # those that it depends on: the coefficients, and the stratum's increments
     value: Floats
-    by_predictor: Floats  # times `centred`, the gradient by the coefficients
-    by_baseline: list[tuple[Floats, Floats]]  # the sum of factor * design: that by the increments
+    gradient: Floats  # rows by times by those parameters
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Curves:
     horizon: Floats  # each stratum's last observed time
     doubt: Floats  # parameters by directions in which the fit may be far off
     at_risk: Floats  # each stratum's sum of relative risks, at its start
+    between: Floats | None = None  # the part of the covariance that imputation adds
+    imputations: int = 0
     is_conditional: bool = False  # `first_entry` is a later time that the user chose
 
     @classmethod
@@ -66,6 +68,8 @@ class Curves:
             baseline["horizon"].values,
             baseline["doubt"].values,
             baseline["at_risk"].values,
+            baseline["between_cov"].values if "between_cov" in baseline else None,
+            int(stored.tree.attrs.get("imputations", 0)),
         )
 
     @property
@@ -114,11 +118,10 @@ class Curves:
 
     def design(self, times: Floats, slope: bool = False) -> Floats:
         """The basis, or its slope, continued by a straight line from 0 to the support's start."""
+        if not slope:
+            return self.basis.continued(times)
         start = self.basis.knots[0]
         early, inside = (times < start) & (start > DAY_ZERO), np.maximum(times, start)
-        if not slope:
-            share = np.where(early, times / (start or 1), 1.0)
-            return self.basis.cumulative(inside) * share[:, None]
         slopes = self.basis.slope(inside) / (self.basis.span or 1)
         slopes[early] = self.basis.cumulative(inside[early]) / (start or 1)
         return slopes
@@ -127,12 +130,25 @@ class Curves:
         """An event on day 0 comes after an entry at 0."""
         return self.design(entry) * (entry > 0)[:, None]
 
+    def errors(self, gradient: Floats, parameters: Ints, z: float) -> tuple[Floats, Any]:
+        """Standard errors by the delta method, and what takes the place of z in a pooled fit."""
+
+        def variance(covariance: Floats) -> Floats:
+            own = covariance[np.ix_(parameters, parameters)]
+            return np.maximum(np.einsum("...i,...i", gradient @ own, gradient), 0)
+
+        total = variance(self.covariance)
+        if self.between is None:
+            return np.sqrt(total), z
+        df = rubin_df(variance(self.between), total, self.imputations)
+        return np.sqrt(total), stdtrit(df, ndtr(z))
+
     def linear(self, matrix: Floats, offset: Floats | None, z: float) -> Floats:
         """Estimate, lower and upper limit of each row of `matrix` times the coefficients."""
-        terms = slice(len(self.coefficients))
+        terms = np.arange(len(self.coefficients))
         value = matrix @ self.coefficients + (0 if offset is None else offset)
-        se = np.sqrt(np.maximum(np.sum(matrix @ self.covariance[terms, terms] * matrix, axis=1), 0))
-        margin = np.where(is_doubtful(matrix @ self.doubt[terms], se), np.nan, z * se)
+        se, critical = self.errors(matrix, terms, z)
+        margin = np.where(is_doubtful(matrix @ self.doubt[terms], se), np.nan, critical * se)
         return np.array([value, value - margin, value + margin])
 
     def relative_risk(self, covariates: Covariates) -> Floats:
@@ -141,56 +157,114 @@ class Curves:
         predictor = (covariates.matrix - self.center) @ self.coefficients + offset
         return np.exp(np.clip(predictor, -100, 100))[:, None]
 
-    def pieces(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Piece]:
-        """For each stratum, the hazard, or else the load whose link is the cumulative hazard.
+    def loads(self, covariates: Covariates, times: Floats) -> Floats:
+        """Rows by times. `times` are shared, or are a column with one for each row."""
+        increments = self.increments[covariates.spread(covariates.stratum)]
+        if times.ndim == 1:
+            baseline = increments @ self.design_at_entry(times).T
+        else:
+            design = self.design_at_entry(covariates.spread(times[:, 0]))
+            baseline = np.sum(increments * design, axis=1, keepdims=True)
+        if (pieces := covariates.pieces) is None:
+            return baseline * self.relative_risk(covariates)
+        start, stop = (np.sum(increments * own, axis=1)[:, None] for own in self._at_ends(pieces))
+        return pieces.total(
+            (np.clip(baseline, start, stop) - start) * self.relative_risk(covariates)
+        )
 
-        With risk = exp(x'beta), g the slope of the link G, and e the stratum's first entry,
+    def slopes(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Slopes]:
+        """The hazard, or else the load whose link is the cumulative hazard, a block at a time.
 
-            hazard = risk Lambda'(t) g(risk Lambda(t)),
-            load   = risk (Lambda(t) - Lambda(e)) g(risk Lambda(e)).
+        With u(t) the load, g the slope of the link G, and e the stratum's first entry,
 
-        In the logarithmic family, G(load) = G(risk Lambda(t)) - G(risk Lambda(e)). Both lines have
-        the form risk * part * g(risk * earlier), so one computation serves for both.
+            hazard = u'(t) g(u(t)),
+            load   = (u(t) - u(e)) g(u(e)).
+
+        In the logarithmic family, G(load) = G(u(t)) - G(u(e)). Both lines have the form
+        part * g(earlier), so one computation serves for both.
         """
-        relative_risk, cumulative = self.relative_risk(covariates), self.design(times)
+        n_terms, size, cumulative = len(self.coefficients), self.basis.size, self.design(times)
         for stratum in np.unique(covariates.stratum):
-            rows, increments = covariates.stratum == stratum, self.increments[stratum]
-            if hazard:
-                part, earlier = self.design(times, slope=True), cumulative
-            else:
-                earlier = self.design_at_entry(np.full(len(times), self.first_entry[stratum]))
-                part = np.maximum(cumulative - earlier, 0)
-            risk = relative_risk[rows]
-            damping = self.family.link_slope(risk * (earlier @ increments))
-            value = risk * (part @ increments) * damping
-            first = len(self.coefficients) + stratum * self.basis.size
-            yield Piece(
-                rows,
-                slice(first, first + self.basis.size),
-                covariates.matrix[rows] - self.center,
-                value,
-                value * damping,
-                [(risk * damping, part), (-self.family.r * value * damping * risk, earlier)],
+            rows, increments = (
+                np.flatnonzero(covariates.stratum == stratum),
+                self.increments[stratum],
             )
+            parameters = np.r_[:n_terms, n_terms + stratum * size + np.arange(size)]
+            at_entry = self.design_at_entry(self.first_entry[[stratum]])
+            cells = len(times) * len(parameters) * len(covariates.matrix) // len(covariates.rows)
+            for block in np.array_split(
+                rows, min(1 + len(rows) * cells // _CELLS_AT_ONCE, len(rows))
+            ):
+                own = covariates.on(covariates.rows[block])
+                if hazard:
+                    design, earlier = (
+                        self._slope_by_piece(own, times),
+                        self._by_piece(own, cumulative),
+                    )
+                else:
+                    earlier = self._by_piece(own, at_entry)
+                    design = np.maximum(self._by_piece(own, cumulative) - earlier, 0)
+                part, by_part = self._load(own, design, increments)
+                before, by_before = self._load(own, earlier, increments)
+                damping = self.family.link_slope(before)
+                value = part * damping
+                gradient = damping[..., None] * (
+                    by_part - self.family.r * value[..., None] * by_before
+                )
+                yield Slopes(block, parameters, value, gradient)
+
+    def _at_ends(self, pieces: Pieces) -> list[Floats]:
+        last = self.basis.knots[-1]
+        return [self.design_at_entry(np.minimum(own, last)) for own in (pieces.start, pieces.stop)]
+
+    def _by_piece(self, covariates: Covariates, design: Floats) -> Floats:
+        """The part of the basis that falls in each piece: pieces by times by functions."""
+        if covariates.pieces is None:
+            return design[None]
+        start, stop = (own[:, None] for own in self._at_ends(covariates.pieces))
+        return np.minimum(design, stop) - np.minimum(design, start)  # since each function rises
+
+    def _slope_by_piece(self, covariates: Covariates, times: Floats) -> Floats:
+        if (pieces := covariates.pieces) is None:
+            return self.design(times, slope=True)[None]
+        holds = (np.maximum(times, DAY_ZERO) > pieces.start[:, None]) & (
+            times <= pieces.stop[:, None]
+        )
+        return holds[..., None] * self.design(times * (1 - 1e-12), slope=True)
+
+    def _load(
+        self, covariates: Covariates, design: Floats, increments: Floats
+    ) -> tuple[Floats, Floats]:
+        """The sum over each row's pieces of exp(x'beta) design'increments, and its gradient."""
+        by_increments = self.relative_risk(covariates)[:, :, None] * design
+        value = by_increments @ increments
+        by_terms = value[:, :, None] * (covariates.matrix - self.center)[:, None, :]
+        gradient = np.concatenate([by_terms, by_increments], axis=2)
+        if covariates.pieces is None:
+            return value, gradient
+        return covariates.pieces.total(value), covariates.pieces.total(gradient)
 
     def band(self, covariates: Covariates, times: Floats, kind: str, z: float) -> Floats:
         """Estimate, lower and upper limit, each rows by times."""
         ends = np.empty((3, len(covariates.rows), len(times)))
         relative_risk = self.relative_risk(covariates)
-        for piece in self.pieces(covariates, times, hazard=kind == "hazard"):
-            se, stratum = self._se(piece), covariates.stratum[piece.rows][0]
-            value, lower, upper = log_interval(piece.value, se, z)
+        if covariates.pieces is not None:
+            relative_risk = np.maximum.reduceat(relative_risk, covariates.pieces.first[:-1])
+        for own in self.slopes(covariates, times, hazard=kind == "hazard"):
+            stratum = covariates.stratum[own.rows[0]]
+            se, margin = self.errors(own.gradient, own.parameters, z)
+            value, lower, upper = log_interval(own.value, se, margin)
             if kind == "hazard":
                 upper[upper == 0] = np.nan
             else:
                 # Before the first events, the estimate and its variance are both near 0. Seeing no
                 # event still leaves room for -log(alpha / 2) expected ones.
-                unseen = -log_ndtr(-z) * relative_risk[piece.rows] / self.at_risk[stratum]
+                unseen = -log_ndtr(-z) * relative_risk[own.rows] / self.at_risk[stratum]
                 if self.is_conditional:  # by now many more may be at risk
                     unseen = unseen * (value <= se)
                 upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
-            withheld = is_doubtful(self._shifts(piece), se)
-            ends[:, piece.rows] = [value, *np.where(withheld, np.nan, [lower, upper])]
+            withheld = is_doubtful(own.gradient @ self.doubt[own.parameters], se)
+            ends[:, own.rows] = [value, *np.where(withheld, np.nan, [lower, upper])]
         # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
         ends[2, self.increments[covariates.stratum].sum(axis=1) == 0] = np.nan
         if kind == "hazard":
@@ -199,22 +273,3 @@ class Curves:
         if kind == "survival":
             return np.exp(-ends[[0, 2, 1]])
         return -np.expm1(-ends) if kind == "risk" else ends
-
-    def _shifts(self, piece: Piece) -> Floats:
-        """How far the quantity moves in each doubtful direction: rows by times by directions."""
-        by_terms = piece.centred @ self.doubt[: len(self.coefficients)]
-        shifts = piece.by_predictor[:, :, None] * by_terms[:, None, :]
-        for factor, design in piece.by_baseline:
-            shifts += factor[:, :, None] * (design @ self.doubt[piece.increments])
-        return shifts
-
-    def _se(self, piece: Piece) -> Floats:
-        terms, own = slice(len(self.coefficients)), piece.increments
-        x, slope = piece.centred, piece.by_predictor
-        variance = slope**2 * np.sum(x @ self.covariance[terms, terms] * x, axis=1)[:, None]
-        for factor, design in piece.by_baseline:
-            variance += 2 * slope * factor * (x @ self.covariance[terms, own] @ design.T)
-            for other_factor, other in piece.by_baseline:
-                spread = np.sum(design @ self.covariance[own, own] * other, axis=1)
-                variance += factor * other_factor * spread
-        return np.sqrt(np.maximum(variance, 0))

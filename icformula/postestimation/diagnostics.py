@@ -39,7 +39,8 @@ def influence(stored: StoredFit, data: Any, estimator: str | None) -> pd.DataFra
     cohort, names = subjects.cohort, subjects.matrix.names
     scaled = subjects.influence(estimator)[:, : len(names)] / Curves.saved(stored, estimator).se
     _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
-    scaled = scaled[: len(first_rows)]
+    sampling = cohort.plan.sampling  # under frequency=, this is for one of a row's subjects
+    scaled = (scaled / sampling.times_root_count(np.ones((len(scaled), 1))))[: len(first_rows)]
     table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
     return table.iloc[np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")]
 
@@ -66,7 +67,7 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
     fitted, observed = np.full(shape, np.nan), np.full(shape, np.nan)
     for index in range(shape[0]):
         own = rows[groups.codes == index]
-        outcomes, weights = cohort.outcomes[own], cohort.plan.sampling.row_weights[own]
+        outcomes, weights = cohort.outcomes[own], cohort.plan.sampling.fit_weights[own]
         seen = times <= outcomes.last_seen.max()
         observed[index, seen] = Turnbull.fit(outcomes, weights).survival(times[seen])
         fitted[index, seen] = _marginal_survival(subjects, curves, own, times[seen])
@@ -77,18 +78,16 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
 def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Floats) -> Floats:
     """The product-limit curve that the model expects; without late entry, its mean survival."""
     before, after = np.zeros((2, len(times) - 1))
-    design, split = curves.design_at_entry(times), is_split(subjects.cohort)
+    split = subjects.matrix.covariates.pieces is not None or is_split(subjects.cohort)
     for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
         covariates, entry = (
             subjects.matrix.covariates.on(block),
             subjects.cohort.outcomes.entry[block],
         )
-        increments, risk = curves.increments[covariates.stratum], curves.relative_risk(covariates)
-        at_entry = np.sum(curves.design_at_entry(entry) * increments, axis=1, keepdims=True)
-        hazard = curves.family.link(increments @ design.T * risk)
-        hazard -= curves.family.link(at_entry * risk)
+        hazard = curves.family.link(curves.loads(covariates, times))
+        hazard -= curves.family.link(curves.loads(covariates, entry[:, None]))
         survival = np.exp(-np.maximum(hazard, 0))
-        present = subjects.cohort.plan.sampling.row_weights[block, None] * (
+        present = subjects.cohort.plan.sampling.fit_weights[block, None] * (
             entry[:, None] < times[1:]
         )
         if split:

@@ -10,10 +10,19 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from icformula.arrays import Floats, Ints
+from icformula.counts import repeated
+from icformula.engine.covariates import Covariates
 from icformula.engine.families import as_family
 from icformula.engine.scaling import redundant_columns
-from icformula.engine.solution import Covariates, Solution
-from icformula.errors import ArgumentError, ConvergenceError, DataError, name_rows, warn
+from icformula.engine.solution import Solution
+from icformula.errors import (
+    ArgumentError,
+    ConvergenceError,
+    DataError,
+    UnavailableError,
+    name_rows,
+    warn,
+)
 from icformula.inference.discrimination import Measure, auc, concordance
 from icformula.inference.support import FEW
 from icformula.inference.wald import critical_value
@@ -41,6 +50,13 @@ def discrimination(
     estimator: str | None,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
+    if any(
+        own.tree.attrs["changing"] or own.encoding.terms.breaks for own in (stored, other) if own
+    ):
+        raise UnavailableError(
+            "With history= or period(), a subject has no single score, so there is no concordance "
+            "or AUC. Judge a model of the values at entry."
+        )
     if not stored.columns:
         raise ArgumentError("A model without covariates gives everyone the same risk.")
     curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
@@ -48,11 +64,16 @@ def discrimination(
     scores, stratum = [_score(curves, own)], own.stratum
     if other is not None:
         covariates = _encode_for(other, subjects, data)
-        scores.append(_score(Curves.saved(other, None), covariates))
+        scores.append(
+            _score(
+                Curves.saved(other, estimator if estimator in other.estimators else None),
+                covariates,
+            )
+        )
         stratum = stratum * covariates.n_strata + covariates.stratum
 
     sampling, outcomes = cohort.plan.sampling, cohort.outcomes[own.rows]
-    weights = sampling.row_weights[own.rows]
+    weights = sampling.fit_weights[own.rows]
     measures = [[concordance(outcomes, score, weights, stratum)] for score in scores]
     horizons = np.empty(0)
     if times is not None:
@@ -107,6 +128,7 @@ def _as_arrays(measures: list[list[Measure]]) -> tuple[Floats, Floats]:
 def _encode_for(other: StoredFit, subjects: Subjects, data: Any) -> Covariates:
     """The other model's matrix, on this fit's rows."""
     cohort, rows = subjects.cohort, subjects.matrix.covariates.rows
+    data = data[0] if isinstance(data, tuple) else data
     frame = cohort.frame.iloc[rows] if data is None else as_frame(data).iloc[cohort.positions[rows]]
     table = Table(frame)
     for name in other.encoding.kinds:
@@ -139,7 +161,7 @@ def _checked_start(subjects: Subjects, since: float | None, times: Floats) -> fl
     start = float(since or 0)
     outcomes = outcomes[(outcomes.entry <= start) & (outcomes.right > start)]
     for time in times:
-        counts = np.sum(outcomes.right <= time), np.sum(outcomes.left >= time)
+        counts = outcomes.count(outcomes.right <= time), outcomes.count(outcomes.left >= time)
         problem = (
             f"By time {time:g}, {counts[0]} sampled subjects are known to have had the event, and "
             f"{counts[1]} to be free of it"
@@ -169,7 +191,8 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
     """
     cohort, own = subjects.cohort, subjects.matrix.covariates
     fitter = replace(subjects.shared.fitter, family=as_family("ph"), partial=False)
-    of_cases = scores[0][cohort.outcomes.is_event[own.rows]]
+    outcomes = cohort.outcomes[own.rows]
+    of_cases = repeated(scores[0][outcomes.is_event], outcomes[outcomes.is_event].counts)
     n_groups = np.clip(
         len(of_cases) // (_EVENTS_PER_INCREMENT * fitter.basis.size), 1, _MOST_GROUPS
     )
@@ -180,7 +203,7 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
         matrix = np.column_stack(scores)
         covariates = Covariates(own.rows, matrix, None, group, int(group.max()) + 1)
         covariates = covariates.without(list(redundant_columns(matrix, group)))
-        return fitter.fit(covariates, cohort.plan.sampling.row_weights)
+        return fitter.fit(covariates, cohort.plan.sampling.fit_weights)
 
     for group in (own.stratum if own.n_strata > 1 else by_score, np.zeros_like(by_score)):
         if (solution := fit(group)).converged:

@@ -15,8 +15,8 @@ from icformula.arrays import Floats
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, IcformulaError, UnavailableError, quote, suggest, warn
 from icformula.formula.execution import learnt_by
-from icformula.formula.expression import parse_expression
-from icformula.formula.functions import CURVES
+from icformula.formula.expression import TIME, parse_expression
+from icformula.formula.functions import CURVES, period_names
 from icformula.formula.scope import evaluate
 from icformula.formula.terms import Factor
 from icformula.inference.wald import critical_value, ratio_names
@@ -41,6 +41,8 @@ def effects(
     estimator: str | None,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
+    if not isinstance(at, Mapping | None):
+        raise ArgumentError(f"at is a dict, as in {{'sex': 'f'}}, not {at!r}.")
     curves, at = Curves.saved(stored, estimator), dict(at or {})
     contrasts, name = _resolve(stored, variable, prefer_groups=values is None and reference is None)
     if np.ndim(reference) != 0:
@@ -49,6 +51,9 @@ def effects(
         reference = _default_reference(contrasts, name)
     values = _default_values(contrasts, name, reference) if values is None else _listed(values)
     groups: list[Any] = []
+    if TIME in contrasts.partners(name):
+        at = {TIME if key == "period" else key: value for key, value in at.items()}
+        by = TIME if by == "period" or (by is None and TIME not in at) else by
     if by is not None:
         contrasts, by, groups = _groups(contrasts, name, by, at.pop(by, None))
     held = _held(contrasts, name, by, at)
@@ -63,13 +68,16 @@ def effects(
         warn(f"The interval where '{name}' is {shown} {WITHHELD}")
     _warn_of_extrapolation(contrasts, name, [*values, reference])
 
+    if by == TIME:
+        breaks = stored.encoding.terms.breaks
+        groups = [period_names(breaks)[k] for k in np.searchsorted(breaks, groups)]
     attrs = {
         "variable": name,
         "reference": reference if isinstance(reference, int | float) else str(reference),
         "ratio": ratio_names(stored.family.r)[0],
         "estimator": estimator,
         "level": level,
-        **({} if by is None else {"by": by}),
+        **({} if by is None else {"by": "period" if by == TIME else by}),
         "at": ", ".join(f"{k} = {_short(held[k])}" for k in contrasts.partners(name) if k in held),
         **_p_values(contrasts, curves, name, by, held),
     }
@@ -98,7 +106,7 @@ def nonlinearity_tests(
 ) -> pd.DataFrame:
     curves, rows = Curves.saved(stored, estimator), {}
     in_strata = {name for factor in stored.encoding.terms.strata for name in factor.values()}
-    names = [name for name in stored.encoding.kinds if name not in in_strata]
+    names = [name for name in stored.encoding.kinds if name not in {*in_strata, TIME}]
     for own in names if variable is None else [variable]:
         contrasts, name = _resolve(stored, own, prefer_groups=False)
         if (test := _nonlinearity(contrasts, curves, name)) is not None:
@@ -128,6 +136,7 @@ def _resolve(stored: StoredFit, variable: str, prefer_groups: bool) -> tuple[Con
 
 
 def _listed(values: Any) -> list[Any]:
+    values = sorted(values) if isinstance(values, set | frozenset) else values
     listed = pd.Series(values if np.ndim(values) else [values]).tolist()
     if not listed:
         raise ArgumentError("Give at least one value.")
@@ -232,7 +241,7 @@ def _quantile_groups(contrasts: Contrasts, text: str) -> dict[str, Any] | None:
     if text not in encoding.levels or "quantiles(" not in text:
         return None
     groups = learnt_by("quantiles", text, encoding.state)
-    return groups if groups and set(groups["levels"]) == set(encoding.levels[text]) else None
+    return groups if groups and set(groups["levels"]) >= set(encoding.levels[text]) else None
 
 
 def _trend(
@@ -246,7 +255,7 @@ def _trend(
     levels = contrasts.levels(name) or []
     scores = np.arange(len(levels), dtype=float)
     if groups := _quantile_groups(contrasts, name):
-        levels, scores = groups["levels"], np.asarray(groups["medians"])
+        scores = np.array([groups["medians"][groups["levels"].index(level)] for level in levels])
     elif all(isinstance(level, int | float) for level in levels):
         scores = np.array(levels, dtype=float)
     rows = contrasts.differences(name, levels[1:], levels[0], [held])[0, :, :-1]

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from icformula.arrays import Floats
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, suggest, warn
 from icformula.inference.reliability import is_doubtful
-from icformula.inference.wald import wald_columns
+from icformula.inference.wald import rubin_df, wald_columns
 from icformula.postestimation.curves import WITHHELD, Curves
 from icformula.storage.stored_fit import StoredFit
 
@@ -48,12 +48,14 @@ def wald_tests(
         if is_doubtful(contrast @ doubt, np.sqrt(np.abs(np.diag(variance)))).any():
             warn(f"The test of {text!r} {WITHHELD}")
             variance = np.full_like(variance, np.nan)
-        single = (
-            (estimate, np.sqrt(np.diag(variance))) if len(values) == 1 else ([np.nan], [np.nan])
-        )
-        wald = wald_columns(np.array(single[0]), np.array(single[1]), level, curves.family.r)
+        single, df = np.full((2, 1), np.nan), None
+        if len(values) == 1:
+            single = np.array([estimate, np.sqrt(np.diag(variance))])
+            if (added := _added_by_imputation(curves, contrast)) is not None:
+                df = rubin_df(added[0], variance[0], curves.imputations)
+        wald = wald_columns(single[0], single[1], level, curves.family.r, df)
         rows[text] = {name: column[0] for name, column in wald.items() if name != "p_value"}
-        rows[text] |= _chi_square(estimate - values, variance)
+        rows[text] |= _wald(curves, contrast, estimate - values, variance)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
 
 
@@ -74,7 +76,33 @@ def joint_test(curves: Curves, contrasts: Floats) -> dict[str, Any]:
         share = np.linalg.eigvalsh(shifts.T @ scaled_pinv(variance) @ shifts)[-1:]
         if is_doubtful(np.sqrt(np.maximum(share, 0)), np.ones(())):
             variance = np.full_like(variance, np.nan)
-    return _chi_square(contrasts @ curves.coefficients, variance)
+    return _wald(curves, contrasts, contrasts @ curves.coefficients, variance)
+
+
+def _added_by_imputation(curves: Curves, contrasts: Floats) -> Floats | None:
+    terms = slice(len(curves.coefficients))
+    return (
+        None if curves.between is None else contrasts @ curves.between[terms, terms] @ contrasts.T
+    )
+
+
+def _wald(curves: Curves, contrasts: Floats, deviation: Floats, variance: Floats) -> dict[str, Any]:
+    """In a pooled fit, it is the F test of Li, Raghunathan and Rubin, known as D1.
+
+    It divides the statistic of the within-imputation variance by 1 + r, where r is the mean
+    relative increase in variance. For one equation it is the t test of Rubin's rules.
+    """
+    added = _added_by_imputation(curves, contrasts)
+    if added is None or np.isnan(variance).any() or len(deviation) == 0:
+        return _chi_square(deviation, variance)
+    test = _chi_square(deviation, variance - added)
+    k, t = test["df"], test["df"] * (curves.imputations - 1)
+    r = max(np.trace(scaled_pinv(variance - added) @ added) / k, 1e-6)
+    df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+    if t <= 4 or k == 1:
+        df = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+    statistic = test["chi2"] / (1 + r)
+    return {"chi2": statistic, "df": k, "p_value": float(fdtrc(k, df, statistic / k))}
 
 
 def proportionality_tests(stored: StoredFit) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
 from icformula.errors import DataError, name_rows
 
 _DECIMALS = 9  # times that agree this far are one time

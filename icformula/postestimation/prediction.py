@@ -13,7 +13,9 @@ from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
+from icformula.visits.history import History
 
 PredictionKind = Literal[Kind, "linear"]
 ENDS = ("estimate", "lower", "upper")
@@ -30,12 +32,18 @@ def predict(
     level: float,
     estimator: str | None,
     since: float | None,
+    history: History | None,
 ) -> xr.Dataset:
     check_choice("kind", kind, get_args(PredictionKind))
     estimator, z = stored.estimator(estimator), critical_value(level)
-    frame, covariates = stored.encode(newdata)
+    frame, covariates = encode_paths(stored, newdata, history, since, times)
     curves, coords = Curves.saved(stored, estimator).since(since, covariates), {}
     if kind == "linear":
+        if covariates.pieces is not None:
+            raise ArgumentError(
+                'kind="linear" needs covariates and effects that are constant, so it takes neither '
+                "history= nor a model with period(). For the ratio in each period, use effects()."
+            )
         band = curves.linear(covariates.matrix, covariates.offset, z)
     elif times is None:
         raise ArgumentError(f'kind="{kind}" needs times. Only kind="linear" has none.')
@@ -53,13 +61,14 @@ def quantile(
     level: float,
     estimator: str | None,
     since: float | None,
+    history: History | None,
 ) -> xr.Dataset:
     """Each limit is the time at which a limit of the pointwise band reaches the risk."""
     shares = np.atleast_1d(probs)
     for share in shares.tolist() or [None]:
         check_fraction("probs", share)
     estimator, z = stored.estimator(estimator), critical_value(level)
-    frame, covariates = stored.encode(newdata)
+    frame, covariates = encode_paths(stored, newdata, history, since)
     curves = Curves.saved(stored, estimator).since(since, covariates)
     ends = np.empty((3, len(frame), len(shares)))
     withheld = np.zeros(len(frame), dtype=bool)

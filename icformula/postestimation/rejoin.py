@@ -11,23 +11,23 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from icformula.arrays import Floats
-from icformula.cohort.assembly import Cohort, assemble
-from icformula.cohort.subgroup import MASK, with_subset
+from icformula.cohort.arguments import BY_ROW, HISTORY, own_column
+from icformula.cohort.cohort import Cohort
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
 from icformula.errors import DataError, UnavailableError
+from icformula.estimation.request import Missing, Request
 from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.parse import parse_formula
 from icformula.formula.response import Response
-from icformula.formula.scope import borrow
 from icformula.formula.terms import as_factor
 from icformula.inference.linearisation import linearise
 from icformula.parallel import one_blas_thread
 from icformula.postestimation.curves import Curves
-from icformula.storage.kept_data import restore_columns
+from icformula.storage.kept_data import restore_columns, restore_history
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import as_frame
+from icformula.visits.history import History
 
 
 @dataclass(frozen=True)
@@ -55,23 +55,25 @@ class Subjects:
 def rejoin(stored: StoredFit, data: Any) -> Subjects:
     """Solve the saved model again on `data`, and make sure that it is the same cohort."""
     tree = stored.tree
+    if "imputations" in tree.attrs:
+        raise UnavailableError("A pooled fit has no one cohort. Ask each of the fits in it.")
     if data is None and "data" not in tree.children:
         raise UnavailableError(
             "This needs the cohort, and a fit holds no subject-level data. Pass the table as "
             "data=, or fit with keep_data=True."
         )
+    data, history = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
     frame = restore_columns(tree["data"].to_dataset()) if data is None else as_frame(data)
-    design = load_design(tree.attrs["design"])
-    reserved = [MASK, *(design.sampling_columns() if design else ())]
-    formula = parse_formula(tree.attrs["formula"], frame.columns, reserved)
+    missing: Missing = "drop" if tree.attrs["dropped_subjects"] else "raise"
+    rows = {name: _by_row(stored, name, frame) for name in BY_ROW}
+    design, history = load_design(tree.attrs["design"]), history or _history(stored)
+    request = Request.checked(design, "auto", stored.family, missing, history=history, **rows)
+    formula = request.parse(tree.attrs["formula"], frame)
     formula = replace(formula, response=_as_it_was_read(formula.response, tree))
-    formula, frame = with_subset(formula, frame, _subset(stored, frame))
-    context = stored.context(formula.factors(), frame.columns)
-    borrow(formula.factors(), frame, context)
+    context = stored.context(formula.factors(), request.rows.attach(formula, frame).columns)
 
-    missing = "drop" if tree.attrs["dropped_subjects"] else "raise"
     with one_blas_thread():
-        cohort = assemble(formula, frame, design, context, missing)
+        cohort, _ = request.resolve(formula, frame, context)
         times, knots = cohort.outcomes.times(), stored.basis.knots
         if times.min() >= knots[0] and times.max() <= knots[-1]:
             matrix = cohort.target_matrix(formula.target)
@@ -86,16 +88,26 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
     raise DataError("These are not the data that the model was fitted to. Pass that table.")
 
 
-def _subset(stored: StoredFit, frame: pd.DataFrame) -> Any:
-    text = stored.tree.attrs["subset"]
-    if text != MASK or MASK in frame.columns:
+def _by_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Any:
+    text = stored.tree.attrs[name]
+    if text != own_column(name) or text in frame.columns:
         return text or None
-    if MASK not in stored.supplied:
+    if text not in stored.supplied:
         raise UnavailableError(
-            "This needs the rows of the subset, and the file does not hold them. Refit with the "
-            """subset as text, such as "sex == 'f'", or with keep_data=True and no data= here."""
+            f"This needs the values of {name}=, and the file does not hold them. Refit with the "
+            f"{name} as text, such as a column's name, or with keep_data=True and no data= here."
         )
-    return stored.supplied[MASK]
+    return stored.supplied[text]
+
+
+def _history(stored: StoredFit) -> History | None:
+    if not stored.tree.attrs["changing"]:
+        return None
+    if "history" in stored.tree.children:
+        return restore_history(stored.tree["history"].to_dataset())
+    if HISTORY not in stored.supplied:
+        raise UnavailableError("This needs the history too. Pass both: data=(cohort, history).")
+    return stored.supplied[HISTORY]
 
 
 def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Literal, get_args
 
@@ -11,15 +11,20 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
-from icformula.arrays import Floats
-from icformula.errors import ArgumentError, quote, suggest, warn
+from icformula.arrays import Floats, Ints
+from icformula.cohort.cohort import Cohort
+from icformula.cohort.timeline import Span, Timeline
+from icformula.engine.pieces import Pieces
+from icformula.errors import ArgumentError, DataError, quote, suggest, warn
+from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import critical_value
-from icformula.postestimation.curves import WITHHELD, Curves, Piece
-from icformula.postestimation.periods import find_paths
+from icformula.postestimation.curves import WITHHELD, Curves, Slopes
+from icformula.postestimation.periods import find_paths, is_split
 from icformula.postestimation.prediction import ENDS
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.table import Table
 
 Quantity = Literal["risk", "difference", "ratio"]
 
@@ -40,7 +45,7 @@ def standardize(
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
     curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
-    kinds = subjects.matrix.encoding.kinds
+    kinds = [name for name in subjects.matrix.encoding.kinds if name != TIME]
     if not isinstance(variable, str) or variable not in kinds:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
     for name, value in [
@@ -63,6 +68,8 @@ def standardize(
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
 
+    names = [_name(setting) for setting in settings]
+    names = list(map(str, names)) if any(isinstance(own, Mapping) for own in settings) else names
     risk, base = risks[:-1], risks[-1]
     own, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
     signs = np.array([0, -z, z])[:, None]
@@ -84,21 +91,28 @@ def standardize(
         risk / base * np.exp(of_log_ratio),
     ]
     if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
-        named = quote(settings[k] for k in withheld)
+        named = quote(names[k] for k in withheld)
         warn(f"An interval where '{variable}' is {named} {WITHHELD}")
     ends = zip(ENDS, np.stack(bands, axis=1), strict=True)
     return xr.Dataset(
         {name: (("quantity", "value"), end) for name, end in ends},
-        {"quantity": list(get_args(Quantity)), "value": settings},
+        {"quantity": list(get_args(Quantity)), "value": names},
         {
             "variable": variable,
             "time": float(time),
-            "reference": str(reference),
+            "reference": str(_name(reference)),
             "estimator": estimator,
             "level": level,
             **({} if since is None else {"since": since}),
         },
     )
+
+
+def _name(setting: Any) -> Any:
+    if not isinstance(setting, Mapping):
+        return setting
+    (_, first), *later = sorted(setting.items())
+    return ", ".join([str(first), *(f"then {value} from {time:g}" for time, value in later)])
 
 
 def _as_time(time: Any) -> float:
@@ -113,14 +127,13 @@ def _default_values(subjects: Subjects, variable: str) -> list[Any]:
         return kind["levels"]
     if variable in subjects.matrix.encoding.dates:
         raise ArgumentError(f"'{variable}' holds dates or durations. Choose some in values=.")
-    rows = subjects.cohort.target_rows
-    seen = subjects.cohort.frame[variable].iloc[rows].astype(float)
+    seen, weights = subjects.cohort.values_in_fit(variable)
+    seen = seen.astype(float)
     if (
         seen.nunique() <= _FEW_VALUES
         or variable in subjects.matrix.encoding.terms.declared_factors()
     ):
         return sorted(seen.unique().tolist())
-    weights = subjects.cohort.plan.sampling.row_weights[rows]
     ends = np.quantile(seen.to_numpy(), [0.025, 0.975], weights=weights, method="inverted_cdf")
     return np.linspace(ends[0], ends[1], _GRID_POINTS).tolist()
 
@@ -137,25 +150,36 @@ def _mean_risks(
     cohort, encoding, (since, time) = subjects.cohort, subjects.matrix.encoding, window
     sampling, others = cohort.plan.sampling, [name for name in encoding.kinds if name != variable]
     # If the other covariates are known for everyone, the cohort itself is the best average.
+    others = [name for name in others if name != TIME]
+    changing = [name for name in others if name in cohort.changing]
     is_incomplete = any(cohort.table.missing(name).any() for name in others)
+    is_incomplete |= any(
+        cohort.timeline and cohort.timeline.table.missing(n).any() for n in changing
+    )
     whole = not (is_incomplete or cohort.population.needs_weights(others))
     rows = np.arange(len(cohort.frame)) if whole else cohort.target_rows
     rows, periods = find_paths(cohort, rows, others, time)
     subject = sampling.subject[rows]
     share = 1 / np.bincount(subject)[subject]  # each subject counts once
-    weights = share if whole else share * sampling.row_weights[rows]
-    table = cohort.frame[others].iloc[rows]
+    weights = share * (sampling.whole_weights if whole else sampling.fit_weights)[rows]
+    table, pieces = _covariates_until(cohort, rows, others, settings, time)
+    if pieces is not None and (len(periods) > 1 or is_split(cohort)):
+        raise DataError(
+            "The follow-up is split into rows, so a standardised risk cannot also follow a "
+            "history, period() or a path. Give each subject one row, and put the changes in "
+            "history=."
+        )
     stops = [*(period.start for period in periods[1:]), time]
 
     means, gradients, deviations = [], [], []
     for setting in settings:
         # The cumulative hazard is the sum, over periods, of its rise at that period's covariates.
-        parts: list[tuple[int, Piece]] = []
+        parts: list[tuple[int, Slopes]] = []
         for period, stop in zip(periods, stops, strict=True):
             if since is not None and stop <= since:
                 continue
-            values = table.assign(**{variable: setting}, **period.values)
-            covariates = encoding.apply(values, cohort.context)
+            values = table.assign(**{variable: _by_piece(setting, pieces)}, **period.values)
+            covariates = encoding.apply(values, cohort.context, pieces)
             # The end of a period was rounded, and may lie just past the end of its stratum.
             curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
             ends = {1: np.array([stop])}
@@ -164,7 +188,7 @@ def _mean_risks(
             elif period.start > 0:
                 ends[-1] = np.array([period.start])
             for sign, end in ends.items():
-                parts += [(sign, piece) for piece in curves.pieces(covariates, end, False)]
+                parts += [(sign, own) for own in curves.slopes(covariates, end, False)]
         risk, gradient = _risks_and_gradient(curves, parts, weights / weights.sum())
         means.append(np.average(risk, weights=weights))
         gradients.append(gradient)
@@ -172,7 +196,9 @@ def _mean_risks(
 
     # The fit's own covariance, plus what averaging over a finite cohort adds to it.
     jacobian = np.array(gradients)
-    of_average = (sampling.total if whole else sampling.influence)(np.array(deviations).T, rows)
+    of_average = (sampling.whole_influence if whole else sampling.influence)(
+        np.array(deviations).T, rows
+    )
     cross = jacobian @ (subjects.influence(estimator).T @ of_average)
     covariance = (
         jacobian @ curves.covariance @ jacobian.T + cross + cross.T + of_average.T @ of_average
@@ -180,21 +206,59 @@ def _mean_risks(
     return np.array(means), covariance, jacobian @ curves.doubt
 
 
+def _covariates_until(
+    cohort: Cohort, rows: Ints, names: list[str], settings: list[Any], time: float
+) -> tuple[pd.DataFrame, Pieces | None]:
+    """The other variables of these rows, in pieces if they, an effect or a setting change."""
+    paths = [setting for setting in settings if isinstance(setting, Mapping)]
+    for path in paths:
+        if (
+            not all(isinstance(start, int | float) and start >= 0 for start in path)
+            or 0 not in path
+        ):
+            raise ArgumentError(
+                f"A path maps times to values, from 0 on, as in {{0: 0, 3: 1}}, not {path}."
+            )
+    breaks = sorted(
+        {*cohort.formula.target.breaks, *(start for path in paths for start in path)} - {0}
+    )
+    changing = [name for name in names if name in cohort.changing]
+    if not breaks and not changing:
+        return cohort.frame[names].iloc[rows], None
+    frame, outcomes = cohort.frame.iloc[rows], cohort.outcomes[rows]
+    if changing:
+        warn(
+            f"Each subject follows their own history of {quote(changing)}, and keeps the last "
+            "value once it ends. That is biased if histories stop at the event and the values "
+            "drift, or if they respond to the variable that is set."
+        )
+    span = Span(outcomes.entry, outcomes.last_seen, time, from_origin=True)
+    timeline = Timeline.follow(cohort.history, changing, frame, span, breaks)
+    table, _ = timeline.by_piece(Table(frame), [*names, TIME] if breaks else names)
+    return table.frame, timeline.pieces
+
+
+def _by_piece(setting: Any, pieces: Pieces | None) -> Any:
+    if pieces is None or not isinstance(setting, Mapping):
+        return setting
+    starts = sorted(setting)
+    values = pd.Series([setting[start] for start in starts]).array
+    return values.take(np.searchsorted(starts, pieces.start, side="right") - 1)
+
+
 def _risks_and_gradient(
-    curves: Curves, parts: list[tuple[int, Piece]], weights: Floats
+    curves: Curves, parts: list[tuple[int, Slopes]], weights: Floats
 ) -> tuple[Floats, Floats]:
     """Each row's risk, 1 - exp(-H), and the gradient of their weighted sum by the parameters.
 
     The cumulative hazard H is the sum of sign * link(load) over the `parts`.
     """
     hazard = np.zeros(len(weights))
-    for sign, piece in parts:
-        hazard[piece.rows] += sign * curves.family.link(piece.value[:, 0])
+    for sign, own in parts:
+        hazard[own.rows] += sign * curves.family.link(own.value[:, 0])
     by_hazard = weights * np.exp(-hazard)
     gradient = np.zeros(len(curves.covariance))
-    for sign, piece in parts:
-        by_load = sign * by_hazard[piece.rows] * curves.family.link_slope(piece.value[:, 0])
-        gradient[: len(curves.center)] += by_load * piece.by_predictor[:, 0] @ piece.centred
-        for factor, design in piece.by_baseline:
-            gradient[piece.increments] += by_load @ factor @ design
+    for sign, own in parts:
+        by_load = sign * by_hazard[own.rows] * curves.family.link_slope(own.value[:, 0])
+        gradient[own.parameters] += by_load @ own.gradient[:, 0]
     return -np.expm1(-hazard), gradient

@@ -28,6 +28,7 @@ class Row:
     ends: Mapping[str, Floats] = field(default_factory=dict)  # by estimator
     p_values: Mapping[str, float] = field(default_factory=dict)
     is_reference: bool = False
+    remark: str = ""
 
 
 def forest(
@@ -49,6 +50,9 @@ def forest(
         key=lambda b: min(chosen.index(x.coefficient) for x in b.lines if x.coefficient in chosen)
     )
     for block in shown:
+        if block.is_curve and terms is None and not all(own.is_curve for own in shown):
+            rows.append(Row(block.label, remark="a curve"))
+            continue
         indent = INDENT * (len(block.lines) > 1)
         rows += [Row(block.label)] if indent else []
         for line in block.lines:
@@ -75,6 +79,9 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
         (place, "1 (reference)", "0")
         for place, row in zip(places, rows, strict=True)
         if row.is_reference
+    ]
+    ratios += [
+        (place, row.remark, "0") for place, row in zip(places, rows, strict=True) if row.remark
     ]
     p_values = []
     for index, estimator in enumerate(estimators):

@@ -15,8 +15,8 @@ from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
 from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, replace_names
-from icformula.formula.terms import Factor, Term
-from icformula.presentation.numbers import format_distinct
+from icformula.formula.terms import Factor, Term, as_parsed
+from icformula.presentation.numbers import decimals_for
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
@@ -55,7 +55,11 @@ class Labels:
     def checked(cls, labels: Any) -> Labels:
         if labels is not None and not isinstance(labels, Mapping):
             raise ArgumentError(f"labels is a dict, as in {{'age': 'Age, years'}}, not {labels!r}.")
-        return cls(labels or {})
+        # A term may be given as it was typed, or as the fit names it.
+        respelt = {
+            as_parsed(k): v for k, v in (labels or {}).items() if isinstance(k, str) and "(" in k
+        }
+        return cls({**respelt, **(labels or {})})
 
     def get(self, key: Any, default: str | None = None) -> str:
         return str(self.given.get(key, key if default is None else default))
@@ -66,8 +70,9 @@ class Labels:
         )
 
     def of_code(self, text: str) -> str:
-        """Code with each variable's label in place of its name."""
-        return replace_names(text, self.get)
+        """Code with each variable's label in place of its name, and words for R's operators."""
+        text = re.sub(r"is_in\(([^(),]+), c?\(?([^()]*)\)\)?", r"\1 in {\2}", text)
+        return replace_names(re.sub(r"~\s*", "not ", text), self.get)
 
     def of_factor(self, factor: Factor, state: Mapping[str, Any]) -> str:
         call = as_call(factor.text) if factor.method == "python" else None
@@ -75,10 +80,14 @@ class Labels:
             return self.get(factor.text)
         if call is None or not call.positional:
             return self.of_code(factor.text)
+        if factor.is_period:
+            return self.get("period")
         first = call.positional[0]
+        if call.name == "is_in":
+            return self.of_code(factor.text)
         inner = self.of_factor(Factor(first, "python"), state)
         if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
-            return f"{inner}, per SD ({format_distinct([learnt['sd']])[0]})"
+            return f"{inner}, per SD ({learnt['sd']:.{decimals_for(learnt['sd'] / 10, 0)}f})"
         if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
             return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')}"
         if call.name in CURVES:
@@ -102,7 +111,7 @@ class Labels:
         groups = learnt_by("quantiles", factor.text, state) if factor.method == "python" else None
         if not groups or level not in groups["levels"]:
             return level_label(level)
-        cuts = format_distinct(list(groups["cuts"]))
+        cuts = [f"{cut:.12g}" for cut in groups["shown"]]
         ranges = [f"\u2264{cuts[0]}", *(f">{a} to {b}" for a, b in pairwise(cuts)), f">{cuts[-1]}"]
         return f"{level} ({ranges[groups['levels'].index(level)]})"
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,18 +30,6 @@ def format_p(p_value: float) -> str:
     if not 0.001 <= p_value <= 0.99:
         return "<0.001" if p_value < 0.001 else ">0.99"
     return f"{p_value:.{3 if p_value < 0.01 or 0.045 <= p_value < 0.055 else 2}f}"
-
-
-def format_distinct(values: Sequence[float]) -> list[str]:
-    """With three digits, or with more if that is needed to tell the values apart."""
-    for digits in range(3, 17):
-        rounded = [
-            float(f"{value:.{digits}g}") if abs(value) < 10**digits else round(value)
-            for value in values
-        ]
-        if len(set(rounded)) == len(set(values)):
-            break
-    return [f"{value:.15g}" for value in rounded]
 
 
 def round_times(start: float, end: float) -> Floats:

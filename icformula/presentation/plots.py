@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from icformula.errors import ArgumentError, UnavailableError, check_choice
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.postestimation.paths import encode_paths
 from icformula.postestimation.prediction import ENDS, predict
 from icformula.presentation import figures
 from icformula.presentation.figures import (
@@ -30,6 +31,7 @@ from icformula.presentation.numbers import round_times
 from icformula.presentation.summary import ESTIMATOR_NAMES
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
+from icformula.visits.history import History
 
 _CURVE_POINTS = 200
 _MOST_CURVES = 20
@@ -44,10 +46,11 @@ def curves(
     level: float,
     estimator: str | None,
     since: float | None,
+    history: History | None,
     ax: Axes | None,
 ) -> Axes:
     check_choice("kind", kind, get_args(Kind))
-    frame, covariates = stored.encode(newdata)
+    frame, covariates = encode_paths(stored, newdata, history, since, times)
     if len(frame) > _MOST_CURVES:
         raise ArgumentError(
             f"newdata has {len(frame):,} rows, and a plot takes {_MOST_CURVES}. Pick a few."
@@ -55,8 +58,10 @@ def curves(
     if times is None:
         span = Curves.saved(stored, estimator).since(since, covariates).span(covariates)
         times = np.linspace(*span, _CURVE_POINTS)
-    prediction = predict(stored, frame, times, kind, level, estimator, since).sortby("time")
-    names = _curve_names(frame, stored.encoding.kinds)
+    prediction = predict(stored, frame, times, kind, level, estimator, since, history).sortby(
+        "time"
+    )
+    names = _curve_names(frame, [history.id] if history else stored.encoding.kinds)
     ax = figures.axes(ax)
     handles = {}
     for row, (name, color, dash) in enumerate(zip(names, cycle(COLORS), cycle(DASHES))):
@@ -76,7 +81,7 @@ def _curve_names(frame: pd.DataFrame, variables: Iterable[str]) -> list[str]:
     def short(value: object) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    varying = [name for name in variables if frame[name].nunique() > 1]
+    varying = [name for name in variables if name in frame and frame[name].nunique() > 1]
     if not varying or all(isinstance(label, str) for label in frame.index):
         return [str(label) for label in frame.index]
     shown = [[f"{name} = {short(value)}" for value in frame[name]] for name in varying]

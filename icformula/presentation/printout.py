@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
 from icformula.design.plan import STATUSES, Census
 from icformula.estimation.shared_fits import Specification
 from icformula.presentation.summary import estimates_table
@@ -53,6 +53,8 @@ def _fields(stored: StoredFit) -> Fields:
     if attrs["gain"] == "draws" and "update" in stored.estimators:
         variance += ", gain from the draws"
     variance += ", small-sample corrected" if attrs["small_sample"] else ""
+    if "imputations" in attrs:
+        variance += f"; pooled over {attrs['imputations']} imputations"
     software = f"icformula {attrs['icformula_version']}"
     described = map(tuple, json.loads(attrs["description"]))
     return [*described, ("Variance", variance), ("Software", software)]

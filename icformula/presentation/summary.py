@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from icformula.arrays import Floats
-from icformula.errors import check_choice, check_fraction
+from icformula.errors import check_choice, check_fraction, quote
 from icformula.inference.wald import ratio_names, wald_columns
 from icformula.presentation.numbers import decimals_for, format_ratio
 from icformula.storage.stored_fit import StoredFit
@@ -69,9 +69,11 @@ def estimates_table(tree: xr.DataTree, level: float) -> Summary:
     estimates, r = tree["estimates"].dataset, float(tree.attrs["family_r"])
     columns: dict[tuple[str, str], Floats] = {}
     for index, estimator in enumerate(estimates["estimator"].values.tolist()):
-        own = wald_columns(
-            estimates["estimate"].values[index], estimates["se"].values[index], level, r
-        )
+        pooled = {
+            name: estimates[name].values[index] for name in ("df", "fmi") if name in estimates
+        }
+        estimate, se = (estimates[name].values[index] for name in ("estimate", "se"))
+        own = wald_columns(estimate, se, level, r, pooled.get("df")) | pooled
         if estimator == "update":
             own |= {
                 name: tree["update"].dataset[name].values
@@ -151,12 +153,40 @@ class Summary(pd.DataFrame):
                 f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(format_ratio, ends)),
                 "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in own["p_value"]],
             }
+            if "fmi" in own:
+                text["FMI"] = [_plain(value, 2) for value in own["fmi"]]
             if estimator == "update":
                 text["RE"] = [_plain(value, 2) for value in own["relative_efficiency"]]
                 if (own["mcse"] > 0).any():
                     text["mcse"] = list(map(_number, own["mcse"], own["se"]))
             blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
         return blocks
+
+
+class Proportionality(pd.DataFrame):
+    """A DataFrame that prints the cure below any test that fails."""
+
+    @property
+    def _constructor(self) -> Any:
+        return pd.DataFrame
+
+    def __repr__(self) -> str:
+        return "\n\n".join(filter(None, [repr(pd.DataFrame(self)), self._cure()]))
+
+    def _repr_html_(self) -> str:
+        cure = self._cure() and f"<pre>{html.escape(self._cure())}</pre>"
+        return pd.DataFrame(self).to_html() + cure
+
+    def _cure(self) -> str:
+        failed = [
+            term for term, p in self.get("p_value", {}).items() if p < 0.05 and term != "GLOBAL"
+        ]
+        if not failed:
+            return ""
+        return (
+            f"The effect of {quote(failed)} seems to change with time. For an effect in each "
+            f"period,\nwrite {failed[0]}:period(1, 3), with your own cut points."
+        )
 
 
 def _block_lines(title: str, block: pd.DataFrame) -> list[str]:

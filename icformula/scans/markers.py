@@ -12,7 +12,7 @@ import pandas as pd
 
 from icformula.arrays import Floats
 from icformula.cohort import checks
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import learn_from, uses_cohort_terms
 from icformula.cohort.slips import find_slips
 from icformula.engine.layout import Layout

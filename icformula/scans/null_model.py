@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.arrays import Floats, Ints
-from icformula.cohort.assembly import Cohort
-from icformula.engine.solution import Covariates, Solution
+from icformula.cohort.cohort import Cohort
+from icformula.engine.covariates import Covariates
+from icformula.engine.solution import Solution
 from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.working import Working
 from icformula.scans.null_scores import Auxiliaries, null_scores

@@ -136,6 +136,8 @@ def scan(
 
     frame = stand_in(table, names)
     parsed = request.parse(formula, frame, reserved=names)
+    if parsed.breaks:
+        raise FormulaError("scan does not take period(). Fit the markers that it finds with Model.")
     if PLACEHOLDER not in parsed.target.variables(frame.columns):
         raise FormulaError(
             f"Write '{PLACEHOLDER}' where each marker goes, as in 'Surv_ic(L, R) ~ marker + age'."

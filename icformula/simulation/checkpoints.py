@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ import pandas as pd
 from icformula._version import __version__
 from icformula.errors import FileError
 from icformula.files import replacing
-from icformula.formula.encoding import build_matrix
 from icformula.simulation.replicates import Batch, Protocol
 
 
@@ -35,9 +35,10 @@ def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataF
     digest = hashlib.sha256(repr(settings).encode())
     digest.update(pd.util.hash_pandas_object(first.round(6)).to_numpy().tobytes())
     if any(map(callable, protocol.context.values())):
-        formula, _ = protocol.model(first)
+        formula, request = protocol.model(first)
+        cohort, _ = replace(request, design=None).resolve(formula, first, protocol.context)
         for terms in [formula.target, *formula.working_models(())]:
-            own = build_matrix(terms, first, np.arange(len(first)), protocol.context, {}).covariates
+            own = cohort.matrix(terms).covariates
             for values in (own.matrix, own.stratum, 0 if own.offset is None else own.offset):
                 digest.update(np.round(values, 6).tobytes())
     return digest.hexdigest()[:20]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats
+from icformula.cohort.arguments import RowArguments
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import check_design
 from icformula.engine.baselines import Baseline
@@ -66,7 +67,9 @@ class Protocol:
         given, text = cohort.attrs["design"], self.formula or cohort.attrs["formula"]
         design = CaseCohort(**given) if isinstance(given, Mapping) else given
         check_design(design)
-        request = Request(design, self.baseline, self.family, "raise")
+        names = ("subset", "frequency", "weights", "history")
+        rows = RowArguments(**{name: cohort.attrs.get(name) for name in names})
+        request = Request(design, self.baseline, self.family, "raise", rows)
         return request.parse(text, cohort), request
 
     def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:

@@ -69,7 +69,8 @@ def study(
     generator : callable
         :func:`simulate`, :func:`datasets.load_synthetic_aric`, or your own. It is also passed
         ``complete=True`` and ``seed``, and returns a DataFrame whose ``attrs`` hold a ``formula``,
-        a ``design`` and the true ``coefficients``.
+        a ``design`` and the true ``coefficients``. They may also hold the ``history``, ``subset``,
+        ``frequency`` and ``weights`` of :class:`Model`.
     formula : str, optional
         In place of the generator's, say to try another working model.
     baseline, family
@@ -111,8 +112,9 @@ def study(
     keys, truths, caller = [], [], callers_scope()
     for scenario in grid:
         first = protocol.generate(scenario, 0)
-        factors = protocol.model(first)[0].factors()
-        protocol = replace(protocol, context={**protocol.context, **borrow(factors, first, caller)})
+        parsed, request = protocol.model(first)
+        borrowed = borrow(parsed.factors(), request.rows.attach(parsed, first), caller)
+        protocol = replace(protocol, context={**protocol.context, **borrowed})
         keys.append(fingerprint(protocol, scenario, first))
         truths.append(first.attrs["coefficients"])
 

@@ -16,6 +16,7 @@ from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
 from icformula.arrays import Floats
+from icformula.cohort.arguments import BY_ROW
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
 from icformula.engine.selection import design_effect
@@ -27,7 +28,7 @@ from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
 from icformula.storage.description import model_fields
-from icformula.storage.kept_data import keep_columns
+from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 from icformula.storage.profile import profile
 
@@ -82,7 +83,9 @@ class TreeBuilder:
         if inference.converged is not None:
             groups["draws"] = self._draws(np.flatnonzero(inference.converged))
         if keep_data:
-            groups["data"] = keep_columns(cohort)
+            groups["data"] = keep_columns(cohort.whole_frame)
+        if keep_data and cohort.history:
+            groups["history"] = keep_history(cohort.history, cohort.changing)
 
         family, basis = self.shared.family, self.shared.basis
         baseline = basis.label + (", chosen automatically" if chose_baseline else "")
@@ -94,7 +97,8 @@ class TreeBuilder:
             "icformula_version": __version__,
             "formula": cohort.formula.text,
             "design": dump_design(cohort.design),
-            "subset": cohort.formula.subset_text,
+            **{name: cohort.formula.by_row_text.get(name, "") for name in BY_ROW},
+            "changing": ", ".join(cohort.changing),
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,
@@ -181,6 +185,8 @@ class TreeBuilder:
         predictor = target.likelihood.covariates @ target.parameters[: target.n_terms]
         if target.likelihood.offset is not None:
             predictor += target.likelihood.offset
+        if layout.pieces is not None:
+            predictor = predictor[layout.pieces.first[:-1]]
         first_event = np.full(layout.n_strata, np.inf)
         np.minimum.at(first_event, layout.stratum, layout.outcomes.right)
         is_early = layout.outcomes.entry < first_event[layout.stratum]

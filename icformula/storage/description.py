@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from icformula.cohort.assembly import Cohort
-from icformula.cohort.subgroup import MASK
+from icformula.cohort.arguments import own_column
+from icformula.cohort.cohort import Cohort
 from icformula.engine.families import Family
 
 Fields = list[tuple[str, str]]
@@ -16,22 +16,28 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
     fields = [("Target", target)]
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
-    if formula.subset:
-        condition = (
-            "the rows that were marked" if formula.subset_text == MASK else formula.subset_text
-        )
-        if cohort.members is not None:
-            own = cohort.plan.sampling.subject[cohort.target_rows]
-            cases = own[cohort.outcomes.is_event[cohort.target_rows]]
-            condition += (
-                f": {len(set(own)):,} sampled subjects, {len(set(cases)):,} cases. It is known "
-                "in the sample only, so the working model uses the whole cohort"
+    for name, text in formula.by_row_text.items():
+        text = "the values that were given" if text == own_column(name) else text
+        if name == "subset" and cohort.members is not None:
+            rows, count = cohort.target_rows, cohort.plan.sampling.count_in
+            text += (
+                f": {count(rows):,} sampled subjects, "
+                f"{count(rows[cohort.outcomes.is_event[rows]]):,} cases. It is known in the sample "
+                "only, so the working model uses the whole cohort"
             )
-        fields.append(("Subset", condition))
+        fields.append((name.capitalize(), text))
+    if cohort.timeline is not None and cohort.changing:
+        fields.append(
+            ("History", f"{', '.join(cohort.changing)}, in {len(cohort.timeline.table):,} pieces")
+        )
     fields += [("Family", str(family)), ("Baseline", baseline)]
 
     subjects = f"{census.cohort.sum():,} subjects, {census.cohort[:, 1].sum():,} cases"
-    subjects += f", in {len(cohort.frame):,} rows" if formula.cluster else ""
+    subjects += (
+        f", in {len(cohort.frame):,} rows"
+        if formula.cluster or "frequency" in formula.by_row
+        else ""
+    )
     if cohort.design is None:
         fields.append(("Cohort", f"{subjects}, fully measured"))
     else:

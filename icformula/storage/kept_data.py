@@ -1,8 +1,9 @@
-"""The cohort's columns inside a fit, for users who pass keep_data=True."""
+"""The cohort's columns and history inside a fit, for users who pass keep_data=True."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,24 @@ import pandas as pd
 import xarray as xr
 from pandas.api import types
 
-from icformula.cohort.assembly import Cohort
 from icformula.formula.variables import as_dates, holds_dates, plain_level
 from icformula.tables.columns import is_missing
+from icformula.visits.history import History
 
 
-def keep_columns(cohort: Cohort) -> xr.Dataset:
+def keep_history(history: History, names: Sequence[str]) -> xr.Dataset:
+    keys = {"id": history.id, "time": history.time} | (
+        {"stop": history.stop} if history.stop else {}
+    )
+    return keep_columns(history.table[[*keys.values(), *names]]).assign_attrs(keys)
+
+
+def restore_history(kept: xr.Dataset) -> History:
+    return History(restore_columns(kept), **kept.attrs)
+
+
+def keep_columns(frame: pd.DataFrame) -> xr.Dataset:
     """Columns are numbered, with their names in attributes, as NetCDF restricts names."""
-    frame = cohort.frame if cohort.original is None else cohort.original
     variables = {f"column_{k}": _store(name, frame[name]) for k, name in enumerate(frame.columns)}
     index = frame.index
     rows = index.to_numpy() if index.dtype.kind in "iu" else np.array(list(map(str, index)), object)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
-from icformula.cohort.assembly import Cohort
+from icformula.cohort.cohort import Cohort
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.variables import as_dates, prepare_like
 from icformula.tables.columns import as_numbers, level_label
@@ -34,11 +34,11 @@ class Profile(TypedDict):
 
 
 def profile(cohort: Cohort, matrix: ModelMatrix) -> Profile:
-    rows = matrix.covariates.rows
-    subject, is_event = cohort.plan.sampling.subject[rows], cohort.outcomes.is_event[rows]
+    rows, sampling = matrix.covariates.piece_rows, cohort.plan.sampling
+    is_event = matrix.covariates.ends_in_event(cohort.outcomes)
 
     def n_cases(among: Mask) -> int:
-        return len(np.unique(subject[is_event & among]))
+        return sampling.count_in(rows[is_event & among])
 
     by_level = {
         text: {level_label(level): n_cases((values == level).to_numpy()) for level in levels}
@@ -50,10 +50,10 @@ def profile(cohort: Cohort, matrix: ModelMatrix) -> Profile:
             by_level[name] = {"1": n_cases(column == 1)}
     subjects = cohort.plan.census.cohort.sum()
     if cohort.population.needs_weights([]):
-        subjects = cohort.population.representatives([])[1].sum()
+        subjects = cohort.population.without_own_weights().representatives([])[1].sum()
     return {
         "subjects": round(subjects),
-        "sampled": int(np.count_nonzero(np.bincount(subject))),
+        "sampled": sampling.count_in(rows),
         "cases": n_cases(is_event),
         "variables": {name: _variable(name, cohort, matrix) for name in matrix.encoding.kinds},
         "cases_by_level": by_level,
@@ -62,9 +62,7 @@ def profile(cohort: Cohort, matrix: ModelMatrix) -> Profile:
 
 def _variable(name: str, cohort: Cohort, matrix: ModelMatrix) -> Variable:
     """From the weighted sample, so that every value is one that the model can take."""
-    encoding, rows = matrix.encoding, matrix.covariates.rows
-    sampling, column = cohort.plan.sampling, cohort.table.column(name).iloc[rows]
-    weights = (sampling.row_weights * sampling.row_shares)[rows]
+    encoding, (column, weights) = matrix.encoding, cohort.values_in_fit(name)
     if kind := encoding.kinds[name]:
         codes = prepare_like(column.to_frame(), {name: kind})[name].cat.codes
         return {"typical": kind["levels"][np.bincount(codes, weights).argmax()]}

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
-from icformula.engine.solution import Covariates
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.formula.encoding import Encoding
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
-from icformula.formula.terms import Factor
+from icformula.formula.terms import Factor, as_parsed
 from icformula.storage.profile import Profile
 from icformula.tables.columns import as_frame
 
@@ -76,6 +76,10 @@ class StoredFit:
         return self.group("update", reasons[0] if reasons else "A full cohort needs no update.")
 
     def group(self, name: str, why_not: str) -> xr.Dataset:
+        if "imputations" in self.tree.attrs:
+            raise UnavailableError(
+                f"A pooled fit does not hold the {name} of its fits. Ask each of them."
+            )
         if name not in self.tree.children:
             raise UnavailableError(why_not)
         return self.tree[name].to_dataset()
@@ -87,10 +91,19 @@ class StoredFit:
         return name
 
     def coefficient_names(self, terms: Any) -> list[str]:
-        """Of one or several `terms`, or of all. A factor's name stands for all its columns."""
+        """Of one or several `terms`, or of all. A term or a variable stands for all its columns."""
         columns, chosen = self.columns, []
+        variables = {
+            ":".join(f.text for f in term): [name for f in term for name in f.values()]
+            for term in self.encoding.terms.terms
+        }
         for term in columns if terms is None else [terms] if isinstance(terms, str) else terms:
             found = [name for name, whole in columns.items() if term in (name, whole)]
+            found = found or [
+                name
+                for name, whole in columns.items()
+                if term in variables[whole] or as_parsed(str(term)) == whole
+            ]
             if not found:
                 raise ArgumentError(f"The fit has no term '{term}'. {suggest(term, columns)}")
             chosen += found
@@ -103,9 +116,9 @@ class StoredFit:
             refuse_foreign_code(factors, names, context)
         return context
 
-    def encode(self, newdata: Any, with_strata: bool = True) -> tuple[pd.DataFrame, Covariates]:
+    def encode(self, newdata: Any) -> tuple[pd.DataFrame, Covariates]:
         """New data as a table, and as the numbers that the coefficients multiply."""
         encoding = self.encoding
         context = self.context(encoding.terms.factors(), encoding.kinds)
         frame = as_frame({} if newdata is None else newdata)
-        return frame, encoding.apply(frame, context, with_strata)
+        return frame, encoding.apply(frame, context)

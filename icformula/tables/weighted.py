@@ -16,6 +16,7 @@ def weighted_quantile(values: Floats, weights: Floats, shares: ArrayLike) -> Flo
     order = np.argsort(values, kind="stable")
     last_place = np.cumsum(_as_counts(weights)[order])
     place = 1 + (last_place[-1] - 1) * np.asarray(shares, dtype=float)
+    place = np.round(place, 6)  # rounding error must not move a cut point off a tied value
     below, above = (
         values[order[np.minimum(np.searchsorted(last_place, own - 1e-6), len(order) - 1)]]
         for own in (np.floor(place), np.floor(place) + 1)

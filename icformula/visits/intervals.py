@@ -2,52 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from icformula.errors import ArgumentError, DataError, check_choice, name_rows, quote, warn
+from icformula.arrays import Floats, Mask
+from icformula.errors import ArgumentError, DataError, check_choice, name_rows, warn
 from icformula.tables.columns import as_frame, as_indicator, get_column, is_missing
+from icformula.visits.covariates import constant_columns, history_of, varying_columns
 from icformula.visits.followup import DAYS_IN, as_times, time_since
-
-_Mask = NDArray[np.bool_]
-_Floats = NDArray[np.float64]
-
-
-@dataclass(frozen=True)
-class _Subjects:
-    """The subjects in order, and the position among them of each row's subject."""
-
-    labels: pd.Index
-    of_row: NDArray[np.intp]
-
-    def least(self, values: _Floats, rows: _Mask) -> _Floats:
-        result = np.full(len(self.labels), np.inf)
-        np.minimum.at(result, self.of_row[rows], values[rows])
-        return result
-
-    def greatest(self, values: _Floats, rows: _Mask) -> _Floats:
-        return -self.least(-values, rows)
-
-    def having(self, rows: _Mask) -> _Mask:
-        return np.bincount(self.of_row[rows], minlength=len(self.labels)) > 0
-
-    def name(self, chosen: _Mask) -> str:
-        return name_rows(chosen, self.labels, "subjects")
-
-    def collapse(self, column: pd.Series) -> tuple[pd.Series, _Mask]:
-        """Each subject's first recorded value, and which subjects have a different one too."""
-        present, count = ~is_missing(column), len(column)
-        # A subject with no value at all takes the missing value of its first row.
-        ranks = np.arange(count, dtype=np.float64)
-        ranks[~present] += count
-        source = self.least(ranks, np.ones(count, dtype=bool)).astype(np.intp) % count
-        codes = pd.factorize(column)[0]
-        varies = self.having(present & (codes != codes[source][self.of_row]))
-        return column.iloc[source].reset_index(drop=True), varies
+from icformula.visits.subjects import Subjects, find_subjects
 
 
 def intervals_from_visits(
@@ -60,7 +26,8 @@ def intervals_from_visits(
     unit: Literal["days", "weeks", "months", "years"] | None = None,
     prevalent: Literal["raise", "drop"] = "raise",
     reversal: Literal["raise", "first_positive", "last_negative"] = "raise",
-) -> pd.DataFrame:
+    history: bool | str | Sequence[str] = False,
+) -> Any:
     """Turn a row per visit into a row per subject, with the event in (L, R].
 
     R is the first positive visit, or inf if there is none. L is the last negative visit before
@@ -87,6 +54,9 @@ def intervals_from_visits(
     reversal : {"raise", "first_positive", "last_negative"}
         What to believe when a negative visit follows a positive one, or shares its time.
         ``"first_positive"`` ignores such negatives, and ``"last_negative"`` such positives.
+    history : bool or list of str
+        Also return the history of these columns or, if True, of all that vary within a subject.
+        Each value holds from its visit until the next value. None is carried backward.
 
     Returns
     -------
@@ -94,6 +64,8 @@ def intervals_from_visits(
         A row per subject, sorted by subject: the `subject` column, ``L``, ``R``, and every other
         column whose recorded values agree within each subject. A subject who attended no visit
         gets (0, inf).
+    History
+        Only with `history`. Its times are those of ``L`` and ``R``.
 
     Raises
     ------
@@ -125,13 +97,21 @@ def intervals_from_visits(
         check_choice("unit", unit, list(DAYS_IN))
     _check_roles(subject=subject, time=time, status=status, origin=origin)
     frame = as_frame(visits)
-    subjects = _find_subjects(get_column(frame, subject))
+    subjects = find_subjects(get_column(frame, subject))
     results = as_indicator(get_column(frame, status))
     times = _visit_times(frame, subjects, ~np.isnan(results), time, origin, unit)
     left, right, kept = _bracket(subjects, times, results, prevalent, reversal)
     columns = {subject: pd.Series(subjects.labels), "L": pd.Series(left), "R": pd.Series(right)}
-    columns |= _constant_columns(frame, subjects, kept, used=[subject, time, status])
-    return pd.DataFrame(columns)[kept].reset_index(drop=True)
+    used = [subject, time, status]
+    if isinstance(history, bool):
+        changing = varying_columns(frame, subjects, kept, used) if history else []
+    else:
+        changing = [history] if isinstance(history, str) else list(history)
+    columns |= constant_columns(frame, subjects, kept, [*used, *changing])
+    cohort = pd.DataFrame(columns)[kept].reset_index(drop=True)
+    if history is False:
+        return cohort
+    return cohort, history_of(frame, changing, subjects, kept, times, subject)
 
 
 def _check_roles(**roles: str | None) -> None:
@@ -148,36 +128,14 @@ def _check_roles(**roles: str | None) -> None:
         raise ArgumentError("The result has its own 'L' and 'R'. Rename the subject column.")
 
 
-def _find_subjects(column: pd.Series) -> _Subjects:
-    missing = is_missing(column)
-    if missing.any():
-        raise DataError(
-            f"'{column.name}' is missing in {name_rows(missing, column.index)}. Say whose visits "
-            "they are. Removing a positive visit would lose a case."
-        )
-    try:
-        codes, labels = pd.factorize(column, sort=True)
-    except TypeError:
-        raise DataError(f"'{column.name}' must hold numbers or text. Convert it.") from None
-    if labels.dtype.kind == "O":
-        spellings = pd.Index([str(label).strip() for label in labels.tolist()], dtype=object)
-        if spellings.has_duplicates:
-            twins = labels[spellings == spellings[spellings.duplicated()][0]].tolist()
-            raise DataError(
-                f"'{column.name}' holds both {twins[0]!r} and {twins[1]!r}, which would count as "
-                "two subjects. Spell them alike, as with .astype(str).str.strip()."
-            )
-    return _Subjects(labels, codes)
-
-
 def _visit_times(
     frame: pd.DataFrame,
-    subjects: _Subjects,
-    attended: _Mask,
+    subjects: Subjects,
+    attended: Mask,
     time: str,
     origin: str | None,
     unit: str | None,
-) -> _Floats:
+) -> Floats:
     times = as_times(get_column(frame, time))
     unusable = attended & _is_unusable(times)
     if unusable.any():
@@ -203,13 +161,13 @@ def _visit_times(
     return time_since(times, origins.iloc[subjects.of_row], unit)
 
 
-def _is_unusable(times: pd.Series) -> _Mask:
+def _is_unusable(times: pd.Series) -> Mask:
     return ~np.isfinite(times.to_numpy()) if times.dtype.kind == "f" else is_missing(times)
 
 
 def _bracket(
-    subjects: _Subjects, times: _Floats, results: _Floats, prevalent: str, reversal: str
-) -> tuple[_Floats, _Floats, _Mask]:
+    subjects: Subjects, times: Floats, results: Floats, prevalent: str, reversal: str
+) -> tuple[Floats, Floats, Mask]:
     """L, R, and which subjects stay in the cohort."""
     positive, negative = results == 1, results == 0
     last_negative = subjects.greatest(times, negative)
@@ -250,32 +208,3 @@ def _bracket(
         )
     left = subjects.greatest(times, negative & (times < right[subjects.of_row]))
     return np.where(left > 0, left, 0.0), right, kept
-
-
-def _constant_columns(
-    frame: pd.DataFrame, subjects: _Subjects, kept: _Mask, used: list[str]
-) -> dict[Any, pd.Series]:
-    carried, reasons = {}, {}
-    for name in frame.columns:
-        if name in used:
-            continue
-        if name in ("L", "R"):
-            reasons[name] = "has the name of a new column"
-            continue
-        try:
-            values, varies = subjects.collapse(get_column(frame, name))
-        except (TypeError, NotImplementedError):
-            reasons[name] = "holds lists or other values that cannot be compared"
-            continue
-        if (varies & kept).any():
-            reasons[name] = f"varies within {subjects.name(varies & kept)}"
-        else:
-            carried[name] = values
-    if reasons:
-        shown = "; ".join(f"'{name}' {reason}" for name, reason in list(reasons.items())[:5])
-        rest = f"; also {quote(list(reasons)[5:], most=50)}" if len(reasons) > 5 else ""
-        warn(
-            f"Left out columns that cannot go in a row per subject: {shown}{rest}. To keep one, "
-            "give it a single value per subject, such as the baseline value."
-        )
-    return carried

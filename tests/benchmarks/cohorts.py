@@ -38,6 +38,24 @@ def biobank_formula(n_terms):
     return f"Surv_ic(L, R) ~ {' + '.join(f'x{k}' for k in range(n_terms))} | aux(proxy)"
 
 
+def with_history(n, n_pieces, n_terms=5):
+    """The biobank, where x1 and x2 drift at evenly spaced times within each subject's follow-up."""
+    table, rng = biobank(n, n_terms).assign(id=np.arange(n)), np.random.default_rng(5)
+    last_seen = np.where(np.isfinite(table.R), table.R, table.L)
+    rows = table.loc[table.index.repeat(n_pieces), ["id", "x1", "x2"]].reset_index(drop=True)
+    rows[["x1", "x2"]] += 0.3 * rng.standard_normal((len(rows), 2))
+    return table, rows.assign(t=np.outer(last_seen, np.arange(n_pieces) / n_pieces).ravel())
+
+
+def as_counting_rows(n, n_pieces, n_terms=5):
+    """The same pieces for coxph, fully measured and with exact times."""
+    exact, rows = biobank(n, n_terms, exact=True), with_history(n, n_pieces, n_terms)[1]
+    own = exact.loc[rows.id].reset_index(drop=True).assign(x1=rows.x1, x2=rows.x2)
+    step = rows.index % n_pieces
+    own = own.assign(start=own.time * step / n_pieces, stop=own.time * (step + 1) / n_pieces)
+    return own.assign(event=own.event * (step == n_pieces - 1)).drop(columns="time")
+
+
 def proteome(n, n_markers):
     table = biobank(n, 4)
     noise = np.random.default_rng(1).standard_normal((n_markers, n))

@@ -6,7 +6,7 @@ import sys
 import time
 
 import icformula as icf
-from tests.benchmarks.cohorts import LARGE_DESIGN, biobank, biobank_formula
+from tests.benchmarks.cohorts import LARGE_DESIGN, biobank, biobank_formula, with_history
 
 
 def peak_gigabytes():
@@ -18,9 +18,11 @@ def main():
     n, n_terms, options = json.loads(sys.argv[1])
     formula = biobank_formula(n_terms)
     icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(variance="sandwich")
-    data = biobank(n, n_terms)
+    n_pieces = options.pop("pieces", 0)
+    data, rows = with_history(n, n_pieces, n_terms) if n_pieces else (biobank(n, n_terms), None)
     start = time.perf_counter()
-    fit = icf.Model(formula, data, LARGE_DESIGN).fit(progress=False, **options)
+    history = icf.History(rows, "id", "t") if n_pieces else None
+    fit = icf.Model(formula, data, LARGE_DESIGN, history=history).fit(progress=False, **options)
     seconds = time.perf_counter() - start
     failed = int(fit.datatree.attrs["failed_draws"])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_gigabytes(), "failed": failed}))

@@ -1,8 +1,8 @@
 # Times one peer on one CSV file, and prints the seconds and then the coefficients.
-# Usage: Rscript peers.R icods|ic_sp|coxph FILE
+# Usage: Rscript peers.R icods|ic_sp|coxph|counting FILE
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
-package <- c(icods = "ICODS", ic_sp = "icenReg", coxph = "survival")[[peer]]
+package <- c(icods = "ICODS", ic_sp = "icenReg", coxph = "survival", counting = "survival")[[peer]]
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 d <- read.csv(arguments[2], colClasses = "numeric")
 
@@ -28,6 +28,8 @@ semiparametric <- function() {
 
 cox <- function() coef(coxph(Surv(time, event) ~ ., data = d))
 
-run <- list(icods = icods, ic_sp = semiparametric, coxph = cox)[[peer]]
+counting <- function() coef(coxph(Surv(start, stop, event) ~ ., data = d))
+
+run <- list(icods = icods, ic_sp = semiparametric, coxph = cox, counting = counting)[[peer]]
 invisible(capture.output(seconds <- system.time(coefficients <- run())[["elapsed"]]))
 cat(seconds, coefficients, "\n")

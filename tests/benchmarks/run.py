@@ -93,6 +93,20 @@ def large():
     yield "Time / floor", f"{drawn['seconds'] / floor:.1f}", f"floor {floor:.1f} s"
 
 
+def histories():
+    runs = {k: timing.large_fit(100_000, 5, variance="sandwich", pieces=k) for k in (5, 10, 20)}
+    ours = runs[10]["seconds"]
+    if cox := timing.peer("counting", cohorts.as_counting_rows(100_000, 10)):
+        yield (
+            "Ten pieces each / coxph",
+            f"{ours / cox[0]:.2f}",
+            f"{ours:.1f} s against {cox[0]:.1f} s",
+        )
+    yield "Peak memory, GB, with the data", f"{runs[10]['gigabytes']:.2f}", ""
+    detail = ", ".join(f"{own['seconds']:.1f} s for {k}" for k, own in runs.items())
+    yield "Time at four times the pieces", f"{runs[20]['seconds'] / runs[5]['seconds']:.1f}", detail
+
+
 def cores():
     def compare(name, work):
         one, two = np.median([[work(1), work(2)] for _ in range(3)], axis=0)
@@ -173,7 +187,8 @@ def reading():
 
 def main():
     suites = {
-        suite.__name__: suite for suite in (reading, small, large, cores, importing, scanning)
+        suite.__name__: suite
+        for suite in (reading, small, large, histories, cores, importing, scanning)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites), help=f"of {', '.join(suites)}")

@@ -101,6 +101,7 @@ def test_a_file_does_not_hold_the_rows_of_a_subset(cohort, tmp_path):
     [
         ("subcohort", icf.DesignError, "part of the design"),
         (lambda d: d.subcohort, icf.DesignError, "every sampled non-case"),
+        ("X > X.median()", icf.DesignError, "rich in cases"),
         ("g == 'A'", icf.DataError, "No row meets"),
         ("holes > 0", icf.DataError, r"1 of 800 rows \(7\).*!is.na\(holes\)"),
         ("Z", icf.DataError, "must be 0/1"),

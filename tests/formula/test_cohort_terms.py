@@ -102,3 +102,26 @@ def test_refusals(cohort, term, message):
     cohort.loc[0, "Z"] = -3.5
     with pytest.raises(icf.FormulaError, match=message):
         quick(f"Surv_ic(L, R) ~ {term}", cohort, None)
+
+
+def test_a_code_does_not_hide_in_the_last_group(cohort):
+    cohort.loc[:9, "Z"] = 999
+    with pytest.warns(icf.IcformulaWarning, match="'Z' is 999 in 10 of 800 rows"):
+        quick("Surv_ic(L, R) ~ X + quantiles(Z, 4)", cohort)
+    with pytest.warns(icf.IcformulaWarning, match="'Z' is 999 in 10 of 800 rows"):
+        icf.turnbull("Surv_ic(L, R) ~ quantiles(Z, 4)", cohort)
+
+
+def test_a_subgroup_may_lack_some_of_the_cohorts_groups(cohort):
+    fit = quick("Surv_ic(L, R) ~ X + quantiles(Z, 4)", cohort, subset="Z > -0.3")
+    assert fit.effects("Z")["value"].values.tolist() == ["Q2", "Q3", "Q4"]
+    assert fit.test_trend()["df"].item() == 1
+
+
+@pytest.mark.parametrize("name", ["`BMI (kg/m\u00b2)`", "`CRP (\u00b5g/L)`", "\u00b5g"])
+def test_names_with_units_inside_calls(cohort, name):
+    data = cohort.rename(columns={"Z": name.strip("`")})
+    assert_same_fit(
+        quick(f"Surv_ic(L, R) ~ per_sd({name})", data, None),
+        quick("Surv_ic(L, R) ~ per_sd(Z)", cohort, None),
+    )

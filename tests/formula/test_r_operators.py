@@ -23,6 +23,8 @@ def data(cohort):
         ("I(Z * code %in% c(1, 2) + 1)", lambda d: d.Z * d.code.between(1, 2)),
         ("I((code + 1) %in% c(1, 2))", lambda d: d.code < 2),
         ("I(factor(code) %in% c('1', '4'))", lambda d: d.code.isin([1, 4])),
+        ("I(code %in% c(0:1, 4))", lambda d: d.code.isin([0, 1, 4])),
+        ("I(code %% 2 + code %/% 3)", lambda d: d.code % 2 + d.code // 3),
         ("I(!half)", lambda d: d.half == 0),
         ("I(!Z > 0)", lambda d: d.Z <= 0),
         ("I(!!half)", lambda d: d.half == 1),

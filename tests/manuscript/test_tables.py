@@ -65,7 +65,7 @@ def test_nested_models_side_by_side(models, wilms):
 
 def test_hidden_terms_go_into_a_note(models):
     table = icf.regression_table(models, terms="histology", estimator="ipw", level=0.9)
-    assert table.notes[-1] == "Adjusted is also adjusted for stage; age, per 5."
+    assert table.notes[-1] == "Adjusted: also adjusted for stage; age, per 5."
     expected = np.exp(models["Adjusted"].confint(0.9, estimator="ipw").iloc[0])
     assert_allclose(table.data.iloc[-1][["lower", "upper"]].astype(float), expected)
     with pytest.raises(icf.ArgumentError, match="Did you mean 'stage'"):
@@ -223,3 +223,67 @@ def test_table_1_points_out_codes_and_refuses_what_it_cannot_describe(cohort, fi
         icf.cohort_table(model, "R")
     with pytest.raises(icf.ArgumentError, match="needs the Model"):
         icf.cohort_table(fit)
+
+
+def test_an_assay_of_one_sex_describes_that_sex(cohort):
+    """The others are no lost assays, though they hold most of the cases."""
+    cohort["assay"] = cohort.X.where(cohort.Z < 0)
+    model = icf.Model(FORMULA, cohort, DESIGN)
+    expanded = cohort.assay.repeat(model.weights.astype(int))
+    assert figures(icf.cohort_table(model, "assay"), "assay")["mean"]["Cohort"] == pytest.approx(
+        expanded.mean()
+    )
+    fit, plain = (
+        quick(f"Surv_ic(L, R) ~ {t} + Z", cohort, subset="Z < 0")
+        for t in ("per_sd(assay)", "assay")
+    )
+    assert fit.coef.iloc[0] / plain.coef.iloc[0] == pytest.approx(expanded.std())
+
+
+def test_the_designs_own_columns_are_counted(cohort):
+    table = icf.cohort_table(icf.Model(FORMULA, cohort, DESIGN), ["subcohort", "sampled"])
+    found = table.data.query("group == 'Cohort' and level == '1'")["count"]
+    assert found.tolist() == [cohort.subcohort.sum(), cohort.sampled.sum()]
+
+
+def test_weights_of_another_population_get_a_warning(cohort):
+    cohort["w"] = 1.0 * cohort.sampled
+    design = icf.TwoPhase(weights="w")
+    with pytest.warns(icf.IcformulaWarning, match="weighted sample, and not the table"):
+        icf.cohort_table(icf.Model(FORMULA, cohort, design))
+    with pytest.warns(icf.IcformulaWarning, match="weighted sample, and not the table"):
+        icf.turnbull("Surv_ic(L, R) ~ 1", cohort, design)
+
+
+def test_printed_cut_points_divide_the_data_as_the_groups_do(cohort):
+    cohort["height"] = (170 + 9 * cohort.Z).round(1)
+    cells = icf.regression_table(
+        quick("Surv_ic(L, R) ~ quantiles(height, 4)", cohort, None)
+    ).to_frame()
+    cuts = [float(label.rpartition(" ")[2].strip("(\u2264)")) for label in cells.index[1:4]]
+    groups = np.searchsorted(cuts, cohort.height[np.isfinite(cohort.R)])
+    assert cells.iloc[1:5, 0].tolist() == list(map(str, np.bincount(groups)))
+
+
+@pytest.mark.parametrize(
+    "term", ["relevel(quantiles(X, 3), 'Q3')", "C(quantiles(X, 3), contr.treatment('Q3'))"]
+)
+def test_another_reference_group(cohort, term):
+    fit, plain = (quick(f"Surv_ic(L, R) ~ {own} + Z", cohort) for own in (term, "quantiles(X, 3)"))
+    cells = icf.regression_table(fit).to_frame()
+    assert cells.iloc[3, 1] == "1 (reference)" and cells.index[4] == "  p for trend"
+    assert_allclose(fit.test_trend(), plain.test_trend(), 1e-5)
+    assert_allclose(
+        fit.effects("X")["estimate"],
+        plain.effects("quantiles(X, 3)", reference="Q3")["estimate"],
+        1e-6,
+    )
+
+
+def test_rs_operators_in_labels(cohort):
+    fit = quick("Surv_ic(L, R) ~ X + I(g %in% c('a', 'b')) + I(!half)", cohort)
+    assert icf.regression_table(fit).to_frame().index[1:3].tolist() == [
+        "g in {'a', 'b'}",
+        "not half",
+    ]
+    assert icf.regression_table(fit, {"I(!half)": "Early"}).to_frame().index[2] == "Early"

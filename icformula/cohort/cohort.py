@@ -1,0 +1,172 @@
+"""A cohort as the fits see it: its table, outcomes and weights, and its models' matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.cohort import changes, checks
+from icformula.cohort.population import Population
+from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
+from icformula.cohort.slips import Slip, find_slips
+from icformula.cohort.timeline import Timeline
+from icformula.counts import counts_of
+from icformula.design.designs import Design
+from icformula.design.plan import Plan
+from icformula.engine.outcomes import Outcomes
+from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.formula.expression import TIME
+from icformula.formula.parse import Formula
+from icformula.formula.terms import Terms
+from icformula.tables.table import Table
+from icformula.visits.history import History
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Everything but the target model's matrix, which a scan builds again for each marker."""
+
+    formula: Formula
+    design: Design | None
+    context: Mapping[str, Any]
+    frame: pd.DataFrame  # without dropped rows, or those outside the subset
+    outcomes: Outcomes
+    plan: Plan
+    working: Sequence[ModelMatrix] = ()
+    n_dropped: int = 0  # subjects
+    drop_notes: Sequence[str] = ()
+    original: pd.DataFrame | None = None  # the table before any rows were dropped or left out
+    kept: Mask | None = None  # of its rows
+    members: Mask | None = None  # the rows of a subgroup that is known in the sample only
+    learnt: Mapping[str, Any] = field(default_factory=dict)  # by per_sd() and its like
+    history: History | None = None
+    timeline: Timeline | None = None  # then `frame` has the values at entry
+    _table: Table | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._table is None or self._table.frame is not self.frame:  # as after replace(frame=)
+            object.__setattr__(self, "_table", Table(self.frame))
+
+    @property
+    def table(self) -> Table:
+        """`frame`, with what is already known about its columns."""
+        assert self._table is not None
+        return self._table
+
+    @property
+    def expensive(self) -> Sequence[str]:
+        return self.plan.expensive
+
+    @property
+    def changing(self) -> list[str]:
+        """The variables that come from the history."""
+        return [] if self.history is None else self.formula.changing(self.history.variables)
+
+    @property
+    def whole_frame(self) -> pd.DataFrame:
+        return self.frame if self.original is None else self.original
+
+    @property
+    def positions(self) -> Ints:
+        """Where each row is in the user's table."""
+        return np.arange(len(self.frame)) if self.kept is None else np.flatnonzero(self.kept)
+
+    @property
+    def population(self) -> Population:
+        return Population(self.table, self.plan, self.members, self.timeline)
+
+    @cached_property
+    def target_rows(self) -> Ints:
+        """The rows that the target model is fitted to."""
+        rows = self.plan.sampling.sampled_rows
+        return rows if self.members is None else rows[self.members[rows]]
+
+    @property
+    def is_census(self) -> bool:
+        return bool(np.all(self.plan.sampling.own_weights == 1))
+
+    @property
+    def no_update(self) -> str | None:
+        """Why a sampled cohort gets only the IPW estimate."""
+        if self.design is None or self.plan.no_update or self.working:
+            return self.plan.no_update
+        return (
+            "the formula has no cheap term or auxiliary to build a working model from. Add one, "
+            "as in '| aux(Xstar)'"
+        )
+
+    @property
+    def cautions(self) -> list[str]:
+        """What the reader must know about the data and the design, before any fit."""
+        return [
+            *self.formula.cautions,
+            *self.drop_notes,
+            *self.plan.cautions,
+            *self._sample_statistic_notes,
+            *tied_quantile_notes(self.formula.target, self.learnt),
+            *checks.extreme_weight_notes(self.plan.sampling, self.table.labels),
+            *changes.unseen_break_notes(self.outcomes),
+        ]
+
+    @cached_property
+    def _sample_statistic_notes(self) -> list[str]:
+        sampling = self.plan.sampling
+        return sample_statistic_notes(self.formula.target, self.table, sampling, self.context)
+
+    def narrowed(self) -> Cohort:
+        """With only the columns that the model uses, safe from later changes to the table."""
+        used = {name for factor in self.formula.factors() for name in factor.values()}
+        if self.design is not None:
+            used.update(self.design.sampling_columns(), self.design.strata or (), self.expensive)
+        used.update([self.history.id] if self.history else [])
+        names = [name for name in self.frame.columns if name in used]
+        table = self.table.select(names)
+        original = None if self.original is None else self.original[names]
+        return replace(self, frame=table.frame, _table=table, original=original)
+
+    def matrix(self, terms: Terms, rows: Ints | None = None) -> ModelMatrix:
+        rows = np.arange(len(self.frame)) if rows is None else rows
+        names, counts = terms.variables(self.table.names), counts_of(self.outcomes.counts, rows)
+        if self.timeline is None or not self.timeline.varies(names):
+            return build_matrix(terms, self.table, rows, self.context, self.learnt, counts)
+        table, timeline = self.timeline.by_piece(self.table, names, rows)
+        counts, everyone = counts_of(counts, timeline.pieces.owner), np.arange(len(table))
+        matrix = build_matrix(terms, table, everyone, self.context, self.learnt, counts)
+        return replace(matrix, covariates=matrix.covariates.as_pieces_of(timeline.pieces, rows))
+
+    def values_in_fit(self, name: str) -> tuple[pd.Series, Floats]:
+        """The values of a variable that the target sees, and how many subjects each stands for."""
+        rows, sampling = self.target_rows, self.plan.sampling
+        weights = (sampling.fit_weights * sampling.row_shares)[rows]
+        if self.timeline is None or not self.timeline.varies([name]):
+            return self.table.column(name).iloc[rows], weights
+        table, timeline = self.timeline.by_piece(self.table, [name], rows)
+        return table.column(name), weights[timeline.pieces.owner] * timeline.share
+
+    def slips(self, names: Sequence[str], rows: Mask | None = None) -> list[Slip]:
+        """In all rows or the given ones, and at any time."""
+        timeline, counts = self.timeline, self.outcomes.counts
+        changing = [name for name in names if timeline and timeline.varies([name])]
+        slips = find_slips(self.frame, [n for n in names if n not in changing], rows, counts)
+        if timeline is None:
+            return slips
+        owner, changing = timeline.pieces.owner, [name for name in changing if name != TIME]
+        among = None if rows is None else rows[owner]
+        found = find_slips(timeline.table.frame, changing, among, counts_of(counts, owner))
+        return slips + [replace(own, rows=timeline.in_any_piece(own.rows)) for own in found]
+
+    def target_matrix(self, terms: Terms) -> ModelMatrix:
+        checks.refuse_unmeasured(terms, self.table, self.plan, self.target_rows)
+        matrix = self.matrix(terms, self.target_rows)
+        checks.refuse_levels_without_cases(matrix, self.table, self.outcomes)
+        if self.members is None and matrix.covariates.pieces is None:
+            checks.refuse_unsampled_levels(matrix, self.table, self.plan)
+        checks.refuse_too_few_subjects(matrix, self.plan)
+        checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
+        return matrix

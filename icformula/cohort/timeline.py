@@ -1,0 +1,183 @@
+"""The rows' follow-up, cut wherever a history or a period changes their covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api.extensions import take
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.engine.pieces import Pieces
+from icformula.errors import DataError, name_rows
+from icformula.formula.expression import TIME
+from icformula.tables.columns import get_column, is_missing
+from icformula.tables.table import Table
+from icformula.visits.history import SAME_TIME, UNKNOWN, History
+
+
+@dataclass(frozen=True)
+class Span:
+    """The times at which each row's covariates are wanted."""
+
+    entry: Floats
+    end: Floats  # they must be known from `entry` until here
+    horizon: float = 0.0  # later values are used up to this time, where they are known
+    from_origin: bool = False  # and so are those before entry
+
+
+@dataclass(frozen=True)
+class Timeline:
+    pieces: Pieces
+    table: Table  # the variables that change, with a row for each piece
+    share: Floats  # of its row's follow-up, that each piece holds
+    has_history: Mask  # of each row
+
+    @classmethod
+    def follow(
+        cls,
+        history: History | None,
+        names: Sequence[str],
+        frame: pd.DataFrame,
+        span: Span,
+        breaks: Sequence[float],
+    ) -> Timeline:
+        """`names` are variables of the history. A stretch without values is kept, as missing."""
+        owner: Ints = np.arange(len(frame))
+        start: Floats = np.zeros(len(frame))
+        source, has_history = np.full(len(frame), UNKNOWN), np.ones(len(frame), dtype=bool)
+        if history is not None and names:
+            owner, start, source, has_history = _records(history, frame)
+            kept = _wanted(history, names, owner, start, source, span)
+            owner, start, source = owner[kept], start[kept], source[kept]
+        begin, until = _bounds(span)
+        start = np.where(np.diff(owner, prepend=-1), begin[owner], start)
+        stop = np.minimum(Pieces.from_starts(owner, start).stop, until[owner])
+
+        # Split each piece at the breaks inside it.
+        cuts = np.array([0.0, *breaks])
+        period = np.searchsorted(cuts, start, side="right") - 1
+        n_parts = np.maximum(np.searchsorted(cuts, stop * (1 - SAME_TIME)) - period, 1)
+        whole = np.repeat(np.arange(len(owner)), n_parts)
+        period = period[whole] + np.arange(len(whole)) - (np.cumsum(n_parts) - n_parts)[whole]
+        owner, source, start = owner[whole], source[whole], np.maximum(start[whole], cuts[period])
+
+        pieces = Pieces.from_starts(owner, start)
+        columns = {
+            name: take(get_column(history.table, name).array, source, allow_fill=True)
+            for name in names
+            if history is not None
+        }
+        if len(breaks):
+            columns[TIME] = np.append(cuts[1:], cuts[-1] + 1)[period]
+        length = np.minimum(pieces.stop, span.end[owner]) - np.maximum(start, span.entry[owner])
+        length = np.maximum(length, 0) + 1e-300 * pieces.is_last  # a row may have no follow-up
+        table = Table(pd.DataFrame(columns, index=pd.RangeIndex(len(owner))))
+        return cls(pieces, table, length / pieces.total(length)[owner], has_history)
+
+    def varies(self, names: Sequence[str]) -> bool:
+        return any(name in self.table.names for name in names)
+
+    def on(self, rows: Ints) -> Timeline:
+        pieces, own = self.pieces.of_rows(rows)
+        table = Table(self.table.frame.iloc[own].reset_index(drop=True))
+        return Timeline(pieces, table, self.share[own], self.has_history[rows])
+
+    def by_piece(
+        self, table: Table, names: Sequence[str], rows: Ints | None = None
+    ) -> tuple[Table, Timeline]:
+        """Some variables in each piece of all or some rows. `table` has the constant ones."""
+        own = self if rows is None or len(rows) == len(table) else self.on(rows)
+        owner = own.pieces.owner if rows is None else rows[own.pieces.owner]
+        columns = {name: own.table.column(name).array for name in names if own.varies([name])}
+        columns |= {n: table.column(n).array.take(owner) for n in names if n not in columns}
+        return Table(pd.DataFrame(columns, index=table.labels.take(owner), copy=False)), own
+
+    def in_any_piece(self, marked: Mask) -> Mask:
+        return np.logical_or.reduceat(marked, self.pieces.first[:-1])
+
+    def at_entry(self, name: str) -> pd.api.extensions.ExtensionArray:
+        """Each row's first known value within its follow-up."""
+        size = len(self.share)
+        known = np.where(~self.table.missing(name) & (self.share > 0), np.arange(size), size)
+        first = np.minimum.reduceat(known, self.pieces.first[:-1])
+        return take(
+            self.table.column(name).array, np.where(first < size, first, -1), allow_fill=True
+        )
+
+    def refuse_holes(self, name: str, needed: Mask, identifiers: pd.Series) -> None:
+        """`needed` marks the rows in which a variable must be known throughout."""
+        missing = self.table.missing(name)
+        lacking, starts_late = self.in_any_piece(missing), missing[self.pieces.first[:-1]]
+        never = ~self.in_any_piece(~missing)
+        key = f"Check that '{identifiers.name}' is written alike in both tables"
+        cases = [
+            (~self.has_history, "have no history", f"{key}, and give each a row at their entry."),
+            (
+                never,
+                f"have no value of '{name}' during their follow-up",
+                "Give its value at entry.",
+            ),
+            (
+                starts_late,
+                f"have a history of '{name}' that starts after their entry",
+                "Give its value at entry, or let them enter at their first value with entry= in "
+                "the response. A later value must not be carried backward.",
+            ),
+            (
+                lacking,
+                f"have a gap in the history of '{name}', or one that ends before their follow-up",
+                "Fill it in, or carry the last value forward.",
+            ),
+        ]
+        for rows, problem, cure in cases:
+            if (rows := rows & lacking & needed).any():
+                who = name_rows(rows, identifiers.to_numpy(), "subjects")
+                raise DataError(f"{who} {problem}. {cure}")
+
+
+def _bounds(span: Span) -> tuple[Floats, Floats]:
+    return span.entry * (not span.from_origin), np.maximum(span.end, span.horizon)
+
+
+def _records(history: History, frame: pd.DataFrame) -> tuple[Ints, Floats, Ints, Mask]:
+    """The row, time and source of each row's records; and which rows have a history."""
+    records = history.records
+    subject = records.subjects.get_indexer(np.asarray(get_column(frame, history.id)))
+    has_history = subject >= 0
+    # A row without one gets only the unknown stretch that the first subject starts with.
+    first = records.first[np.maximum(subject, 0)]
+    sizes = np.where(has_history, records.first[subject + 1] - first, 1)
+    own = np.arange(sizes.sum()) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
+    return (
+        np.repeat(np.arange(len(frame)), sizes),
+        records.start[own],
+        records.source[own],
+        has_history,
+    )
+
+
+def _wanted(
+    history: History, names: Sequence[str], owner: Ints, start: Floats, source: Ints, span: Span
+) -> Ints:
+    """The records that hold during the span, without those that repeat the one before."""
+    stop = Pieces.from_starts(owner, start).stop
+    codes = []
+    for name in names:
+        column = get_column(history.table, name)
+        try:
+            own = np.where(is_missing(column), -1, pd.factorize(column)[0])
+        except TypeError:
+            raise DataError(f"'{name}' holds lists or the like. Give each row one value.") from None
+        codes.append(np.append(own, -1)[source])
+
+    def overlaps(begin: Floats, end: Floats) -> Mask:
+        begin, end = begin[owner] * (1 + SAME_TIME), end[owner] * (1 - SAME_TIME)
+        return (stop > begin) & ((start < end) | (start <= begin))
+
+    is_known = np.all(np.array(codes) >= 0, axis=0)
+    kept = np.flatnonzero(overlaps(span.entry, span.end) | (is_known & overlaps(*_bounds(span))))
+    changes = [np.diff(own[kept], prepend=-2) != 0 for own in (owner, *codes)]
+    return kept[np.any(changes, axis=0)]

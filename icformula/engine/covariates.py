@@ -1,0 +1,64 @@
+"""A model's matrix, with the rows, strata and pieces of time that it belongs to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.engine.basis import Basis
+from icformula.engine.families import Family
+from icformula.engine.layout import Layout, lay_out
+from icformula.engine.outcomes import Outcomes
+from icformula.engine.pieces import Pieces
+from icformula.engine.scaling import redundant_columns
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A model's numbers on some of the cohort's rows, which are in increasing order."""
+
+    rows: Ints
+    matrix: Floats  # with a row for each piece, like the offset
+    offset: Floats | None
+    stratum: Ints
+    n_strata: int
+    pieces: Pieces | None = None  # None if every row is one piece
+
+    def on(self, rows: Ints) -> Covariates:
+        where = np.searchsorted(self.rows, rows) if self.rows[-1] >= len(self.rows) else rows
+        pieces, own = (None, where) if self.pieces is None else self.pieces.of_rows(where)
+        offset = None if self.offset is None else self.offset[own]
+        return Covariates(
+            rows, self.matrix[own], offset, self.stratum[where], self.n_strata, pieces
+        )
+
+    def as_pieces_of(self, pieces: Pieces, rows: Ints | None = None) -> Covariates:
+        """Take each row here as one piece. By default, the rows that own them count from 0."""
+        rows = np.arange(len(pieces.first) - 1) if rows is None else rows
+        return replace(self, rows=rows, stratum=self.stratum[pieces.first[:-1]], pieces=pieces)
+
+    def without(self, columns: list[int]) -> Covariates:
+        return replace(self, matrix=np.delete(self.matrix, columns, axis=1)) if columns else self
+
+    @property
+    def piece_rows(self) -> Ints:
+        """The cohort's row behind each row of the matrix."""
+        return self.spread(self.rows)
+
+    def spread(self, values: Any) -> Any:
+        """The rows' values, for each of their pieces."""
+        return values if self.pieces is None else values[self.pieces.owner]
+
+    def ends_in_event(self, outcomes: Outcomes) -> Mask:
+        """Which rows of the matrix held when an event was found. `outcomes` are the cohort's."""
+        is_event = outcomes.is_event[self.piece_rows]
+        return is_event if self.pieces is None else is_event & self.pieces.is_last
+
+    def redundant_columns(self) -> dict[int, list[int]]:
+        return redundant_columns(self.matrix, self.spread(self.stratum))
+
+    def lay_out(self, outcomes: Outcomes, basis: Basis, family: Family) -> Layout:
+        return lay_out(outcomes, self.rows, self.stratum, self.n_strata, basis, family, self.pieces)

@@ -1,0 +1,178 @@
+"""The fits to several imputed tables, combined into one tree by Rubin's rules.
+
+With m estimates q_k and their covariances U_k, the pooled estimate is the mean of the q_k. Its
+covariance is T = W + (1 + 1/m) B, where W is the mean of the U_k, and B the covariance of the q_k.
+The share of a variance that imputation adds is s = (1 + 1/m) B / T. Intervals use Student's t with
+(m - 1) / s^2 degrees of freedom, and the fraction of missing information is s + 2 (1 - s) / (df +
+3).
+"""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import block_diag
+
+from icformula.arrays import Floats
+from icformula.errors import ArgumentError, quote
+from icformula.inference.wald import rubin_df
+from icformula.storage.stored_fit import StoredFit
+
+
+def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
+    _refuse_unlike(fits)
+    # Everything is expressed in the terms of the fit with the richest baseline.
+    model, m = max(fits, key=lambda fit: fit.basis.size), len(fits)
+    estimators = min((fit.estimators for fit in fits), key=len)
+    estimates, baseline = (
+        model.tree[g].to_dataset().sel(estimator=estimators) for g in ("estimates", "baseline")
+    )
+    members = [[_parameters(fit, name, model) for fit in fits] for name in estimators]
+    values = np.array([[own[0] for own in by_fit] for by_fit in members])
+    within = np.array([np.mean([own[1] for own in by_fit], axis=0) for by_fit in members])
+    deviations = values - values.mean(axis=1, keepdims=True)
+    between = (1 + 1 / m) * np.einsum("eki,ekj->eij", deviations, deviations) / (m - 1)
+
+    terms, total = slice(estimates.sizes["term"]), within + between
+    withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
+    added, variance = (np.diagonal(own, axis1=1, axis2=2)[:, terms] for own in (between, total))
+    df, share = rubin_df(added, variance, m), added / variance
+    se = np.where(withheld, np.nan, np.sqrt(variance))
+    by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
+    groups = {
+        "estimates": estimates.assign(
+            estimate=(by_term, values.mean(axis=1)[:, terms]),
+            se=(by_term, se),
+            cov=((*by_term, "term_bis"), total[:, terms, terms] + 0 * se[:, :, None] * se[:, None]),
+            df=(by_term, df),
+            fmi=(by_term, share + 2 * (1 - share) / (df + 3)),
+            cases=("term", np.min([fit.estimates["cases"] for fit in fits], axis=0)),
+            non_cases=("term", np.min([fit.estimates["non_cases"] for fit in fits], axis=0)),
+        ),
+        "baseline": baseline.drop_vars("doubt").assign(
+            increments=baseline["increments"].copy(
+                data=np.maximum(values.mean(axis=1)[:, terms.stop :], 0).reshape(
+                    baseline["increments"].shape
+                )
+            ),
+            joint_cov=(square, total),
+            between_cov=(square, between),
+            doubt=(("parameter", "direction"), np.hstack([own[2] for own in members[-1]]) / m**0.5),
+        ),
+        "sampling": model.tree["sampling"].to_dataset(),
+    }
+    if "update" in estimators:
+        efficiency = {"relative_efficiency": (se[0] / se[1]) ** 2, "mcse": 0 * se[1]}
+        groups["update"] = xr.Dataset(
+            {k: ("term", v) for k, v in efficiency.items()}, {"term": estimates["term"]}
+        )
+    attrs = model.tree.attrs | {
+        "imputations": m,
+        "draws": 0,
+        "failed_draws": sum(int(fit.tree.attrs["failed_draws"]) for fit in fits),
+        "loglik": np.nan,
+        "notes": json.dumps(_notes(fits, groups["estimates"]["fmi"].values[-1])),
+        "profile": json.dumps(model.profile | {"cases_by_level": _mean_cases(fits)}),
+    }
+    return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(v) for k, v in groups.items()})
+
+
+def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
+    if any("imputations" in fit.tree.attrs for fit in fits):
+        raise ArgumentError("One of the fits is already pooled. Pool all the single fits at once.")
+    features = {
+        "coefficients": lambda fit: list(fit.columns),
+        "family": lambda fit: fit.family,
+        "design": lambda fit: fit.tree.attrs["design"],
+        "strata": lambda fit: fit.encoding.strata,
+        "numbers of subjects and cases": lambda fit: (
+            fit.tree["sampling"].dataset["cohort"].values.sum(0).tolist()
+        ),
+        "first and last times": lambda fit: fit.basis.knots[[0, -1]].tolist(),
+    }
+    for name, feature in features.items():
+        if name.startswith(("numbers", "first")) and fits[0].tree.attrs["subset"]:
+            continue  # a subgroup may be defined by an imputed variable
+        for number, fit in enumerate(fits[1:], start=2):
+            if feature(fit) != feature(fits[0]):
+                raise ArgumentError(
+                    f"Fits 1 and {number} differ in their {name}: {feature(fits[0])} and "
+                    f"{feature(fit)}. Pool one model, fitted to tables that differ only in their "
+                    "imputed covariates."
+                )
+    if all(fit.estimates["estimate"].equals(fits[0].estimates["estimate"]) for fit in fits[1:]):
+        raise ArgumentError(
+            "The fits are identical, so they show nothing of the imputation's uncertainty. Draw "
+            "each table's values at random, with a different seed."
+        )
+
+
+def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats, Floats, Floats]:
+    """A fit's parameters, covariance and doubt, with the model's centre and basis."""
+    own, wanted = (
+        fit.tree["baseline"].dataset.sel(estimator=estimator),
+        model.tree["baseline"].dataset,
+    )
+    coefficients, increments = (
+        fit.estimates["estimate"].sel(estimator=estimator).values,
+        own["increments"].values,
+    )
+    # Moving the centre by d multiplies each increment by exp(d'beta). Each period has a centre.
+    move = np.tile(wanted["center"].values - own["center"].values, (fit.basis.size, 1))
+    if means := fit.encoding.period_means:
+        at_breaks = fit.basis.cumulative(np.array(fit.encoding.terms.breaks))
+        move += np.subtract(model.encoding.period_means, means)[np.sum(at_breaks < 1e-9, axis=0)]
+    factor = np.exp(
+        move @ coefficients + wanted.attrs["offset_center"] - own.attrs["offset_center"]
+    )
+    change = np.eye(fit.basis.size)
+    if (
+        not np.array_equal(fit.basis.knots, model.basis.knots)
+        or fit.basis.degree != model.basis.degree
+    ):
+        grid = model.basis.grid()
+        curves = fit.basis.continued(np.minimum(grid, fit.basis.knots[-1]))
+        change = np.linalg.lstsq(model.basis.cumulative(grid), curves)[0]
+
+    jacobian = block_diag(np.eye(len(coefficients)), *[change * factor] * len(increments))
+    jacobian[len(coefficients) :, : len(coefficients)] = np.vstack(
+        [change * (factor * row) @ move for row in increments]
+    )
+    values = np.append(coefficients, (increments * factor) @ change.T)
+    return values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
+
+
+def _mean_cases(fits: Sequence[StoredFit]) -> dict[str, dict[str, int]]:
+    counts = [fit.profile["cases_by_level"] for fit in fits]
+    return {
+        text: {level: round(np.mean([own[text][level] for own in counts])) for level in levels}
+        for text, levels in counts[0].items()
+        if all(text in own for own in counts)
+    }
+
+
+def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[str]:
+    m = len(fits)
+    seen = Counter(note for fit in fits for note in fit.notes)
+    notes = [
+        note if count == m else f"In {count} of {m} fits: {note}" for note, count in seen.items()
+    ]
+    states = [fit.encoding.state for fit in fits]
+    factors = [factor.text for factor in fits[0].encoding.terms.factors()]
+    differing = {key for key in states[0] if len({repr(state.get(key)) for state in states}) > 1}
+    if learnt := [text for text in factors if any(key in text for key in differing)]:
+        notes.append(
+            f"{quote(learnt)} learnt a scale, cut points or knots from each imputed table, so its "
+            "coefficients do not mean quite the same in each. Write them as numbers, as in "
+            "rcs(x, c(20, 25, 30))."
+        )
+    if (most := float(np.max(fmi, initial=0))) > m / 50:
+        notes.append(
+            f"Up to {most:.0%} of the information is missing, so {m} imputations leave much to "
+            f"chance. Use {int(100 * most)} or more."
+        )
+    return notes
