@@ -44,6 +44,61 @@ def test_coxph_with_strata(wilms):
     check(fit, [1.5681, 0.0684], [0.0887, 0.0159])
 
 
+def test_coxph_with_a_transplant_during_follow_up(from_r):
+    # coxph(Surv(start, stop, event) ~ age + year + surgery + transplant + cluster(id), heart),
+    # and the same with age + transplant + strata(surgery)
+    rows = from_r("heart")
+    history = icf.History(rows[["id", "start", "stop", "transplant"]], "id", "start", "stop")
+    people, response = rows.groupby("id").tail(1), "Surv(stop, event)"
+    fit = quick(
+        f"{response} ~ age + year + surgery + transplant",
+        people,
+        None,
+        history=history,
+        small_sample=False,
+    )
+    check(fit, [0.0272, -0.1463, -0.6372, -0.0103], [0.0139, 0.0731, 0.3582, 0.3169])
+    fit = quick(
+        f"{response} ~ age + transplant + strata(surgery)",
+        people,
+        None,
+        history=history,
+        small_sample=False,
+    )
+    assert_allclose([fit.coef, fit.se], [[0.0303, 0.0040], [0.0141, 0.3086]], atol=1e-4)
+
+
+def test_coxph_with_repeated_laboratory_values(from_r):
+    # coxph(Surv(tstart, tstop, death) ~ age + log(bili) + albumin + cluster(id)), after tmerge of
+    # pbcseq into the first 312 rows of pbc
+    people, history = (
+        from_r("pbc")[:312],
+        icf.History(from_r("pbcseq")[["id", "day", "bili", "albumin"]], "id", "day"),
+    )
+    fit = quick(
+        "Surv(time, status == 2) ~ age + log(bili) + albumin",
+        people,
+        None,
+        history=history,
+        small_sample=False,
+    )
+    check(fit, [0.0438, 1.3550, -1.8325], [0.0101, 0.1394, 0.2164])
+
+
+def test_coxph_with_periods(wilms):
+    # coxph(Surv(tstart, t, rel) ~ years + h:strata(p) + cluster(seqno)), after survSplit at 1 and 2
+    fit = quick("Surv(L, relapsed) ~ age + histology:period(1, 2)", wilms, None)
+    check(fit, [0.0967, 1.7531, 1.3684, 1.2311], [0.0148, 0.1110, 0.1888, 0.2776])
+
+
+def test_coxph_with_weights_of_any_size(wilms):
+    # coxph(Surv(t, rel) ~ h + years, weights = 0.3 * stage^2, robust = TRUE)
+    fit = quick(
+        "Surv(L, relapsed) ~ histology + age", wilms, None, weights="0.3 * as.numeric(stage)^2"
+    )
+    check(fit, [1.8090, 0.0729], [0.1038, 0.0182])
+
+
 def test_coxph_with_offset(wilms):
     # coxph(Surv(edrel, rel) ~ factor(histol) + years + offset(0.4 * stage), robust = TRUE)
     data = wilms.assign(stage=wilms.stage.cat.codes + 1)
