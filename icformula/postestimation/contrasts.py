@@ -15,6 +15,7 @@ import pandas as pd
 from icformula.arrays import Floats
 from icformula.errors import ArgumentError, UnavailableError, quote, suggest
 from icformula.formula.encoding import Encoding
+from icformula.formula.expression import TIME
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_parsed
@@ -53,6 +54,8 @@ class Contrasts:
         factors = {factor.text: factor for factor in encoding.terms.factors()}
         if not isinstance(name, str):
             raise ArgumentError(f"Name one variable or term of the model, not {name!r}.")
+        if name == TIME:
+            return self, name
         if name in encoding.kinds:
             readers = self.factors_reading(name)
             if not (prefer_groups and len(readers) == 1 and self._regroups(readers[0], name)):
