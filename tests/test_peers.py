@@ -57,7 +57,8 @@ def test_coxph_with_a_transplant_during_follow_up(from_r):
         history=history,
         small_sample=False,
     )
-    check(fit, [0.0272, -0.1463, -0.6372, -0.0103], [0.0139, 0.0731, 0.3582, 0.3169])
+    assert_allclose(fit.coef, [0.0272, -0.1463, -0.6372, -0.0103], atol=1e-4)
+    assert_allclose(fit.se, [0.0139, 0.0731, 0.3582, 0.3169], atol=1e-4)
     fit = quick(
         f"{response} ~ age + transplant + strata(surgery)",
         people,
@@ -82,7 +83,8 @@ def test_coxph_with_repeated_laboratory_values(from_r):
         history=history,
         small_sample=False,
     )
-    check(fit, [0.0438, 1.3550, -1.8325], [0.0101, 0.1394, 0.2164])
+    assert_allclose(fit.coef, [0.0438, 1.3550, -1.8325], atol=1e-4)
+    assert_allclose(fit.se, [0.0101, 0.1394, 0.2164], atol=1e-4)
 
 
 def test_coxph_with_periods(wilms):

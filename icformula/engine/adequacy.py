@@ -67,7 +67,8 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
         shift=shift * (not is_free_of_baseline),
         risk_shift=float(np.abs(risks[1] - risks[0]).max()),
         largest_risk=float(risks[1].max()),
-        unidentified=_unidentified(solution, other) & (not is_free_of_baseline),
+        # Recorded times show the order of the events, whatever the baseline is.
+        unidentified=_unidentified(solution, other) & (not outcomes.is_ordered),
     )
 
 

@@ -1,7 +1,8 @@
-"""Cox's partial likelihood, for recorded times in strata.
+"""Cox's partial likelihood, for recorded times in strata or with covariates that change.
 
 A smooth baseline in each of many small strata adapts to the few subjects in it, and that biases
-the coefficients. The partial likelihood has no baseline, and so no such bias.
+the coefficients. The partial likelihood has no baseline, and so no such bias. It also compares
+subjects at the same moment, which matters if covariates drift with time.
 """
 
 from __future__ import annotations

@@ -22,7 +22,7 @@ class Fitter:
     cohort: Cohort
     family: Family
     basis: Basis
-    partial: bool  # coefficients in strata come from Cox's partial likelihood
+    partial: bool  # coefficients in strata, or that have pieces, come from Cox's partial likelihood
 
     def lay_out(self, covariates: Covariates) -> Layout:
         n_parameters = covariates.matrix.shape[1] + covariates.n_strata * self.basis.size
@@ -50,5 +50,5 @@ class Fitter:
             if near
             else learn_scaling(covariates.matrix, covariates.offset, is_event, counts)
         )
-        partial = self.partial and covariates.n_strata > 1
+        partial = self.partial and (covariates.n_strata > 1 or covariates.pieces is not None)
         return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)

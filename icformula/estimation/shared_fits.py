@@ -111,8 +111,10 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
     outcomes, family, partial = cohort.outcomes, specification.family, specification.partial
     if partial is None:
         is_sparse = outcomes[target.rows].n_events < _SPARSE * target.n_strata
-        is_cox = family.r == 0 and outcomes.is_ordered and target.n_strata > 1
-        partial = bool(is_cox and (specification.basis is None or is_sparse))
+        is_chosen, changes = specification.basis is None, len(target.matrix) > len(target.rows)
+        in_strata = target.n_strata > 1 and (is_chosen or is_sparse)
+        is_cox = family.r == 0 and outcomes.is_ordered
+        partial = bool(is_cox and (in_strata or (changes and is_chosen)))
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
     return SharedFits(Fitter(cohort, family, basis, partial), cheap_slips(cohort))
 
