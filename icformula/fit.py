@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
-from icformula.postestimation import diagnostics, effects, hypotheses, prediction
+from icformula.postestimation import diagnostics, effects, hypotheses, prediction, shapes
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
 from icformula.postestimation.prediction import PredictionKind
@@ -434,7 +434,7 @@ class Fit:
         values, and other levels as 0, 1, 2 and so on. The columns are ``slope``, the log ratio for
         one unit of the score, ``chi2``, ``df`` and ``p_value``.
         """
-        return effects.trend_tests(self._stored, term, estimator)
+        return shapes.trend_tests(self._stored, term, estimator)
 
     def test_nonlinearity(
         self, variable: str | None = None, *, estimator: Estimator | None = None
@@ -444,7 +444,7 @@ class Fit:
         For ``rcs(log(x), 4)``, the line is straight in log(x). In an interaction, the test covers
         the curve of every subgroup. The columns are ``chi2``, ``df`` and ``p_value``.
         """
-        return effects.nonlinearity_tests(self._stored, variable, estimator)
+        return shapes.nonlinearity_tests(self._stored, variable, estimator)
 
     def test_proportionality(self) -> pd.DataFrame:
         """Test each term, and all together, for an effect that drifts with time.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats
-from icformula.errors import ArgumentError, UnavailableError, quote, suggest
+from icformula.errors import ArgumentError, UnavailableError, quote, suggest, warn
 from icformula.formula.encoding import Encoding
 from icformula.formula.expression import TIME
 from icformula.formula.functions import CURVES
@@ -166,3 +166,39 @@ class Contrasts:
         offset = np.zeros(len(covariates.rows)) if covariates.offset is None else covariates.offset
         rows = np.column_stack([covariates.matrix, offset]).reshape(len(settings), count, -1)
         return rows[:, :-1] - rows[:, -1:]
+
+
+def resolve_variable(
+    stored: StoredFit, variable: str, prefer_groups: bool
+) -> tuple[Contrasts, str]:
+    if any(variable in factor.values() for factor in stored.encoding.terms.strata):
+        raise ArgumentError(
+            f"'{variable}' is in strata(), so it has a baseline for each level and no ratio. "
+            "Compare its levels with standardized_risk()."
+        )
+    return Contrasts.of(stored).resolve(variable, prefer_groups)
+
+
+def held_values(
+    contrasts: Contrasts, name: str, by: str | None, at: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The values of other variables: those in `at`, and typical ones for any that matter."""
+    others = [other for other in contrasts.encoding.kinds if other not in (name, by)]
+    for other, value in at.items():
+        if other not in others:
+            raise ArgumentError(f"at= cannot set '{other}'. {suggest(other, others)}")
+        if np.ndim(value) != 0:
+            raise ArgumentError(f"at= gives '{other}' one value. For several, add by='{other}'.")
+    unset = [other for other in contrasts.partners(name) if other in others and other not in at]
+    typical = {other: contrasts.typical(other) for other in unset}
+    if typical:
+        shown = " and ".join(f"{other} = {short(value)}" for other, value in typical.items())
+        warn(
+            f"The effect of '{name}' depends on {quote(typical)}. This is the effect at {shown}. "
+            "In effects(), choose values with at=, or compare them with by=."
+        )
+    return {**at, **typical}
+
+
+def short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else level_label(value)
