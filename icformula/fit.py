@@ -364,7 +364,7 @@ class Fit:
         time : float
         values : sequence, optional
             By default, a factor's levels, or a grid over the middle 95% of a measurement. A dict
-            such as ``{0: 0, 3: 1}`` is a path: 0 at first, and 1 from time 3.
+            in the list, as in ``[0, {0: 0, 3: 1}]``, is a path: 0 at first, and 1 from time 3.
         reference : optional
             The value that differences and ratios compare with. By default, the first.
         data : table

@@ -71,18 +71,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> None:
-    sources = [Path(file).resolve() for file in [args.file, *(args.history or ())[:1]]]
+    sources = [Path(file).resolve() for file in (args.file, args.history) if file]
     if args.output and Path(args.output).resolve() in sources:
         raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
     data = read_data(args.file, **_given(args, _READING.split()))
     data.index += 1  # so that messages count the data's rows as people do
-    history = None
-    if args.history:
-        table = read_data(
-            args.history[0], **_given(args, ["encoding", "sep", "decimal", "na_values"])
-        )
-        history = History(table.set_axis(table.index + 1), *args.history[1:])
     model = Model(
         args.formula,
         data,
@@ -92,7 +86,7 @@ def _fit(args: Namespace) -> None:
         missing=args.missing,
         context={},
         subset=args.subset,
-        history=history,
+        history=_history(args),
         frequency=args.frequency,
         weights=args.cohort_weights,
     )
@@ -100,6 +94,20 @@ def _fit(args: Namespace) -> None:
     if args.output:
         fit.to_netcdf(args.output)
     _show(fit, "estimates", args)
+
+
+def _history(args: Namespace) -> History | None:
+    if args.history is None:
+        return None
+    if len(keys := args.history_keys) not in (2, 3):
+        raise ArgumentError(
+            "--history-keys takes the id and time columns, and then any stop column."
+        )
+    options = _given(args, ["encoding", "sep", "decimal"])
+    if keys[0] in (args.text_columns or ()):
+        options["text_columns"] = keys[:1]
+    table = read_data(args.history, **options, **_given(args, ["na_values"]))
+    return History(table.set_axis(table.index + 1), *keys)
 
 
 def _summary(args: Namespace) -> None:

@@ -111,11 +111,13 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
     add("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
     add("--frequency", metavar="COL", help="how many subjects each row stands for")
     add("--cohort-weights", metavar="COL", help="the cohort's own survey or treatment weights")
+    add("--history", metavar="FILE", help="a file of covariates that change with time")
     add(
-        "--history",
-        nargs=3,
-        metavar=("FILE", "ID", "TIME"),
-        help="covariates that change, and the file's id and time columns",
+        "--history-keys",
+        nargs="+",
+        metavar="COL",
+        default=["id", "time"],
+        help="its id, time and any stop column (default: id time)",
     )
 
 

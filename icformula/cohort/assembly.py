@@ -113,7 +113,7 @@ class Assembly:
         else:
             outcomes = read_outcomes(formula.response, frame, context, counts)
             checks.refuse_uninformative(outcomes, formula.response.text)
-        outcomes = replace(outcomes, counts=counts, breaks=formula.breaks)
+        outcomes = replace(outcomes, counts=counts).with_breaks(formula.breaks)
         frame, timeline = self._follow(frame, outcomes)
         table, variables = Table(frame), formula.target.variables(frame.columns)
         checks.refuse_empty_columns(
@@ -202,7 +202,7 @@ def _apply_subset(whole: Cohort, roster: Roster, condition: Factor) -> tuple[Coh
     own = replace(
         whole,
         frame=frame,
-        outcomes=replace(outcomes, breaks=formula.breaks),
+        outcomes=outcomes.with_breaks(formula.breaks),
         plan=plan,
         original=whole.frame,
         kept=inside,

@@ -30,9 +30,13 @@ def refuse_what_cannot_change(
         **{f"{name}=": factor.values() for name, factor in formula.by_row.items()},
     }
     for role, names in roles.items():
-        if used := [name for name in names if name in changing or name == TIME]:
+        if TIME in names:
             raise FormulaError(
-                f"{quote('period()' if name == TIME else name for name in used)} changes with "
+                f"period() cannot be in {role}. Write it in a term, as in x:period(1, 3)."
+            )
+        if used := [name for name in dict.fromkeys(names) if name in changing]:
+            raise FormulaError(
+                f"{quote(used)} changes with "
                 f"time, so it cannot be in {role}. Put its value at entry in the cohort's table "
                 "under another name, and use that there."
             )

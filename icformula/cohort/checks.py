@@ -26,9 +26,18 @@ _OWN_KNOTS = (
 _EXTREME_WEIGHT = 20  # times the mean
 
 
-def extreme_weight_notes(sampling: Sampling, labels: pd.Index) -> list[str]:
+def own_weight_notes(sampling: Sampling, labels: pd.Index) -> list[str]:
     if (weights := sampling.cohort_weights) is None:
         return []
+    own, design = (
+        np.log(w[sampling.sampled_rows]) for w in (weights, sampling.row_weights + 1e-300)
+    )
+    if np.ptp(design) > 0.1 and np.std(own - design) < 0.2 * np.std(design):
+        return [
+            "weights= is nearly proportional to the design's own weights, which the fit already "
+            "has. If they are the same weights, they now count twice, and the fit is biased: leave "
+            "weights= out."
+        ]
     share = weights / sampling.whole_weights.sum()
     if not (extreme := (weights > _EXTREME_WEIGHT) & (share > 0.01)).any():
         return []

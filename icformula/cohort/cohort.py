@@ -110,7 +110,7 @@ class Cohort:
             *self.plan.cautions,
             *self._sample_statistic_notes,
             *tied_quantile_notes(self.formula.target, self.learnt),
-            *checks.extreme_weight_notes(self.plan.sampling, self.table.labels),
+            *checks.own_weight_notes(self.plan.sampling, self.table.labels),
             *changes.unseen_break_notes(self.outcomes),
         ]
 

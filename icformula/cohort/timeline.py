@@ -10,12 +10,13 @@ import pandas as pd
 from pandas.api.extensions import take
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.engine.outcomes import time_slack
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, name_rows
 from icformula.formula.expression import TIME
 from icformula.tables.columns import get_column, is_missing
 from icformula.tables.table import Table
-from icformula.visits.history import SAME_TIME, UNKNOWN, History
+from icformula.visits.history import UNKNOWN, History
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Span:
     end: Floats  # they must be known from `entry` until here
     horizon: float = 0.0  # later values are used up to this time, where they are known
     from_origin: bool = False  # and so are those before entry
+
+    def slack(self, times: Floats) -> Floats:
+        return time_slack(times, self.end.max() - self.entry.min())
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,8 @@ class Timeline:
 
         # Split each piece at the breaks inside it.
         cuts = np.array([0.0, *breaks])
-        period = np.searchsorted(cuts, start, side="right") - 1
-        n_parts = np.maximum(np.searchsorted(cuts, stop * (1 - SAME_TIME)) - period, 1)
+        period = np.searchsorted(cuts, start + span.slack(start), side="right") - 1
+        n_parts = np.maximum(np.searchsorted(cuts, stop - span.slack(stop)) - period, 1)
         whole = np.repeat(np.arange(len(owner)), n_parts)
         period = period[whole] + np.arange(len(whole)) - (np.cumsum(n_parts) - n_parts)[whole]
         owner, source, start = owner[whole], source[whole], np.maximum(start[whole], cuts[period])
@@ -174,7 +178,7 @@ def _wanted(
         codes.append(np.append(own, -1)[source])
 
     def overlaps(begin: Floats, end: Floats) -> Mask:
-        begin, end = begin[owner] * (1 + SAME_TIME), end[owner] * (1 - SAME_TIME)
+        begin, end = (begin + span.slack(begin))[owner], (end - span.slack(end))[owner]
         return (stop > begin) & ((start < end) | (start <= begin))
 
     is_known = np.all(np.array(codes) >= 0, axis=0)

@@ -93,7 +93,8 @@ class TwoPhase:
                 rule = "probability, above 0 and at most 1" if self.prob else "weight, 1 or more"
                 raise DesignError(
                     f"'{column}' is not a sampling {rule}, in {roster.name(bad)}. Give each "
-                    "sampled subject one, and do not normalise them."
+                    "sampled subject one, and do not normalise them. The cohort's own survey "
+                    "weights belong in Model(weights=), or --cohort-weights."
                 )
             probability = np.where(sampled, np.minimum(probability, 1), 1)
         cells = Cells.cross(roster, list(self.strata or ()))

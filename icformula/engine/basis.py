@@ -45,7 +45,7 @@ class Basis:
         """The same, with a straight line from 0 to the start of the support."""
         start = self.knots[0]
         early = np.flatnonzero((times < start) & (start > DAY_ZERO))
-        values = self.cumulative(np.maximum(times, start))
+        values = self.cumulative(np.maximum(times, start) * (times > 0))
         values[early] *= times[early, None] / start
         return values
 

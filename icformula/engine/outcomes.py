@@ -14,6 +14,11 @@ DAY_ZERO = 1e-200
 PILE = 0.005  # a share of the rows at one time that a smooth baseline would visibly miss
 
 
+def time_slack(times: Floats, follow_up: float) -> Floats:
+    """How far two records of one time may differ, as after single precision or six decimals."""
+    return 2e-7 * np.abs(times) + 1e-6 * follow_up
+
+
 @dataclass(frozen=True)
 class Outcomes:
     """The event lies in (left, right], or at left where the two are equal, and after entry."""
@@ -39,6 +44,16 @@ class Outcomes:
         names = ("left", "right", "entry", "is_rounded")
         own = {name: getattr(self, name)[rows] for name in names}
         return replace(self, counts=counts_of(self.counts, rows), **own)
+
+    def with_breaks(self, breaks: tuple[float, ...]) -> Outcomes:
+        """A time that is a break but for rounding error becomes that break."""
+        times = {"left": self.left, "right": self.right, "entry": self.entry}
+        for cut in breaks:
+            slack = time_slack(np.array(cut), self.last_seen.max() - self.entry.min())
+            times = {k: np.where(np.abs(own - cut) <= slack, cut, own) for k, own in times.items()}
+        return replace(
+            self, breaks=breaks, left=times["left"], right=times["right"], entry=times["entry"]
+        )
 
     def expanded(self) -> Outcomes:
         """With a row for each subject."""

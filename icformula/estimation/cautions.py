@@ -103,8 +103,8 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
     if few and (n_times := len(np.unique(outcomes.times()))) < basis.size:
         cautions.append(
-            f"{basis.label} has more parameters than {n_times} distinct visit times can identify. "
-            "The coefficients stand, but risks are known only at those times."
+            f"The baseline, {basis.label}, has more parameters than {n_times} distinct visit times "
+            "can identify. The coefficients stand, but risks are known only at those times."
         )
     return cautions
 

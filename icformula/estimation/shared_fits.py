@@ -10,6 +10,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout
+from icformula.engine.outcomes import DAY_ZERO, Outcomes
 from icformula.engine.selection import choose_baseline, simplest_basis
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, quote
@@ -111,12 +112,25 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
     outcomes, family, partial = cohort.outcomes, specification.family, specification.partial
     if partial is None:
         is_sparse = outcomes[target.rows].n_events < _SPARSE * target.n_strata
-        is_chosen, changes = specification.basis is None, len(target.matrix) > len(target.rows)
+        is_chosen, changes = specification.basis is None, _changes_between_events(target, outcomes)
         in_strata = target.n_strata > 1 and (is_chosen or is_sparse)
         is_cox = family.r == 0 and outcomes.is_ordered
         partial = bool(is_cox and (in_strata or (changes and is_chosen)))
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
     return SharedFits(Fitter(cohort, family, basis, partial), cheap_slips(cohort))
+
+
+def _changes_between_events(target: Covariates, outcomes: Outcomes) -> bool:
+    """Whether covariates change, and hardly ever inside the unit to which an event was rounded.
+
+    The partial likelihood would take every such change to have come before the event.
+    """
+    if target.pieces is None or len(target.matrix) == len(target.rows):
+        return False
+    own = outcomes[target.rows]
+    last_change = target.pieces.start[target.pieces.is_last]
+    unclear = own.count(own.is_rounded & (last_change > own.left * (1 + 1e-6) + DAY_ZERO))
+    return unclear <= max(2, 0.01 * own.n_events)
 
 
 def cheap_slips(cohort: Cohort) -> list[Slip]:

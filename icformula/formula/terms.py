@@ -176,6 +176,11 @@ def parse_terms(
             # As in R, x:strata(g) stratifies by g.
             for inner in (call for call in calls if call and call.name == "strata"):
                 specials["strata"] += map(as_factor, inner.positional)
+    for factor in (factor for term in terms for factor in term if factor.is_period):
+        if factor.breaks != sorted(set(factor.breaks) - {0}):
+            raise FormulaError(
+                f"In '{factor}', write rising, positive times, as in x:period(1, 3)."
+            )
     # The baseline can jump between periods, so it holds their main effect.
     for term in [own for own in terms if len(own) == 1 and own[0].is_period]:
         terms.remove(term)

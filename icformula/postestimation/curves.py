@@ -118,9 +118,9 @@ class Curves:
 
     def design(self, times: Floats, slope: bool = False) -> Floats:
         """The basis, or its slope, continued by a straight line from 0 to the support's start."""
-        if not slope:
-            return self.basis.continued(times)
         start = self.basis.knots[0]
+        if not slope:  # the risk at time 0 includes any events on day 0
+            return self.basis.continued(np.maximum(times, DAY_ZERO) if start == DAY_ZERO else times)
         early, inside = (times < start) & (start > DAY_ZERO), np.maximum(times, start)
         slopes = self.basis.slope(inside) / (self.basis.span or 1)
         slopes[early] = self.basis.cumulative(inside[early]) / (start or 1)

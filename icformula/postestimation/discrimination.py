@@ -50,9 +50,7 @@ def discrimination(
     estimator: str | None,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
-    if any(
-        own.tree.attrs["changing"] or own.encoding.terms.breaks for own in (stored, other) if own
-    ):
+    if stored.changes_with_time or (other and other.changes_with_time):
         raise UnavailableError(
             "With history= or period(), a subject has no single score, so there is no concordance "
             "or AUC. Judge a model of the values at entry."

@@ -137,7 +137,7 @@ def _warn_of_extrapolation(contrasts: Contrasts, name: str, values: Sequence[Any
         if beyond := [v for v in values if not known[0] - margin <= v <= known[-1] + margin]:
             warn(
                 f"'{name}' runs from {known[0]:g} to {known[-1]:g} in the sample, so the ratio at "
-                f"{quote(map(_short, beyond), 3)} is an extrapolation."
+                f"{quote(map(short, beyond), 3)} is an extrapolation."
             )
 
 

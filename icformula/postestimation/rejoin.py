@@ -66,7 +66,10 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
     frame = restore_columns(tree["data"].to_dataset()) if data is None else as_frame(data)
     missing: Missing = "drop" if tree.attrs["dropped_subjects"] else "raise"
     rows = {name: _by_row(stored, name, frame) for name in BY_ROW}
-    design, history = load_design(tree.attrs["design"]), history or _history(stored)
+    design, history = (
+        load_design(tree.attrs["design"]),
+        _history(stored) if history is None else history,
+    )
     request = Request.checked(design, "auto", stored.family, missing, history=history, **rows)
     formula = request.parse(tree.attrs["formula"], frame)
     formula = replace(formula, response=_as_it_was_read(formula.response, tree))

@@ -28,6 +28,7 @@ from icformula.tables.table import Table
 
 Quantity = Literal["risk", "difference", "ratio"]
 
+_JUST_AFTER = 1e-6  # of a time: a piece may start a little before a change that it follows
 _FEW_VALUES = 10
 _GRID_POINTS = 25
 
@@ -58,10 +59,26 @@ def standardize(
     time, since = _as_time(time), None if since is None else _as_time(since)
     if since is not None and since >= time:
         raise ArgumentError(f"since={since:g} must come before time={time:g}.")
+    if (
+        isinstance(values, Mapping)
+        and all(isinstance(key, int | float) for key in values)
+        and list(values) != list(range(len(values)))
+    ):
+        warn(f"{values} is read as {len(values)} constant values. For a path, write [{values}].")
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     reference = settings[0] if reference is None else reference
+    start = curves.first_entry.min() if since is None else since
+    for path in (own for own in [*settings, reference] if isinstance(own, Mapping)):
+        if (
+            not all(isinstance(key, int | float) for key in path)
+            or not 0 <= min(path, default=-1) <= start
+        ):
+            raise ArgumentError(
+                f"A path maps times to values, from time {start:g} or earlier, as in "
+                f"{{0: 0, 3: 1}}, not {path}."
+            )
     risks, covariance, shifts = _mean_risks(
         subjects, curves, estimator, variable, (since, time), [*settings, reference]
     )
@@ -211,14 +228,6 @@ def _covariates_until(
 ) -> tuple[pd.DataFrame, Pieces | None]:
     """The other variables of these rows, in pieces if they, an effect or a setting change."""
     paths = [setting for setting in settings if isinstance(setting, Mapping)]
-    for path in paths:
-        if (
-            not all(isinstance(start, int | float) and start >= 0 for start in path)
-            or 0 not in path
-        ):
-            raise ArgumentError(
-                f"A path maps times to values, from 0 on, as in {{0: 0, 3: 1}}, not {path}."
-            )
     breaks = sorted(
         {*cohort.formula.target.breaks, *(start for path in paths for start in path)} - {0}
     )
@@ -243,7 +252,9 @@ def _by_piece(setting: Any, pieces: Pieces | None) -> Any:
         return setting
     starts = sorted(setting)
     values = pd.Series([setting[start] for start in starts]).array
-    return values.take(np.searchsorted(starts, pieces.start, side="right") - 1)
+    return values.take(
+        np.searchsorted(starts[1:], pieces.start + _JUST_AFTER * starts[-1], side="right")
+    )
 
 
 def _risks_and_gradient(

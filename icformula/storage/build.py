@@ -98,7 +98,7 @@ class TreeBuilder:
             "formula": cohort.formula.text,
             "design": dump_design(cohort.design),
             **{name: cohort.formula.by_row_text.get(name, "") for name in BY_ROW},
-            "changing": ", ".join(cohort.changing),
+            "changing": json.dumps(cohort.changing) if cohort.changing else "",
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,

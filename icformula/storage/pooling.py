@@ -10,14 +10,16 @@ The share of a variance that imputation adds is s = (1 + 1/m) B / T. Intervals u
 from __future__ import annotations
 
 import json
-from collections import Counter
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
 
 from icformula.arrays import Floats
+from icformula.cohort.arguments import BY_ROW
 from icformula.errors import ArgumentError, quote
 from icformula.inference.wald import rubin_df
 from icformula.storage.stored_fit import StoredFit
@@ -84,8 +86,12 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
 def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
     if any("imputations" in fit.tree.attrs for fit in fits):
         raise ArgumentError("One of the fits is already pooled. Pool all the single fits at once.")
-    features = {
+    features: dict[str, Callable[..., Any]] = {
         "coefficients": lambda fit: list(fit.columns),
+        "formula": lambda fit: "".join(fit.tree.attrs["formula"].split()),
+        "levels": lambda fit: fit.encoding.levels,
+        **{f"{n}=": lambda fit, n=n: fit.tree.attrs[n] or None for n in BY_ROW},
+        "history": lambda fit: fit.tree.attrs["changing"] or None,
         "family": lambda fit: fit.family,
         "design": lambda fit: fit.tree.attrs["design"],
         "strata": lambda fit: fit.encoding.strata,
@@ -157,9 +163,12 @@ def _mean_cases(fits: Sequence[StoredFit]) -> dict[str, dict[str, int]]:
 
 def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[str]:
     m = len(fits)
-    seen = Counter(note for fit in fits for note in fit.notes)
+    alike: dict[str, list[str]] = {}  # notes that differ only in their numbers
+    for note in (note for fit in fits for note in fit.notes):
+        alike.setdefault(re.sub(r"(?<![\w'])[\d.,e-]*\d", "", note), []).append(note)
     notes = [
-        note if count == m else f"In {count} of {m} fits: {note}" for note, count in seen.items()
+        own[0] if len(own) >= m else f"In {len(own)} of {m} fits: {own[0]}"
+        for own in alike.values()
     ]
     states = [fit.encoding.state for fit in fits]
     factors = [factor.text for factor in fits[0].encoding.terms.factors()]
@@ -173,6 +182,6 @@ def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[str]:
     if (most := float(np.max(fmi, initial=0))) > m / 50:
         notes.append(
             f"Up to {most:.0%} of the information is missing, so {m} imputations leave much to "
-            f"chance. Use {int(100 * most)} or more."
+            f"chance. Use {100 * most:.0f} or more."
         )
     return notes

@@ -48,6 +48,12 @@ class StoredFit:
         return json.loads(self.tree.attrs["profile"])
 
     @property
+    def changes_with_time(self) -> bool:
+        """Whether the target has a history or periods."""
+        encoding, changing = self.encoding, json.loads(self.tree.attrs["changing"] or "[]")
+        return bool(encoding.terms.breaks or encoding.kinds.keys() & changing)
+
+    @property
     def family(self) -> Transformation:
         return Transformation(float(self.tree.attrs["family_r"]))
 

@@ -57,6 +57,23 @@ def varying_columns(
     return varying
 
 
+def warn_of_late_constants(
+    frame: pd.DataFrame, names: Sequence[str], subjects: Subjects, times: Floats
+) -> None:
+    """A column with one value for each subject counts as constant, even if it was measured late."""
+    first_visit = subjects.least(times, np.isfinite(times))
+    for name in names:
+        first_value = subjects.least(
+            times, np.isfinite(times) & ~is_missing(get_column(frame, name))
+        )
+        if (late := np.isfinite(first_value) & (first_value > np.maximum(first_visit, 0))).any():
+            warn(
+                f"'{name}' is first recorded after the origin for {subjects.name(late)}. It has "
+                "one value for each subject, so it is taken to have held from the start. If it can "
+                "change, list it in history=."
+            )
+
+
 def history_of(
     frame: pd.DataFrame,
     names: Sequence[str],

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.errors import ArgumentError, DataError, name_rows
+from icformula.errors import ArgumentError, DataError, name_rows, suggest
 from icformula.tables.columns import as_frame, as_numbers, get_column, is_missing
 
 UNKNOWN = -1  # in place of a row of the table
-SAME_TIME = 1e-9  # times this close, relative to their size, differ by rounding error
+_SAME_TIME = 1e-7  # times this close, relative to their size, differ by rounding error
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,11 @@ class History:
                 "id, time and stop are the names of columns of the history's table."
             )
         self.table, self.id, self.time, self.stop = as_frame(table).copy(), id, time, stop
+        for name in filter(None, (id, time, stop)):
+            if name not in self.table.columns:
+                raise DataError(
+                    f"The history has no column '{name}'. {suggest(name, self.table.columns)}"
+                )
         self.records = self._sorted()
 
     def __repr__(self) -> str:
@@ -108,14 +113,14 @@ class History:
         if self.stop is not None:
             stop, slack = (
                 as_numbers(get_column(self.table, self.stop))[source],
-                SAME_TIME * np.abs(start),
+                _SAME_TIME * np.abs(start),
             )
             refuse(
                 ~(stop > start),
                 f"has a row whose '{self.stop}' is not after its start",
                 "Correct it.",
             )
-            slack = slack + SAME_TIME * np.abs(np.nan_to_num(stop, posinf=0))
+            slack = slack + _SAME_TIME * np.abs(np.nan_to_num(stop, posinf=0))
             refuse(
                 stop - slack > following,
                 "has rows that overlap",

@@ -11,7 +11,12 @@ import pandas as pd
 from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, DataError, check_choice, name_rows, warn
 from icformula.tables.columns import as_frame, as_indicator, get_column, is_missing
-from icformula.visits.covariates import constant_columns, history_of, varying_columns
+from icformula.visits.covariates import (
+    constant_columns,
+    history_of,
+    varying_columns,
+    warn_of_late_constants,
+)
 from icformula.visits.followup import DAYS_IN, as_times, time_since
 from icformula.visits.subjects import Subjects, find_subjects
 
@@ -111,6 +116,7 @@ def intervals_from_visits(
     cohort = pd.DataFrame(columns)[kept].reset_index(drop=True)
     if history is False:
         return cohort
+    warn_of_late_constants(frame, list(columns)[3:], subjects, times)
     return cohort, history_of(frame, changing, subjects, kept, times, subject)
 
 

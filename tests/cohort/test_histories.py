@@ -246,7 +246,7 @@ def test_the_command_line(treated, treated_fit, tmp_path):
     treated[0].to_csv(tmp_path / "cohort.csv", index=False)
     treated[1].table.to_csv(tmp_path / "history.csv", index=False)
     arguments = [str(tmp_path / "cohort.csv"), DRUG, "--q-s", "0.15", "--variance", "sandwich"]
-    history = ["--history", str(tmp_path / "history.csv"), "id", "t"]
+    history = ["--history", str(tmp_path / "history.csv"), "--history-keys", "id", "t"]
     assert main(["fit", *arguments, *history, "-o", str(tmp_path / "fit.nc")]) == 0
     assert_same_fit(icf.open_fit(tmp_path / "fit.nc"), treated_fit)
 
@@ -307,3 +307,64 @@ def test_a_cut_between_rounds_of_visits_gets_a_note(treated):
     assert "near the cut point 4.5" in repr(
         icf.Model("Surv_ic(L, R) ~ X:period(4.5) + Z", treated[0], SAMPLED)
     )
+
+
+@pytest.mark.parametrize("family", ["ph", "po"])
+def test_events_on_day_0(wilms, family):
+    data = wilms.assign(month=np.floor(wilms.L * 12))
+    fit = quick("Surv(month, relapsed) ~ histology:period(12, 24)", data, None, family=family)
+    later = quick("Surv(month + 1, relapsed) ~ histology:period(13, 25)", data, None, family=family)
+    assert_allclose(fit.coef, later.coef, atol=0.01)
+    row = {"histology": "favourable"}
+    assert_allclose(
+        fit.predict(row, [0, 20])["estimate"], later.predict(row, [1, 21])["estimate"], atol=1e-3
+    )
+
+
+def exactly(rng, times):
+    return {"t": np.minimum(times, 9), "event": times < 9, "R": np.where(times < 9, times, np.inf)}
+
+
+def test_a_change_inside_the_year_of_a_rounded_event_may_have_come_after_it():
+    table, history = changing.drug_cohort(np.random.default_rng(2), 5000, observe=exactly)
+    table = table.assign(year=np.ceil(table.t))
+    fit = quick("Surv(year, event) ~ drug + Z", table, None, history=history)
+    expected = quick(
+        "Surv_ic(year - event, ceiling(R)) ~ drug + Z",
+        table,
+        None,
+        history=history,
+        baseline=icf.Spline(8),
+    )
+    assert np.all(np.abs(fit.coef - expected.coef) < 0.05 * fit.se)
+
+
+@pytest.mark.parametrize("store", [lambda t: t.astype("float32"), lambda t: t.round(6)])
+def test_a_change_at_the_event_stays_there_however_it_is_stored(store):
+    table, history = changing.drug_cohort(np.random.default_rng(2), 1500, observe=exactly)
+    rows = history.table.reset_index(drop=True)
+    own = table.set_index("id").loc[rows.id].reset_index()
+    rows["t"] = rows.t.mask((rows.drug == 1) & own.event & (rows.t > own.t), own.t)
+    fit, stored = (
+        quick("Surv(t, event) ~ drug", table, None, history=icf.History(given, "id", "t"))
+        for given in (rows, rows.assign(t=store(rows.t)))
+    )
+    assert_same_fit(fit, stored)
+
+
+def test_cut_points_meet_visits_despite_rounding_error():
+    rng = np.random.default_rng(0)
+    visit = rng.integers(0, 4, 600)
+    table = pd.DataFrame(
+        {"a": 3 * visit, "b": np.where(visit < 3, 3 * visit + 3, np.inf), "x": rng.normal(size=600)}
+    )
+    tenths = quick("Surv_ic(a * 0.1, b * 0.1) ~ x:period(0.3, 0.6)", table, None)
+    assert_same_fit(tenths, quick("Surv_ic(a, b) ~ x:period(3, 6)", table, None))
+
+
+def test_what_may_be_misread_gets_a_warning(treated, treated_fit):
+    with pytest.warns(icf.IcformulaWarning, match=r"For a path, write \[\{0: 0, 3: 1\}\]"):
+        treated_fit.standardized_risk("drug", 8, {0: 0, 3: 1}, data=treated[0])
+    visits = {"id": 1, "year": [0, 3], "ill": 0, "bmi": [25, 26], "crp": [None, 2.0]}
+    with pytest.warns(icf.IcformulaWarning, match="'crp' is first recorded after the origin"):
+        icf.intervals_from_visits(visits, "id", "year", "ill", history=True)

@@ -200,3 +200,8 @@ def test_a_study_takes_them_from_its_generator():
 
     result = icf.study({}, 8, generator=generator)
     assert result["failed"] == 0 and np.all(np.abs(result["bias"]) < 0.3)
+
+
+def test_the_designs_weights_given_again_get_a_note(cohort):
+    fit = quick(FORMULA, cohort, icf.CaseCohort(), weights=np.where(np.isfinite(cohort.R), 1, 5))
+    assert "they now count twice" in fit.notes[0]

@@ -95,6 +95,9 @@ def test_refusals(fits, cohort):
         (fits[:1] * 3, "identical"),
         ([fits[0], quick("Surv_ic(L, R) ~ X + Xstar", cohort)], "differ in their coefficients"),
         ([fits[0], quick(FORMULA, cohort[1:])], "numbers of subjects"),
+        ([fits[0], quick(FORMULA, cohort, subset="Z > -1")], "differ in their subset="),
+        ([fits[0], quick(FORMULA, cohort, weights="exp(Z / 9)")], "differ in their weights="),
+        ([fits[0], quick("Surv_ic(L, R) ~ X + Z + offset(Z)", cohort)], "differ in their formula"),
     ]:
         with pytest.raises(icf.ArgumentError, match=message):
             icf.pool(given)
