@@ -140,6 +140,14 @@ class Cohort:
         matrix = build_matrix(terms, table, everyone, self.context, self.learnt, counts)
         return replace(matrix, covariates=matrix.covariates.as_pieces_of(timeline.pieces, rows))
 
+    def is_known_for_everyone(self, names: Sequence[str]) -> bool:
+        """Whether the table has these variables for the whole cohort, and at all times."""
+        tables = [self.table, *([self.timeline.table] if self.timeline else [])]
+        has_holes = any(
+            own.missing(name).any() for own in tables for name in names if name in own.names
+        )
+        return not has_holes and not self.population.needs_weights(names)
+
     def values_in_fit(self, name: str) -> tuple[pd.Series, Floats]:
         """The values of a variable that the target sees, and how many subjects each stands for."""
         rows, sampling = self.target_rows, self.plan.sampling

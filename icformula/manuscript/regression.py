@@ -91,35 +91,17 @@ def regression_table(
         raise ArgumentError(f"No fit has the term '{unknown[0]}'. {suggest(unknown[0], known)}")
 
     by_model = [model.cells(wanted) for model in models]
-    # The cases get one column if the models agree on them, and else one in each model.
     keys = _row_keys(by_model)
     grid = [[own.get(heading, {}).get(line) for own in by_model] for heading, line in keys]
-    counts = [{cell.cases for cell in row if cell and cell.cases is not None} for row in grid]
-    has_cases = any(counts)
-    is_shared = len({m.stored.profile["cases"] for m in models}) == 1 and all(
-        len(own) <= 1 for own in counts
-    )
-
-    def row(label: str, cells: Sequence[_Cell | None], is_indented: bool = False) -> Row:
-        filled = [cell or _Cell() for cell in cells]
-        cases = ["" if cell.cases is None else f"{cell.cases:,}" for cell in filled]
-        texts = [max(cases)] if has_cases and is_shared else []
-        for cell, count in zip(filled, cases, strict=True):
-            texts += [count] * (has_cases and not is_shared) + [cell.ratio, format_p(cell.p_value)]
-        return Row(label, texts, is_indented)
-
+    layout, footers = _Layout.of(models, grid), [model.footer() for model in models]
     rows = [
-        row(line[0] or heading, cells, bool(line[0]))
-        for (heading, line), cells in zip(keys, grid, strict=True)
+        Row(label or heading, layout.texts(cells), is_indented=bool(label))
+        for (heading, (label, _)), cells in zip(keys, grid, strict=True)
     ]
-    footers = [model.footer() for model in models]
-    rows += [row(name, [_Cell(ratio=own[name]) for own in footers]) for name in footers[0]]
-    columns = [("", "Cases")] if has_cases and is_shared else []
-    for model in models:
-        ratio = f"{ratio_names(model.stored.family.r)[1]} ({100 * level:.4g}% CI)"
-        columns += [
-            (model.name, own) for own in ["Cases"] * (has_cases and not is_shared) + [ratio, "p"]
-        ]
+    rows += [
+        Row(name, layout.texts([_Cell(ratio=own[name]) for own in footers])) for name in footers[0]
+    ]
+    columns = layout.columns(models, level)
     data = pd.DataFrame(
         {"model": model.name, "heading": heading, "level": line[0], "cases": cell.cases}
         | {**cell.numbers, "p_value": cell.p_value}
@@ -128,6 +110,38 @@ def regression_table(
         if cell
     )
     return ManuscriptTable(columns, rows, _notes(models, wanted, grid), data, caption)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The cases get one column if the models agree on them, and else one in each model."""
+
+    cases_once: bool
+    cases_by_model: bool
+
+    @classmethod
+    def of(cls, models: list[_Model], grid: list[list[_Cell | None]]) -> _Layout:
+        counts = [{cell.cases for cell in row if cell and cell.cases is not None} for row in grid]
+        totals = {model.stored.profile["cases"] for model in models}
+        agree = all(len(own) <= 1 for own in [totals, *counts])
+        return cls(any(counts) and agree, any(counts) and not agree)
+
+    def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
+        columns = [("", "Cases")] if self.cases_once else []
+        for model in models:
+            ratio = f"{ratio_names(model.stored.family.r)[1]} ({100 * level:.4g}% CI)"
+            titles = ["Cases", ratio, "p"] if self.cases_by_model else [ratio, "p"]
+            columns += [(model.name, title) for title in titles]
+        return columns
+
+    def texts(self, cells: Sequence[_Cell | None]) -> list[str]:
+        filled = [cell or _Cell() for cell in cells]
+        cases = ["" if cell.cases is None else f"{cell.cases:,}" for cell in filled]
+        texts = [max(cases)] if self.cases_once else []
+        for cell, count in zip(filled, cases, strict=True):
+            texts += [count] if self.cases_by_model else []
+            texts += [cell.ratio, format_p(cell.p_value)]
+        return texts
 
 
 def _named(fits: Any) -> dict[str, Fit]:
@@ -232,6 +246,21 @@ class _Model:
     def interacts(self, block: Block) -> bool:
         return any(set(block.term) < set(other.term) for other in self.blocks)
 
+    def footnote(self, wanted: Sequence[str] | None) -> str:
+        """What the rows do not show of this model."""
+        attrs = self.stored.tree.attrs
+        hidden = "; ".join(block.label for block in self.blocks if not _is_shown(block, wanted))
+        subset = "a subgroup" if attrs["subset"] == own_column("subset") else attrs["subset"]
+        facts = [
+            hidden and f"also adjusted for {hidden}",
+            self.strata and f"stratified by {self.strata}",
+            subset and f"restricted to {subset}",
+            attrs["weights"] and "with the cohort's own weights",
+            "imputations" in attrs and f"pooled over {attrs['imputations']} imputations",
+        ]
+        said = ", and ".join(fact for fact in facts if fact)
+        return said and f"{self.name or 'The model'}: {said}."
+
     def footer(self) -> dict[str, str]:
         profile = self.stored.profile
         return {
@@ -263,22 +292,4 @@ def _notes(
         )
     if any(cell and "withheld" in cell.ratio for row in grid for cell in row):
         notes.append("An interval is withheld where the estimate rests on too few subjects.")
-    for model in models:
-        parts = []
-        if hidden := [block.label for block in model.blocks if not _is_shown(block, wanted)]:
-            parts.append(f"also adjusted for {'; '.join(hidden)}")
-        if model.strata:
-            parts.append(f"stratified by {model.strata}")
-        attrs = model.stored.tree.attrs
-        if attrs["subset"] and attrs["subset"] != own_column("subset"):
-            parts.append(f"restricted to {attrs['subset']}")
-        if attrs["weights"]:
-            parts.append("weighted by the cohort's own weights")
-        if "imputations" in attrs:
-            parts.append(f"pooled over {attrs['imputations']} imputations")
-        if parts:
-            notes.append(
-                f"{model.name or 'The model'}: "
-                f"{'. '.join([parts[0], *(p[0].upper() + p[1:] for p in parts[1:])])}."
-            )
-    return notes
+    return notes + [note for model in models if (note := model.footnote(wanted))]

@@ -209,7 +209,7 @@ def _declaring(formula: Formula) -> list[WorkingPart]:
 
 def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
     sampling, names = cohort.plan.sampling, cohort.formula.target.variables(cohort.table.names)
-    if cohort.population.needs_weights(names) or any(cohort.table.missing(n).any() for n in names):
+    if not cohort.is_known_for_everyone(names):
         checks.refuse_unmeasured(
             cohort.formula.target, cohort.table, cohort.plan, cohort.target_rows
         )

@@ -7,14 +7,10 @@ from contextlib import suppress
 from typing import Any, Literal, get_args
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
-from icformula.arrays import Floats, Ints
-from icformula.cohort.cohort import Cohort
-from icformula.cohort.timeline import Span, Timeline
-from icformula.engine.pieces import Pieces
+from icformula.arrays import Floats
 from icformula.errors import ArgumentError, DataError, quote, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_doubtful
@@ -23,14 +19,15 @@ from icformula.postestimation.curves import WITHHELD, Curves, Slopes
 from icformula.postestimation.periods import find_paths, is_split
 from icformula.postestimation.prediction import ENDS
 from icformula.postestimation.rejoin import Subjects, rejoin
+from icformula.postestimation.settings import (
+    checked_settings,
+    covariates_until,
+    setting_by_piece,
+    setting_name,
+)
 from icformula.storage.stored_fit import StoredFit
-from icformula.tables.table import Table
 
 Quantity = Literal["risk", "difference", "ratio"]
-
-_JUST_AFTER = 1e-6  # of a time: a piece may start a little before a change that it follows
-_FEW_VALUES = 10
-_GRID_POINTS = 25
 
 
 def standardize(
@@ -59,33 +56,15 @@ def standardize(
     time, since = _as_time(time), None if since is None else _as_time(since)
     if since is not None and since >= time:
         raise ArgumentError(f"since={since:g} must come before time={time:g}.")
-    if (
-        isinstance(values, Mapping)
-        and all(isinstance(key, int | float) for key in values)
-        and list(values) != list(range(len(values)))
-    ):
-        warn(f"{values} is read as {len(values)} constant values. For a path, write [{values}].")
-    settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
-    if not settings:
-        raise ArgumentError(f"Give at least one value of '{variable}'.")
-    reference = settings[0] if reference is None else reference
     start = curves.first_entry.min() if since is None else since
-    for path in (own for own in [*settings, reference] if isinstance(own, Mapping)):
-        if (
-            not all(isinstance(key, int | float) for key in path)
-            or not 0 <= min(path, default=-1) <= start
-        ):
-            raise ArgumentError(
-                f"A path maps times to values, from time {start:g} or earlier, as in "
-                f"{{0: 0, 3: 1}}, not {path}."
-            )
+    *settings, reference = checked_settings(subjects, variable, values, reference, start)
     risks, covariance, shifts = _mean_risks(
         subjects, curves, estimator, variable, (since, time), [*settings, reference]
     )
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
 
-    names = [_name(setting) for setting in settings]
+    names = [setting_name(setting) for setting in settings]
     names = list(map(str, names)) if any(isinstance(own, Mapping) for own in settings) else names
     risk, base = risks[:-1], risks[-1]
     own, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
@@ -117,7 +96,7 @@ def standardize(
         {
             "variable": variable,
             "time": float(time),
-            "reference": str(_name(reference)),
+            "reference": str(setting_name(reference)),
             "estimator": estimator,
             "level": level,
             **({} if since is None else {"since": since}),
@@ -125,34 +104,11 @@ def standardize(
     )
 
 
-def _name(setting: Any) -> Any:
-    if not isinstance(setting, Mapping):
-        return setting
-    (_, first), *later = sorted(setting.items())
-    return ", ".join([str(first), *(f"then {value} from {time:g}" for time, value in later)])
-
-
 def _as_time(time: Any) -> float:
     if np.asarray(time).dtype.kind in "biufO":
         with suppress(TypeError, ValueError):
             return float(time)
     raise ArgumentError(f"Times must be numbers, not {time!r}.")
-
-
-def _default_values(subjects: Subjects, variable: str) -> list[Any]:
-    if kind := subjects.matrix.encoding.kinds[variable]:
-        return kind["levels"]
-    if variable in subjects.matrix.encoding.dates:
-        raise ArgumentError(f"'{variable}' holds dates or durations. Choose some in values=.")
-    seen, weights = subjects.cohort.values_in_fit(variable)
-    seen = seen.astype(float)
-    if (
-        seen.nunique() <= _FEW_VALUES
-        or variable in subjects.matrix.encoding.terms.declared_factors()
-    ):
-        return sorted(seen.unique().tolist())
-    ends = np.quantile(seen.to_numpy(), [0.025, 0.975], weights=weights, method="inverted_cdf")
-    return np.linspace(ends[0], ends[1], _GRID_POINTS).tolist()
 
 
 def _mean_risks(
@@ -165,21 +121,18 @@ def _mean_risks(
 ) -> tuple[Floats, Floats, Floats]:
     """The mean risk under each setting, their covariance, and their doubtful directions."""
     cohort, encoding, (since, time) = subjects.cohort, subjects.matrix.encoding, window
-    sampling, others = cohort.plan.sampling, [name for name in encoding.kinds if name != variable]
-    # If the other covariates are known for everyone, the cohort itself is the best average.
-    others = [name for name in others if name != TIME]
-    changing = [name for name in others if name in cohort.changing]
-    is_incomplete = any(cohort.table.missing(name).any() for name in others)
-    is_incomplete |= any(
-        cohort.timeline and cohort.timeline.table.missing(n).any() for n in changing
+    sampling, others = (
+        cohort.plan.sampling,
+        [n for n in encoding.kinds if n not in (variable, TIME)],
     )
-    whole = not (is_incomplete or cohort.population.needs_weights(others))
+    # If the other covariates are known for everyone, the cohort itself is the best average.
+    whole = cohort.is_known_for_everyone(others)
     rows = np.arange(len(cohort.frame)) if whole else cohort.target_rows
     rows, periods = find_paths(cohort, rows, others, time)
     subject = sampling.subject[rows]
     share = 1 / np.bincount(subject)[subject]  # each subject counts once
     weights = share * (sampling.whole_weights if whole else sampling.fit_weights)[rows]
-    table, pieces = _covariates_until(cohort, rows, others, settings, time)
+    table, pieces = covariates_until(cohort, rows, others, settings, time)
     if pieces is not None and (len(periods) > 1 or is_split(cohort)):
         raise DataError(
             "The follow-up is split into rows, so a standardised risk cannot also follow a "
@@ -195,7 +148,7 @@ def _mean_risks(
         for period, stop in zip(periods, stops, strict=True):
             if since is not None and stop <= since:
                 continue
-            values = table.assign(**{variable: _by_piece(setting, pieces)}, **period.values)
+            values = table.assign(**{variable: setting_by_piece(setting, pieces)}, **period.values)
             covariates = encoding.apply(values, cohort.context, pieces)
             # The end of a period was rounded, and may lie just past the end of its stratum.
             curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
@@ -213,48 +166,13 @@ def _mean_risks(
 
     # The fit's own covariance, plus what averaging over a finite cohort adds to it.
     jacobian = np.array(gradients)
-    of_average = (sampling.whole_influence if whole else sampling.influence)(
-        np.array(deviations).T, rows
-    )
+    influence_of = sampling.whole_influence if whole else sampling.influence
+    of_average = influence_of(np.array(deviations).T, rows)
     cross = jacobian @ (subjects.influence(estimator).T @ of_average)
     covariance = (
         jacobian @ curves.covariance @ jacobian.T + cross + cross.T + of_average.T @ of_average
     )
     return np.array(means), covariance, jacobian @ curves.doubt
-
-
-def _covariates_until(
-    cohort: Cohort, rows: Ints, names: list[str], settings: list[Any], time: float
-) -> tuple[pd.DataFrame, Pieces | None]:
-    """The other variables of these rows, in pieces if they, an effect or a setting change."""
-    paths = [setting for setting in settings if isinstance(setting, Mapping)]
-    breaks = sorted(
-        {*cohort.formula.target.breaks, *(start for path in paths for start in path)} - {0}
-    )
-    changing = [name for name in names if name in cohort.changing]
-    if not breaks and not changing:
-        return cohort.frame[names].iloc[rows], None
-    frame, outcomes = cohort.frame.iloc[rows], cohort.outcomes[rows]
-    if changing:
-        warn(
-            f"Each subject follows their own history of {quote(changing)}, and keeps the last "
-            "value once it ends. That is biased if histories stop at the event and the values "
-            "drift, or if they respond to the variable that is set."
-        )
-    span = Span(outcomes.entry, outcomes.last_seen, time, from_origin=True)
-    timeline = Timeline.follow(cohort.history, changing, frame, span, breaks)
-    table, _ = timeline.by_piece(Table(frame), [*names, TIME] if breaks else names)
-    return table.frame, timeline.pieces
-
-
-def _by_piece(setting: Any, pieces: Pieces | None) -> Any:
-    if pieces is None or not isinstance(setting, Mapping):
-        return setting
-    starts = sorted(setting)
-    values = pd.Series([setting[start] for start in starts]).array
-    return values.take(
-        np.searchsorted(starts[1:], pieces.start + _JUST_AFTER * starts[-1], side="right")
-    )
 
 
 def _risks_and_gradient(

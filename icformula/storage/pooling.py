@@ -12,7 +12,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,12 @@ from icformula.inference.wald import rubin_df
 from icformula.storage.stored_fit import StoredFit
 
 
+class _Parameters(NamedTuple):
+    values: Floats
+    covariance: Floats
+    doubt: Floats
+
+
 def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     _refuse_unlike(fits)
     # Everything is expressed in the terms of the fit with the richest baseline.
@@ -34,36 +40,35 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         model.tree[g].to_dataset().sel(estimator=estimators) for g in ("estimates", "baseline")
     )
     members = [[_parameters(fit, name, model) for fit in fits] for name in estimators]
-    values = np.array([[own[0] for own in by_fit] for by_fit in members])
-    within = np.array([np.mean([own[1] for own in by_fit], axis=0) for by_fit in members])
-    deviations = values - values.mean(axis=1, keepdims=True)
-    between = (1 + 1 / m) * np.einsum("eki,ekj->eij", deviations, deviations) / (m - 1)
+    values = np.array([[own.values for own in by_fit] for by_fit in members])
+    within = np.mean([[own.covariance for own in by_fit] for by_fit in members], axis=1)
+    mean = values.mean(axis=1)  # estimators by parameters
+    between = (1 + 1 / m) * np.einsum("eki,ekj->eij", *[values - mean[:, None]] * 2) / (m - 1)
 
     terms, total = slice(estimates.sizes["term"]), within + between
-    withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     added, variance = (np.diagonal(own, axis1=1, axis2=2)[:, terms] for own in (between, total))
     df, share = rubin_df(added, variance, m), added / variance
+    withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     se = np.where(withheld, np.nan, np.sqrt(variance))
+    cov = np.where(withheld[:, :, None] | withheld[:, None], np.nan, total[:, terms, terms])
+    increments = np.maximum(mean[:, terms.stop :], 0).reshape(baseline["increments"].shape)
+    doubt = np.hstack([own.doubt for own in members[-1]]) / np.sqrt(m)
     by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
     groups = {
         "estimates": estimates.assign(
-            estimate=(by_term, values.mean(axis=1)[:, terms]),
+            estimate=(by_term, mean[:, terms]),
             se=(by_term, se),
-            cov=((*by_term, "term_bis"), total[:, terms, terms] + 0 * se[:, :, None] * se[:, None]),
+            cov=((*by_term, "term_bis"), cov),
             df=(by_term, df),
             fmi=(by_term, share + 2 * (1 - share) / (df + 3)),
             cases=("term", np.min([fit.estimates["cases"] for fit in fits], axis=0)),
             non_cases=("term", np.min([fit.estimates["non_cases"] for fit in fits], axis=0)),
         ),
         "baseline": baseline.drop_vars("doubt").assign(
-            increments=baseline["increments"].copy(
-                data=np.maximum(values.mean(axis=1)[:, terms.stop :], 0).reshape(
-                    baseline["increments"].shape
-                )
-            ),
+            increments=(baseline["increments"].dims, increments),
             joint_cov=(square, total),
             between_cov=(square, between),
-            doubt=(("parameter", "direction"), np.hstack([own[2] for own in members[-1]]) / m**0.5),
+            doubt=(("parameter", "direction"), doubt),
         ),
         "sampling": model.tree["sampling"].to_dataset(),
     }
@@ -117,7 +122,7 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
         )
 
 
-def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats, Floats, Floats]:
+def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters:
     """A fit's parameters, covariance and doubt, with the model's centre and basis."""
     own, wanted = (
         fit.tree["baseline"].dataset.sel(estimator=estimator),
@@ -149,7 +154,9 @@ def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Float
         [change * (factor * row) @ move for row in increments]
     )
     values = np.append(coefficients, (increments * factor) @ change.T)
-    return values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
+    return _Parameters(
+        values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
+    )
 
 
 def _mean_cases(fits: Sequence[StoredFit]) -> dict[str, dict[str, int]]:

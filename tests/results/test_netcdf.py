@@ -68,6 +68,21 @@ def test_a_file_of_format_version_1_opens_whole():
     assert opened.draws.sizes["draw"] == 100
 
 
+def test_files_of_format_version_2_open_whole():
+    """One has a history, periods, weights, a subset and its data. The other is pooled."""
+    recorded = json.loads(Path(__file__).with_name("format-2.json").read_text())
+    opened, pooled = (
+        icf.open_fit(Path(__file__).with_name(f"format-2{s}.nc")) for s in ("", "-pooled")
+    )
+    row = {"drug": 1, "X": 0.5, "Z": -1}
+    for name, fit in [("single", opened), ("pooled", pooled)]:
+        assert_allclose(fit.summary(), recorded[name]["summary"])
+        assert_allclose(fit.predict(row, [4, 8]).to_dataarray(), recorded[name]["predict"])
+        assert_allclose(fit.effects("X", [1]).to_dataarray(), recorded[name]["effects"])
+    assert_allclose(opened.influence().iloc[:3], recorded["influence"], 1e-6)
+    assert opened.draws.sizes["draw"] == 50
+
+
 def test_a_version_1_fit_to_rounded_times_and_wild_values_still_finds_its_cohort(tmp_path):
     """That release took both as given, so the methods that refit the cohort must too."""
     opened = icf.open_fit(Path(__file__).with_name("format-1-rounded.nc"))
