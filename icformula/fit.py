@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Estimator = Literal["update", "ipw", "mle"]
+Outcome = str | int | None
 
 
 class Fit:
@@ -173,6 +174,7 @@ class Fit:
         *,
         history: History | None = None,
         since: float | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -184,14 +186,19 @@ class Fit:
             The target model's variables. None will do for a model that has none.
         times : float or sequence of float
             Times within the follow-up. Later ones are refused, not extrapolated.
-        kind : {"survival", "risk", "cumulative_hazard", "hazard", "linear"}
-            ``"linear"`` is x'beta plus any offset, with no centring. It needs no `times`.
+        kind : {"survival", "risk", "cumulative_hazard", "hazard", "linear", "states"}
+            ``"linear"`` is x'beta plus any offset, with no centring. It needs no `times`. With
+            death or competing causes, ``"risk"`` is a cumulative incidence, ``"survival"`` is free
+            of every outcome, and ``"states"`` gives the probabilities that add up to 1.
         history : History, optional
             The paths of variables that change with time, matched to the rows by its id column. It
             can hold all the variables, and `newdata` be None. Any others stay constant.
         since : float, optional
             Predict for those who are event-free at this time. On an age scale, ``since=60`` with
             ``times=70`` gives a 60-year-old's risk over ten years.
+        outcome : str, optional
+            A competing cause, ``"death"`` (without the event) or ``"death after event"``. A risk
+            also takes ``"any death"`` and ``"alive after event"``. By default, the event.
         level : float
             The coverage of the intervals.
         estimator : {"update", "ipw", "mle"}, optional
@@ -200,7 +207,7 @@ class Fit:
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``lower`` and ``upper``, by ``row`` and ``time``.
+            ``estimate``, ``lower`` and ``upper``, by ``row``, ``time`` and any ``state``.
 
         See Also
         --------
@@ -210,7 +217,8 @@ class Fit:
         Notes
         -----
         The intervals come from the delta method on the log of the cumulative baseline hazard times
-        exp(x'beta). Other causes of failure, such as death, count as censoring.
+        exp(x'beta), or on log(-log(1 - risk)). Death and other causes count as censoring, unless
+        the response has them.
 
         Examples
         --------
@@ -220,7 +228,7 @@ class Fit:
         (2, 3)
         """
         return prediction.predict(
-            self._stored, newdata, times, kind, level, estimator, since, history
+            self._stored, newdata, times, kind, level, estimator, since, history, outcome
         )
 
     def quantile(
@@ -230,6 +238,7 @@ class Fit:
         *,
         history: History | None = None,
         since: float | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -238,7 +247,9 @@ class Fit:
         The result has ``estimate``, ``lower`` and ``upper``, by ``row`` and ``prob``. A time or a
         limit that lies beyond the follow-up is NaN. The other arguments are as in :meth:`predict`.
         """
-        return prediction.quantile(self._stored, newdata, probs, level, estimator, since, history)
+        return prediction.quantile(
+            self._stored, newdata, probs, level, estimator, since, history, outcome
+        )
 
     def effects(
         self,
@@ -248,6 +259,7 @@ class Fit:
         reference: Any = None,
         by: str | None = None,
         at: Mapping[str, Any] | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -269,7 +281,7 @@ class Fit:
             at its quartiles.
         at : dict, optional
             Values of other variables that it interacts with, or a list of values for `by`.
-        level, estimator
+        outcome, level, estimator
             As in :meth:`predict`.
 
         Returns
@@ -291,7 +303,8 @@ class Fit:
         >>> fit.effects("Z", [0, 1], reference=0)["estimate"].values[0].item()
         1.0
         """
-        return effects.effects(self._stored, variable, values, reference, by, at, level, estimator)
+        stored = self._stored.of_outcome(outcome)
+        return effects.effects(stored, variable, values, reference, by, at, level, estimator)
 
     def discrimination(
         self,
@@ -341,6 +354,8 @@ class Fit:
                 f"versus is the result of Model.fit, not a {type(versus).__name__}."
             )
         other = None if versus is None else versus._stored
+        for own in filter(None, [self._stored, other]):
+            own.refuse_transitions("discrimination", "Compare the models' risks with predict().")
         return discrimination(self._stored, times, data, other, since, level, estimator)
 
     def standardized_risk(
@@ -352,6 +367,7 @@ class Fit:
         reference: Any = None,
         data: Any = None,
         since: float | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
     ) -> xr.Dataset:
@@ -369,7 +385,7 @@ class Fit:
             The value that differences and ratios compare with. By default, the first.
         data : table
             The cohort that was fitted. Not needed after ``keep_data=True``.
-        since, level, estimator
+        since, outcome, level, estimator
             As in :meth:`predict`.
 
         Returns
@@ -390,7 +406,7 @@ class Fit:
         confounders.
         """
         return standardize(
-            self._stored, data, variable, time, values, reference, level, estimator, since
+            self._stored, data, variable, time, values, reference, level, estimator, since, outcome
         )
 
     def test(
@@ -426,7 +442,11 @@ class Fit:
         return hypotheses.wald_tests(self._stored, hypothesis, level, estimator)
 
     def test_trend(
-        self, term: str | None = None, *, estimator: Estimator | None = None
+        self,
+        term: str | None = None,
+        *,
+        outcome: Outcome = None,
+        estimator: Estimator | None = None,
     ) -> pd.DataFrame:
         """Test for a steady rise or fall across a factor's levels; by default, each quantiles().
 
@@ -434,17 +454,21 @@ class Fit:
         values, and other levels as 0, 1, 2 and so on. The columns are ``slope``, the log ratio for
         one unit of the score, ``chi2``, ``df`` and ``p_value``.
         """
-        return shapes.trend_tests(self._stored, term, estimator)
+        return shapes.trend_tests(self._stored.of_outcome(outcome), term, estimator)
 
     def test_nonlinearity(
-        self, variable: str | None = None, *, estimator: Estimator | None = None
+        self,
+        variable: str | None = None,
+        *,
+        outcome: Outcome = None,
+        estimator: Estimator | None = None,
     ) -> pd.DataFrame:
         """Test whether a variable's curve departs from a straight line; by default, each curve.
 
         For ``rcs(log(x), 4)``, the line is straight in log(x). In an interaction, the test covers
         the curve of every subgroup. The columns are ``chi2``, ``df`` and ``p_value``.
         """
-        return shapes.nonlinearity_tests(self._stored, variable, estimator)
+        return shapes.nonlinearity_tests(self._stored.of_outcome(outcome), variable, estimator)
 
     def test_proportionality(self) -> pd.DataFrame:
         """Test each term, and all together, for an effect that drifts with time.
@@ -462,7 +486,9 @@ class Fit:
         steady trends, and can miss an effect that rises and then falls. If a term fails, give
         it an effect for each period, as in ``x:period(1, 3)``.
         """
-        return summary.Proportionality(hypotheses.proportionality_tests(self._stored))
+        tests = summary.Proportionality(hypotheses.proportionality_tests(self._stored))
+        tests.attrs |= {"several_outcomes": True} if self._stored.transitions else {}
+        return tests
 
     def efficiency(self) -> pd.DataFrame:
         """The update's efficiency relative to IPW, for each working model and term.
@@ -529,6 +555,7 @@ class Fit:
         reference: Any = None,
         by: str | None = None,
         at: Mapping[str, Any] | None = None,
+        outcome: Outcome = None,
         labels: Mapping[Any, str] | None = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
@@ -539,11 +566,9 @@ class Fit:
         So ``plot_effects("per_sd(hdl)", by="sex")`` is a forest plot of subgroups. `labels` are as
         in :func:`regression_table`.
         """
-        named = Labels.checked(labels)
-        result = effects.effects(
-            self._stored, variable, values, reference, by, at, level, estimator
-        )
-        return _plots("effect_plots").effects(self._stored, result, named, ax)
+        named, stored = Labels.checked(labels), self._stored.of_outcome(outcome)
+        result = effects.effects(stored, variable, values, reference, by, at, level, estimator)
+        return _plots("effect_plots").effects(stored, result, named, ax)
 
     def plot_curves(
         self,
@@ -553,6 +578,7 @@ class Fit:
         *,
         history: History | None = None,
         since: float | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
         ax: Axes | None = None,
@@ -562,8 +588,25 @@ class Fit:
         The legend shows the rows' labels if they are text, and else the values that differ.
         """
         return _plots().curves(
-            self._stored, newdata, times, kind, level, estimator, since, history, ax
+            self._stored, newdata, times, kind, level, estimator, since, history, outcome, ax
         )
+
+    def plot_states(
+        self,
+        newdata: Any = None,
+        times: ArrayLike | None = None,
+        *,
+        since: float | None = None,
+        labels: Mapping[Any, str] | None = None,
+        estimator: Estimator | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Stack the probabilities of the states for one row, with death or competing causes.
+
+        `labels` renames the states. The other arguments are as in :meth:`predict`.
+        """
+        named = Labels.checked(labels)
+        return _plots().states(self._stored, newdata, times, estimator, since, named, ax)
 
     def plot_standardized_risk(
         self,
@@ -575,6 +618,7 @@ class Fit:
         reference: Any = None,
         data: Any = None,
         since: float | None = None,
+        outcome: Outcome = None,
         level: float = 0.95,
         estimator: Estimator | None = None,
         ax: Axes | None = None,
@@ -582,7 +626,7 @@ class Fit:
         """Plot one `quantity` of :meth:`standardized_risk`: "risk", "difference" or "ratio"."""
         check_choice("quantity", quantity, get_args(Quantity))
         risks = standardize(
-            self._stored, data, variable, time, values, reference, level, estimator, since
+            self._stored, data, variable, time, values, reference, level, estimator, since, outcome
         )
         return _plots().standardized_risk(risks, quantity, ax)
 

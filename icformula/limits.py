@@ -1,6 +1,7 @@
 """Sizes beyond which a request is surely a mistake, and is refused before it exhausts memory."""
 
 MAX_BASELINE_DF = 50
+MAX_CAUSES = 8
 MAX_LEVELS = 200
 MAX_STRATA = 100
 MAX_PARAMETERS = 1_000

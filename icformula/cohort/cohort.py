@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.cohort import changes, checks
+from icformula.cohort import changes, checks, transitions
 from icformula.cohort.population import Population
 from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
 from icformula.cohort.slips import Slip, find_slips
@@ -112,6 +112,7 @@ class Cohort:
             *tied_quantile_notes(self.formula.target, self.learnt),
             *checks.own_weight_notes(self.plan.sampling, self.table.labels),
             *changes.unseen_break_notes(self.outcomes),
+            *transitions.transition_notes(self.formula, self.outcomes, self.table.labels),
         ]
 
     @cached_property
@@ -134,7 +135,13 @@ class Cohort:
         rows = np.arange(len(self.frame)) if rows is None else rows
         names, counts = terms.variables(self.table.names), counts_of(self.outcomes.counts, rows)
         if self.timeline is None or not self.timeline.varies(names):
-            return build_matrix(terms, self.table, rows, self.context, self.learnt, counts)
+            matrix = build_matrix(terms, self.table, rows, self.context, self.learnt, counts)
+            if self.outcomes.transitions is None:
+                return matrix
+            others = enumerate(self.outcomes.transitions.names[1:], start=1)
+            return matrix.with_transitions(
+                {name: self.formula.left_out_of(k) for k, name in others}
+            )
         table, timeline = self.timeline.by_piece(self.table, names, rows)
         counts, everyone = counts_of(counts, timeline.pieces.owner), np.arange(len(table))
         matrix = build_matrix(terms, table, everyone, self.context, self.learnt, counts)
@@ -176,5 +183,6 @@ class Cohort:
         if self.members is None and matrix.covariates.pieces is None:
             checks.refuse_unsampled_levels(matrix, self.table, self.plan)
         checks.refuse_too_few_subjects(matrix, self.plan)
+        transitions.refuse_too_few_events(matrix, self.outcomes, self.table.labels)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix

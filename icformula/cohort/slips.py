@@ -16,7 +16,7 @@ from icformula.arrays import Floats, Mask
 from icformula.counts import repeated
 from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.terms import Terms
+from icformula.formula.terms import Terms, term_text
 
 _SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")  # such as 99, 998, -888 or 9.99
 _POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")
@@ -65,8 +65,8 @@ class Slip:
         cells = np.zeros((len(own), len(model.names) + 1), dtype=bool)
         if self.name not in model.encoding.kinds or not own.any() or own.all():
             return cells
-        factors = {":".join(factor.text for factor in term): term for term in terms.terms}
-        sources = [*(factors[term] for term in model.encoding.columns.values()), terms.offsets]
+        factors = {term_text(term): term for term in terms.terms}
+        sources = [*(factors[term] for term in model.terms), terms.offsets]
         for k, source in enumerate(sources):
             if any(self.name in factor.values() for factor in source):
                 column = covariates.matrix[:, k] if k < len(model.names) else covariates.offset

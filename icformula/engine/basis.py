@@ -34,6 +34,11 @@ class Basis:
     def span(self) -> float:
         return float(self.knots[-1] - self.knots[0])
 
+    @property
+    def start(self) -> float:
+        """The time by which the first function has risen to 1."""
+        return max(float(self.knots[0]), DAY_ZERO)
+
     def cumulative(self, times: Floats) -> Floats:
         """The functions at `times`, which are 0 or within the support: one row per time."""
         values = np.zeros((len(times), self.size))
@@ -43,11 +48,24 @@ class Basis:
 
     def continued(self, times: Floats) -> Floats:
         """The same, with a straight line from 0 to the start of the support."""
-        start = self.knots[0]
-        early = np.flatnonzero((times < start) & (start > DAY_ZERO))
-        values = self.cumulative(np.maximum(times, start) * (times > 0))
-        values[early] *= times[early, None] / start
+        early = np.flatnonzero(times < self.start)
+        values = self.cumulative(np.maximum(times, self.start))
+        values[early] *= times[early, None] / self.start
         return values
+
+    def continued_slope(self, times: Floats) -> Floats:
+        """The derivatives of `continued`, per unit of time."""
+        early, inside = times < self.start, np.maximum(times, self.start)
+        slopes = self.slope(inside) / (self.span or 1)
+        slopes[early] = self.cumulative(inside[early]) / self.start
+        return slopes
+
+    def reaching(self, end: float, start: float | None = None) -> Basis:
+        """With its last knot moved out to `end`, and its first to any `start`."""
+        knots = self.knots.copy()
+        knots[-1] = max(end, knots[-1])
+        knots[0] = knots[0 if self.span else -1] if start is None else min(start, knots[0])
+        return replace(self, knots=knots)
 
     def with_breaks(self, breaks: Sequence[float]) -> Basis:
         """With knots repeated at these times, so that the hazard may jump there."""

@@ -12,6 +12,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout, lay_out
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.paths import lay_out_paths
 from icformula.engine.pieces import Pieces
 from icformula.engine.scaling import redundant_columns
 
@@ -26,14 +27,21 @@ class Covariates:
     stratum: Ints
     n_strata: int
     pieces: Pieces | None = None  # None if every row is one piece
+    transition: Ints | None = None  # of each column, if there are several
 
     def on(self, rows: Ints) -> Covariates:
         where = np.searchsorted(self.rows, rows) if self.rows[-1] >= len(self.rows) else rows
         pieces, own = (None, where) if self.pieces is None else self.pieces.of_rows(where)
         offset = None if self.offset is None else self.offset[own]
-        return Covariates(
-            rows, self.matrix[own], offset, self.stratum[where], self.n_strata, pieces
-        )
+        matrix, stratum = self.matrix[own], self.stratum[where]
+        return Covariates(rows, matrix, offset, stratum, self.n_strata, pieces, self.transition)
+
+    def of_transition(self, k: int) -> Covariates:
+        """As for a model with only that outcome. The offset belongs to the first."""
+        if self.transition is None:
+            return self
+        matrix, offset = self.matrix[:, self.transition == k], None if k else self.offset
+        return replace(self, matrix=matrix, offset=offset, transition=None)
 
     def as_pieces_of(self, pieces: Pieces, rows: Ints | None = None) -> Covariates:
         """Take each row here as one piece. By default, the rows that own them count from 0."""
@@ -41,7 +49,10 @@ class Covariates:
         return replace(self, rows=rows, stratum=self.stratum[pieces.first[:-1]], pieces=pieces)
 
     def without(self, columns: list[int]) -> Covariates:
-        return replace(self, matrix=np.delete(self.matrix, columns, axis=1)) if columns else self
+        if not columns:
+            return self
+        transition = None if self.transition is None else np.delete(self.transition, columns)
+        return replace(self, matrix=np.delete(self.matrix, columns, axis=1), transition=transition)
 
     @property
     def piece_rows(self) -> Ints:
@@ -58,7 +69,18 @@ class Covariates:
         return is_event if self.pieces is None else is_event & self.pieces.is_last
 
     def redundant_columns(self) -> dict[int, list[int]]:
-        return redundant_columns(self.matrix, self.spread(self.stratum))
+        if self.transition is None:
+            return redundant_columns(self.matrix, self.spread(self.stratum))
+        found = {}
+        for k in np.unique(self.transition):
+            own = np.flatnonzero(self.transition == k).tolist()
+            for column, partners in self.of_transition(k).redundant_columns().items():
+                found[own[column]] = [own[partner] for partner in partners]
+        return found
 
-    def lay_out(self, outcomes: Outcomes, basis: Basis, family: Family) -> Layout:
-        return lay_out(outcomes, self.rows, self.stratum, self.n_strata, basis, family, self.pieces)
+    def lay_out(self, outcomes: Outcomes, bases: tuple[Basis, ...], family: Family) -> Layout:
+        """There is a basis for each transition."""
+        rows = outcomes, self.rows, self.stratum, self.n_strata
+        if len(bases) > 1:
+            return lay_out_paths(*rows, bases, family)
+        return lay_out(*rows, bases[0], family, self.pieces)

@@ -43,6 +43,27 @@ class Layout:
     constant: Floats  # what each row adds to the log-likelihood whatever the parameters
     pieces: Pieces | None = None  # None if every row is one piece
 
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        """Of each transition. There are several only in a PathLayout."""
+        return (self.basis,)
+
+    @property
+    def baselines(self) -> list[tuple[Basis, slice]]:
+        """Each transition's baseline in each stratum, with its place among the increments."""
+        bases = [basis for basis in self.bases for _ in range(self.n_strata)]
+        ends = np.cumsum([basis.size for basis in bases]).tolist()
+        return [(b, slice(end - b.size, end)) for b, end in zip(bases, ends, strict=True)]
+
+    @property
+    def baseline_of_increment(self) -> Ints:
+        sizes = np.repeat([basis.size for basis in self.bases], self.n_strata)
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def baseline_of_piece(self) -> Ints:
+        return self.spread(self.stratum)
+
     def spread(self, values: Any) -> Any:
         """The rows' values, for each of their pieces."""
         return values if self.pieces is None else values[self.pieces.owner]

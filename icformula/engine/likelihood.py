@@ -19,7 +19,7 @@ Parameters and weights have one column per draw, so that sums over rows are matr
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +63,12 @@ class Likelihood:
 
     @property
     def n_parameters(self) -> int:
-        return self.n_terms + self.layout.n_strata * self.layout.basis.size
+        return self.n_terms + self.layout.n_strata * sum(basis.size for basis in self.layout.bases)
 
     def astype(self, dtype: DTypeLike) -> Likelihood:
         offset = None if self.offset is None else self.offset.astype(dtype)
-        return type(self)(self.layout.astype(dtype), self.covariates.astype(dtype), offset)
+        covariates = self.covariates.astype(dtype)
+        return replace(self, layout=self.layout.astype(dtype), covariates=covariates, offset=offset)
 
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
         """Evaluate each column of `parameters` under its column of `weights`."""

@@ -20,6 +20,28 @@ def time_slack(times: Floats, follow_up: float) -> Floats:
 
 
 @dataclass(frozen=True)
+class Transitions:
+    """What else can happen to a subject: death, or an event of another cause.
+
+    Transition 0 is the event of interest. In the illness-death model, 1 is death without it, and 2
+    is death after it. With competing causes, each of the others is a cause.
+    """
+
+    names: tuple[str, ...]
+    ending: Outcomes  # death, or the event of any cause
+    cause: Ints | None = None  # each row's transition, or -1. None is the illness-death model
+    cut_at: float | None = None  # where the follow-up of those without a seen event was cut short
+
+    def __getitem__(self, rows: Ints | Mask) -> Transitions:
+        cause = None if self.cause is None else self.cause[rows]
+        return replace(self, ending=self.ending[rows], cause=cause)
+
+    @property
+    def is_illness_death(self) -> bool:
+        return self.cause is None
+
+
+@dataclass(frozen=True)
 class Outcomes:
     """The event lies in (left, right], or at left where the two are equal, and after entry."""
 
@@ -32,6 +54,7 @@ class Outcomes:
     enters_at_once: bool = False
     counts: Floats | None = None  # of the identical subjects that each row stands for
     breaks: tuple[float, ...] = ()  # times at which effects change, so that the hazard may jump
+    transitions: Transitions | None = None  # the fields above ignore them, as if they censored
 
     @classmethod
     def as_given(cls, left: Floats, right: Floats, entry: Floats) -> Outcomes:
@@ -43,7 +66,32 @@ class Outcomes:
     def __getitem__(self, rows: Ints | Mask) -> Outcomes:
         names = ("left", "right", "entry", "is_rounded")
         own = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, counts=counts_of(self.counts, rows), **own)
+        transitions = self.transitions and self.transitions[rows]
+        return replace(self, counts=counts_of(self.counts, rows), transitions=transitions, **own)
+
+    def by_transition(self) -> list[Outcomes]:
+        """What was seen of each transition, as if the others only censored it.
+
+        That is too crude for estimates. It serves to count events, to place knots, and to start
+        the solver. Only those with a seen event are followed for death after it.
+        """
+        if self.transitions is None:
+            return [self]
+        own, cause = replace(self, transitions=None), self.transitions.cause
+        ending = replace(self.transitions.ending, counts=self.counts)
+        if cause is not None:
+            others = range(1, len(self.transitions.names))
+            return [own, *(ending.censored(cause != k, ending.left) for k in others)]
+        without = ending.censored(self.is_event, (self.left + self.last_seen) / 2)
+        last, dies = ending.last_seen, self.is_event & ending.is_event
+        entry = np.minimum(self.right, last)
+        after = Outcomes.as_given(last, np.where(dies, last, np.inf), entry)
+        return [own, without, replace(after, counts=self.counts)]
+
+    def censored(self, rows: Mask, times: Floats) -> Outcomes:
+        """With these rows right-censored at their `times`."""
+        left, right = np.where(rows, times, self.left), np.where(rows, np.inf, self.right)
+        return replace(self, left=left, right=right, is_rounded=self.is_rounded & ~rows)
 
     def with_breaks(self, breaks: tuple[float, ...]) -> Outcomes:
         """A time that is a break but for rounding error becomes that break."""
@@ -84,6 +132,10 @@ class Outcomes:
     @property
     def last_seen(self) -> Floats:
         return np.where(self.is_event, self.right, self.left)
+
+    @property
+    def is_followed(self) -> Mask:
+        return self.last_seen > self.entry
 
     def times(self) -> Floats:
         """Every positive finite time."""

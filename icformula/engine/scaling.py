@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from icformula.arrays import Floats, Ints, Mask
 
@@ -40,6 +42,16 @@ def learn_scaling(
         matrix=np.linalg.inv(root).T / spread[:, None],
         spread=spread,
         offset_center=0.0 if offset is None else float(_mean(offset[is_event], counts)),
+    )
+
+
+def side_by_side(scalings: Sequence[Scaling]) -> Scaling:
+    """Of several transitions, each with its own columns."""
+    return Scaling(
+        np.concatenate([own.center for own in scalings]),
+        block_diag(*(own.matrix for own in scalings)),
+        np.concatenate([own.spread for own in scalings]),
+        scalings[0].offset_center,
     )
 
 

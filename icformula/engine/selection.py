@@ -62,12 +62,13 @@ def pool_strata(solution: Solution) -> Solution:
     return solve(likelihood, solution.scaling, solution.weights[order])
 
 
-def design_effect(solution: Solution) -> float:
+def design_effect(solution: Solution, seen: Outcomes | None = None) -> float:
     """What to divide a weighted log-likelihood by: sum(w^2) / sum(w) over the cases.
 
     Only the cases count, because most of the information on the baseline's shape comes from them.
+    `seen` has the events of another transition, to count in their place.
     """
-    outcomes = solution.layout.outcomes
+    outcomes = solution.layout.outcomes if seen is None else seen
     of_each = solution.weights if outcomes.counts is None else solution.weights / outcomes.counts
     return float(
         np.average(of_each[outcomes.is_event], weights=solution.weights[outcomes.is_event])

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from icformula.arrays import Floats, Ints
-from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Part
 from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Likelihood
+from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.partial import PartialLikelihood
+from icformula.engine.paths import PathLayout
 from icformula.engine.piecewise import make_likelihood
 from icformula.engine.scaling import Scaling
 from icformula.engine.solver import Maxima, Objective, maximize
@@ -128,7 +129,12 @@ def fit(
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
     ordered = covariates.on(layout.rows)
     offset = None if ordered.offset is None else ordered.offset - scaling.offset_center
-    likelihood = make_likelihood(layout, scaling.apply(ordered.matrix), offset)
+    matrix = scaling.apply(ordered.matrix)
+    if isinstance(layout, PathLayout):
+        assert ordered.transition is not None
+        likelihood: Likelihood = MultistateLikelihood.of(layout, matrix, offset, ordered.transition)
+    else:
+        likelihood = make_likelihood(layout, matrix, offset)
     if partial and likelihood.n_terms:
         return _solve_partial(likelihood, scaling, weights[layout.rows])
     return solve(likelihood, scaling, weights[layout.rows], near)
@@ -138,12 +144,15 @@ def solve(
     likelihood: Likelihood, scaling: Scaling, weights: Floats, near: Solution | None = None
 ) -> Solution:
     """`near` is a fit of the same covariates to start from, on any rows and with any basis."""
-    start = _crude_start(likelihood, weights)
+    start = np.append(
+        np.zeros(likelihood.n_terms),
+        _crude_increments(likelihood.layout, likelihood.offset, weights),
+    )
     if near is not None and near.converged:
         # Keep a little of the crude start, so that every event has a positive probability.
         start[: near.n_terms] = near.parameters[: near.n_terms]
         start[near.n_terms :] *= 1e-3
-        start[near.n_terms :] += _nearest_increments(near, likelihood.layout.basis).ravel()
+        start[near.n_terms :] += _nearest_increments(near, likelihood.layout)
     maxima = _maximize_tightly(likelihood, weights, start)
     at = maxima.last
     assert at.information is not None
@@ -187,24 +196,32 @@ def _maximize_tightly(objective: Objective, weights: Floats, start: Floats) -> M
     )
 
 
-def _nearest_increments(near: Solution, basis: Basis) -> Floats:
-    own = near.layout.basis
-    increments = near.parameters[near.n_terms :].reshape(-1, own.size)
-    if basis is own:
+def _nearest_increments(near: Solution, layout: Layout) -> Floats:
+    increments = near.parameters[near.n_terms :]
+    if layout.basis is near.layout.basis:  # those of any other transitions are never changed
         return increments
-    curves = increments @ own.cumulative(basis.grid()).T
-    return np.array([basis.nearest_increments(curve, curve) for curve in curves])
+    own, basis = near.layout.basis, layout.basis
+    curves = increments.reshape(-1, own.size) @ own.cumulative(basis.grid()).T
+    return np.concatenate([basis.nearest_increments(curve, curve) for curve in curves])
 
 
-def _crude_start(likelihood: Likelihood, weights: Floats) -> Floats:
-    """Coefficients of 0, and each increment as its events divided by its exposure.
+def _crude_increments(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
+    """Each increment as its events divided by its exposure, for coefficients of 0.
 
     An event is shared among the basis functions in proportion to their rise over its interval.
     """
-    layout = likelihood.layout
+    if isinstance(layout, PathLayout):
+        return np.concatenate(
+            [
+                _crude_increments(
+                    own, None if k or offset is None else offset[own.rows], weights[own.rows]
+                )
+                for k, own in enumerate(layout.separately())
+            ]
+        )
     exposure_weights = weights = layout.spread(weights)
-    if likelihood.offset is not None:
-        exposure_weights = weights * np.exp(np.minimum(likelihood.offset, 300))
+    if offset is not None:
+        exposure_weights = weights * np.exp(np.minimum(offset, 300))
     events, exposure = np.zeros((2, layout.n_strata, layout.basis.size))
     for run in layout.runs:
         own = layout.pieces_of(run.rows)
@@ -219,7 +236,7 @@ def _crude_start(likelihood: Likelihood, weights: Floats) -> Floats:
                 exposure[run.stratum] += exposure_weights[own] @ basis
     # Pooled exposure keeps a late increment, which few rows reach, from starting huge.
     exposure += 0.1 * exposure.mean(axis=1, keepdims=True) + 1e-300
-    return np.concatenate([np.zeros(likelihood.n_terms), np.ravel(events / exposure)])
+    return np.ravel(events / exposure)
 
 
 def scaled_pinv(matrix: Floats) -> Floats:

@@ -19,6 +19,7 @@ from icformula.estimation.baseline_checks import (
     small_strata_cautions,
 )
 from icformula.estimation.shared_fits import SharedFits, Specification, cheap_slips, fit_all
+from icformula.estimation.transitions import fit_separately
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Inference, infer
 from icformula.inference.options import Options
@@ -62,8 +63,7 @@ class Analysis:
 
     def review(self) -> list[str]:
         """Every note on this analysis, in the order in which they are shown."""
-        cohort, target, table = self.shared.cohort, self.result.target, self.result.table()
-        names, was_stated = target.matrix.names, self.specification.basis is not None
+        cohort, target = self.shared.cohort, self.result.target
         return [
             *cautions.shared_cautions(self.shared, self.options),
             *cautions.slip_cautions(target.slips, cohort, target.matrix),
@@ -72,8 +72,21 @@ class Analysis:
             ),
             *self.order_cautions,
             *self.result.cautions,
-            *baseline_cautions(target.solution, names, table[1, -1], was_stated),
+            *self._baseline_cautions(),
         ]
+
+    def _baseline_cautions(self) -> list[str]:
+        fitter, matrix = self.shared.fitter, self.result.target.matrix
+        se, was_stated = self.result.table()[1, -1], self.specification.basis is not None
+        if not matrix.others:
+            return baseline_cautions(self.result.target.solution, matrix.names, se, was_stated)
+        notes = []
+        for k, name in enumerate([None, *matrix.others]):
+            own = np.flatnonzero(matrix.covariates.transition == k)
+            crude = fit_separately(fitter, matrix.covariates, k, fitter.bases[k])
+            found = baseline_cautions(crude, [matrix.names[j] for j in own], se[own], was_stated)
+            notes += [f"For '{name}': {note}" if name else note for note in found]
+        return notes
 
 
 def analyse(
@@ -127,7 +140,7 @@ def _assess(target: Target, inference: Inference, cohort: Cohort, options: Optio
     )
     result = Result(target, inference, reliability, [])
     notes = [
-        *cautions.fit_cautions(solution, inference),
+        *cautions.fit_cautions(solution, matrix, inference),
         *cautions.support_cautions(reliability, matrix, solution, cohort),
         *small_strata_cautions(solution, matrix.names, result.table()),
     ]

@@ -10,6 +10,7 @@ import pandas as pd
 from icformula.arrays import Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip, far_offsets
+from icformula.cohort.transitions import fewer_terms
 from icformula.counts import counts_of
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
@@ -79,7 +80,7 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
     return cautions
 
 
-def fit_cautions(target: Solution, inference: Inference) -> list[str]:
+def fit_cautions(target: Solution, matrix: ModelMatrix, inference: Inference) -> list[str]:
     cautions = []
     if inference.converged is not None and inference.n_failed:
         cautions.append(
@@ -92,12 +93,18 @@ def fit_cautions(target: Solution, inference: Inference) -> list[str]:
             f"{empty} of the {target.layout.n_strata} baseline strata have no sampled case. They "
             "say nothing about the coefficients, and their risks are 0 with no upper limit."
         )
-    if (n_cases := outcomes.n_events) < _CASES_PER_TERM * target.n_terms:
-        cautions.append(
-            f"The fit has {n_cases / target.n_terms:.2g} cases for each coefficient. With under "
-            f"{_CASES_PER_TERM}, the estimates are biased away from zero. Use fewer terms or "
-            "levels; for matched sets, use strata()."
-        )
+    sizes = [len(own.names) for own in matrix.by_transition()]
+    for name, seen, n_terms in zip(
+        [None, *matrix.others], outcomes.by_transition(), sizes, strict=True
+    ):
+        if seen.n_events < _CASES_PER_TERM * n_terms:
+            events, cure = "cases", "Use fewer terms or levels; for matched sets, use strata()."
+            if name is not None:
+                events, cure = f"events of '{name}'", fewer_terms(outcomes)
+            cautions.append(
+                f"The fit has {seen.n_events / n_terms:.2g} {events} for each coefficient. With "
+                f"under {_CASES_PER_TERM}, the estimates are biased away from zero. {cure}"
+            )
     if target.n_terms and target.layout.family.r and _has_unseen_start(target.layout):
         cautions.append(UNSEEN_START)
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= basis.size
@@ -191,7 +198,8 @@ def support_cautions(
         if reliability.withheld[:, own].any():
             outcome = "is withheld, like those of the tests and risks that depend on it"
         cautions.append(
-            f"The coefficient of {names} rests on {_subjects(side)}, in "
+            f"The coefficient of {names} rests on "
+            f"{_subjects(side, own[0] >= len(matrix.encoding.columns))}, in "
             f"{name_rows(rows, cohort.frame.index)}{_levels(matrix, own, rows)}. Its interval "
             f"{outcome}. Check those rows for slips. Then merge rare levels, transform a skewed "
             "variable, or use a simpler term."
@@ -220,12 +228,13 @@ def support_cautions(
     return cautions
 
 
-def _subjects(side: Side) -> str:
+def _subjects(side: Side, of_other_outcome: bool) -> str:
     def counted(count: int, noun: str) -> str:
         return f"{count or 'no'} {noun}{'s' * (count > 1)}"
 
-    non_case = "sampled non-case" if side.needs_non_cases else "non-case"
-    text = f"{counted(side.cases, 'case')} and {counted(side.non_cases, non_case)}"
+    case, non_case = ("such event", "other subject") if of_other_outcome else ("case", "non-case")
+    non_case = f"sampled {non_case}" if side.needs_non_cases else non_case
+    text = f"{counted(side.cases, case)} and {counted(side.non_cases, non_case)}"
     if side.largest_share > 0.5 and side.cases + side.non_cases > 1:
         text += f", of whom one holds {side.largest_share:.0%} of the information"
     return text
@@ -233,7 +242,7 @@ def _subjects(side: Side) -> str:
 
 def _levels(matrix: ModelMatrix, terms: Sequence[int], rows: Mask) -> str:
     """The level that the rows share, since a reference level has no coefficient to be named by."""
-    whole = list(matrix.encoding.columns.values())[terms[0]]
+    whole = matrix.terms[terms[0]]
     if whole not in matrix.categories or matrix.covariates.pieces is not None:
         return ""
     levels = matrix.categories[whole][rows[matrix.covariates.rows]].unique()

@@ -11,7 +11,8 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout
-from icformula.engine.scaling import learn_scaling
+from icformula.engine.outcomes import Outcomes
+from icformula.engine.scaling import Scaling, learn_scaling, side_by_side
 from icformula.engine.solution import Solution, fit
 from icformula.errors import FormulaError
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
@@ -23,9 +24,16 @@ class Fitter:
     family: Family
     basis: Basis
     partial: bool  # coefficients in strata, or that have pieces, come from Cox's partial likelihood
+    others: tuple[Basis, ...] = ()  # of any further transitions
+
+    @property
+    def bases(self) -> tuple[Basis, ...]:
+        return (self.basis, *self.others)
 
     def lay_out(self, covariates: Covariates) -> Layout:
-        n_parameters = covariates.matrix.shape[1] + covariates.n_strata * self.basis.size
+        n_parameters = covariates.matrix.shape[1] + covariates.n_strata * sum(
+            b.size for b in self.bases
+        )
         n_rows = max(len(self.cohort.outcomes), len(covariates.matrix))
         if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
             raise FormulaError(
@@ -33,7 +41,7 @@ class Fitter:
                 f"{n_rows:,} rows; the limits are {MAX_PARAMETERS:,} parameters and "
                 f"{MAX_MATRIX_CELLS:,} cells. Use fewer terms or strata, or a simpler baseline."
             )
-        return covariates.lay_out(self.cohort.outcomes, self.basis, self.family)
+        return covariates.lay_out(self.cohort.outcomes, self.bases, self.family)
 
     def fit(
         self,
@@ -43,12 +51,16 @@ class Fitter:
         near: Solution | None = None,
     ) -> Solution:
         """`near` is a fit of the same covariates, whose scaling this one shares."""
-        is_event = covariates.ends_in_event(self.cohort.outcomes)
-        counts = counts_of(self.cohort.outcomes.counts, covariates.piece_rows[is_event])
-        scaling = (
-            near.scaling
-            if near
-            else learn_scaling(covariates.matrix, covariates.offset, is_event, counts)
-        )
+        scaling = near.scaling if near else self.scaling(covariates, self.cohort.outcomes)
         partial = self.partial and (covariates.n_strata > 1 or covariates.pieces is not None)
         return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)
+
+    def scaling(self, covariates: Covariates, outcomes: Outcomes) -> Scaling:
+        if outcomes.transitions is not None:
+            by_transition = enumerate(outcomes.by_transition())
+            return side_by_side(
+                [self.scaling(covariates.of_transition(k), own) for k, own in by_transition]
+            )
+        is_event = covariates.ends_in_event(outcomes)
+        counts = counts_of(outcomes.counts, covariates.piece_rows[is_event])
+        return learn_scaling(covariates.matrix, covariates.offset, is_event, counts)

@@ -11,11 +11,13 @@ import pandas as pd
 from icformula.cohort.arguments import RowArguments
 from icformula.cohort.assembly import Assembly
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.transitions import refuse_what_transitions_lack
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
 from icformula.errors import check_choice
 from icformula.estimation.shared_fits import Specification
+from icformula.estimation.transitions import stated_bases
 from icformula.formula.parse import Formula
 from icformula.formula.scope import borrow
 
@@ -54,9 +56,12 @@ class Request:
         describes: bool = False,
     ) -> tuple[Cohort, Specification]:
         """`scope` holds the caller's objects, which the formula may use. See also Assembly."""
+        refuse_what_transitions_lack(formula, self.rows.history is not None, self.family.r == 0)
         frame = self.rows.attach(formula, frame)
         context = borrow(formula.factors(), frame, scope)
         how = self.missing, self.rows.history, self.family.r != 0, expensive, describes
         cohort = Assembly(formula, self.design, context, *how).cohort(frame)
-        basis = self.baseline.basis(cohort.outcomes) if self.baseline else None
-        return cohort, Specification(self.family, basis and basis.with_breaks(formula.breaks))
+        if self.baseline is None:
+            return cohort, Specification(self.family, None)
+        basis, *others = stated_bases(self.baseline, cohort.outcomes)
+        return cohort, Specification(self.family, basis.with_breaks(formula.breaks), tuple(others))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
+from icformula.cohort.transitions import fewer_terms
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
@@ -15,6 +16,7 @@ from icformula.engine.selection import choose_baseline, simplest_basis
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, quote
 from icformula.estimation.fitter import Fitter
+from icformula.estimation.transitions import choose_bases, with_enough_nodes
 from icformula.estimation.working_models import fit_working_model
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import Working, stack
@@ -28,6 +30,7 @@ class Specification:
 
     family: Family
     basis: Basis | None  # None is chosen from the data
+    others: tuple[Basis, ...] = ()  # of any further transitions
     partial: bool | None = None  # as in Fitter; None is decided from the data
     tames: bool = True  # False repeats a fit of format version 1, which took wild values as given
 
@@ -68,7 +71,8 @@ class SharedFits:
 
     def fit_target(self, matrix: ModelMatrix, layout: Layout | None = None) -> Solution:
         weights = self.cohort.plan.sampling.fit_weights
-        return _finite(self.fitter.fit(matrix.covariates, weights, layout), matrix.names)
+        solution = _finite(self.fitter.fit(matrix.covariates, weights, layout), matrix.names)
+        return _finite(with_enough_nodes(solution), matrix.names) if matrix.others else solution
 
     def fit_choosing_baseline(self, matrix: ModelMatrix) -> Solution:
         """With everyone measured, the target's own likelihood can choose."""
@@ -82,6 +86,10 @@ def fit_all(
     cohort: Cohort, target: ModelMatrix, specification: Specification
 ) -> tuple[SharedFits, Solution]:
     """Fit the working models and one target."""
+    if specification.basis is None and target.others:
+        crude = _start(cohort, target.covariates, specification).fitter
+        basis, *others = choose_bases(crude, target.covariates)
+        specification = replace(specification, basis=basis, others=tuple(others))
     if specification.basis is None and cohort.is_census:
         start = _start(cohort, target.covariates, specification)
         solution = start.fit_choosing_baseline(target)
@@ -114,10 +122,12 @@ def _start(cohort: Cohort, target: Covariates, specification: Specification) -> 
         is_sparse = outcomes[target.rows].n_events < _SPARSE * target.n_strata
         is_chosen, changes = specification.basis is None, _changes_between_events(target, outcomes)
         in_strata = target.n_strata > 1 and (is_chosen or is_sparse)
-        is_cox = family.r == 0 and outcomes.is_ordered
+        is_cox = family.r == 0 and outcomes.is_ordered and outcomes.transitions is None
         partial = bool(is_cox and (in_strata or (changes and is_chosen)))
     basis = specification.basis or simplest_basis(outcomes, target.n_strata)
-    return SharedFits(Fitter(cohort, family, basis, partial), cheap_slips(cohort))
+    return SharedFits(
+        Fitter(cohort, family, basis, partial, specification.others), cheap_slips(cohort)
+    )
 
 
 def _changes_between_events(target: Covariates, outcomes: Outcomes) -> bool:
@@ -163,6 +173,11 @@ def _finite(solution: Solution, names: list[str]) -> Solution:
             f"The likelihood {problem} the coefficient of {unbounded}, which runs to infinity or "
             "is not identified. Either it separates the cases from the rest, as a group with no "
             "cases does, or it has extreme values. Merge groups, transform it, or drop the term."
+            + (
+                f" {fewer_terms(solution.layout.outcomes)}"
+                if len(solution.layout.bases) > 1
+                else ""
+            )
         )
     if not solution.converged:
         raise ConvergenceError(

@@ -96,7 +96,7 @@ def _tame_tails(
     if not (wild := wild_columns(covariates, counts)):
         return covariates
     tamed = as_normal_scores(covariates, wild, counts)
-    terms = np.array(list(matrix.encoding.columns.values()), dtype=object)
+    terms = np.array(matrix.terms, dtype=object)
     layout, sampling = fitter.lay_out(tamed), fitter.cohort.plan.sampling
 
     def fit(own: Covariates) -> tuple[Solution, list[int]]:

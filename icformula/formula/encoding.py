@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from icformula.formula.functions import FUNCTIONS
 from icformula.formula.materializer import Materializer
 from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate, reporting_failure
-from icformula.formula.terms import Factor, Terms
+from icformula.formula.terms import Factor, Terms, term_text
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
 from icformula.tables.columns import as_numbers, crossed_levels
@@ -76,6 +76,21 @@ class Encoding:
         )
         return covariates if pieces is None else covariates.as_pieces_of(pieces)
 
+    def of_other_outcome(self, kept: Collection[str]) -> Encoding:
+        """With only the `kept` terms, and no offset."""
+        own = tuple(term for term in self.terms.terms if term_text(term) in kept)
+        terms = Terms(own, self.terms.strata)
+        factors, names = {f.text for f in terms.factors()}, terms.variables(self.kinds)
+        return replace(
+            self,
+            terms=terms,
+            kinds={name: self.kinds[name] for name in names},
+            levels={text: levels for text, levels in self.levels.items() if text in factors},
+            columns={name: term for name, term in self.columns.items() if term in kept},
+            dates=[name for name in self.dates if name in names],
+            reading_other_rows=[text for text in self.reading_other_rows if text in factors],
+        )
+
     def with_term_as_variable(self, factor: Factor) -> Encoding:
         """The same columns, from new data that hold a factor's values and not its variable's.
 
@@ -105,10 +120,55 @@ class ModelMatrix:
     encoding: Encoding
     covariates: Covariates
     categories: dict[str, pd.Series]  # the values of each factor that is a term by itself
+    others: dict[str, Encoding] = field(default_factory=dict)  # by transition, after the first
 
     @property
     def names(self) -> list[str]:
-        return list(self.encoding.columns)
+        others = (of_transition(t, name) for t, own in self.others.items() for name in own.columns)
+        return [*self.encoding.columns, *others]
+
+    @property
+    def terms(self) -> list[str]:
+        """The term behind each column, whichever transition it belongs to."""
+        return [t for own in [self.encoding, *self.others.values()] for t in own.columns.values()]
+
+    def with_transitions(self, left_out: Mapping[str, Collection[str]]) -> ModelMatrix:
+        """With the columns again for each of the other transitions, but for the terms it lacks."""
+        terms, encoding = np.array(self.terms, dtype=object), self.encoding
+        kept = [np.flatnonzero(~np.isin(terms, list(own))) for own in [(), *left_out.values()]]
+        covariates = replace(
+            self.covariates,
+            matrix=self.covariates.matrix[:, np.concatenate(kept)],
+            transition=np.repeat(np.arange(len(kept)), list(map(len, kept))),
+        )
+        others = {
+            name: encoding.of_other_outcome(set(terms) - set(own)) for name, own in left_out.items()
+        }
+        return replace(self, covariates=covariates, others=others)
+
+    def by_transition(self) -> list[ModelMatrix]:
+        """As for a model of each outcome alone."""
+        return (
+            [
+                ModelMatrix(
+                    own,
+                    self.covariates.of_transition(k),
+                    {
+                        text: values
+                        for text, values in self.categories.items()
+                        if text in own.levels
+                    },
+                )
+                for k, own in enumerate([self.encoding, *self.others.values()])
+            ]
+            if self.others
+            else [self]
+        )
+
+
+def of_transition(transition: str, name: str) -> str:
+    """What a coefficient or a term is called in any transition but the first."""
+    return f"{transition}: {name}"
 
 
 @dataclass(frozen=True)
@@ -193,7 +253,7 @@ def _periods(terms: Terms, table: pd.DataFrame) -> Ints:
 def _centred_by_period(
     terms: Terms, table: pd.DataFrame, encoded: _Encoded, counts: Floats | None
 ) -> tuple[Floats, list[list[float]]]:
-    timed = {":".join(f.text for f in term) for term in terms.terms if any(f.breaks for f in term)}
+    timed = {term_text(term) for term in terms.terms if any(f.breaks for f in term)}
     if not timed:
         return encoded.matrix, []
     period, size = _periods(terms, table), len(terms.breaks) + 1
@@ -236,7 +296,7 @@ def _encode(
             raise DataError(
                 f"strata() has no level in {name_rows(missing, labels)}. Give them one."
             )
-    names = {name: ":".join(factor.text for factor in term) for name, term in columns.items()}
+    names = {name: term_text(term) for name, term in columns.items()}
     return _Encoded(matrix, names, offset, strata, categories)
 
 

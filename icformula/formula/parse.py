@@ -1,4 +1,4 @@
-"""The whole formula: response ~ target | aux(...) | working(...)."""
+"""The whole formula: response ~ target | aux(...) | working(...) | death(...)."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ from dataclasses import dataclass, field
 
 from icformula.errors import DataError, FormulaError, suggest
 from icformula.formula.response import Response, parse_response
-from icformula.formula.syntax import as_call, from_r, split
-from icformula.formula.terms import Factor, Terms, parse_terms
+from icformula.formula.syntax import Call, as_call, from_r, split
+from icformula.formula.terms import Factor, Terms, parse_terms, term_text
 from icformula.tables.columns import ROW_NAMES
 
 _EXAMPLE = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
+_OTHERS = {
+    "death": "death(age + sex) or death(age + sex, after_event=age)",
+    "competing": "competing(age + sex)",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Formula:
     cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
     by_row: dict[str, Factor] = field(default_factory=dict)  # subset=, frequency= and weights=
     by_row_text: dict[str, str] = field(default_factory=dict)  # those, as the user wrote them
+    # From death() or competing(): the terms of the other transitions. The last holds for any more.
+    other_terms: tuple[Terms, ...] = ()
 
     @property
     def subset(self) -> Factor | None:
@@ -65,6 +71,18 @@ class Formula:
     def working_models(self, expensive: Collection[str]) -> list[Terms]:
         return [part.resolve(self.target, expensive) for part in self.working or [WorkingPart()]]
 
+    def left_out_of(self, transition: int) -> set[str]:
+        """The terms that a transition lacks, in the target and in the working models."""
+        if not (transition and self.other_terms):
+            return set()
+
+        def with_stand_ins(terms: Terms) -> set[str]:
+            versions = [terms, *(terms.substitute(part.stand_ins) for part in self.working)]
+            return {term_text(term) for own in versions for term in own.terms}
+
+        kept = self.other_terms[min(transition, len(self.other_terms)) - 1]
+        return with_stand_ins(self.target) - with_stand_ins(kept)
+
     def factors(self) -> list[Factor]:
         factors = [*self.response.arguments.values(), *self.target.clusters]
         factors += self.by_row.values()
@@ -82,7 +100,8 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         raise FormulaError(f"{text!r} needs one ~ with something on each side, as in {_EXAMPLE!r}.")
     response = parse_response(sides[0])
     target_text, *working_texts = split(sides[1], "|")
-    working = tuple(map(_parse_working, working_texts))
+    of_others = [own for text in working_texts if (own := as_call(text)) and own.name in _OTHERS]
+    working = tuple(_parse_working(own) for own in working_texts if as_call(own) not in of_others)
 
     taken = {name for factor in response.arguments.values() for name in factor.values()}
     for part in working:
@@ -98,9 +117,9 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         target = parse_terms(target_text, others)
     if len(target.clusters) > 1:
         raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
-    formula = Formula(
-        text, response, target, working, _nesting_cautions(target_text, others, target)
-    )
+    cautions = _nesting_cautions(target_text, others, target)
+    other_terms = _parse_other_terms(of_others, response, target)
+    formula = Formula(text, response, target, working, cautions, other_terms=other_terms)
     variables = target.variables(columns)
     for name in formula.replaced:
         if name not in columns and any(name in factor.values() for factor in target.factors()):
@@ -123,6 +142,50 @@ def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tupl
         f"Here a %in% b means b + a:b, but in R it means a:b alone. So the terms are '{target}', "
         f"where R would have '{in_r}'. Write out the terms that you want.",
     )
+
+
+def _parse_other_terms(calls: list[Call], response: Response, target: Terms) -> tuple[Terms, ...]:
+    if not calls:
+        return ()
+    call, name = calls[0], "competing" if response.causes else "death"
+    if not response.has_transitions:
+        raise FormulaError(
+            f"{call.name}() gives the terms of the other outcomes, but the response has one. Add "
+            "exit= and died= to it, or cause= and of=."
+        )
+    allowed = set() if response.causes else {"after_event"}
+    if (
+        len(calls) > 1
+        or call.name != name
+        or len(call.positional) != 1
+        or call.keywords.keys() - allowed
+    ):
+        raise FormulaError(
+            f"With this response, write one {_OTHERS[name]}, or {name}(1) for no terms."
+        )
+    return tuple(_among(own, name, target) for own in [*call.positional, *call.keywords.values()])
+
+
+def _among(text: str, name: str, target: Terms) -> Terms:
+    """Some of the target's terms, as the target spells them."""
+    terms, known = parse_terms(text), {frozenset(term): term for term in target.terms}
+    if terms.offsets or terms.clusters or not set(terms.strata) <= set(target.strata):
+        raise FormulaError(
+            f"{name}() takes only terms. The target's strata() and cluster() hold for every "
+            "outcome, and its offset() for the event alone."
+        )
+    for term in terms.terms:
+        if frozenset(term) not in known:
+            raise FormulaError(
+                f"{name}() keeps some of the target's terms, but '{term_text(term)}' is not one. "
+                f"{suggest(term_text(term), list(map(term_text, target.terms)))}"
+            )
+    kept = set(map(frozenset, terms.terms))
+    for lacking in (own for own in known.keys() - kept if any(own < term for term in kept)):
+        raise FormulaError(
+            f"{name}() has an interaction of '{term_text(known[lacking])}'. Keep that term too."
+        )
+    return Terms(tuple(term for key, term in known.items() if key in kept))
 
 
 def _parse_working(text: str) -> WorkingPart:

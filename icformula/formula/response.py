@@ -16,6 +16,13 @@ from icformula.formula.rounding import read_rounding
 from icformula.formula.scope import read
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_factor
+from icformula.formula.transitions import (
+    Causes,
+    checked_exits,
+    point_to_causes,
+    with_causes,
+    with_deaths,
+)
 from icformula.tables.columns import as_indicator, as_numbers
 
 # The role of each argument of R's Surv, by its type.
@@ -26,6 +33,9 @@ _SURV_ROLES = {
     "interval": ("left", "right", "event"),
     "interval2": ("left", "right"),
 }
+_WITH_DEATH = "Surv_ic(L, R, exit=T, died=D)"
+_WITH_CAUSES = 'Surv_ic(L, R, cause=C, of="relapse")'
+_STATUSES = ("event", "died", "cause")
 _CURE_FOR_NO_TIME = (
     "Give the time, or what is known of it as Surv_ic(L, R). Removing rows biases the result if "
     "cases lack a time more or less often than non-cases."
@@ -38,6 +48,11 @@ class Response:
     kind: str  # a type of R's Surv
     arguments: dict[str, Factor]  # by role
     literal: bool = False  # see read_rounding
+    causes: Causes | None = None
+
+    @property
+    def has_transitions(self) -> bool:
+        return self.causes is not None or "exit" in self.arguments
 
 
 def parse_response(text: str) -> Response:
@@ -48,18 +63,23 @@ def parse_response(text: str) -> Response:
         )
     keywords = dict(call.keywords)
     optional = {"resolution": keywords.pop("resolution", None)}
+    of, censored = keywords.pop("of", None), keywords.pop("censored", None)
     if call.name != "Surv":
-        optional["entry"] = keywords.pop("entry", None)
+        optional |= {role: keywords.pop(role, None) for role in ("entry", "exit", "died", "cause")}
         kind, names = "interval2", ["L", "R"]
-        usage = "Surv_ic(L, R) or Surv_ic(L, R, entry=E)"
+        usage = f"Surv_ic(L, R), Surv_ic(L, R, entry=E), {_WITH_DEATH} or {_WITH_CAUSES}"
     else:
         stated = keywords.pop("type", None)
         kind = "counting" if len(call.positional) + len(keywords) == 3 else "right"
+        stated = None if stated in ('"mstate"', "'mstate'") else stated
         kind = stated.strip("\"'") if stated else kind
         if kind not in _SURV_ROLES:
             raise FormulaError(f"Surv's type must be one of {quote(_SURV_ROLES)}, not {stated}.")
         names = ["time", "time2", "event"]
-        usage = 'Surv(time, event), Surv(entry, exit, event) or Surv(L, R, type="interval2")'
+        usage = (
+            'Surv(time, event), Surv(entry, exit, event), Surv(time, cause, of="relapse") or '
+            'Surv(L, R, type="interval2")'
+        )
 
     named = [keywords.pop(name) for name in names[len(call.positional) :] if name in keywords]
     given, roles = call.positional + named, _SURV_ROLES[kind]
@@ -67,7 +87,17 @@ def parse_response(text: str) -> Response:
         raise FormulaError(f"Cannot read {text!r}. Write {usage}.")
     arguments = dict(zip(roles, map(as_factor, given), strict=True))
     arguments |= {role: as_factor(code) for role, code in optional.items() if code}
-    return Response(text, kind, arguments)
+    if ("exit" in arguments) != ("died" in arguments):
+        raise FormulaError(f"exit= and died= go together, as in {_WITH_DEATH}.")
+    takes_causes = "cause" in arguments or (kind in ("right", "counting") and of is not None)
+    if takes_causes != (of is not None) or (censored and not takes_causes):
+        raise FormulaError(f'Write {_WITH_CAUSES}, or Surv(time, C, of="relapse").')
+    if takes_causes and "exit" in arguments:
+        raise FormulaError(
+            "Give either exit= and died=, for an event that death can hide, or cause= and of=, for "
+            "causes that are all seen. The two models cannot be combined."
+        )
+    return Response(text, kind, arguments, causes=Causes.parse(of, censored) if of else None)
 
 
 def read_outcomes(
@@ -78,7 +108,7 @@ def read_outcomes(
 ) -> Outcomes:
     columns = {role: read(factor, frame, context) for role, factor in response.arguments.items()}
     name = {role: f"'{factor.text}'" for role, factor in response.arguments.items()}
-    times = {role: as_numbers(column) for role, column in columns.items() if role != "event"}
+    times = {role: as_numbers(column) for role, column in columns.items() if role not in _STATUSES}
 
     def refuse(bad: Mask, problem: str, cure: str) -> None:
         if bad.any():
@@ -109,7 +139,7 @@ def read_outcomes(
             "For someone never examined, write the interval (0, inf).",
         )
     else:
-        status = _read_status(columns["event"], response.kind)
+        status = _read_event(columns["event"], response)
         refuse(
             np.isnan(status),
             f"{name['event']} is missing",
@@ -144,9 +174,31 @@ def read_outcomes(
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "those who had the event before they entered.",
         )
-    return read_rounding(
-        np.maximum(left, entry), right, entry.copy(), unit, response.literal, counts
-    )
+    given = Outcomes.as_given(np.maximum(left, entry), right, entry)
+
+    def rounded(left: Floats, right: Floats) -> Outcomes:
+        return read_rounding(left, right, entry.copy(), unit, response.literal, counts)
+
+    if response.causes is not None:
+        column = columns["cause" if "cause" in columns else "event"]
+        names, cause = response.causes.read(column, given.is_event, refuse)
+        return with_causes(rounded(given.left, right), names, cause)
+    if "exit" in times:
+        died = _read_status(columns["died"], "right")
+        exits = checked_exits(times["exit"], died, given, name, refuse)
+        deaths = rounded(exits, np.where(died == 1, exits, np.inf))
+        return with_deaths(rounded(given.left, right), deaths)
+    return rounded(given.left, right)
+
+
+def _read_event(column: pd.Series, response: Response) -> Floats:
+    if response.causes is not None:
+        return response.causes.status(column)
+    try:
+        return _read_status(column, response.kind)
+    except DataError as error:
+        is_plain = response.kind in ("right", "counting")
+        raise (point_to_causes(column, error) if is_plain else error) from None
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

@@ -61,6 +61,10 @@ class Factor(NamedTuple):
 Term = tuple[Factor, ...]
 
 
+def term_text(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
 def as_factor(code: str) -> Factor:
     """An argument of a call, which is either a column's name or code."""
     if code.isidentifier() or (code.count("`") == 2 and code[0] == code[-1] == "`"):
@@ -160,6 +164,10 @@ def parse_terms(
         term = tuple(Factor(*factor) for factor in parsed_term)
         calls = [as_call(f.text) if f.method == "python" else None for f in term]
         names = [call.name for call in calls if call]
+        if misplaced := {"death", "competing"} & set(names):
+            raise FormulaError(
+                f"{min(misplaced)}() goes after a bar: ~ X + age | {min(misplaced)}(age)."
+            )
         if {"aux", "working"} & set(names):
             raise FormulaError("aux() and working() go after a bar: Surv_ic(L, R) ~ X | aux(A).")
         if len(term) > 1 and {"offset", "cluster"} & set(names):

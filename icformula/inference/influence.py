@@ -27,12 +27,16 @@ def subject_influence(solution: Solution, sampling: Sampling) -> Floats:
 
 
 def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
-    """Each subject's hat value, in the regression on the covariates and an intercept."""
+    """Each subject's hat value, in each transition's regression on covariates and an intercept."""
     curvature = solution.likelihood.predictor_information(solution.parameters)
     weights = solution.layout.spread(solution.weights) * np.maximum(curvature, 0)
-    covariates = solution.likelihood.covariates
-    scaled = (covariates - weights @ covariates / weights.sum()) * np.sqrt(weights)[:, None]
-    hat = weights / weights.sum() + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
+    hat, n_transitions = np.empty_like(weights), len(solution.layout.bases)
+    for own in (
+        np.split(np.arange(len(weights)), n_transitions) if n_transitions > 1 else [slice(None)]
+    ):
+        x, share = solution.likelihood.covariates[own], weights[own] / weights[own].sum()
+        scaled = (x - share @ x) * np.sqrt(share)[:, None]
+        hat[own] = share + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
     return sampling.per_subject(sampling.total(solution.layout.gather(hat), solution.layout.rows))
 
 

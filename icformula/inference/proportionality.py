@@ -19,8 +19,8 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     risk half-way through that increment. To first order, that adds rho g(t) to the coefficients.
     """
     layout, n_terms, weights = solution.layout, solution.n_terms, solution.weights
-    increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1)
-    trend = np.append(np.zeros(n_terms), -np.expm1(increments / 2 - np.cumsum(increments, axis=1)))
+    baselines = [solution.parameters[n_terms:][own] for _, own in layout.baselines]
+    trend = np.concatenate([np.zeros(n_terms), *(-np.expm1(b / 2 - b.cumsum()) for b in baselines)])
     scores = solution.likelihood.scores(solution.parameters)
     centred = solution.likelihood.covariates @ np.linalg.inv(solution.scaling.matrix)
     by_predictor = solution.likelihood.predictor_score(solution.parameters, trend)

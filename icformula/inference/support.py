@@ -22,6 +22,7 @@ import numpy as np
 from icformula.arrays import Floats, Ints, Mask
 from icformula.counts import counts_of
 from icformula.design.sampling import Sampling
+from icformula.engine.layout import Layout
 from icformula.engine.solution import Solution, scaled_pinv
 
 FEW = 5  # cases, or sampled non-cases
@@ -63,7 +64,8 @@ class Side:
 class Regression:
     """The weighted regression that a fit resembles near its maximum.
 
-    Its rows are the layout's, or their pieces if covariates change with time.
+    Its rows are the layout's, or their pieces if covariates change or there are several
+    transitions.
     """
 
     solution: Solution
@@ -79,7 +81,8 @@ class Regression:
 
     @cached_property
     def stratum(self) -> Ints:
-        return self.solution.layout.spread(self.solution.layout.stratum)
+        """Each transition has strata of its own."""
+        return self.solution.layout.baseline_of_piece
 
     @cached_property
     def weights(self) -> Floats:
@@ -128,7 +131,7 @@ class Regression:
         return float(self.subject_shares(term).max())
 
     def stratum_means(self, values: Floats) -> Floats:
-        starts = np.searchsorted(self.stratum, np.arange(self.solution.layout.n_strata))
+        starts = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines)))
         totals = np.add.reduceat(self.weights, starts)[:, None]
         return np.add.reduceat(self.weights[:, None] * values, starts) / np.maximum(totals, 1e-300)
 
@@ -136,8 +139,12 @@ class Regression:
 def weaker_sides(regression: Regression) -> list[Side]:
     """One for each coefficient."""
     solution, sampling, subject = regression.solution, regression.sampling, regression.subject
-    is_case, layout = _is_case(solution, sampling), solution.layout
-    as_case = is_case[subject]
+    layout = solution.layout
+    as_case = (
+        layout.spread(_of_cases(layout, sampling)[0])
+        if layout.pieces
+        else np.concatenate(_of_cases(layout, sampling))
+    )
     as_non_case = ~as_case
     if layout.pieces is not None:  # a case counts only for the values that it may have had then
         as_case &= layout.pieces.stop > layout.spread(layout.outcomes.left)
@@ -161,23 +168,16 @@ def weaker_sides(regression: Regression) -> list[Side]:
         material = [side for side in sides if side.share >= least]
         side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
         if largest > _DOMINANT and side.count >= FEW:
-            lone = regression.subject_shares(term).argmax()
-            side = Side(
-                subject == lone,
-                int(is_case[lone]),
-                int(not is_case[lone]),
-                largest,
-                largest,
-                needs_non_cases,
-            )
+            lone = (subject == regression.subject_shares(term).argmax()) & (levers != 0)
+            is_case = not as_non_case[lone].all()
+            side = Side(lone, int(is_case), int(not is_case), largest, largest, needs_non_cases)
         weaker.append(side)
     return weaker
 
 
 def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
     """The strata that have cases, but too few others to show how rare the event is in them."""
-    layout, is_case = solution.layout, _is_case(solution, sampling)
-    case_row = is_case[sampling.subject[layout.rows]]
+    layout, case_row = solution.layout, _of_cases(solution.layout, sampling)[0]
     events, non_cases, rows = (
         np.bincount(layout.stratum, counted, layout.n_strata)
         for counted in (layout.outcomes.is_event, ~case_row, layout.outcomes.counts)
@@ -195,13 +195,13 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
     """
     solution, directions = regression.solution, []
     n_terms, layout = solution.n_terms, solution.layout
-    increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1)
+    increments, baseline = solution.parameters[n_terms:], layout.baseline_of_increment
     covariate_means = regression.stratum_means(solution.likelihood.covariates)
     for group in groups:
         member = group.astype(float)
         slopes = regression.inverse @ (regression.centred.T @ (regression.weights * member))
         levels = regression.stratum_means(member[:, None])[:, 0] - covariate_means @ slopes
-        directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[:, None] * increments))
+        directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[baseline] * increments))
         fitted = solution.likelihood.covariates @ slopes + levels[regression.stratum]
         has_own_coefficient = np.allclose(fitted, member, atol=1e-6)
         others = layout.gather(member) == 0
@@ -209,15 +209,17 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
             without = solution.refit(layout, solution.weights * others)
             directions.append(np.nan_to_num(without.parameters - solution.parameters))
     for stratum in strata:
-        alone = increments * (np.arange(layout.n_strata) == stratum)[:, None]
+        alone = increments * (baseline % layout.n_strata == stratum)
         directions.append(_UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
     return np.reshape(directions, (len(directions), len(solution.parameters))).T
 
 
-def _is_case(solution: Solution, sampling: Sampling) -> Mask:
-    layout, is_case = solution.layout, np.zeros(sampling.n_subjects, dtype=bool)
-    is_case[sampling.subject[layout.rows[layout.outcomes.is_event]]] = True
-    return is_case
+def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:
+    """For each transition, the layout's rows whose subjects were seen to make it."""
+    subject = sampling.subject[layout.rows]
+    return [
+        np.bincount(subject, own.is_event)[subject] > 0 for own in layout.outcomes.by_transition()
+    ]
 
 
 def _non_cases_stand_for_others(solution: Solution, sampling: Sampling) -> bool:

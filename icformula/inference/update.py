@@ -51,18 +51,16 @@ def estimate_gain(
 
 def update(target: Solution, gain: Gain, working: Working) -> Floats:
     moved = target.parameters - gain.matrix @ working.difference
-    return _keep_increasing(moved, target.parameters, target.n_terms, target.layout.basis)
-
-
-def _keep_increasing(parameters: Floats, before: Floats, n_terms: int, basis: Basis) -> Floats:
-    """If an updated baseline has a negative increment, use the nearest increasing curve instead."""
-    baselines = parameters[n_terms:].reshape(-1, basis.size)
-    for increments, original in zip(
-        baselines, before[n_terms:].reshape(-1, basis.size), strict=True
-    ):
+    for basis, own in target.layout.baselines:
+        increments = moved[target.n_terms :][own]
         if increments.min() < 0:
-            curves = basis.cumulative(basis.grid())
-            # A linear update of a very uncertain baseline could otherwise bring it to 0.
-            curve = np.maximum(curves @ increments, _LEAST_SHARE * curves @ original)
-            increments[:] = basis.nearest_increments(curve, curves @ original)
-    return parameters
+            increments[:] = _increasing(increments, target.parameters[target.n_terms :][own], basis)
+    return moved
+
+
+def _increasing(increments: Floats, original: Floats, basis: Basis) -> Floats:
+    """The increasing curve that is nearest to an updated baseline with a negative increment."""
+    curves = basis.cumulative(basis.grid())
+    # A linear update of a very uncertain baseline could otherwise bring it to 0.
+    curve = np.maximum(curves @ increments, _LEAST_SHARE * curves @ original)
+    return basis.nearest_increments(curve, curves @ original)

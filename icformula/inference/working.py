@@ -2,7 +2,8 @@
 
 The *features* of a working model are its coefficients, and then the level of its baseline. The
 level is the log of the mean of 1 - exp(-Lambda(t)) over the event times. The paper uses only the
-coefficients. Here the levels are used too, but only to update the target's baseline.
+coefficients. Here the levels are used too, but only to update the target's baseline. With
+several transitions, each has a level.
 """
 
 from __future__ import annotations
@@ -34,33 +35,45 @@ class WorkingPair:
     sample: Solution
     cohort: Solution
 
-    def features(self, parameters: Floats) -> Floats:
-        """For each row of parameters, the coefficients and then the baseline's level."""
+    @property
+    def is_term(self) -> Mask:
+        """Which features are coefficients."""
         n_terms = self.cohort.n_terms
-        risks = -np.expm1(-parameters[:, n_terms:] @ self._at_event_times.T)
-        return np.column_stack([parameters[:, :n_terms], np.log(risks.mean(axis=1))])
+        return np.arange(n_terms + len(self.cohort.layout.bases)) < n_terms
+
+    def features(self, parameters: Floats) -> Floats:
+        """For each row of parameters, the coefficients and then each transition's level."""
+        coefficients, increments = np.split(parameters, [self.cohort.n_terms], axis=1)
+        risks = [-np.expm1(-increments @ own.T).mean(axis=1) for own in self._at_event_times]
+        return np.column_stack([coefficients, *np.log(risks)])
 
     def row_influence(self, solution: Solution) -> Floats:
         """Each row's influence on the features, by the delta method."""
-        n_terms = solution.n_terms
-        survival = np.exp(-self._at_event_times @ solution.parameters[n_terms:])
-        by_increment = survival @ self._at_event_times / np.sum(1 - survival)
-        return row_influence(solution, block_diag(np.eye(n_terms), by_increment))
+        by_increment = []
+        for basis in self._at_event_times:
+            survival = np.exp(-basis @ solution.parameters[solution.n_terms :])
+            by_increment.append(survival @ basis / np.sum(1 - survival))
+        return row_influence(solution, block_diag(np.eye(solution.n_terms), by_increment))
 
     @cached_property
-    def _at_event_times(self) -> Floats:
-        """The basis at quantiles of each stratum's event times, where its level is well known."""
-        layout = self.cohort.layout
-        is_event = layout.outcomes.is_event
-        events = repeated(np.flatnonzero(is_event), counts_of(layout.outcomes.counts, is_event))
-        times, stratum = layout.outcomes.right[events], layout.stratum[events]
-        blocks = []
-        for index in range(layout.n_strata):
-            own = np.sort(times[stratum == index])
-            count = int(np.ceil(_LEVEL_TIMES * len(own) / len(times)))
-            picks = (2 * np.arange(count) + 1) * len(own) // max(2 * count, 1)
-            blocks.append(layout.basis.cumulative(own[picks]))
-        return block_diag(*blocks)
+    def _at_event_times(self) -> list[Floats]:
+        """For each transition, the basis at quantiles of each stratum's event times.
+
+        The level is well known there. The columns are all the increments.
+        """
+        layout, blocks, owners = self.cohort.layout, [], []
+        for k, (seen, basis) in enumerate(
+            zip(layout.outcomes.by_transition(), layout.bases, strict=True)
+        ):
+            events = repeated(np.flatnonzero(seen.is_event), counts_of(seen.counts, seen.is_event))
+            times, stratum = seen.right[events], layout.stratum[events]
+            for index in range(layout.n_strata):
+                own = np.sort(times[stratum == index])
+                count = int(np.ceil(_LEVEL_TIMES * len(own) / len(times)))
+                picks = (2 * np.arange(count) + 1) * len(own) // max(2 * count, 1)
+                blocks.append(basis.cumulative(own[picks]))
+                owners += [k] * count
+        return [block_diag(*blocks)[np.equal(owners, k)] for k in range(len(layout.bases))]
 
 
 @dataclass(frozen=True)
@@ -78,7 +91,7 @@ class Working:
     @cached_property
     def owner(self) -> Ints:
         """The working model of each feature."""
-        return np.repeat(np.arange(len(self.pairs)), [p.cohort.n_terms + 1 for p in self.pairs])
+        return np.repeat(np.arange(len(self.pairs)), [len(p.is_term) for p in self.pairs])
 
     @property
     def difference(self) -> Floats:
@@ -166,7 +179,7 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         pairs,
         sample=np.concatenate([p.features(p.sample.parameters[None])[0] for p in pairs]),
         cohort=np.concatenate([p.features(p.cohort.parameters[None])[0] for p in pairs]),
-        is_term=np.concatenate([np.arange(p.cohort.n_terms + 1) < p.cohort.n_terms for p in pairs]),
+        is_term=np.concatenate([pair.is_term for pair in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
         least_new_share=20 / max(sampling.count(sampling.own_weights > 1), 200),

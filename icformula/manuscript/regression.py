@@ -162,6 +162,7 @@ def _names(block: Block) -> set[str]:
     """What terms= may call it."""
     return {
         block.text,
+        block.name,
         *(name for factor in block.term for name in [factor.text, *factor.values()]),
     }
 
@@ -214,7 +215,7 @@ class _Model:
             n_coefficients = sum(line.coefficient is not None for line in block.lines)
             found[heading] = own = {("", 0): _Cell()}
             if n_coefficients > 1:
-                test = self.fit.test(block.text, estimator=self.estimator)
+                test = self.fit.test(block.name, estimator=self.estimator)
                 own["", 0] = _Cell(p_value=test["p_value"].item())
             for line in () if block.is_curve else block.lines:
                 repeat = sum(label == line.label for label, _ in own)
@@ -236,22 +237,29 @@ class _Model:
             return {}
         with suppress(ArgumentError, UnavailableError):  # the term has no such test
             if block.is_curve:
-                test = self.fit.test_nonlinearity(block.text, estimator=self.estimator)
+                test = self.fit.test_nonlinearity(
+                    block.text, outcome=block.outcome, estimator=self.estimator
+                )
                 return {"p for non-linearity": test["p_value"].item()}
             if "quantiles(" in block.text and len(block.lines) > 2:
-                test = self.fit.test_trend(block.text, estimator=self.estimator)
+                test = self.fit.test_trend(
+                    block.text, outcome=block.outcome, estimator=self.estimator
+                )
                 return {"p for trend": test["p_value"].item()}
         return {}
 
     def interacts(self, block: Block) -> bool:
-        return any(set(block.term) < set(other.term) for other in self.blocks)
+        others = (other for other in self.blocks if other.outcome == block.outcome)
+        return any(set(block.term) < set(other.term) for other in others)
 
     def footnote(self, wanted: Sequence[str] | None) -> str:
         """What the rows do not show of this model."""
         attrs = self.stored.tree.attrs
-        hidden = "; ".join(block.label for block in self.blocks if not _is_shown(block, wanted))
+        own = (block for block in self.blocks if block.outcome is None)
+        hidden = "; ".join(block.label for block in own if not _is_shown(block, wanted))
         subset = "a subgroup" if attrs["subset"] == own_column("subset") else attrs["subset"]
         facts = [
+            _describe_outcomes(self.stored),
             hidden and f"also adjusted for {hidden}",
             self.strata and f"stratified by {self.strata}",
             subset and f"restricted to {subset}",
@@ -269,6 +277,13 @@ class _Model:
             "Cases measured": f"{profile['cases']:,}",
             "Estimator": ESTIMATOR_NAMES[self.estimator],
         }
+
+
+def _describe_outcomes(stored: StoredFit) -> str:
+    if stored.tree.attrs["illness_death"]:
+        return "an illness-death model, in which plain 'death' is death without the event"
+    first, *others = stored.transitions or [""]
+    return first and f"cause-specific hazards of {first}, which competes with {', '.join(others)}"
 
 
 def _notes(

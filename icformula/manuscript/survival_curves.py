@@ -150,6 +150,11 @@ def turnbull(
     parsed, scope = request.parse(formula, frame), callers_scope() if context is None else context
     if parsed.target.offsets or parsed.breaks:
         raise FormulaError("A curve without a model has no offset() or period(). Leave it out.")
+    if parsed.response.has_transitions:
+        raise FormulaError(
+            "turnbull takes neither exit= and died= nor competing causes. For a cumulative "
+            "incidence, fit Model with '~ strata(group)', and use its predict() or plot_curves()."
+        )
     no_working_model = replace(parsed, working=tuple(_declaring(parsed)))
     cohort, _ = request.resolve(no_working_model, frame, scope, describes=True)
     rows, sampling = _representatives(cohort)

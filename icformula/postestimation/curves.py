@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, stdtrit
@@ -77,7 +77,7 @@ class Curves:
         """The standard errors of the coefficients, including those that the summary withholds."""
         return np.sqrt(np.diag(self.covariance)[: len(self.coefficients)])
 
-    def since(self, time: Any, covariates: Covariates) -> Curves:
+    def since(self, time: Any, covariates: Covariates) -> Self:
         """The curves of those who are event-free at `time`. None changes nothing."""
         if time is None:
             return self
@@ -118,13 +118,11 @@ class Curves:
 
     def design(self, times: Floats, slope: bool = False) -> Floats:
         """The basis, or its slope, continued by a straight line from 0 to the support's start."""
-        start = self.basis.knots[0]
-        if not slope:  # the risk at time 0 includes any events on day 0
-            return self.basis.continued(np.maximum(times, DAY_ZERO) if start == DAY_ZERO else times)
-        early, inside = (times < start) & (start > DAY_ZERO), np.maximum(times, start)
-        slopes = self.basis.slope(inside) / (self.basis.span or 1)
-        slopes[early] = self.basis.cumulative(inside[early]) / (start or 1)
-        return slopes
+        if slope:
+            return self.basis.continued_slope(np.maximum(times, DAY_ZERO))
+        if self.basis.knots[0] == DAY_ZERO:  # the risk at time 0 includes any events on day 0
+            times = np.maximum(times, DAY_ZERO)
+        return self.basis.continued(times)
 
     def design_at_entry(self, entry: Floats) -> Floats:
         """An event on day 0 comes after an entry at 0."""

@@ -46,6 +46,10 @@ def influence(stored: StoredFit, data: Any, estimator: str | None) -> pd.DataFra
 
 
 def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
+    stored.refuse_transitions(
+        "goodness_of_fit",
+        "The Turnbull curve would take them as censoring. Use test_proportionality().",
+    )
     curves, subjects = Curves.saved(stored, stored.estimators[0]), rejoin(stored, data)
     cohort, covariates = subjects.cohort, subjects.matrix.covariates
     rows = covariates.rows

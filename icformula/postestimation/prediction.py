@@ -13,11 +13,12 @@ from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidence, state_names
 from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
 from icformula.visits.history import History
 
-PredictionKind = Literal[Kind, "linear"]
+PredictionKind = Literal[Kind, "linear", "states"]
 ENDS = ("estimate", "lower", "upper")
 
 _GRID_POINTS = 2000
@@ -33,11 +34,13 @@ def predict(
     estimator: str | None,
     since: float | None,
     history: History | None,
+    outcome: Any = None,
 ) -> xr.Dataset:
     check_choice("kind", kind, get_args(PredictionKind))
     estimator, z = stored.estimator(estimator), critical_value(level)
+    stored, curves = curves_of(stored, estimator, kind, outcome, history)
     frame, covariates = encode_paths(stored, newdata, history, since, times)
-    curves, coords = Curves.saved(stored, estimator).since(since, covariates), {}
+    curves, coords = curves.since(since, covariates), dict[str, Any]()
     if kind == "linear":
         if covariates.pieces is not None:
             raise ArgumentError(
@@ -49,9 +52,36 @@ def predict(
         raise ArgumentError(f'kind="{kind}" needs times. Only kind="linear" has none.')
     else:
         coords["time"] = curves.checked_times(times, covariates)
-        band = curves.band(covariates, coords["time"], kind, z)
+        band = curves.band(covariates, coords["time"], "survival" if kind == "states" else kind, z)
+    if kind == "states":
+        coords["state"] = state_names(stored)
+        others = (Incidence.of(stored, estimator, own) for own in coords["state"][1:])
+        risks = [
+            own.since(since, covariates).band(covariates, coords["time"], "risk", z)
+            for own in others
+        ]
+        band = np.stack([band, *risks], axis=-1)
     _warn_of_withheld(np.isnan(band[1]).reshape(len(frame), -1).any(axis=1), frame)
-    return _by_row(band, frame, coords, since, kind=kind, level=level, estimator=estimator)
+    return _by_row(band, frame, coords, since, outcome, kind=kind, level=level, estimator=estimator)
+
+
+def curves_of(
+    stored: StoredFit, estimator: str | None, kind: str, outcome: Any, history: History | None
+) -> tuple[StoredFit, Curves]:
+    """With several transitions, a probability needs them all, and anything else only its own."""
+    if history is not None:
+        stored.refuse_transitions("history=", "Give constant values in newdata.")
+    if kind == "states":
+        stored.require_transitions('kind="states"')
+    if not stored.transitions or kind not in ("risk", "survival", "states"):
+        own = stored.of_outcome(outcome)
+        return own, Curves.saved(own, estimator)
+    if kind != "risk" and outcome is not None:
+        raise ArgumentError(
+            f'kind="{kind}" concerns all the outcomes, so it takes no outcome=. For the cumulative '
+            'incidence of one, use kind="risk".'
+        )
+    return stored, Incidence.of(stored, estimator, outcome if kind == "risk" else EVENT_FREE)
 
 
 def quantile(
@@ -62,6 +92,7 @@ def quantile(
     estimator: str | None,
     since: float | None,
     history: History | None,
+    outcome: Any,
 ) -> xr.Dataset:
     """Each limit is the time at which a limit of the pointwise band reaches the risk."""
     shares = np.atleast_1d(probs)
@@ -69,7 +100,11 @@ def quantile(
         check_fraction("probs", share)
     estimator, z = stored.estimator(estimator), critical_value(level)
     frame, covariates = encode_paths(stored, newdata, history, since)
-    curves = Curves.saved(stored, estimator).since(since, covariates)
+    if outcome == ALIVE_AFTER:
+        raise ArgumentError(
+            f"The chance of being {outcome} rises and falls, so it has no quantiles."
+        )
+    curves = curves_of(stored, estimator, "risk", outcome, history)[1].since(since, covariates)
     ends = np.empty((3, len(frame), len(shares)))
     withheld = np.zeros(len(frame), dtype=bool)
     for stratum in np.unique(covariates.stratum):
@@ -89,7 +124,7 @@ def quantile(
             f"{name_rows(late.any(axis=1), frame.index)}, so that time is missing. Ask for a "
             "smaller risk."
         )
-    return _by_row(ends, frame, {"prob": shares}, since, level=level, estimator=estimator)
+    return _by_row(ends, frame, {"prob": shares}, since, outcome, level=level, estimator=estimator)
 
 
 def _grid(curves: Curves, stratum: int) -> Floats:
@@ -117,9 +152,15 @@ def _warn_of_withheld(withheld: Mask, frame: pd.DataFrame) -> None:
 
 
 def _by_row(
-    ends: Floats, frame: pd.DataFrame, coords: dict[str, Any], since: float | None, **attrs: Any
+    ends: Floats,
+    frame: pd.DataFrame,
+    coords: dict[str, Any],
+    since: float | None,
+    outcome: Any,
+    **attrs: Any,
 ) -> xr.Dataset:
     coords = {"row": frame.index.to_flat_index().to_numpy(), **coords}
     attrs |= {} if since is None else {"since": float(since)}
+    attrs |= {} if outcome is None else {"outcome": str(outcome)}
     variables = {name: (list(coords), own) for name, own in zip(ENDS, ends, strict=True)}
     return xr.Dataset(variables, coords, attrs)

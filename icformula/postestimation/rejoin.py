@@ -29,6 +29,8 @@ from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import as_frame
 from icformula.visits.history import History
 
+_OTHER_DATA = "These are not the data that the model was fitted to. Pass that table."
+
 
 @dataclass(frozen=True)
 class Subjects:
@@ -80,15 +82,18 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
         times, knots = cohort.outcomes.times(), stored.basis.knots
         if times.min() >= knots[0] and times.max() <= knots[-1]:
             matrix = cohort.target_matrix(formula.target)
+            if list(matrix.others) != stored.transitions[1:]:
+                raise DataError(_OTHER_DATA)
             partial, cleaned = (bool(tree.attrs[k]) for k in ("partial_likelihood", "cleaned"))
             # Choosing the baseline again matters only if that choice swayed the working terms.
             was_chosen = cleaned and tree.attrs["auto_baseline"]
-            for basis in [stored.basis, None] if was_chosen else [stored.basis]:
-                specification = Specification(stored.family, basis, partial, tames=cleaned)
+            others = tuple(own.basis for own in stored.by_transition()[1:])
+            for basis in [stored.basis, None] if was_chosen and not others else [stored.basis]:
+                specification = Specification(stored.family, basis, others, partial, cleaned)
                 shared, solution = fit_all(cohort, matrix, specification)
                 if _reproduces(subjects := Subjects(stored, shared, matrix, solution)):
                     return subjects
-    raise DataError("These are not the data that the model was fitted to. Pass that table.")
+    raise DataError(_OTHER_DATA)
 
 
 def _by_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Any:

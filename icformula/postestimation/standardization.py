@@ -16,8 +16,9 @@ from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import WITHHELD, Curves, Slopes
+from icformula.postestimation.incidence import Incidence
 from icformula.postestimation.periods import find_paths, is_split
-from icformula.postestimation.prediction import ENDS
+from icformula.postestimation.prediction import ENDS, curves_of
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.postestimation.settings import (
     checked_settings,
@@ -40,9 +41,10 @@ def standardize(
     level: float,
     estimator: str | None,
     since: float | None,
+    outcome: Any,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
-    curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
+    curves, subjects = curves_of(stored, estimator, "risk", outcome, None)[1], rejoin(stored, data)
     kinds = [name for name in subjects.matrix.encoding.kinds if name != TIME]
     if not isinstance(variable, str) or variable not in kinds:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
@@ -100,6 +102,7 @@ def standardize(
             "estimator": estimator,
             "level": level,
             **({} if since is None else {"since": since}),
+            **({} if outcome is None else {"outcome": str(outcome)}),
         },
     )
 
@@ -133,6 +136,9 @@ def _mean_risks(
     share = 1 / np.bincount(subject)[subject]  # each subject counts once
     weights = share * (sampling.whole_weights if whole else sampling.fit_weights)[rows]
     table, pieces = covariates_until(cohort, rows, others, settings, time)
+    if pieces is not None or len(periods) > 1 or is_split(cohort):
+        cure = "Give each subject one row, and the variable constant values."
+        subjects.stored.refuse_transitions("A standardised risk along a path or split rows", cure)
     if pieces is not None and (len(periods) > 1 or is_split(cohort)):
         raise DataError(
             "The follow-up is split into rows, so a standardised risk cannot also follow a "
@@ -153,7 +159,9 @@ def _mean_risks(
             # The end of a period was rounded, and may lie just past the end of its stratum.
             curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
             ends = {1: np.array([stop])}
-            if since is not None and since >= period.start:
+            if isinstance(curves, Incidence):  # it is no difference of cumulative hazards
+                curves = curves.since(since, covariates)
+            elif since is not None and since >= period.start:
                 ends[-1] = curves.checked_times(since, covariates)
             elif period.start > 0:
                 ends[-1] = np.array([period.start])

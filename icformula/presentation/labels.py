@@ -5,17 +5,17 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 from icformula.errors import ArgumentError
-from icformula.formula.encoding import Encoding
+from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
 from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, replace_names
-from icformula.formula.terms import Factor, Term, as_parsed
+from icformula.formula.terms import Factor, Term, as_parsed, term_text
 from icformula.presentation.numbers import decimals_for
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
@@ -39,10 +39,16 @@ class Block:
     label: str
     lines: list[Line]
     is_curve: bool  # its coefficients mean nothing one by one
+    outcome: str | None = None  # of any transition but the first
 
     @property
     def text(self) -> str:
-        return ":".join(factor.text for factor in self.term)
+        return term_text(self.term)
+
+    @property
+    def name(self) -> str:
+        """What the whole fit calls the term."""
+        return self.text if self.outcome is None else of_transition(self.outcome, self.text)
 
 
 @dataclass(frozen=True)
@@ -118,10 +124,31 @@ class Labels:
 
 def blocks(stored: StoredFit, labels: Labels) -> list[Block]:
     """The terms in the order of the formula. Every coefficient has exactly one line."""
+    first, *others = (_blocks(own, labels) for own in stored.by_transition())
+    for outcome, own in zip(stored.transitions[1:], others, strict=True):
+        first += [_of_outcome(block, outcome, labels) for block in own]
+    return first
+
+
+def _of_outcome(block: Block, outcome: str, labels: Labels) -> Block:
+    label = of_transition(labels.get(outcome), block.label)
+    label = labels.get(of_transition(outcome, block.text), label)
+    lines = [
+        replace(
+            line,
+            label=line.label if len(block.lines) > 1 else label,
+            coefficient=line.coefficient and of_transition(outcome, line.coefficient),
+        )
+        for line in block.lines
+    ]
+    return replace(block, label=label, lines=lines, outcome=outcome)
+
+
+def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
     encoding, cases = stored.encoding, stored.profile["cases_by_level"]
     found = []
     for term in encoding.terms.terms:
-        text = ":".join(factor.text for factor in term)
+        text = term_text(term)
         if not (names := [name for name, whole in encoding.columns.items() if whole == text]):
             continue
         parts = [labels.of_factor(factor, encoding.state) for factor in term]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from itertools import cycle
+from itertools import cycle, islice
 from typing import Any, get_args
 
 import numpy as np
@@ -16,8 +16,9 @@ from numpy.typing import ArrayLike
 
 from icformula.errors import ArgumentError, UnavailableError, check_choice
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.postestimation.incidence import ALIVE_AFTER, state_names
 from icformula.postestimation.paths import encode_paths
-from icformula.postestimation.prediction import ENDS, predict
+from icformula.postestimation.prediction import ENDS, curves_of, predict
 from icformula.presentation import figures
 from icformula.presentation.figures import (
     BY_ESTIMATOR,
@@ -27,6 +28,7 @@ from icformula.presentation.figures import (
     LITERAL,
     RULE,
 )
+from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times
 from icformula.presentation.summary import ESTIMATOR_NAMES
 from icformula.storage.stored_fit import StoredFit
@@ -47,20 +49,21 @@ def curves(
     estimator: str | None,
     since: float | None,
     history: History | None,
+    outcome: Any,
     ax: Axes | None,
 ) -> Axes:
     check_choice("kind", kind, get_args(Kind))
-    frame, covariates = encode_paths(stored, newdata, history, since, times)
+    part, fitted = curves_of(stored, estimator, kind, outcome, history)
+    frame, covariates = encode_paths(part, newdata, history, since, times)
     if len(frame) > _MOST_CURVES:
         raise ArgumentError(
             f"newdata has {len(frame):,} rows, and a plot takes {_MOST_CURVES}. Pick a few."
         )
     if times is None:
-        span = Curves.saved(stored, estimator).since(since, covariates).span(covariates)
+        span = fitted.since(since, covariates).span(covariates)
         times = np.linspace(*span, _CURVE_POINTS)
-    prediction = predict(stored, frame, times, kind, level, estimator, since, history).sortby(
-        "time"
-    )
+    prediction = predict(stored, frame, times, kind, level, estimator, since, history, outcome)
+    prediction = prediction.sortby("time")
     names = _curve_names(frame, [history.id] if history else stored.encoding.kinds)
     ax = figures.axes(ax)
     handles = {}
@@ -68,12 +71,58 @@ def curves(
         own = prediction.isel(row=row)
         (handles[name],) = ax.plot(own["time"], own["estimate"], color=color, linestyle=dash)
         figures.band(ax, own["time"], own["lower"], own["upper"], color)
-    ax.set(xlabel="Time", ylabel=kind.replace("_", " ").capitalize())
+    ax.set_xlabel("Time")
+    ax.set_ylabel(_curve_title(stored, kind, outcome), **LITERAL)
     ax.margins(x=0)
     if kind != "survival":
         ax.set_ylim(bottom=0)
     if len(names) > 1:
         figures.legend(ax, handles)
+    return ax
+
+
+def _curve_title(stored: StoredFit, kind: str, outcome: Any) -> str:
+    title = kind.replace("_", " ").capitalize()
+    if not stored.transitions:
+        return title
+    if kind == "survival":
+        return "Event-free survival"
+    if kind == "risk":
+        title = "Probability" if outcome == ALIVE_AFTER else "Cumulative incidence"
+    return f"{title}: {stored.transitions[0] if outcome is None else outcome}"
+
+
+def states(
+    stored: StoredFit,
+    newdata: Any,
+    times: ArrayLike | None,
+    estimator: str | None,
+    since: float | None,
+    labels: Labels,
+    ax: Axes | None,
+) -> Axes:
+    stored.require_transitions("plot_states")
+    frame, covariates = stored.encode(newdata)
+    if len(frame) != 1:
+        raise ArgumentError(
+            f"newdata has {len(frame):,} rows. Plot each on its own axes, with ax=."
+        )
+    if times is None:
+        span = Curves.saved(stored, estimator).since(since, covariates).span(covariates)
+        times = np.linspace(*span, _CURVE_POINTS)
+    shares = predict(stored, frame, times, "states", 0.95, estimator, since, None)["estimate"]
+    shares, (event_free, *names) = shares.isel(row=0).sortby("time"), state_names(stored)
+    if stored.tree.attrs["illness_death"]:  # the two that add up to the incidence come first
+        names = [names[0], names[2], names[1]]
+    names, colors = [*names, event_free], [*islice(cycle(COLORS), len(names)), "0.92"]
+    ax = figures.axes(ax)
+    areas = ax.stackplot(
+        shares["time"], shares.sel(state=names).T, colors=colors, edgecolor="white", linewidth=0.5
+    )
+    ax.set(xlabel="Time", ylabel="Probability", ylim=(0, 1))
+    ax.margins(x=0)
+    handles = {labels.get(name): area for name, area in zip(names[::-1], areas[::-1], strict=True)}
+    figures.legend(ax, handles, loc="upper left")
     return ax
 
 
@@ -105,7 +154,8 @@ def standardized_risk(risks: xr.Dataset, quantity: str, ax: Axes | None) -> Axes
     name = "Standardised risk" + ("" if quantity == "risk" else f" {quantity}")
     ax.set_xlabel(risks.attrs["variable"], **LITERAL)
     span = f"from time {risks.attrs['since']:g} to" if "since" in risks.attrs else "by time"
-    ax.set_ylabel(f"{name} {span} {risks.attrs['time']:g}")
+    name += f" of {risks.attrs['outcome']}" if "outcome" in risks.attrs else ""
+    ax.set_ylabel(f"{name} {span} {risks.attrs['time']:g}", **LITERAL)
     if quantity == "risk":
         ax.set_ylim(bottom=0)
     else:

@@ -13,7 +13,7 @@ from icformula.cohort.cohort import Cohort
 from icformula.design.plan import STATUSES, Census
 from icformula.estimation.shared_fits import Specification
 from icformula.presentation.summary import estimates_table
-from icformula.storage.description import Fields, model_fields
+from icformula.storage.description import Fields, model_fields, name_bases
 from icformula.storage.stored_fit import StoredFit
 
 _WIDTH = 100
@@ -23,7 +23,10 @@ def describe_model(cohort: Cohort, specification: Specification) -> str:
     basis, family = specification.basis, specification.family
     working = [str(matrix.encoding.terms) for matrix in cohort.working]
     fields = model_fields(
-        cohort, family, working, basis.label if basis else "auto, chosen by fit()"
+        cohort,
+        family,
+        working,
+        name_bases([basis, *specification.others], cohort) if basis else "auto, chosen by fit()",
     )
     notes = [*cohort.cautions, cohort.no_update and f"There will be no update: {cohort.no_update}."]
     parts = [_show_fields(fields)]

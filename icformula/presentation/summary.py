@@ -183,10 +183,11 @@ class Proportionality(pd.DataFrame):
         ]
         if not failed:
             return ""
-        return (
-            f"The effect of {quote(failed)} seems to change with time. For an effect in each "
-            f"period,\nwrite {failed[0]}:period(1, 3), with your own cut points."
-        )
+        cure = "For an effect in each period,\nwrite "
+        cure += f"{failed[0]}:period(1, 3), with your own cut points."
+        if self.attrs.get("several_outcomes"):
+            cure = "Report it as an average over time,\nor put a factor in strata()."
+        return f"The effect of {quote(failed)} seems to change with time. {cure}"
 
 
 def _block_lines(title: str, block: pd.DataFrame) -> list[str]:

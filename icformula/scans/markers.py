@@ -29,6 +29,7 @@ from icformula.estimation.baseline_checks import baseline_cautions, check_order
 from icformula.estimation.cautions import placeholder_cautions, shared_cautions, slip_cautions
 from icformula.estimation.shared_fits import SharedFits, Specification, fit_shared
 from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.formula.terms import term_text
 from icformula.inference.options import Options
 from icformula.scans.null_model import prepare_test
 from icformula.scans.score_test import ScoreTest
@@ -132,7 +133,7 @@ class MarkerModel:
         checks.refuse_redundant_columns(matrix, sampled=not cohort.is_census)
         matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))
 
-        others = {":".join(f.text for f in term) for term in terms.without([PLACEHOLDER]).terms}
+        others = {term_text(term) for term in terms.without([PLACEHOLDER]).terms}
         encoded = enumerate(matrix.encoding.columns.items())
         columns = {name: index for index, (name, term) in encoded if term not in others}
         # With several columns, the null hypothesis of each would need a fit with the others.

@@ -138,6 +138,11 @@ def scan(
     parsed = request.parse(formula, frame, reserved=names)
     if parsed.breaks:
         raise FormulaError("scan does not take period(). Fit the markers that it finds with Model.")
+    if parsed.response.has_transitions:
+        raise FormulaError(
+            "scan takes neither exit= and died= nor competing causes. Scan the event alone, and "
+            "fit the markers that it finds with Model."
+        )
     if PLACEHOLDER not in parsed.target.variables(frame.columns):
         raise FormulaError(
             f"Write '{PLACEHOLDER}' where each marker goes, as in 'Surv_ic(L, R) ~ marker + age'."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,6 @@ from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
-from icformula.engine.selection import design_effect
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.estimation.analysis import Analysis, Result
 from icformula.estimation.shared_fits import SharedFits
@@ -27,12 +26,11 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
-from icformula.storage.description import model_fields
+from icformula.storage.baselines import Variables, baselines
+from icformula.storage.description import model_fields, name_bases
 from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 from icformula.storage.profile import profile
-
-Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,10 @@ class TreeBuilder:
         )
         groups = {
             "estimates": self._estimates(),
-            "baseline": self._baseline(),
+            **{
+                name: self._dataset(own, **attrs)
+                for name, (own, attrs) in baselines(self.analysis).items()
+            },
             "sampling": self._sampling(),
         }
         if self.target.n_terms:
@@ -87,8 +88,14 @@ class TreeBuilder:
         if keep_data and cohort.history:
             groups["history"] = keep_history(cohort.history, cohort.changing)
 
-        family, basis = self.shared.family, self.shared.basis
-        baseline = basis.label + (", chosen automatically" if chose_baseline else "")
+        family, basis, transitions = (
+            self.shared.family,
+            self.shared.basis,
+            cohort.outcomes.transitions,
+        )
+        baseline = name_bases(self.shared.fitter.bases, cohort) + (
+            ", chosen automatically" if chose_baseline else ""
+        )
         if isinstance(self.target, PartialSolution):
             baseline += "; the coefficients are from Cox's partial likelihood"
         attrs = {
@@ -99,6 +106,8 @@ class TreeBuilder:
             "design": dump_design(cohort.design),
             **{name: cohort.formula.by_row_text.get(name, "") for name in BY_ROW},
             "changing": json.dumps(cohort.changing) if cohort.changing else "",
+            "transitions": json.dumps(transitions.names) if transitions else "",
+            "illness_death": int(bool(transitions and transitions.is_illness_death)),
             "family_r": family.r,
             "baseline": basis.label,
             "variance": options.variance,
@@ -113,7 +122,7 @@ class TreeBuilder:
             "dropped_subjects": cohort.n_dropped,
             "loglik": self.target.loglik,
             "description": json.dumps(model_fields(cohort, family, self._working_models, baseline)),
-            "profile": json.dumps(profile(cohort, self.matrix)),
+            "profile": json.dumps(profile(cohort, self.matrix.by_transition()[0])),
             "notes": json.dumps(cautions),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
         }
@@ -147,51 +156,6 @@ class TreeBuilder:
                 "non_cases": ("term", np.array([side.non_cases for side in sides], dtype=float)),
             }
         )
-
-    def _baseline(self) -> xr.Dataset:
-        layout, scaling, n_terms = self.target.layout, self.target.scaling, self.target.n_terms
-        estimates = self.inference.estimates
-        to_units = np.eye(len(self.target.parameters))
-        to_units[:n_terms, :n_terms] = scaling.matrix
-        increments = [own.parameters[n_terms:].reshape(layout.n_strata, -1) for own in estimates]
-        joint = [to_units @ own.covariance @ to_units.T for own in estimates]
-        starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
-        horizon = layout.basis.knots[-1:]
-        if layout.n_strata > 1:
-            horizon = np.maximum.reduceat(layout.outcomes.last_seen, starts)
-        doubt = to_units @ self.result.reliability.doubt
-        return self._dataset(
-            {
-                "increments": ("estimator stratum basis", np.array(increments)),
-                "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
-                "doubt": ("parameter direction", doubt if doubt.size else 0 * to_units[:, :1]),
-                "at_risk": ("stratum", self._at_risk()),
-                "knots": ("knot", layout.basis.knots),
-                "center": ("term", scaling.center),
-                "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),
-                "horizon": ("stratum", horizon),
-            },
-            degree=layout.basis.degree,
-            offset_center=scaling.offset_center,
-        )
-
-    def _at_risk(self) -> Floats:
-        """The relative risks of each stratum's earliest subjects, added up over the sample.
-
-        They are the subjects who had entered by the first event. Where cases are sampled too, the
-        sum is divided by their weight.
-        """
-        target, layout = self.target, self.target.layout
-        predictor = target.likelihood.covariates @ target.parameters[: target.n_terms]
-        if target.likelihood.offset is not None:
-            predictor += target.likelihood.offset
-        if layout.pieces is not None:
-            predictor = predictor[layout.pieces.first[:-1]]
-        first_event = np.full(layout.n_strata, np.inf)
-        np.minimum.at(first_event, layout.stratum, layout.outcomes.right)
-        is_early = layout.outcomes.entry < first_event[layout.stratum]
-        risks = target.weights * np.exp(np.minimum(predictor, 100)) * is_early
-        return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(target)
 
     def _sampling(self) -> xr.Dataset:
         census = self.shared.cohort.plan.census

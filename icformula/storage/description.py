@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from icformula.cohort.arguments import own_column
 from icformula.cohort.cohort import Cohort
+from icformula.engine.basis import Basis
 from icformula.engine.families import Family
+from icformula.engine.outcomes import Outcomes
 
 Fields = list[tuple[str, str]]
 
@@ -14,6 +18,12 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
     target = f"{formula.response.text} ~ {formula.target}"
     target += f" + cluster({formula.cluster})" if formula.cluster else ""
     fields = [("Target", target)]
+    if formula.other_terms and (transitions := cohort.outcomes.transitions):
+        titles = transitions.names[1:] if len(formula.other_terms) > 1 else ["the other outcomes"]
+        own = (
+            f"{terms} for {title}" for terms, title in zip(formula.other_terms, titles, strict=True)
+        )
+        fields.append(("Terms", "; ".join(own)))
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
     for name, text in formula.by_row_text.items():
@@ -45,6 +55,34 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
         fields += [("Design", repr(cohort.design)), ("Cohort", subjects), ("Sample", sampled)]
         if cohort.plan.expensive:
             fields.append(("Expensive", ", ".join(cohort.plan.expensive)))
-    counts = cohort.outcomes.censoring_counts()
-    fields.append(("Times", ", ".join(f"{n:,} {kind}" for kind, n in counts.items() if n)))
-    return fields
+    transitions = cohort.outcomes.transitions
+    if transitions is None:
+        return [*fields, ("Times", _times(cohort.outcomes))]
+    seen = [own.by_transition() for own in (cohort.outcomes, cohort.outcomes[cohort.target_rows])]
+    counts = (
+        f"{name} {whole.n_events:,}" + f" ({sample.n_events:,} sampled)" * (not cohort.is_census)
+        for name, whole, sample in zip(transitions.names, *seen, strict=True)
+    )
+    if not transitions.is_illness_death:
+        return [*fields, ("Causes", ", ".join(counts)), ("Times", _times(transitions.ending))]
+    return [
+        *fields,
+        ("Seen", ", ".join(counts)),
+        ("Times", _times(cohort.outcomes)),
+        ("Exits", _times(transitions.ending)),
+    ]
+
+
+def _times(outcomes: Outcomes) -> str:
+    return ", ".join(f"{n:,} {kind}" for kind, n in outcomes.censoring_counts().items() if n)
+
+
+def name_bases(bases: Sequence[Basis], cohort: Cohort) -> str:
+    transitions = cohort.outcomes.transitions
+    if transitions is None:
+        return bases[0].label
+    if len({basis.label for basis in bases}) == 1:
+        return f"{bases[0].label} for each outcome"
+    return "; ".join(
+        f"{b.label} for {name}" for b, name in zip(bases, transitions.names, strict=True)
+    )

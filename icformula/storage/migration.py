@@ -27,8 +27,8 @@ def _from_version_1(tree: xr.DataTree) -> None:
     gain = "draws" if tree.attrs["draws"] else "influence"
     auto = int("chosen automatically" in tree.attrs["description"])
     tree.attrs |= {"format_version": 2, "gain": gain, "auto_baseline": auto}
-    tree.attrs |= {"partial_likelihood": 0, "cleaned": 0}
-    tree.attrs |= dict.fromkeys(["subset", "frequency", "weights", "changing"], "")
+    tree.attrs |= {"partial_likelihood": 0, "cleaned": 0, "illness_death": 0}
+    tree.attrs |= dict.fromkeys(["subset", "frequency", "weights", "changing", "transitions"], "")
     cohort, sampled = (tree["sampling"].dataset[name].values for name in ("cohort", "sampled"))
     counts = {"subjects": cohort.sum(), "sampled": sampled.sum(), "cases": sampled[:, 1].sum()}
     profile = {name: int(count) for name, count in counts.items()}

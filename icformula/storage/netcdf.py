@@ -102,6 +102,8 @@ def _check_contents(tree: xr.DataTree, path: object) -> None:
     if not absent:
         updated = "update" in tree["estimates"].dataset["estimator"].values
         promised = {"update": updated, "draws": tree.attrs["draws"] > 0}
+        others = range(1, len(json.loads(tree.attrs.get("transitions") or "[]")))
+        promised |= {f"baseline_{k}": True for k in others}
         absent = [group for group, due in promised.items() if due and group not in tree.children]
     if absent:
         raise FileError(f"'{path}' is incomplete: it lacks {absent[0]}. Save the fit again.")

@@ -22,7 +22,7 @@ from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW
 from icformula.errors import ArgumentError, quote
 from icformula.inference.wald import rubin_df
-from icformula.storage.stored_fit import StoredFit
+from icformula.storage.stored_fit import StoredFit, baseline_group
 
 
 class _Parameters(NamedTuple):
@@ -34,7 +34,7 @@ class _Parameters(NamedTuple):
 def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     _refuse_unlike(fits)
     # Everything is expressed in the terms of the fit with the richest baseline.
-    model, m = max(fits, key=lambda fit: fit.basis.size), len(fits)
+    model, m = max(fits, key=lambda fit: fit.tree["baseline"].sizes["parameter"]), len(fits)
     estimators = min((fit.estimators for fit in fits), key=len)
     estimates, baseline = (
         model.tree[g].to_dataset().sel(estimator=estimators) for g in ("estimates", "baseline")
@@ -51,7 +51,6 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     se = np.where(withheld, np.nan, np.sqrt(variance))
     cov = np.where(withheld[:, :, None] | withheld[:, None], np.nan, total[:, terms, terms])
-    increments = np.maximum(mean[:, terms.stop :], 0).reshape(baseline["increments"].shape)
     doubt = np.hstack([own.doubt for own in members[-1]]) / np.sqrt(m)
     by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
     groups = {
@@ -65,13 +64,23 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
             non_cases=("term", np.min([fit.estimates["non_cases"] for fit in fits], axis=0)),
         ),
         "baseline": baseline.drop_vars("doubt").assign(
-            increments=(baseline["increments"].dims, increments),
             joint_cov=(square, total),
             between_cov=(square, between),
             doubt=(("parameter", "direction"), doubt),
         ),
         "sampling": model.tree["sampling"].to_dataset(),
     }
+    for k, positions in enumerate(model.parameters_by_transition):
+        name = baseline_group(k)
+        own = groups[name] if k == 0 else model.tree[name].to_dataset().sel(estimator=estimators)
+        increments = np.maximum(mean[:, positions[positions >= terms.stop]], 0)
+        groups[name] = own.assign(
+            increments=(own["increments"].dims, increments.reshape(own["increments"].shape))
+        )
+        if k:
+            groups[name].attrs = own.attrs | {
+                "profile": _profile([fit.by_transition()[k] for fit in fits])
+            }
     if "update" in estimators:
         efficiency = {"relative_efficiency": (se[0] / se[1]) ** 2, "mcse": 0 * se[1]}
         groups["update"] = xr.Dataset(
@@ -83,7 +92,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         "failed_draws": sum(int(fit.tree.attrs["failed_draws"]) for fit in fits),
         "loglik": np.nan,
         "notes": json.dumps(_notes(fits, groups["estimates"]["fmi"].values[-1])),
-        "profile": json.dumps(model.profile | {"cases_by_level": _mean_cases(fits)}),
+        "profile": _profile(fits),
     }
     return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(v) for k, v in groups.items()})
 
@@ -94,6 +103,7 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
     features: dict[str, Callable[..., Any]] = {
         "coefficients": lambda fit: list(fit.columns),
         "formula": lambda fit: "".join(fit.tree.attrs["formula"].split()),
+        "outcomes": lambda fit: fit.transitions,
         "levels": lambda fit: fit.encoding.levels,
         **{f"{n}=": lambda fit, n=n: fit.tree.attrs[n] or None for n in BY_ROW},
         "history": lambda fit: fit.tree.attrs["changing"] or None,
@@ -123,7 +133,20 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
 
 
 def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters:
-    """A fit's parameters, covariance and doubt, with the model's centre and basis."""
+    """A fit's parameters, covariance and doubt, with the model's centres and bases."""
+    own = fit.tree["baseline"].dataset.sel(estimator=estimator)
+    values = np.empty(model.tree["baseline"].sizes["parameter"])
+    jacobian = np.zeros((len(values), own.sizes["parameter"]))
+    parts = fit.by_transition(), model.by_transition(), fit.parameters_by_transition
+    for one, wanted, source, place in zip(*parts, model.parameters_by_transition, strict=True):
+        values[place], jacobian[np.ix_(place, source)] = _restated(one, estimator, wanted)
+    return _Parameters(
+        values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
+    )
+
+
+def _restated(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats, Floats]:
+    """One transition's parameters in the model's terms, and their derivatives by its own."""
     own, wanted = (
         fit.tree["baseline"].dataset.sel(estimator=estimator),
         model.tree["baseline"].dataset,
@@ -153,19 +176,18 @@ def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters
     jacobian[len(coefficients) :, : len(coefficients)] = np.vstack(
         [change * (factor * row) @ move for row in increments]
     )
-    values = np.append(coefficients, (increments * factor) @ change.T)
-    return _Parameters(
-        values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
-    )
+    return np.append(coefficients, (increments * factor) @ change.T), jacobian
 
 
-def _mean_cases(fits: Sequence[StoredFit]) -> dict[str, dict[str, int]]:
+def _profile(fits: Sequence[StoredFit]) -> str:
+    """The first fit's, with the mean numbers of cases."""
     counts = [fit.profile["cases_by_level"] for fit in fits]
-    return {
+    means = {
         text: {level: round(np.mean([own[text][level] for own in counts])) for level in levels}
         for text, levels in counts[0].items()
         if all(text in own for own in counts)
     }
+    return json.dumps(fits[0].profile | {"cases_by_level": means})
 
 
 def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[str]:

@@ -33,9 +33,9 @@ class Profile(TypedDict):
     cases_by_level: dict[str, dict[str, int]]  # for each factor, and for each column of 0 and 1
 
 
-def profile(cohort: Cohort, matrix: ModelMatrix) -> Profile:
+def profile(cohort: Cohort, matrix: ModelMatrix, transition: int = 0) -> Profile:
     rows, sampling = matrix.covariates.piece_rows, cohort.plan.sampling
-    is_event = matrix.covariates.ends_in_event(cohort.outcomes)
+    is_event = matrix.covariates.ends_in_event(cohort.outcomes.by_transition()[transition])
 
     def n_cases(among: Mask) -> int:
         return sampling.count_in(rows[is_event & among])

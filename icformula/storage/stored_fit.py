@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icformula.arrays import Ints
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
-from icformula.formula.encoding import Encoding
+from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
-from icformula.formula.terms import Factor, as_parsed
+from icformula.formula.terms import Factor, as_parsed, term_text
 from icformula.storage.profile import Profile
-from icformula.tables.columns import as_frame
+from icformula.tables.columns import as_frame, level_label
+
+_JOINT = {"joint_cov", "between_cov", "doubt", "center"}  # for all transitions, in "baseline"
+
+
+def baseline_group(transition: int) -> str:
+    return f"baseline_{transition}" if transition else "baseline"
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,73 @@ class StoredFit:
     @property
     def columns(self) -> dict[str, str]:
         """The term behind each coefficient."""
-        return load_columns(self.tree.attrs["encoding"])
+        columns = load_columns(self.tree.attrs["encoding"])
+        for k, transition in enumerate(self.transitions[1:], start=1):
+            own = load_columns(self.tree[baseline_group(k)].attrs["encoding"])
+            columns |= {
+                of_transition(transition, n): of_transition(transition, t) for n, t in own.items()
+            }
+        return columns
+
+    @property
+    def transitions(self) -> list[str]:
+        """Their names, with the event's first. It is empty for a model of one outcome."""
+        return json.loads(self.tree.attrs["transitions"] or "[]")
+
+    @property
+    def parameters_by_transition(self) -> list[Ints]:
+        """Where each has its coefficients and then its increments, among all the parameters."""
+        groups = [self.tree[baseline_group(k)] for k in range(len(self.transitions) or 1)]
+        sizes = [len(load_columns((self.tree.attrs | own.attrs)["encoding"])) for own in groups]
+        sizes += [own.dataset["increments"][0].size for own in groups]
+        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+        return list(map(np.append, parts[: len(groups)], parts[len(groups) :]))
+
+    def by_transition(self) -> list[StoredFit]:
+        return [self._only(k) for k in range(len(self.transitions))] or [self]
+
+    def of_outcome(self, outcome: Any) -> StoredFit:
+        """One transition, as if it were a fit of its own. None is the event of interest."""
+        if outcome is not None:
+            self.require_transitions("outcome=")
+            check_choice("outcome", outcome := level_label(outcome), self.transitions)
+        if not self.transitions:
+            return self
+        return self._only(0 if outcome is None else self.transitions.index(outcome))
+
+    def require_transitions(self, feature: str) -> None:
+        if not self.transitions:
+            raise ArgumentError(
+                f"{feature} is for a model of several outcomes, and this fit has one. Such a model "
+                "has exit= and died= in its response, or cause= and of=."
+            )
+
+    def refuse_transitions(self, feature: str, cure: str) -> None:
+        if self.transitions:
+            raise UnavailableError(
+                f"{feature} is not available with death or competing causes. {cure}"
+            )
+
+    def _only(self, k: int) -> StoredFit:
+        tree, parameters = self.tree, self.parameters_by_transition[k]
+        own = tree[baseline_group(k)].to_dataset()
+        attrs = tree.attrs | {name: own.attrs[name] for name in own.attrs if name in tree.attrs}
+        names = list(load_columns(attrs["encoding"]))
+        terms = parameters[: len(names)]
+        joint = tree["baseline"].to_dataset().drop_vars(own.data_vars.keys() - _JOINT)
+        joint = joint.isel(parameter=parameters, parameter_bis=parameters, term=terms)
+        groups = {
+            "estimates": self.estimates.isel(term=terms, term_bis=terms).assign_coords(
+                term=names, term_bis=names
+            ),
+            "baseline": own.drop_vars([*_JOINT, "term"], errors="ignore").assign(
+                joint.assign_coords(term=names)
+            ),
+        }
+        children = {name: xr.DataTree(group) for name, group in groups.items()}
+        return replace(
+            self, tree=xr.DataTree(xr.Dataset(attrs=attrs | {"transitions": ""}), children)
+        )
 
     @property
     def draws(self) -> xr.Dataset:
@@ -99,10 +173,11 @@ class StoredFit:
     def coefficient_names(self, terms: Any) -> list[str]:
         """Of one or several `terms`, or of all. A term or a variable stands for all its columns."""
         columns, chosen = self.columns, []
-        variables = {
-            ":".join(f.text for f in term): [name for f in term for name in f.values()]
-            for term in self.encoding.terms.terms
-        }
+        variables = {}
+        for factors in self.encoding.terms.terms:
+            text = term_text(factors)
+            for whole in [text, *(of_transition(own, text) for own in self.transitions[1:])]:
+                variables[whole] = [name for factor in factors for name in factor.values()]
         for term in columns if terms is None else [terms] if isinstance(terms, str) else terms:
             found = [name for name, whole in columns.items() if term in (name, whole)]
             found = found or [

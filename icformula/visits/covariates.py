@@ -17,13 +17,13 @@ from icformula.visits.subjects import Subjects
 
 
 def constant_columns(
-    frame: pd.DataFrame, subjects: Subjects, kept: Mask, used: list[str]
+    frame: pd.DataFrame, subjects: Subjects, kept: Mask, used: list[str], new: list[str]
 ) -> dict[Any, pd.Series]:
     carried, reasons = {}, {}
     for name in frame.columns:
         if name in used:
             continue
-        if name in ("L", "R"):
+        if name in new:
             reasons[name] = "has the name of a new column"
             continue
         try:
@@ -49,7 +49,7 @@ def varying_columns(
     frame: pd.DataFrame, subjects: Subjects, kept: Mask, used: list[str]
 ) -> list[str]:
     varying = []
-    for name in (name for name in frame.columns if name not in [*used, "L", "R"]):
+    for name in (name for name in frame.columns if name not in used):
         with suppress(TypeError, NotImplementedError):  # constant_columns reports these
             varying += (
                 [name] if (subjects.collapse(get_column(frame, name))[1] & kept).any() else []

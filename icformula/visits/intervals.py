@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from icformula.visits.covariates import (
     varying_columns,
     warn_of_late_constants,
 )
+from icformula.visits.deaths import exit_columns
 from icformula.visits.followup import DAYS_IN, as_times, time_since
 from icformula.visits.subjects import Subjects, find_subjects
 
@@ -32,6 +33,8 @@ def intervals_from_visits(
     prevalent: Literal["raise", "drop"] = "raise",
     reversal: Literal["raise", "first_positive", "last_negative"] = "raise",
     history: bool | str | Sequence[str] = False,
+    death: str | None = None,
+    last_contact: Any = None,
 ) -> Any:
     """Turn a row per visit into a row per subject, with the event in (L, R].
 
@@ -62,13 +65,18 @@ def intervals_from_visits(
     history : bool or list of str
         Also return the history of these columns or, if True, of all that vary within a subject.
         Each value holds from its visit until the next value. None is carried backward.
+    death : str, optional
+        The column with the time or date of death, which is missing for the living.
+    last_contact : str, number or date, optional
+        Needed with `death`. The column with the last time known alive, or the one time until which
+        deaths were looked for. A later visit takes its place.
 
     Returns
     -------
     pandas.DataFrame
         A row per subject, sorted by subject: the `subject` column, ``L``, ``R``, and every other
         column whose recorded values agree within each subject. A subject who attended no visit
-        gets (0, inf).
+        gets (0, inf). With `death`, there are also ``exit`` and ``died``.
     History
         Only with `history`. Its times are those of ``L`` and ``R``.
 
@@ -104,19 +112,26 @@ def intervals_from_visits(
     frame = as_frame(visits)
     subjects = find_subjects(get_column(frame, subject))
     results = as_indicator(get_column(frame, status))
-    times = _visit_times(frame, subjects, ~np.isnan(results), time, origin, unit)
+    times, since_origin = _visit_times(frame, subjects, ~np.isnan(results), time, origin, unit)
     left, right, kept = _bracket(subjects, times, results, prevalent, reversal)
     columns = {subject: pd.Series(subjects.labels), "L": pd.Series(left), "R": pd.Series(right)}
     used = [subject, time, status]
+    if death is not None or last_contact is not None:
+        last_visit = subjects.greatest(times, ~np.isnan(results))
+        columns |= exit_columns(
+            frame, subjects, kept, last_visit, death, last_contact, since_origin
+        )
+        used += [own for own in (death, last_contact) if isinstance(own, str)]
+    new = list(columns)
     if isinstance(history, bool):
-        changing = varying_columns(frame, subjects, kept, used) if history else []
+        changing = varying_columns(frame, subjects, kept, [*used, *new]) if history else []
     else:
         changing = [history] if isinstance(history, str) else list(history)
-    columns |= constant_columns(frame, subjects, kept, [*used, *changing])
+    columns |= constant_columns(frame, subjects, kept, [*used, *changing], new)
     cohort = pd.DataFrame(columns)[kept].reset_index(drop=True)
     if history is False:
         return cohort
-    warn_of_late_constants(frame, list(columns)[3:], subjects, times)
+    warn_of_late_constants(frame, list(columns)[len(new) :], subjects, times)
     return cohort, history_of(frame, changing, subjects, kept, times, subject)
 
 
@@ -141,7 +156,8 @@ def _visit_times(
     time: str,
     origin: str | None,
     unit: str | None,
-) -> Floats:
+) -> tuple[Floats, Callable[[pd.Series], Floats]]:
+    """The times since the origin, and a function that gives those of any other column."""
     times = as_times(get_column(frame, time))
     unusable = attended & _is_unusable(times)
     if unusable.any():
@@ -150,8 +166,20 @@ def _visit_times(
             "status. Fill in the time. A negative visit can count as missed, with a blank status; "
             "doing that to a positive one would lose a case."
         )
-    if origin is None:
-        return time_since(times, None, unit)
+    origins = None if origin is None else _origins(frame, subjects, attended, origin)
+
+    def since_origin(column: pd.Series) -> Floats:
+        if is_missing(column).all():
+            return np.full(len(column), np.nan)
+        own = as_times(column)
+        if own.dtype.kind != times.dtype.kind:
+            raise DataError(f"'{column.name}' and '{time}' must both be numbers, or both be dates.")
+        return time_since(own, origins, unit)
+
+    return time_since(times, origins, unit), since_origin
+
+
+def _origins(frame: pd.DataFrame, subjects: Subjects, attended: Mask, origin: str) -> pd.Series:
     origins, varies = subjects.collapse(as_times(get_column(frame, origin)))
     if varies.any():
         raise DataError(
@@ -164,7 +192,7 @@ def _visit_times(
             f"'{origin}' is missing or infinite for {subjects.name(lacking)}. Fill it in on at "
             "least one of each subject's rows."
         )
-    return time_since(times, origins.iloc[subjects.of_row], unit)
+    return origins.iloc[subjects.of_row]
 
 
 def _is_unusable(times: pd.Series) -> Mask:

@@ -1,0 +1,124 @@
+"""Checks on a cohort with several outcomes: death, or competing causes."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from icformula.engine.outcomes import Outcomes
+from icformula.errors import DataError, FormulaError, name_rows
+from icformula.formula.encoding import ModelMatrix
+from icformula.formula.parse import Formula
+from icformula.tables.columns import level_label
+
+_EVENTS_PER_TERM = 2
+_FEWEST_DEATHS = 3  # of each kind. With fewer, nothing shows which kind the other deaths were
+_MANY = 0.1  # of the events
+
+
+def refuse_what_transitions_lack(formula: Formula, has_history: bool, is_cox: bool) -> None:
+    if not formula.response.has_transitions:
+        return
+    model = "Competing causes" if formula.response.causes else "The illness-death model"
+    if not is_cox:
+        raise FormulaError(f'{model} can be fitted only with family="ph". Leave family= out.')
+    if has_history or formula.breaks:
+        raise FormulaError(
+            f"{model} cannot be combined with {'history=' if has_history else 'period()'}. Use the "
+            "covariates at entry, and put a factor whose effect changes in strata()."
+        )
+
+
+def fewer_terms(outcomes: Outcomes) -> str:
+    if outcomes.transitions is not None and outcomes.transitions.is_illness_death:
+        return "Give the deaths fewer terms, as in '| death(age + sex, after_event=1)'."
+    return "Merge rare causes, or give them fewer terms, as in '| competing(age)'."
+
+
+def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Index) -> None:
+    """In any transition but the first, or in one of its strata or levels."""
+    if cohort.transitions is None:
+        return
+    rows, cure = matrix.covariates.rows, fewer_terms(cohort)
+    outcomes, hides = cohort[rows], cohort.transitions.is_illness_death
+    others = matrix.others, matrix.by_transition()[1:], outcomes.by_transition()[1:]
+    for name, own, seen in zip(*others, strict=True):
+        found = f"'{name}' has {seen.n_events} event{'s' * (seen.n_events != 1)} in the fit"
+        if hides and outcomes.is_event.all():
+            raise DataError(
+                "Every subject has the event, so none can have died without it. For those in whom "
+                "it was never seen, the right end must be inf or missing."
+            )
+        if hides and seen.n_events < _FEWEST_DEATHS:
+            raise DataError(
+                f"{found}, which is too few to estimate its hazard; it needs {_FEWEST_DEATHS}. "
+                "Check that exit= and died= cover the time after the event too. If deaths are this "
+                "rare, leave them out of the response. If no event can go unseen, use cause= and "
+                "of=."
+            )
+        if seen.n_events == 0:
+            raise DataError(
+                f"{found}, so its hazard cannot be estimated. Merge it with another cause."
+            )
+        if seen.n_events < _EVENTS_PER_TERM * len(own.names):
+            where = name_rows(seen.is_event, labels[rows])
+            raise DataError(
+                f"{found}, in {where}: too few for {len(own.names)} coefficients. {cure}"
+            )
+        for text, values in own.categories.items():
+            for level in set(own.encoding.levels[text]) - set(values[seen.is_event]):
+                raise DataError(
+                    f"'{name}' has no event at level '{level_label(level)}' of '{text}', in "
+                    f"{name_rows((values == level).to_numpy(), labels[rows])}, so that coefficient "
+                    f"is infinite. Merge the level with a similar one. {cure}"
+                )
+        stratum, strata = own.covariates.stratum, own.encoding.strata
+        for empty in np.setdiff1d(stratum, stratum[seen.is_event]) if hides else ():
+            raise DataError(
+                f"'{name}' has no event in the stratum '{strata[empty]}', in "
+                f"{name_rows(stratum == empty, labels[rows])}, so its hazard there cannot be "
+                "estimated. Merge strata, or make that variable a term."
+            )
+
+
+def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> list[str]:
+    transitions, notes = outcomes.transitions, []
+    if transitions is None:
+        absent = "There is only one cause" if formula.response.causes else "Nobody died"
+        only = f"{absent}, so this is the fit of the event alone."
+        return [only] if formula.response.has_transitions else []
+    if not transitions.is_illness_death:
+        return []
+    deaths = transitions.ending
+    if transitions.cut_at is not None:
+        cut = ~outcomes.is_event & (deaths.left == transitions.cut_at)
+        notes.append(
+            f"The last visit is at {outcomes.last_seen.max():.4g}. Long after it, nothing tells a "
+            f"death without the event from one after it. So {name_rows(cut, labels)}, with no seen "
+            f"event, are censored at {transitions.cut_at:.4g}. That causes no bias. If an exit is "
+            "a code for a missing value, correct it."
+        )
+    at_death = deaths.is_event & (outcomes.right == deaths.right) & ~outcomes.is_rounded
+    unexamined = deaths.is_event & ~outcomes.is_event & (outcomes.left < deaths.left)
+    if outcomes.count(at_death) > max(_MANY * outcomes.n_events, 2) and unexamined.any():
+        notes.append(
+            f"The event was found at the time of death in {name_rows(at_death, labels)}. If deaths "
+            "are what reveals it, the fit counts such events twice: as seen, and as possibly "
+            "unseen in the other deaths. Where a death was checked and showed no event, make the "
+            "left end that time. Otherwise count only the events that were found at visits."
+        )
+    gaps, cases = deaths.last_seen - outcomes.left, outcomes[outcomes.is_event]
+    long_after = unexamined & (gaps > 2 * np.median(cases.right - cases.left))
+    alive = ~deaths.is_event & ~outcomes.is_event
+    if (
+        alive.any()
+        and not np.any(gaps[alive] > 0)
+        and outcomes.count(long_after) > max(_MANY * deaths.n_events, 5)
+    ):
+        notes.append(
+            "Every living subject leaves at their last visit, but deaths are counted long after "
+            f"one, in {name_rows(long_after, labels)}. If the living would have been counted had "
+            "they died later, mortality is too high here, and the fit is biased. Make their exit "
+            "the last time at which a death would have been known."
+        )
+    return notes

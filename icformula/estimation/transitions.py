@@ -1,0 +1,112 @@
+"""What a model of several transitions needs beyond a plain one: more bases, and enough nodes.
+
+Each transition's baseline is chosen and checked on a plain fit to what was seen of it. That fit is
+too crude for estimates, but it shows the shape of the hazard.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from icformula.engine.baselines import Baseline, Bernstein
+from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
+from icformula.engine.outcomes import Outcomes
+from icformula.engine.paths import PathLayout
+from icformula.engine.selection import choose_baseline, simplest_basis
+from icformula.engine.solution import Solution, fit
+from icformula.errors import ConvergenceError
+from icformula.estimation.fitter import Fitter
+
+_EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets less than a cubic
+_QUADRATURE_ERROR = 0.003  # in model-based standard errors
+_HIGHEST_ORDER = 24
+
+
+def stated_bases(baseline: Baseline, outcomes: Outcomes) -> list[Basis]:
+    """Knots that the user leaves open go at each transition's own events."""
+    if outcomes.transitions is None:
+        return [baseline.basis(outcomes)]
+    bases = []
+    for seen, (start, end) in zip(_followed(outcomes), _supports(outcomes), strict=True):
+        seen, ends = seen.expanded(), [end] if start is None else [outcomes.times().min(), end]
+        left, entry = np.append(seen.left, ends), np.pad(seen.entry, (0, len(ends)))
+        right = np.pad(seen.right, (0, len(ends)), constant_values=np.inf)
+        bases.append(baseline.basis(Outcomes.as_given(left, right, entry)).reaching(end, start))
+    return bases
+
+
+def choose_bases(fitter: Fitter, target: Covariates) -> list[Basis]:
+    outcomes, bases = fitter.cohort.outcomes, []
+    sampled = outcomes[target.rows].by_transition()
+    for k, (seen, (start, end)) in enumerate(
+        zip(_followed(outcomes), _supports(outcomes), strict=True)
+    ):
+        degree = sampled[k].n_events // (_EVENTS_PER_DEGREE * target.n_strata)
+        if k and degree < 3:
+            basis = Bernstein(max(degree, 1)).basis(seen)
+        else:
+            simplest = fit_separately(fitter, target, k, simplest_basis(seen, target.n_strata))
+            basis = choose_baseline(simplest, seen).layout.basis
+        bases.append(basis.reaching(end, start))
+    return bases
+
+
+def fit_separately(fitter: Fitter, target: Covariates, k: int, basis: Basis) -> Solution:
+    """The plain fit of transition k, on the rows that were followed for it."""
+    seen, whole = fitter.cohort.outcomes.by_transition()[k], target.of_transition(k)
+    own = whole.on(whole.rows[seen.is_followed[whole.rows]])
+    layout, weights = (
+        own.lay_out(seen, (basis,), fitter.family),
+        fitter.cohort.plan.sampling.fit_weights,
+    )
+    return fit(layout, own, fitter.scaling(whole, seen), weights)
+
+
+def with_enough_nodes(solution: Solution) -> Solution:
+    """Double the quadrature's nodes until that would move no estimate.
+
+    The Newton step under the finer rule has the length sqrt(g' I^-1 g), in standard errors. No
+    function of the parameters moves further than that.
+    """
+    while isinstance(layout := solution.layout, PathLayout) and solution.converged:
+        finer = layout.with_order(2 * layout.order)
+        at = solution.parameters[:, None], solution.weights[:, None]
+        gradient = replace(solution.likelihood, layout=finer).evaluate(*at, second=False).gradient
+        if np.sum(gradient * (solution.inverse_information @ gradient)) < _QUADRATURE_ERROR**2:
+            break
+        if finer.order > _HIGHEST_ORDER:
+            raise ConvergenceError(
+                "Some subjects' hazards are so high that the unseen times cannot be integrated "
+                "out. Check the covariates for extreme values, or use fewer terms or a simpler "
+                "baseline."
+            )
+        solution = solution.refit(finer)
+    return solution
+
+
+def _followed(outcomes: Outcomes) -> list[Outcomes]:
+    """Only some subjects are followed for death after the event, so only theirs are its times."""
+    seen = outcomes.by_transition()
+    if outcomes.transitions is not None and outcomes.transitions.is_illness_death:
+        after = seen.pop()
+        seen.append(after[after.is_followed | after.is_event])
+    return seen
+
+
+def _supports(outcomes: Outcomes) -> Sequence[tuple[float | None, float]]:
+    """Where each baseline must end, and where it must start if that is before its own times.
+
+    Nobody is known to have had the event before the first visits. The hazard of death after it is
+    carried back to that time, since a level of its own would not be identified.
+    """
+    transitions = outcomes.transitions
+    assert transitions is not None
+    last = transitions.ending.last_seen
+    end = float(np.where(outcomes.is_event, outcomes.right, last).max())
+    if transitions.is_illness_death:
+        return [(None, end), (None, end), (float(outcomes.entry.min()), float(last.max()))]
+    return [(None, end)] * len(transitions.names)

@@ -1,0 +1,193 @@
+"""The parts of a response that give it several outcomes: exit= and died=, or cause= and of=."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.engine.outcomes import Outcomes, Transitions, time_slack
+from icformula.errors import DataError, FormulaError, quote, suggest
+from icformula.formula.syntax import as_call
+from icformula.limits import MAX_CAUSES
+from icformula.tables.columns import crossed_levels, is_missing, level_label
+
+ILLNESS_DEATH = ("event", "death", "death after event")
+
+_CENSORING = re.compile(
+    r"0|no|false|none|no[ _-]?event|event[ _-]?free|alive"
+    r"|cens(or\w*)?|.*\bcensored|lost\b.*|withdr\w+",
+    re.IGNORECASE,
+)
+_PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
+
+Refuse = Callable[[Mask, str, str], None]
+
+
+@dataclass(frozen=True)
+class Causes:
+    """of= and censored=, as labels of levels."""
+
+    of: str
+    censored: tuple[str, ...] | None = None  # None is recognised from the labels
+
+    @classmethod
+    def parse(cls, of: str, censored: str | None) -> Causes:
+        if len(own := _labels("of", of)) != 1:
+            raise FormulaError(f"of= names one cause, not {of}. Merge causes in the table.")
+        return cls(own[0], None if censored is None else _labels("censored", censored))
+
+    def status(self, column: pd.Series) -> Floats:
+        """1 for an event of any cause, 0 if censored, and NaN if missing."""
+        levels = _levels(column)
+        means_censored = self._censoring(levels.categories)
+        if self.censored is None and not any(means_censored):
+            raise DataError(
+                f"Cannot tell which of {quote(levels.categories, 6)} in '{column.name}' means "
+                'censored. Name it, as in censored="gone"; if nobody is, write censored=None.'
+            )
+        for label in (own for own in self.censored or () if own not in levels.categories):
+            raise DataError(
+                f"'{column.name}' is never '{label}', which censored= names. "
+                f"{suggest(label, list(levels.categories))}"
+            )
+        return np.append(np.logical_not(means_censored), np.nan)[levels.codes]
+
+    def read(self, column: pd.Series, is_event: Mask, refuse: Refuse) -> tuple[list[str], Ints]:
+        """The causes, with `of` first, and each row's position among them or else -1."""
+        levels, name = _levels(column), f"'{column.name}'"
+        has_cause = np.append(np.logical_not(self._censoring(levels.categories)), False)[
+            levels.codes
+        ]
+        refuse(
+            is_event & ~has_cause,
+            f"There is an event, but {name} is missing or means censored,",
+            'Give its cause. Unknown ones can be a cause of their own, such as "unknown".',
+        )
+        refuse(
+            has_cause & ~is_event,
+            f"{name} names a cause, but the right end is missing or infinite,",
+            "An event of any cause needs both ends, which are equal for an exact time. If the "
+            "value "
+            'means censored, say so, as in censored="gone".',
+        )
+        seen = [levels.categories[k] for k in np.unique(levels.codes[is_event])]
+        if self.of not in seen:
+            raise DataError(
+                f"No event in {name} has the cause '{self.of}', which of= names. Its causes are "
+                f"{quote(seen, 6) or 'none'}."
+            )
+        if len(seen) > MAX_CAUSES:
+            raise DataError(
+                f"{name} has {len(seen):,} causes; the limit is {MAX_CAUSES}. Merge them."
+            )
+        _refuse_twins(seen, name)
+        names = [self.of, *(own for own in seen if own != self.of)]
+        place = [names.index(own) if own in names else -1 for own in levels.categories]
+        return names, np.append(place, -1)[levels.codes]
+
+    def _censoring(self, labels: pd.Index) -> list[bool]:
+        if self.censored is not None:
+            return [label in self.censored for label in labels]
+        return [label != self.of and bool(_CENSORING.fullmatch(label.strip())) for label in labels]
+
+
+def _labels(keyword: str, code: str) -> tuple[str, ...]:
+    call = as_call(code)
+    try:
+        values = list(
+            map(ast.literal_eval, call.positional if call and call.name == "c" else [code])
+        )
+    except (ValueError, SyntaxError):
+        raise FormulaError(
+            f'{keyword}= takes a value in quotes or a number, as in {keyword}="{code}".'
+        ) from None
+    values = list(values[0]) if len(values) == 1 and isinstance(values[0], list | tuple) else values
+    return tuple(level_label(value) for value in values if value is not None)
+
+
+def _levels(column: pd.Series) -> pd.Categorical:
+    return crossed_levels([column.mask(is_missing(column))])
+
+
+def _refuse_twins(causes: list[str], name: str) -> None:
+    spellings = pd.Index([own.strip().casefold() for own in causes])
+    if spellings.has_duplicates:
+        twins = pd.Index(causes)[spellings.duplicated(keep=False)]
+        raise DataError(
+            f"{name} holds {quote(twins)}, which would be separate causes. Spell them alike."
+        )
+
+
+def with_causes(ending: Outcomes, names: list[str], cause: Ints) -> Outcomes:
+    """From the times of the events of any cause. With one cause, it is a plain response."""
+    if len(names) == 1:
+        return ending
+    own = ending.censored(cause != 0, ending.left)
+    return replace(own, transitions=Transitions(tuple(names), ending, cause))
+
+
+def checked_exits(
+    exits: Floats, died: Floats, own: Outcomes, name: Mapping[str, str], refuse: Refuse
+) -> Floats:
+    """`own` has the times as they were given. An exit within rounding of a visit is it."""
+    refuse(
+        np.isnan(exits),
+        f"{name['exit']} is missing",
+        "Give the time of death or, for the living, the last time that they were known to be "
+        "alive.",
+    )
+    refuse(np.isnan(died), f"{name['died']} is missing", "If no death is known, make it 0.")
+    early = exits < own.last_seen - time_slack(own.last_seen, own.last_seen.max() - own.entry.min())
+    for rows, visit in [(own.is_event, name["right"]), (~own.is_event, name["left"])]:
+        refuse(
+            early & rows & (died == 1),
+            f"The death at {name['exit']} comes before the visit at {visit}",
+            "Correct whichever is wrong, and check that all times have one origin and one unit.",
+        )
+        refuse(
+            early & rows,
+            f"{name['exit']} is before the visit at {visit}",
+            "A subject was alive at every visit, so make the exit at least that late.",
+        )
+    exits = np.maximum(exits, own.last_seen)
+    refuse(
+        (died == 1) & (exits == own.entry) & (exits > 0),
+        f"The death at {name['exit']} is at the time of entry",
+        "If times are rounded, subtract half a unit from every subject's entry.",
+    )
+    return exits
+
+
+def with_deaths(own: Outcomes, deaths: Outcomes) -> Outcomes:
+    """Without a death, it is a plain response.
+
+    Long after the last visit, nothing tells a death without the event from one after it. So the
+    follow-up of those without a seen event ends a little after that visit.
+    """
+    last_visit = own.last_seen.max()
+    end = last_visit + _PAST_THE_VISITS * (last_visit - own.entry.min())
+    too_late = ~own.is_event & (deaths.last_seen > end)
+    deaths = deaths.censored(too_late, np.full(len(own), end))
+    if not deaths.is_event.any():
+        return own
+    cut_at = float(end) if too_late.any() else None
+    return replace(own, transitions=Transitions(ILLNESS_DEATH, deaths, cut_at=cut_at))
+
+
+def point_to_causes(column: pd.Series, error: DataError) -> DataError:
+    """For a status of Surv() that is no indicator, and may hold causes."""
+    labels = _levels(column).categories
+    if not 1 < len(labels) <= MAX_CAUSES + 1:
+        return error
+    example = next((own for own in labels if not _CENSORING.fullmatch(own)), labels[-1])
+    example = example if example.isdigit() else f'"{example}"'
+    return DataError(
+        f"{error} If these are competing causes, name the one of interest, as in "
+        f"Surv(time, {column.name}, of={example})."
+    )

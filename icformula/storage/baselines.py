@@ -1,0 +1,90 @@
+"""The groups of the tree that hold the baselines: one, and another for each further transition."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from icformula.arrays import Floats
+from icformula.engine.outcomes import Outcomes
+from icformula.engine.selection import design_effect
+from icformula.engine.solution import Solution
+from icformula.estimation.analysis import Analysis
+from icformula.formula.storage import dump_encoding
+from icformula.storage.profile import profile
+from icformula.storage.stored_fit import baseline_group
+
+Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
+
+
+def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]:
+    """Each group's variables and attributes. The first also has what concerns all parameters."""
+    result, cohort = analysis.result, analysis.shared.cohort
+    solution, estimates = result.target.solution, result.inference.estimates
+    layout, scaling, n_terms = solution.layout, solution.scaling, solution.n_terms
+    to_units = np.eye(len(solution.parameters))
+    to_units[:n_terms, :n_terms] = scaling.matrix
+    joint = [to_units @ own.covariance @ to_units.T for own in estimates]
+    doubt = to_units @ result.reliability.doubt
+    increments = np.array([own.parameters[n_terms:] for own in estimates])
+    starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
+
+    groups: dict[str, tuple[Variables, dict[str, Any]]] = {}
+    parts = layout.bases, layout.outcomes.by_transition(), result.target.matrix.by_transition()
+    for k, (basis, seen, matrix) in enumerate(zip(*parts, strict=True)):
+        own = increments[:, layout.baseline_of_increment // layout.n_strata == k]
+        variables = {
+            "increments": ("estimator stratum basis", own.reshape(len(own), layout.n_strata, -1)),
+            "at_risk": ("stratum", _at_risk(solution, seen, k)),
+            "knots": ("knot", basis.knots),
+            "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),
+            "horizon": ("stratum", _horizon(solution, starts, k)),
+        }
+        attrs: dict[str, Any] = {"degree": basis.degree, "offset_center": 0.0}
+        if k == 0:
+            attrs["offset_center"] = scaling.offset_center
+            variables |= {
+                "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
+                "doubt": ("parameter direction", doubt if doubt.size else 0 * to_units[:, :1]),
+                "center": ("term", scaling.center),
+            }
+        else:
+            attrs |= {
+                "baseline": basis.label,
+                "encoding": dump_encoding(matrix.encoding, cohort.context),
+                "profile": json.dumps(profile(cohort, matrix, k)),
+            }
+        groups[baseline_group(k)] = variables, attrs
+    return groups
+
+
+def _horizon(solution: Solution, starts: Any, k: int) -> Floats:
+    layout, end = solution.layout, solution.layout.bases[k].knots[-1:]
+    if layout.n_strata == 1:
+        return end
+    transitions = layout.outcomes.transitions
+    followed = layout.outcomes if transitions is None else transitions.ending
+    return np.minimum(np.maximum.reduceat(followed.last_seen, starts), end)
+
+
+def _at_risk(solution: Solution, seen: Outcomes, k: int) -> Floats:
+    """The relative risks of each stratum's earliest subjects, added up over the sample.
+
+    They are the subjects who had entered by the first event. Where cases are sampled too, the
+    sum is divided by their weight.
+    """
+    layout, likelihood = solution.layout, solution.likelihood
+    predictor = likelihood.covariates @ solution.parameters[: solution.n_terms]
+    if likelihood.offset is not None:
+        predictor += likelihood.offset
+    if layout.pieces is not None:
+        predictor = predictor[layout.pieces.first[:-1]]
+    first_event = np.full(layout.n_strata, np.inf)
+    np.minimum.at(first_event, layout.stratum, seen.right)
+    is_early = seen.entry < first_event[layout.stratum]
+    predictor = predictor.reshape(-1, len(seen))[k]
+    risks = solution.weights * np.exp(np.minimum(predictor, 100)) * is_early
+    return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(solution, seen)

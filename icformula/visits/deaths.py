@@ -1,0 +1,79 @@
+"""Each subject's exit from a table of visits: their death, or else their last contact."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Mask
+from icformula.errors import ArgumentError, DataError
+from icformula.tables import dates
+from icformula.tables.columns import get_column, is_missing
+from icformula.visits.subjects import Subjects
+
+
+def exit_columns(
+    frame: pd.DataFrame,
+    subjects: Subjects,
+    kept: Mask,
+    last_visit: Floats,
+    death: Any,
+    last_contact: Any,
+    since_origin: Callable[[pd.Series], Floats],
+) -> dict[str, pd.Series]:
+    """`since_origin` puts a column on the scale of the visits."""
+    if not isinstance(death, str) or last_contact is None or np.ndim(last_contact):
+        raise ArgumentError(
+            "Give both death=, the column of times of death, and last_contact=: a column, or the "
+            "one time until which deaths were looked for. If the living were followed only to "
+            "their last visit, later deaths would make mortality seem too high."
+        )
+    column = get_column(frame, death)
+    if column.dtype.kind in "biuf" and column.dropna().isin([0, 1]).all() and column.notna().any():
+        raise DataError(
+            f"'{death}' holds only 0 and 1. death= takes the time of death, missing for the living."
+        )
+    times = since_origin(column)
+    died = subjects.having(np.isfinite(times))
+    exits = subjects.least(times, np.isfinite(times))
+    is_column = isinstance(last_contact, str) and (
+        last_contact in frame or not dates.looks_like_date(last_contact)
+    )
+    given = (
+        get_column(frame, last_contact)
+        if is_column
+        else pd.Series(last_contact, frame.index, name="last_contact")
+    )
+    contacts = since_origin(given)
+
+    def refuse(who: Mask, problem: str, cure: str) -> None:
+        if (who & kept).any():
+            raise DataError(f"{problem} for {subjects.name(who & kept)}. {cure}")
+
+    unplaced = np.isnan(times) & ~is_missing(column) | np.isnan(contacts) & ~is_missing(given)
+    refuse(subjects.having(unplaced), "There is no origin", "Fill it in on one of their rows.")
+    differs = died & (subjects.greatest(times, np.isfinite(times)) != exits)
+    refuse(differs, f"'{death}' has two values", "Give each subject one time of death.")
+    refuse(
+        exits < np.maximum(last_visit, 0),
+        f"'{death}' comes before a visit that has a status, or before the origin,",
+        "Correct whichever is wrong. If the value means alive, make it missing.",
+    )
+    contact = subjects.greatest(contacts, np.isfinite(contacts))
+    refuse(
+        ~died & np.isinf(contact),
+        f"'{given.name}' is missing",
+        "Give the last time that each was known to be alive, even if that is their last visit.",
+    )
+    exits = np.where(died, exits, np.maximum(np.maximum(contact, last_visit), 0))
+    if not is_column:
+        refuse(
+            died & (exits > contact),
+            f"'{death}' is after last_contact={last_contact!r}",
+            "Follow the dead and the living for equally long: move that time, or make these "
+            "missing.",
+        )
+    return {"exit": pd.Series(exits), "died": pd.Series(died.astype(int))}
