@@ -25,6 +25,7 @@ class Basis:
     knots: Floats  # the ends of the support, and the interior knots between them
     degree: int
     label: str
+    jumps: bool = True  # if not, the first function is 0, and the support starts at time 0
 
     @property
     def size(self) -> int:
@@ -44,6 +45,8 @@ class Basis:
         values = np.zeros((len(times), self.size))
         positive = times > 0
         values[positive] = self._spline(self._rescale(times[positive])) if self.span > 0 else 1.0
+        if not self.jumps:
+            values[:, 0] = 0
         return values
 
     def continued(self, times: Floats) -> Floats:
@@ -65,7 +68,7 @@ class Basis:
         knots = self.knots.copy()
         knots[-1] = max(end, knots[-1])
         knots[0] = knots[0 if self.span else -1] if start is None else min(start, knots[0])
-        return replace(self, knots=knots)
+        return replace(self, knots=knots, jumps=self.jumps and start != 0)
 
     def with_breaks(self, breaks: Sequence[float]) -> Basis:
         """With knots repeated at these times, so that the hazard may jump there."""

@@ -168,7 +168,7 @@ def _stratum_runs(
     at_left, at_right = cumulative(outcomes.left, everyone), cumulative(outcomes.right, intervals)
     rise = at_right - at_left[: len(at_right)]
     if pieces is None:
-        rise[:, 0] = outcomes.left[intervals] == 0
+        rise[:, 0] = (outcomes.left[intervals] == 0) & basis.jumps
         slope = basis.slope(outcomes.left[instants])
     else:
         rise[outcomes.left[pieces.owner[_pieces_of(pieces, intervals)]] > 0, 0] = 0

@@ -22,7 +22,7 @@ class Quadrature:
     @classmethod
     def of(cls, basis: Basis, order: int, n_parts: int) -> Quadrature:
         """The cells end at the knots, and are no longer than one of `n_parts` of the support."""
-        knots = np.unique([0, basis.start, *basis.knots[1:]])
+        knots = np.unique([0, basis.start * basis.jumps, *basis.knots[1:]])
         counts = np.ceil(n_parts * np.diff(knots) / (basis.span or knots[-1]) - 1e-9)
         counts = np.clip(counts, 1, n_parts).astype(int)
         cells = map(np.linspace, knots[:-1], knots[1:], counts + 1)

@@ -21,6 +21,7 @@ from icformula.engine.solver import Maxima, Objective, maximize
 
 _TOLERANCE = 1e-12
 _MAX_PASSES = 200
+_MOST_SADDLES = 3
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
 
 
@@ -154,6 +155,8 @@ def solve(
         start[near.n_terms :] *= 1e-3
         start[near.n_terms :] += _nearest_increments(near, likelihood.layout)
     maxima = _maximize_tightly(likelihood, weights, start)
+    if isinstance(likelihood, MultistateLikelihood):
+        maxima = _off_any_saddle(likelihood, weights, maxima)
     at = maxima.last
     assert at.information is not None
     return Solution(
@@ -194,6 +197,25 @@ def _maximize_tightly(objective: Objective, weights: Floats, start: Floats) -> M
     return maximize(
         objective, weights[:, None], start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES
     )
+
+
+def _off_any_saddle(objective: Objective, weights: Floats, maxima: Maxima) -> Maxima:
+    """A sum over paths is not concave, so Newton's method can stop where it curves upwards."""
+    for _ in range(_MOST_SADDLES):
+        parameters, information = maxima.parameters[:, 0], maxima.last.information
+        if not maxima.converged[0] or information is None:
+            break
+        scale = np.sqrt(np.abs(information[..., 0].diagonal()))
+        is_free = (scale > 0) & ((parameters > 0) | (np.arange(len(scale)) < objective.n_terms))
+        scale = np.where(is_free, scale, np.inf)
+        values, vectors = np.linalg.eigh(information[..., 0] / np.outer(scale, scale))
+        if values[0] > -_FLAT:
+            break
+        step = vectors[:, 0] / scale
+        sides = [_maximize_tightly(objective, weights, parameters + own) for own in (step, -step)]
+        found = [maxima, *(own for own in sides if own.converged[0])]
+        maxima = max(found, key=lambda own: own.last.value[0])
+    return maxima
 
 
 def _nearest_increments(near: Solution, layout: Layout) -> Floats:

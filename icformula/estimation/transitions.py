@@ -16,12 +16,15 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.paths import PathLayout
-from icformula.engine.selection import choose_baseline, simplest_basis
-from icformula.engine.solution import Solution, fit
+from icformula.engine.selection import choose_baseline, design_effect, simplest_basis
+from icformula.engine.solution import Solution, fit, solve
 from icformula.errors import ConvergenceError
 from icformula.estimation.fitter import Fitter
 
 _EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets less than a cubic
+_FAR_BACK = 0.15  # of the follow-up
+_LATE_START = 0.02  # of the follow-up, for a first visit
+_SMOOTHING_LOSS = 4.0  # in the log-likelihood
 _QUADRATURE_ERROR = 0.003  # in model-based standard errors
 _HIGHEST_ORDER = 24
 
@@ -46,13 +49,36 @@ def choose_bases(fitter: Fitter, target: Covariates) -> list[Basis]:
         zip(_followed(outcomes), _supports(outcomes), strict=True)
     ):
         degree = sampled[k].n_events // (_EVENTS_PER_DEGREE * target.n_strata)
+        basis = simplest_basis(seen, target.n_strata)
+        if start is not None and seen.entry.min() - start > _FAR_BACK * (end - start):
+            basis = Bernstein(2).basis(seen)  # a curved hazard cannot be carried that far
         if k and degree < 3:
             basis = Bernstein(max(degree, 1)).basis(seen)
         else:
-            simplest = fit_separately(fitter, target, k, simplest_basis(seen, target.n_strata))
-            basis = choose_baseline(simplest, seen).layout.basis
+            chosen = choose_baseline(fit_separately(fitter, target, k, basis), seen)
+            basis = _smooth_from_origin(chosen, seen)
         bases.append(basis.reaching(end, start))
     return bases
+
+
+def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
+    """The chosen basis, carried smoothly back to time 0 if that fits about as well.
+
+    A plain fit needs only the level of the baseline at the visits. Here its shape before them
+    matters too, since an early event has longer to be hidden by death.
+    """
+    basis = chosen.layout.basis
+    if seen.entry.min() > 0 or seen.is_ordered or basis.start < _LATE_START * basis.knots[-1]:
+        return basis
+    smooth = basis if basis.degree == 3 else Bernstein(min(basis.size, 3)).basis(seen)
+    smooth = smooth.reaching(basis.knots[-1], start=0)
+    other = solve(
+        replace(chosen.likelihood, layout=chosen.layout.with_basis(smooth)),
+        chosen.scaling,
+        chosen.weights,
+    )
+    loss = (chosen.loglik - other.loglik) / design_effect(chosen)
+    return smooth if other.converged and loss < _SMOOTHING_LOSS else basis
 
 
 def fit_separately(fitter: Fitter, target: Covariates, k: int, basis: Basis) -> Solution:

@@ -281,7 +281,7 @@ class _Model:
 
 def _describe_outcomes(stored: StoredFit) -> str:
     if stored.tree.attrs["illness_death"]:
-        return "an illness-death model, in which plain 'death' is death without the event"
+        return "ratios for the event, then for death without it, and then for death after it"
     first, *others = stored.transitions or [""]
     return first and f"cause-specific hazards of {first}, which competes with {', '.join(others)}"
 

@@ -44,6 +44,7 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
             "horizon": ("stratum", _horizon(solution, starts, k)),
         }
         attrs: dict[str, Any] = {"degree": basis.degree, "offset_center": 0.0}
+        attrs |= {} if basis.jumps else {"jumps": 0}
         if k == 0:
             attrs["offset_center"] = scaling.offset_center
             variables |= {

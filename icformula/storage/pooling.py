@@ -113,7 +113,9 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
         "numbers of subjects and cases": lambda fit: (
             fit.tree["sampling"].dataset["cohort"].values.sum(0).tolist()
         ),
-        "first and last times": lambda fit: fit.basis.knots[[0, -1]].tolist(),
+        "first and last times": lambda fit: fit.basis.knots[
+            [-1] if fit.transitions else [0, -1]
+        ].tolist(),
     }
     for name, feature in features.items():
         if name.startswith(("numbers", "first")) and fits[0].tree.attrs["subset"]:

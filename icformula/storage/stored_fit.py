@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,8 @@ class StoredFit:
     def basis(self) -> Basis:
         baseline = self.tree["baseline"].dataset
         degree = int(baseline.attrs["degree"])
-        return Basis(baseline["knots"].values, degree, self.tree.attrs["baseline"])
+        jumps = bool(baseline.attrs.get("jumps", True))
+        return Basis(baseline["knots"].values, degree, self.tree.attrs["baseline"], jumps)
 
     @property
     def encoding(self) -> Encoding:
@@ -101,16 +103,14 @@ class StoredFit:
         return list(map(np.append, parts[: len(groups)], parts[len(groups) :]))
 
     def by_transition(self) -> list[StoredFit]:
-        return [self._only(k) for k in range(len(self.transitions))] or [self]
+        return self._views or [self]
 
     def of_outcome(self, outcome: Any) -> StoredFit:
         """One transition, as if it were a fit of its own. None is the event of interest."""
         if outcome is not None:
             self.require_transitions("outcome=")
             check_choice("outcome", outcome := level_label(outcome), self.transitions)
-        if not self.transitions:
-            return self
-        return self._only(0 if outcome is None else self.transitions.index(outcome))
+        return self.by_transition()[0 if outcome is None else self.transitions.index(outcome)]
 
     def require_transitions(self, feature: str) -> None:
         if not self.transitions:
@@ -124,6 +124,10 @@ class StoredFit:
             raise UnavailableError(
                 f"{feature} is not available with death or competing causes. {cure}"
             )
+
+    @cached_property
+    def _views(self) -> list[StoredFit]:
+        return list(map(self._only, range(len(self.transitions))))
 
     def _only(self, k: int) -> StoredFit:
         tree, parameters = self.tree, self.parameters_by_transition[k]

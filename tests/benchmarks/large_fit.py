@@ -19,10 +19,17 @@ def main():
     formula = biobank_formula(n_terms)
     icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(variance="sandwich")
     n_pieces = options.pop("pieces", 0)
-    data, rows = with_history(n, n_pieces, n_terms) if n_pieces else (biobank(n, n_terms), None)
+    design, rows = LARGE_DESIGN, None
+    if options.pop("deaths", False):
+        data = icf.datasets.load_synthetic_dementia(n, q_s=0.05)
+        formula, design = data.attrs["formula"], icf.CaseCohort(**data.attrs["design"])
+    elif n_pieces:
+        data, rows = with_history(n, n_pieces, n_terms)
+    else:
+        data = biobank(n, n_terms)
     start = time.perf_counter()
     history = icf.History(rows, "id", "t") if n_pieces else None
-    fit = icf.Model(formula, data, LARGE_DESIGN, history=history).fit(progress=False, **options)
+    fit = icf.Model(formula, data, design, history=history).fit(progress=False, **options)
     seconds = time.perf_counter() - start
     failed = int(fit.datatree.attrs["failed_draws"])
     print(json.dumps({"seconds": seconds, "gigabytes": peak_gigabytes(), "failed": failed}))

@@ -13,7 +13,7 @@ import pandas as pd
 import icformula as icf
 from tests.benchmarks import cohorts, timing
 from tests.helpers import CUBIC, DESIGN, FORMULA
-from tests.validation.common import publish
+from tests.validation.common import SHARED, publish
 
 LARGE = 500_000
 EAGER = "formulaic, numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, threadpoolctl, xarray"
@@ -107,6 +107,27 @@ def histories():
     yield "Time at four times the pieces", f"{runs[20]['seconds'] / runs[5]['seconds']:.1f}", detail
 
 
+def deaths():
+    if (SHARED / "paquid.csv").exists():
+        data = pd.read_csv(SHARED / "paquid.csv")
+        response = "Surv_ic(l, ifelse(dementia == 1, r, Inf), entry=e, exit=t, died=death)"
+
+        def analysis(**options):
+            return icf.Model(f"{response} ~ certif + gender", data).fit(progress=False, **options)
+
+        ours = timing.seconds(lambda: analysis(variance="sandwich"), 15)
+        if idm := timing.peer("idm", data):
+            detail = f"{ours:.2f} s against {idm[0]:.1f} s; "
+            detail += f"{timing.seconds(analysis):.1f} s with 500 draws"
+            yield "Speed-up over idm with splines, on Paquid", f"{idm[0] / ours:.0f}", detail
+    tenth, whole = (
+        timing.large_fit(n, variance="sandwich", deaths=True) for n in (LARGE // 10, LARGE)
+    )
+    for name, key in [("Time", "seconds"), ("Memory", "gigabytes")]:
+        detail = f"{tenth[key]:.2f} and {whole[key]:.2f} {key}"
+        yield f"{name} at 500,000 subjects / at 50,000", f"{whole[key] / tenth[key]:.1f}", detail
+
+
 def cores():
     def compare(name, work):
         one, two = np.median([[work(1), work(2)] for _ in range(3)], axis=0)
@@ -188,7 +209,7 @@ def reading():
 def main():
     suites = {
         suite.__name__: suite
-        for suite in (reading, small, large, histories, cores, importing, scanning)
+        for suite in (reading, small, large, histories, deaths, cores, importing, scanning)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites), help=f"of {', '.join(suites)}")

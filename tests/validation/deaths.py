@@ -76,6 +76,7 @@ SETTINGS = {
     "the same, at shared visits": {"jitter": 0.0},
     "the same, with delayed entry": {"spread": 6.0},
     "two causes, both between visits": {"competing": True},
+    "illness-death, bootstrap": {},
 }
 
 
@@ -86,7 +87,8 @@ def replicate(setting, seed):
     times, since = start + np.array([6.0, 9.0]), start or None
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         formula = COMPETING if is_competing else ILLNESS_DEATH
-        fit = icf.Model(formula, table, design).fit(variance="sandwich")
+        variance = "bootstrap" if "bootstrap" in setting else "sandwich"
+        fit = icf.Model(formula, table, design).fit(draws=200, variance=variance)
         risks = [
             fit.predict(person, times, "risk", since=since, outcome=outcome).isel(row=0)
             for outcome in (None, "other" if is_competing else "death")
@@ -127,11 +129,12 @@ def _or_failure(setting, seed):
 def main():
     args, rows = options(__doc__, replicates=1000), []
     for setting in SETTINGS:
-        work = (joblib.delayed(_or_failure)(setting, k) for k in range(args.replicates))
+        replicates = args.replicates * 3 // 10 if "bootstrap" in setting else args.replicates
+        work = (joblib.delayed(_or_failure)(setting, k) for k in range(replicates))
         runs = list(filter(None, joblib.Parallel(args.jobs)(work)))
         found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
         mean = {name: values.mean(axis=0) for name, values in found.items()}
-        spread = found['error'].std(axis=0)
+        spread = found["error"].std(axis=0)
         print(setting, {name: own.round(3) for name, own in mean.items()}, flush=True)
         rows.append(
             {
@@ -139,12 +142,12 @@ def main():
                 "Bias of X": f"{mean['error'][0]:.3f}",
                 "Ignoring death": f"{mean['naive'][0]:.3f}",
                 "Bias of the risk": f"{mean['risk error'][1]:.3f}",
-                "Ignoring death ": f"{mean['naive'][1]:.3f}",
+                "Its bias, ignoring death": f"{mean['naive'][1]:.3f}",
                 "Largest bias / SSD": f"{np.max(np.abs(mean['error']) / spread):.2f}",
                 "Coverage of coefficients": span(mean["covered"]),
                 "Of risks": span(mean["risk covered"]),
                 "RE": span(found["ipw"].var(axis=0) / found["error"].var(axis=0), 1),
-                "Failed": args.replicates - len(runs),
+                "Failed": replicates - len(runs),
             }
         )
     publish(args, "validation.md", "deaths", pd.DataFrame(rows))
