@@ -29,7 +29,7 @@ from icformula.visits.history import History
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Estimator = Literal["update", "ipw", "mle"]
+Estimator = Literal["update", "ipw", "mle", "likelihood"]
 Outcome = str | int | None
 
 
@@ -201,8 +201,8 @@ class Fit:
             also takes ``"any death"`` and ``"alive after event"``. By default, the event.
         level : float
             The coverage of the intervals.
-        estimator : {"update", "ipw", "mle"}, optional
-            By default, the best that the fit has.
+        estimator : {"update", "ipw", "mle", "likelihood"}, optional
+            By default, the best that the fit has. The likelihood is never the default.
 
         Returns
         -------
@@ -489,6 +489,15 @@ class Fit:
         tests = summary.Proportionality(hypotheses.proportionality_tests(self._stored))
         tests.attrs |= {"several_outcomes": True} if self._stored.transitions else {}
         return tests
+
+    def test_agreement(self) -> pd.DataFrame:
+        """Test whether the likelihood estimate of ``latent()`` differs from the update.
+
+        Both estimate the same coefficients if the likelihood's further assumptions hold. There is
+        a row for each coefficient, with the ``difference`` and its ``se``, and one for them all. If
+        there is no update, the comparison is with IPW.
+        """
+        return hypotheses.agreement_tests(self._stored)
 
     def efficiency(self) -> pd.DataFrame:
         """The update's efficiency relative to IPW, for each working model and term.

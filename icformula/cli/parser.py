@@ -84,7 +84,11 @@ def build_parser() -> argparse.ArgumentParser:
     add("--titles", nargs="+", metavar="TEXT", help="of the models (default: the files' names)")
     add("--label", nargs=2, action="append", metavar=("NAME", "TEXT"), help="repeatable")
     add("--terms", nargs="+", metavar="NAME", help="the variables or terms to show (default all)")
-    add("--estimator", choices=["update", "ipw"], help="default: the best that each fit has")
+    add(
+        "--estimator",
+        choices=["update", "ipw", "likelihood"],
+        help="default: the best that each fit has",
+    )
     add("--pool", action="store_true", help="the files are fits to imputed tables: pool them")
     add("--caption", default="", metavar="TEXT")
     _add_output(table, "print CSV").add_argument(

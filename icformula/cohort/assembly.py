@@ -14,6 +14,7 @@ from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort import changes, checks, subgroup
 from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.latent import latent_notes, latent_terms
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.timeline import Span, Timeline
 from icformula.counts import counts_of
@@ -68,7 +69,10 @@ class Assembly:
         plan, names = cohort.plan, cohort.table.names
         updates = self.design is not None and plan.no_update is None
         models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
-        in_working = list(dict.fromkeys(name for m in models for name in m.variables(names)))
+        latent = latent_terms(cohort)
+        for_everyone = models if latent is None else [*models, latent, formula.target]
+        in_working = list(dict.fromkeys(name for m in for_everyone for name in m.variables(names)))
+        in_working = [n for n in in_working if latent is None or n not in formula.replaced]
         checks.refuse_empty_columns(in_working, cohort.table)
         checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
 
@@ -91,7 +95,9 @@ class Assembly:
         working = [cohort.matrix(terms) for terms in models]
         constant = [name for name in in_working if name not in self._changing]
         checks.refuse_placeholders(constant, table, plan)
-        return replace(cohort, working=working)
+        predictors = None if latent is None else cohort.matrix(latent)
+        notes = latent_notes(cohort, latent)
+        return replace(cohort, working=working, predictors=predictors, latent_notes=notes)
 
     @cached_property
     def _changing(self) -> list[str]:
@@ -180,6 +186,7 @@ class Assembly:
         formula = self.formula
         working = formula.working_models(cohort.expensive) if self.design else []
         factors = [factor for terms in [formula.target, *working] for factor in terms.factors()]
+        factors += formula.latent.terms.factors() if formula.latent and formula.latent.terms else []
         factors += [formula.subset] if formula.subset else []
         return [f for f in dict.fromkeys(factors) if set(self.expensive).isdisjoint(f.values())]
 

@@ -39,6 +39,8 @@ class Cohort:
     outcomes: Outcomes
     plan: Plan
     working: Sequence[ModelMatrix] = ()
+    predictors: ModelMatrix | None = None  # of the variable in latent()
+    latent_notes: Sequence[str] = ()
     n_dropped: int = 0  # subjects
     drop_notes: Sequence[str] = ()
     original: pd.DataFrame | None = None  # the table before any rows were dropped or left out
@@ -108,6 +110,7 @@ class Cohort:
             *self.formula.cautions,
             *self.drop_notes,
             *self.plan.cautions,
+            *self.latent_notes,
             *self._sample_statistic_notes,
             *tied_quantile_notes(self.formula.target, self.learnt),
             *checks.own_weight_notes(self.plan.sampling, self.table.labels),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -30,7 +32,7 @@ def refuse_what_transitions_lack(formula: Formula, has_history: bool, is_cox: bo
 
 
 def fewer_terms(outcomes: Outcomes) -> str:
-    if outcomes.transitions is not None and outcomes.transitions.is_illness_death:
+    if outcomes.has_unseen_events:
         return "Give the deaths fewer terms, as in '| death(age + sex, after_event=1)'."
     return "Merge rare causes, or give them fewer terms, as in '| competing(age)'."
 
@@ -88,15 +90,21 @@ def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> 
         only = f"{absent}, so this is the fit of the event alone."
         return [only] if formula.response.has_transitions else []
     if not transitions.is_illness_death:
-        return []
+        return [
+            f"The cause {name}, in {name_rows(transitions.cause == k, labels)}, looks like a code "
+            "for a missing value. The fit takes it as a cause of its own. If it means censored, "
+            f"add censored={name}."
+            for k, name in enumerate(transitions.names)
+            if k and re.fullmatch(r"-\d+|9{2,}[789]?", name)
+        ]
     deaths = transitions.ending
     if transitions.cut_at is not None:
         cut = ~outcomes.is_event & (deaths.left == transitions.cut_at)
         notes.append(
             f"The last visit is at {outcomes.last_seen.max():.4g}. Long after it, nothing tells a "
             f"death without the event from one after it. So {name_rows(cut, labels)}, with no seen "
-            f"event, are censored at {transitions.cut_at:.4g}. That causes no bias. If an exit is "
-            "a code for a missing value, correct it."
+            f"event, are censored at {transitions.cut_at:.4g}. That causes no bias, but check that "
+            "exits have the unit of the visits, and that none is a code for a missing value."
         )
     at_death = deaths.is_event & (outcomes.right == deaths.right) & ~outcomes.is_rounded
     unexamined = deaths.is_event & ~outcomes.is_event & (outcomes.left < deaths.left)
@@ -107,18 +115,30 @@ def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> 
             "unseen in the other deaths. Where a death was checked and showed no event, make the "
             "left end that time. Otherwise count only the events that were found at visits."
         )
-    gaps, cases = deaths.last_seen - outcomes.left, outcomes[outcomes.is_event]
-    long_after = unexamined & (gaps > 2 * np.median(cases.right - cases.left))
-    alive = ~deaths.is_event & ~outcomes.is_event
-    if (
-        alive.any()
-        and not np.any(gaps[alive] > 0)
-        and outcomes.count(long_after) > max(_MANY * deaths.n_events, 5)
-    ):
-        notes.append(
-            "Every living subject leaves at their last visit, but deaths are counted long after "
-            f"one, in {name_rows(long_after, labels)}. If the living would have been counted had "
-            "they died later, mortality is too high here, and the fit is biased. Make their exit "
-            "the last time at which a death would have been known."
-        )
+    return notes + _unequal_follow_up(outcomes, deaths, labels)
+
+
+def _unequal_follow_up(outcomes: Outcomes, deaths: Outcomes, labels: pd.Index) -> list[str]:
+    """Where the living leave at a visit, but the dead were followed beyond theirs."""
+    is_case, gaps = outcomes.is_event, deaths.last_seen - outcomes.last_seen
+    stay, alive = deaths.last_seen - outcomes.entry, ~deaths.is_event
+    if not alive.any():
+        return []
+    between_visits = np.median((outcomes.right - outcomes.left)[is_case])
+    beyond = (gaps > 2 * between_visits) | (stay > np.quantile(stay[alive], 0.99)) & (gaps > 0)
+    could_be_seen_later = stay < 0.8 * np.quantile(stay[alive], 0.9)
+    notes = []
+    for who, group, evidence in [
+        ("without the event leaves at their last visit", ~is_case, ~alive & beyond),
+        ("with the event leaves when it was found", is_case, ~alive & (gaps > 0)),
+    ]:
+        is_many = outcomes.count(group & evidence) > max(_MANY * outcomes.count(group & ~alive), 5)
+        living = group & alive & (~is_case | could_be_seen_later)
+        if is_many and outcomes.count(living) > 5 and not np.any(gaps[group & alive] > 0):
+            notes.append(
+                f"Every living subject {who}, but deaths are counted well after that, in "
+                f"{name_rows(group & evidence, labels)}. If the living would have been counted had "
+                "they died later, mortality is too high here, and the fit is biased. Make their "
+                "exit the last time at which a death would have been known."
+            )
     return notes

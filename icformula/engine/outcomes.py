@@ -85,7 +85,8 @@ class Outcomes:
         without = ending.censored(self.is_event, (self.left + self.last_seen) / 2)
         last, dies = ending.last_seen, self.is_event & ending.is_event
         entry = np.minimum(self.right, last)
-        after = Outcomes.as_given(last, np.where(dies, last, np.inf), entry)
+        left = np.where(dies, np.maximum(ending.left, entry), last)
+        after = Outcomes.as_given(left, np.where(dies, last, np.inf), entry)
         return [own, without, replace(after, counts=self.counts)]
 
     def censored(self, rows: Mask, times: Floats) -> Outcomes:
@@ -132,6 +133,10 @@ class Outcomes:
     @property
     def last_seen(self) -> Floats:
         return np.where(self.is_event, self.right, self.left)
+
+    @property
+    def has_unseen_events(self) -> bool:
+        return self.transitions is not None and self.transitions.is_illness_death
 
     @property
     def is_followed(self) -> Mask:

@@ -228,12 +228,17 @@ class _Courses:
             np.minimum(t, basis.knots[-1]) for t in (self.ending.left, self.ending.last_seen)
         )
         hazard, rounded = basis.continued_slope(stop) * self.unit, np.flatnonzero(stop > start)
-        hazard[rounded] = basis.continued(stop[rounded]) - basis.continued(start[rounded])
+        hazard[rounded] = _as_rise(basis.continued(stop[rounded]) - basis.continued(start[rounded]))
         return hazard
 
 
+def _as_rise(difference: Floats) -> Floats:
+    """Rounding error becomes 0, or a huge increment could make a hazard of it."""
+    return np.ascontiguousarray(np.where(difference > 1e-13, difference, 0))
+
+
 def _leg(exposure: Floats, hazard: Floats | None, makes: Mask) -> Leg:
-    exposure = np.maximum(exposure, 0, order="C")
+    exposure = _as_rise(exposure)
     if hazard is None or not makes.any():
         return Leg(exposure, None, None)
     return Leg(exposure, np.maximum(hazard * makes, 0, order="C"), 1.0 - makes)

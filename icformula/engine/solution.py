@@ -147,16 +147,15 @@ def solve(
     """`near` is a fit of the same covariates to start from, on any rows and with any basis."""
     start = np.append(
         np.zeros(likelihood.n_terms),
-        _crude_increments(likelihood.layout, likelihood.offset, weights),
+        crude_increments(likelihood.layout, likelihood.offset, weights),
     )
     if near is not None and near.converged:
         # Keep a little of the crude start, so that every event has a positive probability.
         start[: near.n_terms] = near.parameters[: near.n_terms]
         start[near.n_terms :] *= 1e-3
         start[near.n_terms :] += _nearest_increments(near, likelihood.layout)
-    maxima = _maximize_tightly(likelihood, weights, start)
-    if isinstance(likelihood, MultistateLikelihood):
-        maxima = _off_any_saddle(likelihood, weights, maxima)
+    is_a_sum = isinstance(likelihood, MultistateLikelihood)
+    maxima = (maximize_off_saddles if is_a_sum else _maximize_tightly)(likelihood, weights, start)
     at = maxima.last
     assert at.information is not None
     return Solution(
@@ -199,8 +198,9 @@ def _maximize_tightly(objective: Objective, weights: Floats, start: Floats) -> M
     )
 
 
-def _off_any_saddle(objective: Objective, weights: Floats, maxima: Maxima) -> Maxima:
-    """A sum over paths is not concave, so Newton's method can stop where it curves upwards."""
+def maximize_off_saddles(objective: Objective, weights: Floats, start: Floats) -> Maxima:
+    """A sum over the unseen is not concave, so Newton's method can stop where it curves upwards."""
+    maxima = _maximize_tightly(objective, weights, start)
     for _ in range(_MOST_SADDLES):
         parameters, information = maxima.parameters[:, 0], maxima.last.information
         if not maxima.converged[0] or information is None:
@@ -227,7 +227,7 @@ def _nearest_increments(near: Solution, layout: Layout) -> Floats:
     return np.concatenate([basis.nearest_increments(curve, curve) for curve in curves])
 
 
-def _crude_increments(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
+def crude_increments(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
     """Each increment as its events divided by its exposure, for coefficients of 0.
 
     An event is shared among the basis functions in proportion to their rise over its interval.
@@ -235,7 +235,7 @@ def _crude_increments(layout: Layout, offset: Floats | None, weights: Floats) ->
     if isinstance(layout, PathLayout):
         return np.concatenate(
             [
-                _crude_increments(
+                crude_increments(
                     own, None if k or offset is None else offset[own.rows], weights[own.rows]
                 )
                 for k, own in enumerate(layout.separately())

@@ -7,23 +7,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.arrays import Floats, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, DataError, IcformulaError
 from icformula.estimation import cautions
 from icformula.estimation.baseline_checks import (
+    THEN_CHECK,
     baseline_cautions,
     check_order,
     small_strata_cautions,
 )
+from icformula.estimation.latent.estimator import LikelihoodEstimator, likelihood_estimator
 from icformula.estimation.shared_fits import SharedFits, Specification, cheap_slips, fit_all
 from icformula.estimation.transitions import fit_separately
 from icformula.formula.encoding import ModelMatrix
-from icformula.inference.estimators import Inference, infer
+from icformula.inference.estimators import Estimate, Inference, infer
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
+
+NO_LIKELIHOOD = "There is no likelihood estimate for the variable in latent()"
 
 
 @dataclass(frozen=True)
@@ -41,13 +45,24 @@ class Result:
     inference: Inference
     reliability: Reliability
     cautions: list[str]
+    likelihood: LikelihoodEstimator | None = None  # from latent()
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        return self.inference.estimates + ([self.likelihood.estimate] if self.likelihood else [])
+
+    @property
+    def withheld(self) -> Mask:
+        return np.vstack(
+            [self.reliability.withheld, *([self.likelihood.withheld] if self.likelihood else [])]
+        )
 
     def table(self) -> Floats:
         """Coefficients, then standard errors, each by estimator and term. NaN is withheld."""
         scaling = self.target.solution.scaling
-        own = [estimate.coefficients(scaling) for estimate in self.inference.estimates]
+        own = [estimate.coefficients(scaling) for estimate in self.estimates]
         se = np.sqrt([np.diag(covariance) for _, covariance in own])
-        se[self.reliability.withheld] = np.nan
+        se[self.withheld] = np.nan
         return np.array([[values for values, _ in own], se])
 
 
@@ -60,6 +75,10 @@ class Analysis:
     specification: Specification
     options: Options
     order_cautions: list[str]
+
+    @property
+    def estimators(self) -> list[str]:
+        return self.shared.estimators + ["likelihood"] * bool(self.result.likelihood)
 
     def review(self) -> list[str]:
         """Every note on this analysis, in the order in which they are shown."""
@@ -77,14 +96,20 @@ class Analysis:
 
     def _baseline_cautions(self) -> list[str]:
         fitter, matrix = self.shared.fitter, self.result.target.matrix
-        se, was_stated = self.result.table()[1, -1], self.specification.basis is not None
+        se, was_stated = (
+            self.result.table()[1, len(self.shared.estimators) - 1],
+            self.specification.basis is not None,
+        )
         if not matrix.others:
             return baseline_cautions(self.result.target.solution, matrix.names, se, was_stated)
         notes = []
         for k, name in enumerate([None, *matrix.others]):
+            if k == 1 and fitter.cohort.outcomes.has_unseen_events and not was_stated:
+                continue  # the deaths after those events make this crude hazard uneven
             own = np.flatnonzero(matrix.covariates.transition == k)
             crude = fit_separately(fitter, matrix.covariates, k, fitter.bases[k])
             found = baseline_cautions(crude, [matrix.names[j] for j in own], se[own], was_stated)
+            found = [note.replace(THEN_CHECK, "") for note in found]
             notes += [f"For '{name}': {note}" if name else note for note in found]
         return notes
 
@@ -107,7 +132,21 @@ def analyse(
     (result,) = conclude(shared, [Target(matrix, solution, slips)], options)
     if isinstance(result, IcformulaError):
         raise result
+    if cohort.predictors is not None:
+        result = _with_likelihood(shared, result, options)
     return Analysis(shared, result, specification, options, order_cautions)
+
+
+def _with_likelihood(shared: SharedFits, result: Result, options: Options) -> Result:
+    """If the full likelihood cannot be fitted, the other estimators still stand."""
+    target, weighted = result.target, (result.inference, result.reliability)
+    try:
+        own = likelihood_estimator(
+            shared, target.matrix, target.solution, target.slips, weighted, options
+        )
+    except ConvergenceError as reason:
+        return replace(result, cautions=[*result.cautions, f"{NO_LIKELIHOOD}: {reason}."])
+    return replace(result, likelihood=own, cautions=result.cautions + own.cautions)
 
 
 def conclude(

@@ -15,6 +15,8 @@ from icformula.engine.solution import PartialSolution, Solution
 from icformula.errors import DataError, quote
 from icformula.inference.support import FEW
 
+THEN_CHECK = ", and check it with goodness_of_fit()"
+
 _SURE = 1e-4  # the p-value at which a flexible baseline surely fits better
 _MATERIAL_SHIFT = 0.25  # in standard errors
 _MATERIAL_RISK = 0.01, 0.05  # a change in a risk: outright, or as a share of the largest risk
@@ -113,7 +115,7 @@ def baseline_cautions(
         changes.append(f"a typical subject's risk by up to {comparison.risk_shift:.2g}")
     if comparison.p_value >= _SURE or not changes:
         return []
-    cure = "Give a richer baseline, such as Spline(df=20), and check it with goodness_of_fit()."
+    cure = f"Give a richer baseline, such as Spline(df=20){THEN_CHECK}."
     if was_stated:
         cure = "Leave baseline= out, or give a richer one."
     elif solution.layout.n_strata >= _MANY_STRATA:

@@ -42,6 +42,8 @@ def shared_cautions(shared: SharedFits, options: Options) -> list[str]:
     cautions = [*cohort.cautions, *shared.cautions]
     if shared.no_update:
         cautions.append(f"There is no update, only the IPW estimate: {shared.no_update}.")
+    if cohort.design is None and cohort.formula.latent:
+        cautions.append("Without a design the cohort is fully measured, so latent() is not used.")
     if cohort.design is None and cohort.formula.working:
         cautions.append(
             "Without a design the cohort is fully measured, so no working model is used."
@@ -126,13 +128,17 @@ def slip_cautions(slips: Sequence[Slip], cohort: Cohort, target: ModelMatrix) ->
 
     There is none if a term such as ifelse(x == 99, 0, x) has already replaced the value.
     """
-    times = {name for own in cohort.formula.response.arguments.values() for name in own.values()}
+    times = cohort.formula.response.time_variables
     cautions = []
     for slip in slips:
         if slip.cells(target).any() or slip.is_grouped_in(target.encoding.terms):
             effect = "The fit takes it as real."
         elif any(slip.cells(model).any() for model in cohort.working):
             effect = "The working model takes a typical value in its place."
+            if cohort.predictors is not None and slip.name in target.encoding.kinds:
+                effect += " The likelihood estimate takes it as real."
+        elif cohort.predictors is not None and slip.cells(cohort.predictors).any():
+            effect = "The model in latent() takes a typical value in its place."
         elif slip.name in times and slip.values[-1] > 3 * slip.usual[1]:
             effect = "The fit takes it as a real time. A right-censored row has no right end."
         else:

@@ -16,8 +16,13 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.paths import PathLayout
-from icformula.engine.selection import choose_baseline, design_effect, simplest_basis
-from icformula.engine.solution import Solution, fit, solve
+from icformula.engine.selection import (
+    choose_baseline,
+    design_effect,
+    piecewise_linear,
+    simplest_basis,
+)
+from icformula.engine.solution import Solution, fit, scaled_pinv, solve
 from icformula.errors import ConvergenceError
 from icformula.estimation.fitter import Fitter
 
@@ -27,6 +32,7 @@ _LATE_START = 0.02  # of the follow-up, for a first visit
 _SMOOTHING_LOSS = 4.0  # in the log-likelihood
 _QUADRATURE_ERROR = 0.003  # in model-based standard errors
 _HIGHEST_ORDER = 24
+_NEARLY_INFINITE = 10.0
 
 
 def stated_bases(baseline: Baseline, outcomes: Outcomes) -> list[Basis]:
@@ -49,16 +55,40 @@ def choose_bases(fitter: Fitter, target: Covariates) -> list[Basis]:
         zip(_followed(outcomes), _supports(outcomes), strict=True)
     ):
         degree = sampled[k].n_events // (_EVENTS_PER_DEGREE * target.n_strata)
-        basis = simplest_basis(seen, target.n_strata)
-        if start is not None and seen.entry.min() - start > _FAR_BACK * (end - start):
-            basis = Bernstein(2).basis(seen)  # a curved hazard cannot be carried that far
         if k and degree < 3:
             basis = Bernstein(max(degree, 1)).basis(seen)
+        elif start is not None and seen.entry.min() - start > _FAR_BACK * (end - start):
+            basis = _safe_to_carry_back(fitter, target, k, seen)
+        elif k and outcomes.has_unseen_events:
+            basis = _smooth_unless_heaped(fitter, target, k, seen)
         else:
-            chosen = choose_baseline(fit_separately(fitter, target, k, basis), seen)
-            basis = _smooth_from_origin(chosen, seen)
+            simplest = fit_separately(fitter, target, k, simplest_basis(seen, target.n_strata))
+            basis = _smooth_from_origin(choose_baseline(simplest, seen), seen)
         bases.append(basis.reaching(end, start))
     return bases
+
+
+def _smooth_unless_heaped(fitter: Fitter, target: Covariates, k: int, seen: Outcomes) -> Basis:
+    """Steps at single deaths would claim them for this transition, so steps must fit far better."""
+    smooth = replace(seen, is_rounded=np.zeros_like(seen.is_rounded))
+    simplest = fit_separately(fitter, target, k, simplest_basis(smooth, target.n_strata))
+    curve = choose_baseline(simplest, smooth)
+    steps = choose_baseline(curve, seen) if seen.is_rounded.any() else curve
+    gain = (steps.loglik - curve.loglik) / design_effect(curve)
+    return (
+        steps if gain > 2 * (len(steps.parameters) - len(curve.parameters)) else curve
+    ).layout.basis
+
+
+def _safe_to_carry_back(fitter: Fitter, target: Covariates, k: int, seen: Outcomes) -> Basis:
+    """A linear hazard, or else steps. A curve could do anything before the times that show it."""
+    line = Bernstein(2).basis(seen)
+    chosen = choose_baseline(fit_separately(fitter, target, k, line), seen).layout.basis
+    if chosen is line or chosen.degree == 1:
+        return chosen
+    levels = np.linspace(0, 1, chosen.size)[1:-1]
+    knots = np.quantile(seen.event_times(), levels, method="inverted_cdf")
+    return piecewise_linear(knots, *chosen.knots[[0, -1]])
 
 
 def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
@@ -102,7 +132,12 @@ def with_enough_nodes(solution: Solution) -> Solution:
         finer = layout.with_order(2 * layout.order)
         at = solution.parameters[:, None], solution.weights[:, None]
         gradient = replace(solution.likelihood, layout=finer).evaluate(*at, second=False).gradient
-        if np.sum(gradient * (solution.inverse_information @ gradient)) < _QUADRATURE_ERROR**2:
+        inverse = solution.inverse_information
+        if finer.order > _HIGHEST_ORDER:
+            # An increment is infinite if all who reach it have an event. It grows with the order.
+            kept = (inverse.diagonal() > 0) & (solution.parameters < _NEARLY_INFINITE)
+            inverse = scaled_pinv(solution.information * np.outer(kept, kept))
+        if np.sum(gradient * (inverse @ gradient)) < _QUADRATURE_ERROR**2:
             break
         if finer.order > _HIGHEST_ORDER:
             raise ConvergenceError(
@@ -117,7 +152,7 @@ def with_enough_nodes(solution: Solution) -> Solution:
 def _followed(outcomes: Outcomes) -> list[Outcomes]:
     """Only some subjects are followed for death after the event, so only theirs are its times."""
     seen = outcomes.by_transition()
-    if outcomes.transitions is not None and outcomes.transitions.is_illness_death:
+    if outcomes.has_unseen_events:
         after = seen.pop()
         seen.append(after[after.is_followed | after.is_event])
     return seen

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from icformula.errors import DataError, FormulaError, suggest
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import Call, as_call, from_r, split
-from icformula.formula.terms import Factor, Terms, parse_terms, term_text
+from icformula.formula.terms import Factor, Terms, as_factor, parse_terms, term_text
 from icformula.tables.columns import ROW_NAMES
 
 _EXAMPLE = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
@@ -33,6 +33,12 @@ class WorkingPart:
 
 
 @dataclass(frozen=True)
+class LatentPart:
+    variables: tuple[str, ...]
+    terms: Terms | None  # None is chosen from the cheap variables
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response: Response
@@ -43,6 +49,7 @@ class Formula:
     by_row_text: dict[str, str] = field(default_factory=dict)  # those, as the user wrote them
     # From death() or competing(): the terms of the other transitions. The last holds for any more.
     other_terms: tuple[Terms, ...] = ()
+    latent: LatentPart | None = None
 
     @property
     def subset(self) -> Factor | None:
@@ -65,8 +72,9 @@ class Formula:
 
     @property
     def replaced(self) -> list[str]:
-        """The variables that aux(X=Xstar) declares expensive."""
-        return [name for part in self.working for name in part.stand_ins]
+        """The variables that aux(X=Xstar) and latent(X) declare expensive."""
+        stood_for = [name for part in self.working for name in part.stand_ins]
+        return list(dict.fromkeys([*stood_for, *(self.latent.variables if self.latent else ())]))
 
     def working_models(self, expensive: Collection[str]) -> list[Terms]:
         return [part.resolve(self.target, expensive) for part in self.working or [WorkingPart()]]
@@ -86,6 +94,7 @@ class Formula:
     def factors(self) -> list[Factor]:
         factors = [*self.response.arguments.values(), *self.target.clusters]
         factors += self.by_row.values()
+        factors += self.latent.terms.factors() if self.latent and self.latent.terms else []
         for terms in [self.target, *self.working_models(())]:
             factors += terms.factors()
         return list(dict.fromkeys(factors))
@@ -101,7 +110,11 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     response = parse_response(sides[0])
     target_text, *working_texts = split(sides[1], "|")
     of_others = [own for text in working_texts if (own := as_call(text)) and own.name in _OTHERS]
-    working = tuple(_parse_working(own) for own in working_texts if as_call(own) not in of_others)
+    of_latent = [own for text in working_texts if (own := as_call(text)) and own.name == "latent"]
+    working = tuple(
+        _parse_working(t) for t in working_texts if as_call(t) not in of_others + of_latent
+    )
+    latent = _parse_latent(of_latent)
 
     taken = {name for factor in response.arguments.values() for name in factor.values()}
     for part in working:
@@ -119,14 +132,21 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
     cautions = _nesting_cautions(target_text, others, target)
     other_terms = _parse_other_terms(of_others, response, target)
-    formula = Formula(text, response, target, working, cautions, other_terms=other_terms)
+    formula = Formula(
+        text, response, target, working, cautions, other_terms=other_terms, latent=latent
+    )
     variables = target.variables(columns)
     for name in formula.replaced:
         if name not in columns and any(name in factor.values() for factor in target.factors()):
             raise DataError(f"The data have no column '{name}'. {suggest(name, columns)}")
         if name not in variables:
+            call = (
+                f"latent({name}) models"
+                if latent and name in latent.variables
+                else f"aux({name}=...) replaces"
+            )
             raise FormulaError(
-                f"aux({name}=...) replaces a variable of the target model, but '{name}' is not "
+                f"{call} a variable of the target model, but '{name}' is not "
                 f"one. {suggest(name, variables)}"
             )
     return formula
@@ -142,6 +162,26 @@ def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tupl
         f"Here a %in% b means b + a:b, but in R it means a:b alone. So the terms are '{target}', "
         f"where R would have '{in_r}'. Write out the terms that you want.",
     )
+
+
+def _parse_latent(calls: list[Call]) -> LatentPart | None:
+    if not calls:
+        return None
+    sides = split(" + ".join(calls[0].positional), "~")
+    variables = [as_factor(name) for name in split(sides[0], "+")]
+    terms = parse_terms(sides[1]) if len(sides) == 2 and sides[1] else None
+    if (
+        len(calls) > 1
+        or calls[0].keywords
+        or len(sides) != 1 + (terms is not None)
+        or any(own.method != "lookup" for own in variables)
+        or (terms and (terms.strata or terms.offsets or terms.clusters))
+    ):
+        raise FormulaError(
+            "Write one latent(X), latent(X + Y) or latent(X ~ Xstar + Z). Name the columns "
+            "themselves, even if the target transforms them, and use only terms after the ~."
+        )
+    return LatentPart(tuple(dict.fromkeys(own.text for own in variables)), terms)
 
 
 def _parse_other_terms(calls: list[Call], response: Response, target: Terms) -> tuple[Terms, ...]:
@@ -192,7 +232,8 @@ def _parse_working(text: str) -> WorkingPart:
     call = as_call(text)
     if call is None or call.name not in ("aux", "working"):
         raise FormulaError(
-            f"After a bar comes one aux(...) or working(...), not {text!r}. For example: "
+            f"After a bar comes one aux(...) or working(...), or latent(...), death(...) or "
+            f"competing(...), not {text!r}. For example: "
             f"{_EXAMPLE!r}."
         )
     if call.name == "working" and call.keywords:

@@ -20,6 +20,7 @@ from icformula.formula.transitions import (
     Causes,
     checked_exits,
     point_to_causes,
+    read_deaths,
     with_causes,
     with_deaths,
 )
@@ -51,6 +52,11 @@ class Response:
     causes: Causes | None = None
 
     @property
+    def time_variables(self) -> set[str]:
+        times = (own for role, own in self.arguments.items() if role not in _STATUSES)
+        return {name for factor in times for name in factor.values()}
+
+    @property
     def has_transitions(self) -> bool:
         return self.causes is not None or "exit" in self.arguments
 
@@ -71,7 +77,7 @@ def parse_response(text: str) -> Response:
     else:
         stated = keywords.pop("type", None)
         kind = "counting" if len(call.positional) + len(keywords) == 3 else "right"
-        stated = None if stated in ('"mstate"', "'mstate'") else stated
+        stated = None if of and stated in ('"mstate"', "'mstate'") else stated
         kind = stated.strip("\"'") if stated else kind
         if kind not in _SURV_ROLES:
             raise FormulaError(f"Surv's type must be one of {quote(_SURV_ROLES)}, not {stated}.")
@@ -126,7 +132,7 @@ def read_outcomes(
         refuse(
             negative, f"{name[role]} is negative", "Measure time from an origin before them all."
         )
-        if role != "right":
+        if role not in ("right", "exit"):
             refuse(values == np.inf, f"{name[role]} is infinite", "Give the last event-free time.")
         if role in ("time", "entry") or (role, response.kind) == ("left", "interval"):
             refuse(np.isnan(values), f"{name[role]} is missing", _CURE_FOR_NO_TIME)
@@ -184,7 +190,7 @@ def read_outcomes(
         names, cause = response.causes.read(column, given.is_event, refuse)
         return with_causes(rounded(given.left, right), names, cause)
     if "exit" in times:
-        died = _read_status(columns["died"], "right")
+        died = read_deaths(columns["died"])
         exits = checked_exits(times["exit"], died, given, name, refuse)
         deaths = rounded(exits, np.where(died == 1, exits, np.inf))
         return with_deaths(rounded(given.left, right), deaths)

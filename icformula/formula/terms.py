@@ -164,9 +164,9 @@ def parse_terms(
         term = tuple(Factor(*factor) for factor in parsed_term)
         calls = [as_call(f.text) if f.method == "python" else None for f in term]
         names = [call.name for call in calls if call]
-        if misplaced := {"death", "competing"} & set(names):
+        if misplaced := {"death", "competing", "latent"} & set(names):
             raise FormulaError(
-                f"{min(misplaced)}() goes after a bar: ~ X + age | {min(misplaced)}(age)."
+                f"{min(misplaced)}() goes after a bar: ~ X + age | {min(misplaced)}(X)."
             )
         if {"aux", "working"} & set(names):
             raise FormulaError("aux() and working() go after a bar: Surv_ic(L, R) ~ X | aux(A).")

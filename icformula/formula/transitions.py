@@ -15,15 +15,16 @@ from icformula.engine.outcomes import Outcomes, Transitions, time_slack
 from icformula.errors import DataError, FormulaError, quote, suggest
 from icformula.formula.syntax import as_call
 from icformula.limits import MAX_CAUSES
-from icformula.tables.columns import crossed_levels, is_missing, level_label
+from icformula.tables.columns import as_indicator, crossed_levels, is_missing, level_label
 
 ILLNESS_DEATH = ("event", "death", "death after event")
 
 _CENSORING = re.compile(
-    r"0|no|false|none|no[ _-]?event|event[ _-]?free|alive"
-    r"|cens(or\w*)?|.*\bcensored|lost\b.*|withdr\w+",
+    r"0|no|false|none|no[ _-]?event|event[ _-]?free|alive|((right|admin\w*)[ _-])?cens(or\w*)?"
+    r"|lost([ _-]to[ _-]follow.*)?|ltfu|withdr(ew|awn|awal)",
     re.IGNORECASE,
 )
+_VITAL_STATUS = {"alive": 0, "living": 0, "dead": 1, "died": 1, "deceased": 1}
 _PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
 
 Refuse = Callable[[Mask, str, str], None]
@@ -34,7 +35,7 @@ class Causes:
     """of= and censored=, as labels of levels."""
 
     of: str
-    censored: tuple[str, ...] | None = None  # None is recognised from the labels
+    censored: tuple[str, ...] | None = None  # beside the usual labels. Empty is that nobody is
 
     @classmethod
     def parse(cls, of: str, censored: str | None) -> Causes:
@@ -92,13 +93,17 @@ class Causes:
         return names, np.append(place, -1)[levels.codes]
 
     def _censoring(self, labels: pd.Index) -> list[bool]:
-        if self.censored is not None:
-            return [label in self.censored for label in labels]
-        return [label != self.of and bool(_CENSORING.fullmatch(label.strip())) for label in labels]
+        usual = [own != self.of and bool(_CENSORING.fullmatch(own.strip())) for own in labels]
+        if self.censored is None:
+            return usual
+        return [
+            bool(self.censored) and (u or own in self.censored)
+            for u, own in zip(usual, labels, strict=True)
+        ]
 
 
 def _labels(keyword: str, code: str) -> tuple[str, ...]:
-    call = as_call(code)
+    call = as_call(code := {"TRUE": "True", "FALSE": "False"}.get(code, code))
     try:
         values = list(
             map(ast.literal_eval, call.positional if call and call.name == "c" else [code])
@@ -132,13 +137,28 @@ def with_causes(ending: Outcomes, names: list[str], cause: Ints) -> Outcomes:
     return replace(own, transitions=Transitions(tuple(names), ending, cause))
 
 
+def read_deaths(column: pd.Series) -> Floats:
+    """Codes of 1 and 2 are refused, since registries use them both ways round."""
+    words = column.mask(is_missing(column)).map(
+        lambda own: level_label(own).strip().lower(), "ignore"
+    )
+    found = set(words.dropna())
+    if found == {"1", "2"}:
+        raise DataError(
+            f"'{column.name}' holds 1 and 2. Say which means dead, as in died={column.name} == 2."
+        )
+    if found <= _VITAL_STATUS.keys():
+        return words.map(_VITAL_STATUS).to_numpy(dtype=float, na_value=np.nan)
+    return as_indicator(column)
+
+
 def checked_exits(
     exits: Floats, died: Floats, own: Outcomes, name: Mapping[str, str], refuse: Refuse
 ) -> Floats:
     """`own` has the times as they were given. An exit within rounding of a visit is it."""
     refuse(
-        np.isnan(exits),
-        f"{name['exit']} is missing",
+        ~np.isfinite(exits),
+        f"{name['exit']} is missing or infinite",
         "Give the time of death or, for the living, the last time that they were known to be "
         "alive.",
     )
@@ -176,6 +196,9 @@ def with_deaths(own: Outcomes, deaths: Outcomes) -> Outcomes:
     deaths = deaths.censored(too_late, np.full(len(own), end))
     if not deaths.is_event.any():
         return own
+    # A visit within the unit that a death was rounded to narrows that unit.
+    narrows = (deaths.left < own.last_seen) & (own.last_seen < deaths.right) & deaths.is_event
+    deaths = replace(deaths, left=np.where(narrows, own.last_seen, deaths.left))
     cut_at = float(end) if too_late.any() else None
     return replace(own, transitions=Transitions(ILLNESS_DEATH, deaths, cut_at=cut_at))
 

@@ -149,6 +149,23 @@ def mean_multipliers(seed: int, counts: Floats, draws: range) -> Floats:
     return np.maximum(np.column_stack(sums) / counts[:, None], 1e-9).astype(np.float32)
 
 
+def _multipliers_of(sampling: Sampling, seed: int, draws: range) -> Floats:
+    if sampling.counts is None:
+        return multipliers(seed, sampling.n_subjects, draws)
+    return mean_multipliers(seed, sampling.counts, draws)
+
+
+def linear_draws(influence: Floats, sampling: Sampling, options: Options) -> Floats:
+    """The first-order changes of an estimate, under the multipliers of `bootstrap`'s draws."""
+    (values, scale), width = _in_single_precision(influence), max(_BLOCK_CELLS // len(influence), 1)
+    blocks = (range(k, min(k + width, options.draws)) for k in range(0, options.draws, width))
+    changes = (
+        sampling.times_root_count(_multipliers_of(sampling, options.seed, own) - 1)
+        for own in blocks
+    )
+    return np.vstack([own.T @ values for own in changes]) * scale
+
+
 def bootstrap(
     targets: Sequence[Solution],
     subject_values: Sequence[Sequence[Floats]],
@@ -219,10 +236,7 @@ class _Refits:
     seed: int
 
     def solve(self, draws: range) -> tuple[list[TargetDraws], WorkingDraws]:
-        if self.sampling.counts is None:
-            drawn = multipliers(self.seed, self.sampling.n_subjects, draws)
-        else:
-            drawn = mean_multipliers(self.seed, self.sampling.counts, draws)
+        drawn = _multipliers_of(self.sampling, self.seed, draws)
 
         def on_sample(refit: _AnyRefit) -> Floats:
             return refit.solve(self.sampling.perturb(drawn, refit.solution.layout.rows))

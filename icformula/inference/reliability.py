@@ -46,6 +46,7 @@ def assess(
     sampling: Sampling,
     suspects: Sequence[Mask],
     small_sample: bool,
+    of_sample: Reliability | None = None,
 ) -> tuple[Inference, Reliability]:
     """Widen or withhold the intervals that need it.
 
@@ -55,6 +56,8 @@ def assess(
     withheld if they make up most of its variance.
 
     Each of the `suspects` is a group of rows that hold a code for a missing value, such as 999.
+    For the full likelihood, `of_sample` is that of the weighted fit. What rests on few subjects
+    there does so here too, and gets at least its model-based variance.
     """
     regression = Regression(target, sampling)
     sides = weaker_sides(regression)
@@ -69,6 +72,12 @@ def assess(
             least = _least_variances(regression, term, side, variances)
             estimates = [_widen(e, target, term, v) for e, v in zip(estimates, least, strict=True)]
 
+    for term, side in enumerate(of_sample.sides if of_sample and small_sample else []):
+        if side.count < FEW or side.largest_share > _NOTABLE_SHARE:
+            model = _variances([Estimate(target.parameters, target.inverse_information)], target)
+            floor = model[0, term] * (1 + side.share / max(side.cases - 1, 1))
+            estimates = [_widen(own, target, term, floor) for own in estimates]
+
     strata = strata_without_interval(target, sampling)
     distinct = list({rows.tobytes(): rows for rows in groups.values()}.values())
     # A subject far out under a spline is fitted perfectly, yet decides no one coefficient alone.
@@ -78,6 +87,7 @@ def assess(
     doubt = np.hstack(
         [unknown_directions(regression, distinct, strata), _infinite_increments(target)]
     )
+    doubt = doubt if of_sample is None else np.hstack([doubt, of_sample.doubt])
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
     se = np.sqrt(_variances(estimates, target).max(axis=0))
     for term in groups:

@@ -23,6 +23,7 @@ from icformula.arrays import Floats, Ints, Mask
 from icformula.counts import counts_of
 from icformula.design.sampling import Sampling
 from icformula.engine.layout import Layout
+from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
 
 FEW = 5  # cases, or sampled non-cases
@@ -207,11 +208,21 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
         others = layout.gather(member) == 0
         if not has_own_coefficient and np.any(layout.outcomes.is_event & others):
             without = solution.refit(layout, solution.weights * others)
-            directions.append(np.nan_to_num(without.parameters - solution.parameters))
+            change = np.nan_to_num(without.parameters - solution.parameters)
+            directions.append(change * _in_transitions_of(group, solution))
     for stratum in strata:
         alone = increments * (baseline % layout.n_strata == stratum)
         directions.append(_UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
     return np.reshape(directions, (len(directions), len(solution.parameters))).T
+
+
+def _in_transitions_of(group: Mask, solution: Solution) -> Mask | bool:
+    """The parameters of the group's own transitions. For the others, its subjects are ordinary."""
+    likelihood, layout = solution.likelihood, solution.layout
+    if not isinstance(likelihood, MultistateLikelihood):
+        return True
+    transition = np.append(likelihood.transition, layout.baseline_of_increment // layout.n_strata)
+    return np.isin(transition, layout.baseline_of_piece[group] // layout.n_strata)
 
 
 def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:

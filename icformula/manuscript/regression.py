@@ -22,6 +22,7 @@ from icformula.storage.stored_fit import StoredFit
 _ESTIMATORS = {
     "ipw": "IPW: inverse probability weighting of the sample.",
     "update": "Update: the weighted estimate, updated with the whole cohort (Zhou and Wong).",
+    "likelihood": "Likelihood: the whole cohort's, with a model for the expensive variable.",
 }
 
 
@@ -57,7 +58,7 @@ def regression_table(
         The variables or terms to show. A footnote names the others.
     level : float
         The coverage of the intervals.
-    estimator : {"update", "ipw", "mle"}, optional
+    estimator : {"update", "ipw", "mle", "likelihood"}, optional
         By default, and in a fit that lacks this one, the best that each fit has. A row says which.
     caption : str
 

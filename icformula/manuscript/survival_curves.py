@@ -155,7 +155,7 @@ def turnbull(
             "turnbull takes neither exit= and died= nor competing causes. For a cumulative "
             "incidence, fit Model with '~ strata(group)', and use its predict() or plot_curves()."
         )
-    no_working_model = replace(parsed, working=tuple(_declaring(parsed)))
+    no_working_model = replace(parsed, working=tuple(_declaring(parsed)), latent=None)
     cohort, _ = request.resolve(no_working_model, frame, scope, describes=True)
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]

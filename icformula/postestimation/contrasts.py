@@ -176,7 +176,12 @@ def resolve_variable(
             f"'{variable}' is in strata(), so it has a baseline for each level and no ratio. "
             "Compare its levels with standardized_risk()."
         )
-    return Contrasts.of(stored).resolve(variable, prefer_groups)
+    try:
+        return Contrasts.of(stored).resolve(variable, prefer_groups)
+    except ArgumentError as error:
+        if not (outcome := stored.tree.attrs.get("outcome")):
+            raise
+        raise ArgumentError(f"For '{outcome}', which may have fewer terms: {error}") from None
 
 
 def held_values(

@@ -116,6 +116,16 @@ def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("term")
 
 
+def agreement_tests(stored: StoredFit) -> pd.DataFrame:
+    own = stored.group("likelihood", f"There is nothing to compare. {stored.why_no_likelihood}")
+    difference, se = own["difference"].to_series(), np.sqrt(own["cov"].values.diagonal())
+    table = pd.DataFrame(
+        {"difference": difference, "se": se, "chi2": (difference / se) ** 2, "df": 1}
+    )
+    table.loc["GLOBAL", ["chi2", "df"]] = own.attrs["agreement_chi2"], own.attrs["agreement_df"]
+    return table.astype({"df": int}).assign(p_value=chdtrc(table["df"], table["chi2"]))
+
+
 def _term_contrasts(columns: Mapping[str, str]) -> dict[str, Floats]:
     terms = np.array(list(columns.values()), dtype=object)
     return {term: np.eye(len(terms))[terms == term] for term in dict.fromkeys(terms)}

@@ -25,7 +25,6 @@ from icformula.engine.quadrature import Quadrature
 from icformula.errors import check_choice
 from icformula.postestimation.curves import Curves, Slopes
 from icformula.storage.stored_fit import StoredFit
-from icformula.tables.columns import level_label
 
 EVENT_FREE, ALIVE_AFTER = "event-free", "alive after event"
 
@@ -67,9 +66,8 @@ class Incidence(Curves):
     def of(cls, stored: StoredFit, estimator: str | None, outcome: Any) -> Incidence:
         """The risk of an outcome. For EVENT_FREE, it is the risk of leaving that state."""
         mixtures, views = _mixtures(stored), stored.by_transition()
-        outcome = stored.transitions[0] if outcome is None else outcome
         if outcome is not EVENT_FREE:
-            check_choice("outcome", outcome := level_label(outcome), list(mixtures))
+            check_choice("outcome", outcome := stored.outcome_name(outcome), list(mixtures))
         mixture, names = (
             None if outcome is EVENT_FREE else mixtures[outcome],
             list(views[0].columns),

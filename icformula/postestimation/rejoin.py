@@ -16,6 +16,8 @@ from icformula.cohort.cohort import Cohort
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
 from icformula.errors import DataError, UnavailableError
+from icformula.estimation.latent.estimator import latent_influence
+from icformula.estimation.latent.fitting import fit_latent
 from icformula.estimation.request import Missing, Request
 from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
 from icformula.formula.encoding import ModelMatrix
@@ -47,11 +49,17 @@ class Subjects:
         """Subjects by parameters, with the coefficients in the user's units."""
         working = self.shared.working if estimator == "update" else None
         corrected = bool(self.stored.tree.attrs["small_sample"])
-        linear = linearise(self.solution, working, self.cohort.plan.sampling, corrected)
-        own, solution = linear.estimators[-1], self.solution
+        solution, sampling = self.solution, self.cohort.plan.sampling
+        if estimator == "likelihood":
+            with one_blas_thread():
+                latent = fit_latent(self.shared, self.matrix, solution).solution
+            influence = latent_influence(latent, sampling, corrected)
+        else:
+            own = linearise(solution, working, sampling, corrected).estimators[-1]
+            influence = own.values * own.inflation
         n_increments = len(solution.parameters) - solution.n_terms
         to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
-        return own.values * own.inflation @ to_units
+        return influence @ to_units
 
 
 def rejoin(stored: StoredFit, data: Any) -> Subjects:

@@ -13,7 +13,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 # Okabe and Ito's colour-blind-safe palette. Dashes and markers repeat it for print in grey.
 COLORS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 DASHES = ["-", "--", "-.", ":"]
-BY_ESTIMATOR = {"ipw": (COLORS[1], "s"), "update": (COLORS[0], "o"), "mle": (COLORS[0], "o")}
+BY_ESTIMATOR = {
+    "ipw": (COLORS[1], "s"),
+    "update": (COLORS[0], "o"),
+    "mle": (COLORS[0], "o"),
+    "likelihood": (COLORS[2], "^"),
+}
 RULE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # names are never markup
 FEWEST_JOINED = 11  # values of a variable, for a line in place of points

@@ -115,7 +115,7 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
     heading = title.partition("\n")[0].replace("Hazard ratio", "HR").replace("Odds ratio", "OR")
     _write_columns(ax, {heading: ratios, "p": p_values})
     if len(handles) > 1:
-        figures.legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+        figures.legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
 
 

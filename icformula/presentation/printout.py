@@ -56,10 +56,16 @@ def _fields(stored: StoredFit) -> Fields:
     if attrs["gain"] == "draws" and "update" in stored.estimators:
         variance += ", gain from the draws"
     variance += ", small-sample corrected" if attrs["small_sample"] else ""
+    if attrs["draws"] and "likelihood" in stored.estimators:
+        variance += "; the likelihood has the sandwich, and linearised draws"
     if "imputations" in attrs:
         variance += f"; pooled over {attrs['imputations']} imputations"
     software = f"icformula {attrs['icformula_version']}"
-    described = map(tuple, json.loads(attrs["description"]))
+    described = list(map(tuple, json.loads(attrs["description"])))
+    if "likelihood" in stored.tree.children:
+        p_value, other = stored.tree["likelihood"].attrs["agreement_p"], stored.estimator(None)
+        other = "the update" if other == "update" else "IPW"
+        described.append(("Agreement", f"p = {p_value:.2g} for the likelihood against {other}"))
     return [*described, ("Variance", variance), ("Software", software)]
 
 

@@ -17,7 +17,12 @@ from icformula.inference.wald import ratio_names, wald_columns
 from icformula.presentation.numbers import decimals_for, format_ratio
 from icformula.storage.stored_fit import StoredFit
 
-ESTIMATOR_NAMES = {"ipw": "IPW", "update": "Update", "mle": "Full cohort"}
+ESTIMATOR_NAMES = {
+    "ipw": "IPW",
+    "update": "Update",
+    "mle": "Full cohort",
+    "likelihood": "Likelihood",
+}
 
 SummaryKind = Literal["estimates", "draws"]
 
@@ -30,12 +35,12 @@ def summarize(stored: StoredFit, kind: SummaryKind, level: float) -> pd.DataFram
 
 
 def best_series(stored: StoredFit, variable: str) -> pd.Series:
-    values = stored.estimates[variable].values[-1].copy()
-    return pd.Series(values, _terms(stored), name=stored.estimators[-1])
+    best = stored.estimator(None)
+    return pd.Series(stored.estimates[variable].loc[best].values.copy(), _terms(stored), name=best)
 
 
 def best_table(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
-    """One estimator's part of the summary, without what only the update has."""
+    """One estimator's part of the summary, without its comparison with IPW."""
     own = pd.DataFrame(estimates_table(stored.tree, level))[stored.estimator(estimator)]
     own.attrs = {}
     return own.drop(columns=["relative_efficiency", "mcse"], errors="ignore")
@@ -48,7 +53,8 @@ def tidy(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame
 
 
 def best_covariance(stored: StoredFit) -> pd.DataFrame:
-    return pd.DataFrame(stored.estimates["cov"].values[-1].copy(), _terms(stored), _terms(stored))
+    covariance = stored.estimates["cov"].loc[stored.estimator(None)].values
+    return pd.DataFrame(covariance.copy(), _terms(stored), _terms(stored))
 
 
 def _terms(stored: StoredFit) -> pd.Index:
@@ -79,6 +85,8 @@ def estimates_table(tree: xr.DataTree, level: float) -> Summary:
                 name: tree["update"].dataset[name].values
                 for name in ("relative_efficiency", "mcse")
             }
+        if estimator == "likelihood":
+            own["relative_efficiency"] = (estimates["se"].values[0] / se) ** 2
         columns |= {(estimator, name): values for name, values in own.items()}
     table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
     table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}
@@ -155,10 +163,10 @@ class Summary(pd.DataFrame):
             }
             if "fmi" in own:
                 text["FMI"] = [_plain(value, 2) for value in own["fmi"]]
-            if estimator == "update":
+            if "relative_efficiency" in own:
                 text["RE"] = [_plain(value, 2) for value in own["relative_efficiency"]]
-                if (own["mcse"] > 0).any():
-                    text["mcse"] = list(map(_number, own["mcse"], own["se"]))
+            if "mcse" in own and (own["mcse"] > 0).any():
+                text["mcse"] = list(map(_number, own["mcse"], own["se"]))
             blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
         return blocks
 

@@ -136,8 +136,11 @@ def scan(
 
     frame = stand_in(table, names)
     parsed = request.parse(formula, frame, reserved=names)
-    if parsed.breaks:
-        raise FormulaError("scan does not take period(). Fit the markers that it finds with Model.")
+    if parsed.breaks or parsed.latent:
+        feature = "period()" if parsed.breaks else "latent()"
+        raise FormulaError(
+            f"scan does not take {feature}. Fit the markers that it finds with Model."
+        )
     if parsed.response.has_transitions:
         raise FormulaError(
             "scan takes neither exit= and died= nor competing causes. Scan the event alone, and "

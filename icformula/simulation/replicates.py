@@ -21,7 +21,7 @@ from icformula.estimation.request import Request
 from icformula.formula.parse import Formula
 from icformula.inference.options import Options
 
-ESTIMATORS = ("ipw", "update", "mle")
+ESTIMATORS = ("ipw", "update", "mle", "likelihood")  # the last only with latent()
 
 Generator = Callable[..., pd.DataFrame]
 
@@ -74,11 +74,12 @@ class Protocol:
 
     def run(self, scenario: Mapping[str, Any], replicates: range, terms: list[str]) -> Batch:
         results = np.full((2, len(replicates), len(ESTIMATORS), len(terms)), np.nan)
-        failures, notes, failed_draws = [], [], 0
+        failures, notes, failed_draws, has_latent = [], [], 0, False
         for row, replicate in enumerate(replicates):
             frame = self.generate(scenario, replicate)
             options = replace(self.options, seed=self.seeds(replicate)[1])
             formula, request = self.model(frame)
+            has_latent |= formula.latent is not None
             frame.attrs = {}  # pandas would copy them at every step
             try:
                 sampled = self._analyse(formula, frame, request, options, terms)
@@ -89,11 +90,13 @@ class Protocol:
             except (ConvergenceError, DataError) as error:
                 failures.append(str(error))
                 continue
-            own, ceiling = _select(sampled, terms), _select(full, terms)
-            results[:, row, : own.shape[1]], results[:, row, 2] = own, ceiling[:, 0]
+            places = [ESTIMATORS.index(name) if name != "mle" else 0 for name in sampled.estimators]
+            results[:, row, places] = _select(sampled, terms)
+            results[:, row, ESTIMATORS.index("mle")] = _select(full, terms)[:, 0]
             failed_draws += sampled.result.inference.n_failed
             notes.append(own_notes)
-        return Batch(results[0], results[1], failures, failed_draws, notes)
+        estimate, se = results if has_latent else results[:, :, :-1]
+        return Batch(estimate, se, failures, failed_draws, notes)
 
     def _analyse(
         self,
@@ -110,6 +113,8 @@ class Protocol:
         analysis = analyse(cohort, matrix, specification, options)
         if analysis.shared.working is None and (cohort.working or cohort.plan.no_update):
             raise ConvergenceError(f"There is no update: {analysis.shared.no_update}.")
+        if cohort.predictors is not None and analysis.result.likelihood is None:
+            raise ConvergenceError(analysis.result.cautions[-1])
         return analysis
 
 

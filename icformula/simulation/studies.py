@@ -191,10 +191,11 @@ def _collect(
     replicates: int,
 ) -> xr.Dataset:
     terms = list(dict.fromkeys(term for truth in truths for term in truth))
-    values = np.full((2, len(truths), replicates, len(ESTIMATORS), len(terms)), np.nan)
+    estimators = ESTIMATORS[: max(batches[0].estimate.shape[1] for batches in by_scenario)]
+    values = np.full((2, len(truths), replicates, len(estimators), len(terms)), np.nan)
     for index, (batches, truth) in enumerate(zip(by_scenario, truths, strict=True)):
         own = np.concatenate([[batch.estimate, batch.se] for batch in batches], axis=1)
-        values[:, index][..., [terms.index(term) for term in truth]] = own
+        values[:, index][..., : own.shape[2], [terms.index(term) for term in truth]] = own
     failures = [[text for batch in batches for text in batch.failures] for batches in by_scenario]
     failed_draws = [sum(batch.failed_draws for batch in batches) for batches in by_scenario]
     notes = [[own for b in batches for own in b.notes if own] for batches in by_scenario]
@@ -225,4 +226,4 @@ def _collect(
         "noted": on_grid([len(own) for own in notes]),
         "note": on_grid(np.array([own[0][0] if own else "" for own in notes], dtype=object)),
     }
-    return xr.Dataset(variables, {**axes, "estimator": list(ESTIMATORS), "term": terms})
+    return xr.Dataset(variables, {**axes, "estimator": list(estimators), "term": terms})

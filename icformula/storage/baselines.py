@@ -12,7 +12,7 @@ from icformula.arrays import Floats
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.selection import design_effect
 from icformula.engine.solution import Solution
-from icformula.estimation.analysis import Analysis
+from icformula.estimation.analysis import Analysis, Result
 from icformula.formula.storage import dump_encoding
 from icformula.storage.profile import profile
 from icformula.storage.stored_fit import baseline_group
@@ -23,12 +23,11 @@ Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces
 def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]:
     """Each group's variables and attributes. The first also has what concerns all parameters."""
     result, cohort = analysis.result, analysis.shared.cohort
-    solution, estimates = result.target.solution, result.inference.estimates
+    solution, estimates = result.target.solution, result.estimates
     layout, scaling, n_terms = solution.layout, solution.scaling, solution.n_terms
     to_units = np.eye(len(solution.parameters))
     to_units[:n_terms, :n_terms] = scaling.matrix
     joint = [to_units @ own.covariance @ to_units.T for own in estimates]
-    doubt = to_units @ result.reliability.doubt
     increments = np.array([own.parameters[n_terms:] for own in estimates])
     starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
 
@@ -49,7 +48,7 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
             attrs["offset_center"] = scaling.offset_center
             variables |= {
                 "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
-                "doubt": ("parameter direction", doubt if doubt.size else 0 * to_units[:, :1]),
+                "doubt": ("estimator parameter direction", to_units @ _doubt(result)),
                 "center": ("term", scaling.center),
             }
         else:
@@ -60,6 +59,14 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
             }
         groups[baseline_group(k)] = variables, attrs
     return groups
+
+
+def _doubt(result: Result) -> Floats:
+    """Padded with zeros, to equally many directions for each estimator, and at least one."""
+    own = [result.reliability.doubt] * len(result.inference.estimates)
+    own += [result.likelihood.doubt] if result.likelihood else []
+    most = max(1, *(doubt.shape[1] for doubt in own))
+    return np.array([np.pad(doubt, [(0, 0), (0, most - doubt.shape[1])]) for doubt in own])
 
 
 def _horizon(solution: Solution, starts: Any, k: int) -> Floats:

@@ -21,6 +21,7 @@ from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.estimation.analysis import Analysis, Result
+from icformula.estimation.latent.estimator import LikelihoodEstimator
 from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
@@ -62,7 +63,7 @@ class TreeBuilder:
         cohort, inference, options = self.shared.cohort, self.inference, self.analysis.options
         chose_baseline = self.analysis.specification.basis is None
         self._label(
-            estimator=self.shared.estimators,
+            estimator=self.analysis.estimators,
             term=self.matrix.names,
             term_bis=self.matrix.names,
             stratum=self.matrix.encoding.strata,
@@ -81,6 +82,8 @@ class TreeBuilder:
             groups["proportionality"] = self._proportionality()
         if inference.gain:
             groups["update"] = self._update()
+        if (likelihood := self.result.likelihood) is not None:
+            groups["likelihood"] = self._agreement(likelihood)
         if inference.converged is not None:
             groups["draws"] = self._draws(np.flatnonzero(inference.converged))
         if keep_data:
@@ -121,7 +124,15 @@ class TreeBuilder:
             "failed_draws": inference.n_failed,
             "dropped_subjects": cohort.n_dropped,
             "loglik": self.target.loglik,
-            "description": json.dumps(model_fields(cohort, family, self._working_models, baseline)),
+            "description": json.dumps(
+                model_fields(
+                    cohort,
+                    family,
+                    self._working_models,
+                    baseline,
+                    likelihood.description if likelihood else None,
+                )
+            ),
             "profile": json.dumps(profile(cohort, self.matrix.by_transition()[0])),
             "notes": json.dumps(cautions),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
@@ -144,8 +155,8 @@ class TreeBuilder:
 
     def _estimates(self) -> xr.Dataset:
         estimate, se = self.result.table()
-        withheld, sides = self.result.reliability.withheld, self.result.reliability.sides
-        cov = np.array([e.coefficients(self.target.scaling)[1] for e in self.inference.estimates])
+        withheld, sides = self.result.withheld, self.result.reliability.sides
+        cov = np.array([e.coefficients(self.target.scaling)[1] for e in self.result.estimates])
         cov[withheld[:, :, None] | withheld[:, None, :]] = np.nan
         return self._dataset(
             {
@@ -213,17 +224,25 @@ class TreeBuilder:
             agreement_p=p_value,
         )
 
+    def _agreement(self, own: LikelihoodEstimator) -> xr.Dataset:
+        variables = {
+            "difference": ("term", own.difference),
+            "cov": ("term term_bis", own.covariance),
+        }
+        chi2, df, p_value = own.agreement
+        return self._dataset(variables, agreement_chi2=chi2, agreement_df=df, agreement_p=p_value)
+
     def _draws(self, numbers: np.ndarray) -> xr.Dataset:
         self._label(chain=np.array([0]), draw=numbers)
         working, drawn = self.shared.working, self.inference.working_draws
-        to_units, withheld = self.target.scaling.matrix.T, self.result.reliability.withheld
+        to_units, withheld = self.target.scaling.matrix.T, self.result.withheld
         variables = {}
-        for index, own in enumerate(self.inference.estimates):
+        for index, own in enumerate(self.result.estimates):
             assert own.draws is not None
             values = np.where(
                 withheld[index], np.nan, own.draws[None, :, : len(to_units)] @ to_units
             )
-            variables[self.shared.estimators[index]] = ("chain draw term", values)
+            variables[self.analysis.estimators[index]] = ("chain draw term", values)
         if working is not None and drawn is not None:
             for name, draws in [("working_sample", drawn.sample), ("working_cohort", drawn.cohort)]:
                 values = draws[None, :, working.is_term] @ self._to_working.T

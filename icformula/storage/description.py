@@ -13,7 +13,9 @@ from icformula.engine.outcomes import Outcomes
 Fields = list[tuple[str, str]]
 
 
-def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: str) -> Fields:
+def model_fields(
+    cohort: Cohort, family: Family, working: list[str], baseline: str, density: str | None = None
+) -> Fields:
     formula, census = cohort.formula, cohort.plan.census
     target = f"{formula.response.text} ~ {formula.target}"
     target += f" + cluster({formula.cluster})" if formula.cluster else ""
@@ -26,6 +28,12 @@ def model_fields(cohort: Cohort, family: Family, working: list[str], baseline: s
         fields.append(("Terms", "; ".join(own)))
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
+    if formula.latent and cohort.predictors is not None:
+        text = f"{' + '.join(formula.latent.variables)} ~ {cohort.predictors.encoding.terms}"
+        text += ", with squares and products as needed" * (
+            formula.latent.terms is None and bool(cohort.predictors.names)
+        )
+        fields.append(("Latent", f"{text}; {density}" if density else text))
     for name, text in formula.by_row_text.items():
         text = "the values that were given" if text == own_column(name) else text
         if name == "subset" and cohort.members is not None:

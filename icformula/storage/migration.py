@@ -21,7 +21,10 @@ def _from_version_1(tree: xr.DataTree) -> None:
     tree["estimates"].dataset = estimates.assign(cases=unknown, non_cases=unknown)
     n_strata, n_subjects = baseline.sizes["stratum"], float(tree["sampling"]["weighted"].sum())
     tree["baseline"].dataset = baseline.assign(
-        doubt=(("parameter", "direction"), np.zeros((baseline.sizes["parameter"], 1))),
+        doubt=(
+            ("estimator", "parameter", "direction"),
+            np.zeros((*baseline["joint_cov"].shape[:2], 1)),
+        ),
         at_risk=("stratum", np.full(n_strata, n_subjects / n_strata)),
     )
     gain = "draws" if tree.attrs["draws"] else "influence"

@@ -35,7 +35,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     _refuse_unlike(fits)
     # Everything is expressed in the terms of the fit with the richest baseline.
     model, m = max(fits, key=lambda fit: fit.tree["baseline"].sizes["parameter"]), len(fits)
-    estimators = min((fit.estimators for fit in fits), key=len)
+    estimators = [name for name in model.estimators if all(name in fit.estimators for fit in fits)]
     estimates, baseline = (
         model.tree[g].to_dataset().sel(estimator=estimators) for g in ("estimates", "baseline")
     )
@@ -51,7 +51,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     se = np.where(withheld, np.nan, np.sqrt(variance))
     cov = np.where(withheld[:, :, None] | withheld[:, None], np.nan, total[:, terms, terms])
-    doubt = np.hstack([own.doubt for own in members[-1]]) / np.sqrt(m)
+    doubt = np.array([np.hstack([own.doubt for own in by_fit]) for by_fit in members]) / np.sqrt(m)
     by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
     groups = {
         "estimates": estimates.assign(
@@ -66,7 +66,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         "baseline": baseline.drop_vars("doubt").assign(
             joint_cov=(square, total),
             between_cov=(square, between),
-            doubt=(("parameter", "direction"), doubt),
+            doubt=(("estimator", "parameter", "direction"), doubt),
         ),
         "sampling": model.tree["sampling"].to_dataset(),
     }

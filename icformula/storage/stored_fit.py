@@ -17,6 +17,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
+from icformula.estimation.analysis import NO_LIKELIHOOD
 from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
@@ -45,7 +46,6 @@ class StoredFit:
 
     @property
     def estimators(self) -> list[str]:
-        """Their names. The one to report comes last."""
         return self.tree["estimates"].dataset["estimator"].values.tolist()
 
     @property
@@ -109,8 +109,13 @@ class StoredFit:
         """One transition, as if it were a fit of its own. None is the event of interest."""
         if outcome is not None:
             self.require_transitions("outcome=")
-            check_choice("outcome", outcome := level_label(outcome), self.transitions)
+            check_choice("outcome", outcome := self.outcome_name(outcome), self.transitions)
         return self.by_transition()[0 if outcome is None else self.transitions.index(outcome)]
+
+    def outcome_name(self, outcome: Any) -> str:
+        """The cause of interest may also be called the event."""
+        is_default = outcome is None or (outcome == "event" and outcome not in self.transitions)
+        return self.transitions[0] if is_default else level_label(outcome)
 
     def require_transitions(self, feature: str) -> None:
         if not self.transitions:
@@ -147,7 +152,13 @@ class StoredFit:
         }
         children = {name: xr.DataTree(group) for name, group in groups.items()}
         return replace(
-            self, tree=xr.DataTree(xr.Dataset(attrs=attrs | {"transitions": ""}), children)
+            self,
+            tree=xr.DataTree(
+                xr.Dataset(
+                    attrs=attrs | {"transitions": "", "outcome": self.transitions[k] if k else ""}
+                ),
+                children,
+            ),
         )
 
     @property
@@ -159,6 +170,11 @@ class StoredFit:
         reasons = [note for note in self.notes if note.startswith("There is no update")]
         return self.group("update", reasons[0] if reasons else "A full cohort needs no update.")
 
+    @property
+    def why_no_likelihood(self) -> str:
+        reasons = [note for note in self.notes if NO_LIKELIHOOD in note]
+        return reasons[0] if reasons else "It needs a design, and '| latent(X)' in the formula."
+
     def group(self, name: str, why_not: str) -> xr.Dataset:
         if "imputations" in self.tree.attrs:
             raise UnavailableError(
@@ -169,8 +185,13 @@ class StoredFit:
         return self.tree[name].to_dataset()
 
     def estimator(self, name: str | None) -> str:
-        """The one that is named, or else the best."""
-        name = self.estimators[-1] if name is None else name
+        """The one that is named, or else the best that needs no model of the expensive variable."""
+        if name == "likelihood" and name not in self.estimators:
+            raise ArgumentError(
+                f"estimator='likelihood' is not available. {self.why_no_likelihood}"
+            )
+        if name is None:
+            name = [own for own in self.estimators if own != "likelihood"][-1]
         check_choice("estimator", name, self.estimators)
         return name
 

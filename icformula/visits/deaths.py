@@ -14,6 +14,8 @@ from icformula.tables import dates
 from icformula.tables.columns import get_column, is_missing
 from icformula.visits.subjects import Subjects
 
+_FAR = 1.5  # times the latest contact
+
 
 def exit_columns(
     frame: pd.DataFrame,
@@ -23,8 +25,9 @@ def exit_columns(
     death: Any,
     last_contact: Any,
     since_origin: Callable[[pd.Series], Floats],
+    one_day: float,
 ) -> dict[str, pd.Series]:
-    """`since_origin` puts a column on the scale of the visits."""
+    """`since_origin` puts a column on the scale of the visits. `one_day` is 0 without dates."""
     if not isinstance(death, str) or last_contact is None or np.ndim(last_contact):
         raise ArgumentError(
             "Give both death=, the column of times of death, and last_contact=: a column, or the "
@@ -58,7 +61,7 @@ def exit_columns(
     differs = died & (subjects.greatest(times, np.isfinite(times)) != exits)
     refuse(differs, f"'{death}' has two values", "Give each subject one time of death.")
     refuse(
-        exits < np.maximum(last_visit, 0),
+        (exits < last_visit) & (exits <= last_visit - one_day) | (exits < 0),
         f"'{death}' comes before a visit that has a status, or before the origin,",
         "Correct whichever is wrong. If the value means alive, make it missing.",
     )
@@ -68,7 +71,14 @@ def exit_columns(
         f"'{given.name}' is missing",
         "Give the last time that each was known to be alive, even if that is their last visit.",
     )
-    exits = np.where(died, exits, np.maximum(np.maximum(contact, last_visit), 0))
+    refuse(~died & (contact < 0), f"'{given.name}' is before the origin", "Correct it.")
+    known_alive = np.maximum(contact, last_visit)
+    refuse(
+        died & (exits > _FAR * known_alive.max()) & ~died.all(),
+        f"'{death}' is long after anyone was last known to be alive",
+        "If it is a code for the living, make it missing.",
+    )
+    exits = np.maximum(np.where(died, exits, contact), last_visit)
     if not is_column:
         refuse(
             died & (exits > contact),

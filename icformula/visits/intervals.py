@@ -117,9 +117,11 @@ def intervals_from_visits(
     columns = {subject: pd.Series(subjects.labels), "L": pd.Series(left), "R": pd.Series(right)}
     used = [subject, time, status]
     if death is not None or last_contact is not None:
+        is_number = as_times(get_column(frame, time)).dtype.kind == "f"
+        one_day = 0.0 if is_number else 1 / DAYS_IN[unit or "days"]
         last_visit = subjects.greatest(times, ~np.isnan(results))
         columns |= exit_columns(
-            frame, subjects, kept, last_visit, death, last_contact, since_origin
+            frame, subjects, kept, last_visit, death, last_contact, since_origin, one_day
         )
         used += [own for own in (death, last_contact) if isinstance(own, str)]
     new = list(columns)

@@ -69,6 +69,51 @@ def test_mgus_agrees_with_coxph_and_aalen_johansen(mgus):
     np.testing.assert_allclose(states[:, 2], [0.3204, 0.5318, 0.7240], atol=0.01)
 
 
+@pytest.mark.parametrize("per_year", [12, 10])
+def test_rounding_paquid_changes_little(shared, per_year):
+    formula = (
+        "Surv_ic(l, ifelse(dementia == 1, r, Inf), entry=e, exit=t, died=death) ~ certif + gender"
+    )
+    paquid = shared("paquid")
+    rounded = paquid.assign(
+        **{name: (per_year * paquid[name]).round() / per_year for name in "lrt"}
+    )
+    rounded["e"] = np.ceil(per_year * paquid.e - 1) / per_year
+    exact, found = (quick(formula, own, None) for own in (paquid, rounded))
+    assert_near_peer(found.coef, found.se, exact.coef, exact.se)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.5])
+def test_deaths_in_whole_years_change_little(jitter):
+    table = deaths.cohort(np.random.default_rng(10), 4000, jitter=jitter)
+    tables = table, table.assign(exit=np.ceil(table.exit))
+    exact, rounded = (quick(f"{RESPONSE} ~ X + Z", own, None) for own in tables)
+    assert_near_peer(rounded.coef, rounded.se, exact.coef, exact.se)
+    risks = [own.predict(PERSON, [3, 9], "risk")["estimate"] for own in (exact, rounded)]
+    np.testing.assert_allclose(*risks, atol=0.004)
+
+
+def test_coarse_causes_whose_last_subject_has_an_event(mgus):
+    coarse = mgus.assign(time=np.ceil(mgus.time / 60))
+    fit = quick('Surv(time, cause, of="progression") ~ 1', coarse, None)
+    first = coarse.cause[coarse.time == 1].value_counts() / len(coarse)
+    found = fit.predict(None, 1, "risk", outcome="death")["estimate"].item()
+    assert found == pytest.approx(first["death"], abs=0.005)
+
+
+def test_a_thin_cause_leaves_the_others_their_intervals(from_r):
+    with pytest.warns(icf.IcformulaWarning, match="'1: bili' rests on 1 such event"):
+        both = quick("Surv(time, status, of=2) ~ age + bili", from_r("pbc"), None)
+    alone = quick("Surv(time, status == 2) ~ age + bili", from_r("pbc"), None)
+    assert_near_peer(both.coef[:2], both.se[:2], alone.coef, alone.se)
+
+
+def test_censored_adds_to_the_usual_labels(mgus):
+    moved = mgus.assign(cause=mgus.cause.mask((mgus.cause == "none") & (mgus.index < 500), "moved"))
+    named = quick('Surv(time, cause, of="progression", censored="moved") ~ age', moved, None)
+    assert_same_fit(named, quick('Surv(time, cause, of="progression") ~ age', mgus, None))
+
+
 def test_exact_causes_are_separate_fits(mgus):
     how = {"data": mgus, "design": None, "baseline": CUBIC, "small_sample": False}
     mgus["time"] += np.random.default_rng(0).uniform(0, 1, len(mgus))
@@ -262,7 +307,8 @@ def _first(rows):
             lambda t: t.assign(exit=t.exit.mask(_first((t.L > 1) & (t.R > 20)), 0.1)),
             "before the visit at 'L'",
         ),
-        (lambda t: t.assign(exit=t.exit.where(t.died == 1)), "'exit' is missing"),
+        (lambda t: t.assign(exit=t.exit.where(t.died == 1)), "'exit' is missing or"),
+        (lambda t: t.assign(died=t.died + 1), "Say which means dead"),
         (lambda t: t.assign(died=t.died * (t.R > 20)), "'death after event' has 0 events"),
         (
             lambda t: t.assign(died=t.died * ((t.R > 20) | (t.index < 90))),
@@ -322,6 +368,9 @@ def test_doubtful_follow_up_gets_a_note(whole):
         "censored at 11": whole.assign(exit=whole.exit.mask(alive, 30)),
         "found at the time of death": whole.assign(
             R=whole.R.mask(hidden & (whole.index < 200), whole.exit)
+        ),
+        "leaves when it was found": whole.assign(
+            exit=whole.exit.mask(alive & (whole.R < 20), whole.R)
         ),
         "leaves at their last visit": whole.assign(
             L=whole.L.mask(hidden, 0), exit=whole.exit.mask(alive & np.isinf(whole.R), whole.L)

@@ -1,0 +1,122 @@
+"""The likelihood estimator: its standard errors, its draws, and its agreement with the update."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from icformula.arrays import Floats, Mask
+from icformula.cohort.slips import Slip
+from icformula.design.sampling import Sampling
+from icformula.engine.solution import Solution, scaled_pinv
+from icformula.estimation.baseline_checks import small_strata_cautions
+from icformula.estimation.cautions import support_cautions
+from icformula.estimation.latent.fitting import LatentSolution, fit_latent
+from icformula.estimation.shared_fits import SharedFits
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.bootstrap import linear_draws
+from icformula.inference.control_variates import steady_draws
+from icformula.inference.estimators import Estimate, Inference
+from icformula.inference.influence import inflate, quadratic_forms
+from icformula.inference.linearisation import linearise
+from icformula.inference.options import Options
+from icformula.inference.reliability import Reliability, assess
+
+_PARTING = 0.05  # the p-value
+# Where two estimators nearly coincide, what is left between them is second-order noise. This share
+# of the update's variance is added for it.
+_SECOND_ORDER = 0.01
+
+
+@dataclass(frozen=True)
+class LikelihoodEstimator:
+    estimate: Estimate
+    doubt: Floats
+    withheld: Mask
+    difference: Floats  # from the best weighted estimator, in the covariates' own units
+    covariance: Floats  # of that difference
+    description: str
+    cautions: list[str]
+
+    @property
+    def agreement(self) -> tuple[float, int, float]:
+        """Chi-square, degrees of freedom and p-value, over the coefficients that have intervals."""
+        given = ~np.isnan(self.covariance.diagonal())
+        difference, df = self.difference[given], int(given.sum())
+        statistic = float(
+            difference @ scaled_pinv(self.covariance[np.ix_(given, given)]) @ difference
+        )
+        return statistic, df, float(chdtrc(df, statistic))
+
+
+def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample: bool) -> Floats:
+    """Subjects by the target's parameters. The correction is HC2, with the scores' leverage."""
+    with np.errstate(all="ignore"):
+        scores, rows = solution.joint.scores(solution.joint_parameters), solution.layout.rows
+    influence = scores @ solution.joint_inverse[solution.own].T
+    if small_sample:
+        of_each = solution.weights / (1 if (f := sampling.row_counts) is None else f[rows])
+        products = (scores.T * solution.weights) @ scores + np.diag(solution.joint.ridge)
+        influence *= np.sqrt(inflate(of_each * quadratic_forms(scores, scaled_pinv(products))))
+    return sampling.whole_influence(influence, rows)
+
+
+def likelihood_estimator(
+    shared: SharedFits,
+    matrix: ModelMatrix,
+    ipw: Solution,
+    slips: Sequence[Slip],
+    weighted: tuple[Inference, Reliability],
+    options: Options,
+) -> LikelihoodEstimator:
+    cohort, (inference, of_sample) = shared.cohort, weighted
+    sampling, fit = cohort.plan.sampling, fit_latent(shared, matrix, ipw)
+    solution, terms, to_units = fit.solution, slice(ipw.n_terms), ipw.scaling.matrix
+    influence = latent_influence(solution, sampling, options.small_sample)
+    sandwich = Inference([Estimate(solution.parameters, influence.T @ influence)])
+
+    codes = [own for own in slips if own.is_code and own.cells(fit.matrix).any()]
+    suspects = [own.rows[solution.layout.rows] for own in codes]
+    sandwich, reliability = assess(
+        solution, sandwich, sampling.census(), suspects, options.small_sample, of_sample
+    )
+    (estimate,), (withheld,) = sandwich.estimates, reliability.withheld | of_sample.withheld[-1]
+    if inference.converged is not None:
+        linear = linear_draws(influence[:, terms], sampling, options)[inference.converged]
+        draws = steady_draws(linear, linear, estimate.covariance[terms, terms], ipw.n_terms)
+        estimate = replace(estimate, draws=draws - draws.mean(axis=0) + estimate.parameters[terms])
+
+    best = linearise(ipw, shared.working, sampling, options.small_sample).estimators[-1]
+    apart = (influence[:, terms] - best.values[:, terms] * best.inflation) @ to_units.T
+    coefficients, covariance = inference.estimates[-1].coefficients(ipw.scaling)
+    covariance = apart.T @ apart + _SECOND_ORDER * covariance
+    covariance[withheld] = covariance[:, withheld] = np.nan
+    own, own_covariance = estimate.coefficients(ipw.scaling)
+
+    table = np.array([[own], [np.sqrt(own_covariance.diagonal())]])
+    notes = small_strata_cautions(solution, matrix.names, table)
+    if (withheld & ~of_sample.withheld[-1]).any():
+        notes += support_cautions(reliability, fit.matrix, solution, cohort)
+    notes = [f"In the full likelihood: {note}" for note in notes]
+    result = LikelihoodEstimator(
+        estimate,
+        reliability.doubt,
+        withheld,
+        own - coefficients,
+        covariance,
+        fit.description,
+        notes,
+    )
+    statistic, df, p_value = result.agreement
+    if p_value < _PARTING:
+        other = "the update" if shared.working else "IPW"
+        notes.append(
+            f"The likelihood estimate differs from {other} by more than sampling explains "
+            f"(chi-square {statistic:.1f} on {df} df, p = {p_value:.2g}). One of its assumptions "
+            "may fail: the model in latent(), the target model, or that auxiliaries say nothing "
+            f"more about the event. Report {other}."
+        )
+    return result

@@ -1,0 +1,223 @@
+"""The values that the expensive variables can take, and the functions of them in their density."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Mask
+from icformula.counts import repeated
+from icformula.errors import DataError, FormulaError, quote
+
+_FEW_VALUES = 24  # a number with no more is discrete
+_FEW_LEVELS = 10  # and with no more, it can be one of several variables
+_MOST_COMBINATIONS = 64
+_HEAP = 0.05  # of the sample, at one value
+_POINTS = (24, 200)
+_STEP = 0.9  # between points, in standard deviations of X given the cheap variables
+
+
+class Grid(NamedTuple):
+    values: pd.DataFrame  # a row for each point
+    log_widths: Floats
+    at_grid: Floats  # functions by points
+    at_sample: Floats  # rows by functions
+    is_shape: Mask  # the functions that are joined with the constant feature
+    tilt_order: Floats  # 1 or 2 for a function that is joined with other features; else 0
+
+
+class Values(Protocol):
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def score(self) -> Floats | None:
+        """The sample's values as one standardised number, if they are ordered."""
+
+    @property
+    def log_jacobian(self) -> Floats | float:
+        """What makes densities on different scales comparable, for each sampled row."""
+
+    def grid(self, spread: float, refinement: int) -> Grid:
+        """`spread` is the standard deviation of `score`, given the cheap variables."""
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each combination that the sample has is one point."""
+
+    sample: pd.DataFrame
+    label: str = "levels"
+    score: None = None
+    log_jacobian: float = 0.0
+
+    def grid(self, spread: float, refinement: int) -> Grid:
+        codes = np.column_stack(
+            [pd.factorize(self.sample[name], sort=True)[0] for name in self.sample]
+        )
+        seen, first, point = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+        if len(seen) > _MOST_COMBINATIONS:
+            raise DataError(
+                f"{quote(self.sample)} take {len(seen):,} values in the sample, and latent() takes "
+                f"{_MOST_COMBINATIONS}. Merge levels."
+            )
+        shapes = np.eye(len(seen))[1:]
+        tilts = np.vstack([own == np.unique(own)[1:, None] for own in seen.T])
+        functions, is_shape = (
+            np.vstack([shapes, tilts]),
+            np.arange(len(shapes) + len(tilts)) < len(shapes),
+        )
+        values = self.sample.iloc[first].reset_index(drop=True)
+        return Grid(
+            values,
+            np.zeros(len(seen)),
+            functions,
+            functions.T[point.ravel()],
+            is_shape,
+            1.0 * ~is_shape,
+        )
+
+
+class _Scale(NamedTuple):
+    label: str
+    forward: Callable[[Floats], Floats]
+    backward: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A spline on some scale, with a point of its own for any value at which the sample is heaped.
+
+    The grid spans the sample's range, where every term of the target is known to be defined.
+    """
+
+    sample: pd.Series
+    counts: Floats | None
+    scale: _Scale
+    heaps: Floats  # every value, if there are few
+    jumps: Floats  # values at which a term of the target jumps
+
+    @property
+    def label(self) -> str:
+        return f"points on {self.scale.label}"
+
+    @property
+    def score(self) -> Floats:
+        return self._standardised(self._x)
+
+    @property
+    def log_jacobian(self) -> Floats:
+        slope = self.scale.slope(self._x) / self._moments[1]
+        return np.where(np.isin(self._x, self.heaps), 0, np.log(slope))
+
+    def grid(self, spread: float, refinement: int) -> Grid:
+        """The midpoint rule, whose error falls very fast for a smooth density."""
+        from scipy.interpolate import BSpline
+
+        between = ~np.isin(self._x, self.heaps)
+        smooth = repeated(self.score, self.counts)[repeated(between, self.counts) | ~between.any()]
+        low, high, heaps = smooth.min(), smooth.max(), self._standardised(self.heaps)
+        middles, widths = np.empty((2, 0))
+        if between.any():
+            count = np.clip((high - low) / (_STEP * spread), *_POINTS)
+            cuts = np.unique(np.clip([low, high, *self._standardised(self.jumps)], low, high))
+            cells = [
+                np.linspace(a, b, refinement * int(np.ceil(count * (b - a) / (high - low))) + 1)
+                for a, b in pairwise(cuts)
+            ]
+            edges = np.unique(np.concatenate(cells))
+            middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        n_knots = int(np.clip(len(smooth) ** 0.27 - 2, 0, 7))
+        knots = np.unique(np.quantile(smooth, np.linspace(0, 1, n_knots + 2)))
+        own = heaps if between.any() else heaps[:0]  # the heaps beside a continuous part
+
+        def functions(u: Floats) -> Floats:
+            at_heap = np.abs(u - own[:, None]) < 1e-12
+            shapes = np.abs(u - heaps[1:, None]) < 1e-12
+            if between.any():
+                splines = BSpline.design_matrix(u.clip(low, high), np.pad(knots, 3, "edge"), 3)
+                shapes = splines.toarray().T[1:] * ~at_heap.any(axis=0)
+            return np.vstack([shapes, at_heap, u, u**2 - 1]) / spread**2
+
+        at_grid = functions(np.append(heaps, middles))
+        n_shapes, center, sd = len(at_grid) - 2, *self._moments
+        order = np.repeat([0.0, 1, 1, 2], [n_shapes - len(own), len(own), 1, 1])
+        values = np.append(self.heaps, self.scale.backward(center + sd * middles))
+        return Grid(
+            pd.DataFrame({self.sample.name: values}),
+            np.append(np.zeros(len(heaps)), np.log(widths)),
+            at_grid,
+            functions(self.score).T,
+            np.arange(len(at_grid)) < n_shapes,
+            order,
+        )
+
+    @property
+    def _x(self) -> Floats:
+        return self.sample.to_numpy(dtype=float)
+
+    @property
+    def _moments(self) -> tuple[float, float]:
+        scaled = repeated(self.scale.forward(self._x), self.counts)
+        return float(scaled.mean()), float(scaled.std())
+
+    def _standardised(self, values: Floats) -> Floats:
+        center, sd = self._moments
+        return (self.scale.forward(values) - center) / sd
+
+
+def ways_to_model(
+    sample: pd.DataFrame, factors: Sequence[str], counts: Floats | None, jumps: Floats
+) -> list[Values]:
+    """The likeliest of these will be used. `factors` are the variables that are no numbers."""
+    numbers = [name for name in sample if name not in factors and sample[name].nunique() > 2]
+    if sample.shape[1] > 1 and (many := [n for n in numbers if sample[n].nunique() > _FEW_LEVELS]):
+        raise FormulaError(
+            f"latent() takes one measurement, or several categorical variables, but {quote(many)} "
+            "is a measurement among several. Group it in the table, or leave latent() out."
+        )
+    if sample.shape[1] > 1 or not numbers:
+        return [Levels(sample)]
+    column = sample[numbers[0]]
+    x = repeated(column.to_numpy(dtype=float), counts)
+    heaps, tied = np.unique(x, return_counts=True)
+    if len(heaps) > _FEW_VALUES:
+        neighbours = np.maximum(np.append(tied[1:], 0), np.append(0, tied[:-1]))
+        heaps = heaps[(tied >= _HEAP * len(x)) & (tied > 4 * neighbours)]
+    plain = Numbers(
+        column, counts, _Scale("its own scale", np.asarray, np.asarray, np.ones_like), heaps, jumps
+    )
+    return [plain, *(replace(plain, scale=own) for own in _other_scales(x))]
+
+
+def _other_scales(x: Floats) -> list[_Scale]:
+    """For a variable that is skewed, or that has long tails."""
+    standard, scales = (x - x.mean()) / x.std(), []
+    if x.min() >= 0 and np.mean(standard**3) > 0.5:
+        shift = 0 if x.min() > 0 else np.quantile(x[x > 0], 0.05)
+        scales.append(
+            _Scale(
+                "a log scale",
+                lambda v: np.log(v + shift),
+                lambda u: np.exp(u) - shift,
+                lambda v: 1 / (v + shift),
+            )
+        )
+    if np.abs(standard).max() > 4.5:
+        center = np.median(x)
+        width = 2 * np.median(np.abs(x - center)[x != center])
+        scales.append(
+            _Scale(
+                "an arcsinh scale",
+                lambda v: np.arcsinh((v - center) / width),
+                lambda u: center + width * np.sinh(u),
+                lambda v: 1 / np.hypot(width, v - center),
+            )
+        )
+    return scales
