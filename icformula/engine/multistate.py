@@ -85,6 +85,10 @@ class MultistateLikelihood(Likelihood):
             offset = np.pad(offset, (0, len(offset) * len(layout.others)))
         return cls(layout, np.vstack(blocks), offset, transition)
 
+    @property
+    def transition_of_parameter(self) -> Ints:
+        return np.append(self.transition, self.layout.baseline_of_increment // self.layout.n_strata)
+
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
         size, n_draws = parameters.shape
         value, gradient = np.zeros(n_draws), np.zeros((n_draws, size))

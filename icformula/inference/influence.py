@@ -6,6 +6,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
+from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
 
 _LARGEST_LEVERAGE = 0.75
@@ -26,18 +27,25 @@ def subject_influence(solution: Solution, sampling: Sampling) -> Floats:
     return sampling.influence(row_influence(solution), solution.layout.rows)
 
 
-def fit_leverage(solution: Solution, sampling: Sampling) -> Floats:
-    """Each subject's hat value, in each transition's regression on covariates and an intercept."""
+def fit_inflation(solution: Solution, sampling: Sampling) -> Floats:
+    """1 / (1 - h), for each subject's hat value h in the regression on covariates and an intercept.
+
+    It is one column. With several transitions each has its own regression, and its parameters have
+    their own columns.
+    """
+    layout, factors = solution.layout, []
     curvature = solution.likelihood.predictor_information(solution.parameters)
-    weights = solution.layout.spread(solution.weights) * np.maximum(curvature, 0)
-    hat, n_transitions = np.empty_like(weights), len(solution.layout.bases)
-    for own in (
-        np.split(np.arange(len(weights)), n_transitions) if n_transitions > 1 else [slice(None)]
-    ):
-        x, share = solution.likelihood.covariates[own], weights[own] / weights[own].sum()
+    weights = layout.spread(solution.weights) * np.maximum(curvature, 0)
+    parts = (np.split(own, len(layout.bases)) for own in (solution.likelihood.covariates, weights))
+    for x, weight in zip(*parts, strict=True):
+        share = weight / weight.sum()
         scaled = (x - share @ x) * np.sqrt(share)[:, None]
-        hat[own] = share + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
-    return sampling.per_subject(sampling.total(solution.layout.gather(hat), solution.layout.rows))
+        hat = share + quadratic_forms(scaled, scaled_pinv(scaled.T @ scaled))
+        hat = hat if layout.pieces is None else layout.gather(hat)
+        factors.append(inflate(sampling.per_subject(sampling.total(hat, layout.rows))))
+    if isinstance(solution.likelihood, MultistateLikelihood):
+        return np.hstack(factors)[:, solution.likelihood.transition_of_parameter]
+    return factors[0]
 
 
 def inflate(leverage: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
-from icformula.inference.influence import fit_leverage, inflate, subject_influence
+from icformula.inference.influence import fit_inflation, inflate, subject_influence
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working
 
@@ -19,11 +19,15 @@ class Influence:
     """To first order, an estimator's error is the sum of the rows of `values`."""
 
     values: Floats  # subjects by parameters
-    inflation: Floats  # a column of small-sample factors
+    inflation: Floats  # the small-sample factors: a column, or one for each parameter
+
+    @property
+    def corrected(self) -> Floats:
+        return self.values * self.inflation
 
     def covariance(self) -> Floats:
         """The sandwich."""
-        corrected = self.values * self.inflation
+        corrected = self.corrected
         return corrected.T @ corrected
 
 
@@ -49,7 +53,7 @@ def linearise(
     influence = subject_influence(target, sampling)
     inflation = np.ones((len(influence), 1))
     if small_sample:
-        inflation = np.sqrt(inflate(fit_leverage(target, sampling)) * inflate(sampling.leverage))
+        inflation = np.sqrt(fit_inflation(target, sampling) * inflate(sampling.leverage))
     direct = Influence(influence, inflation)
     if working is None:
         return Linearisation([direct], None)

@@ -221,8 +221,8 @@ def _in_transitions_of(group: Mask, solution: Solution) -> Mask | bool:
     likelihood, layout = solution.likelihood, solution.layout
     if not isinstance(likelihood, MultistateLikelihood):
         return True
-    transition = np.append(likelihood.transition, layout.baseline_of_increment // layout.n_strata)
-    return np.isin(transition, layout.baseline_of_piece[group] // layout.n_strata)
+    own = layout.baseline_of_piece[group] // layout.n_strata
+    return np.isin(likelihood.transition_of_parameter, own)
 
 
 def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:

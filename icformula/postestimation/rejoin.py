@@ -53,13 +53,12 @@ class Subjects:
         if estimator == "likelihood":
             with one_blas_thread():
                 latent = fit_latent(self.shared, self.matrix, solution).solution
-            influence = latent_influence(latent, sampling, corrected)
+            own = latent_influence(latent, sampling, corrected)
         else:
             own = linearise(solution, working, sampling, corrected).estimators[-1]
-            influence = own.values * own.inflation
         n_increments = len(solution.parameters) - solution.n_terms
         to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
-        return influence @ to_units
+        return own.corrected @ to_units
 
 
 def rejoin(stored: StoredFit, data: Any) -> Subjects:

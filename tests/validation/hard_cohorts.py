@@ -84,20 +84,21 @@ def quietly(*arguments):
         return replicate(*arguments)
 
 
-def replicate(kind, design, family, seed):
+def replicate(kind, design, family, seed, latent=False):
     """A row for each estimator and quantity, with its error and whether its interval covers."""
     table, sampling, target = cohort(kind, design, family, seed)
     measured = table.assign(X=table.X.where(table.sampled))
     load = SCALE * 3 * np.exp(TRUTH["X"] + TRUTH["Z"])
     true_risk = load / (1 + load) if FAMILIES[family] else -np.expm1(-load)
     rows = []
-    for arguments in [(f"{target} | aux(Xstar)", measured, sampling), (target, table)]:
+    models = [(f"{target} | aux(Xstar)", measured, sampling), (target, table)]
+    for arguments in [(f"{models[0][0]} | latent(X)", measured, sampling)] if latent else models:
         try:
             fit = icf.Model(*arguments, family=family).fit(variance="sandwich")
         except (icf.DataError, icf.ConvergenceError):
             continue
         summary = fit.summary()
-        for estimator in summary.columns.unique(0):
+        for estimator in summary.columns.unique(0)[latent:]:
             risk = fit.predict({"X": 1, "Z": 1, "centre": 0}, 3, "risk", estimator=estimator)
             found = {term: summary[estimator].loc[term] for term in TRUTH}
             found["risk"] = {name: values.item() for name, values in risk.items()}
@@ -110,7 +111,7 @@ def replicate(kind, design, family, seed):
     return pd.DataFrame(rows, columns=["estimator", "quantity", "error", "covered", "noted"])
 
 
-def run(kind, replicates, parallel, first_seed=0):
+def run(kind, replicates, parallel, first_seed=0, latent=False):
     """Every design and family of one kind. Each cell has its own seeds."""
     cells = list(itertools.product(DESIGNS, FAMILIES))
     tasks = [
@@ -118,7 +119,7 @@ def run(kind, replicates, parallel, first_seed=0):
         for number, cell in enumerate(cells)
         for k in range(replicates)
     ]
-    found = parallel(joblib.delayed(quietly)(kind, *task) for task in tasks)
+    found = parallel(joblib.delayed(quietly)(kind, *task, latent) for task in tasks)
     keyed = {task: own for task, own in zip(tasks, found, strict=True) if len(own)}
     return pd.concat(keyed, names=["design", "family", "seed"]).reset_index()
 

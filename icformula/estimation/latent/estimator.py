@@ -20,15 +20,12 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.inference.bootstrap import linear_draws
 from icformula.inference.control_variates import steady_draws
 from icformula.inference.estimators import Estimate, Inference
-from icformula.inference.influence import inflate, quadratic_forms
-from icformula.inference.linearisation import linearise
+from icformula.inference.influence import fit_inflation
+from icformula.inference.linearisation import Influence, linearise
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
 
 _PARTING = 0.05  # the p-value
-# Where two estimators nearly coincide, what is left between them is second-order noise. This share
-# of the update's variance is added for it.
-_SECOND_ORDER = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,16 +49,32 @@ class LikelihoodEstimator:
         return statistic, df, float(chdtrc(df, statistic))
 
 
-def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample: bool) -> Floats:
-    """Subjects by the target's parameters. The correction is HC2, with the scores' leverage."""
+def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample: bool) -> Influence:
+    """On the target's parameters. The correction is that of any fit to the whole cohort."""
     with np.errstate(all="ignore"):
-        scores, rows = solution.joint.scores(solution.joint_parameters), solution.layout.rows
-    influence = scores @ solution.joint_inverse[solution.own].T
-    if small_sample:
-        of_each = solution.weights / (1 if (f := sampling.row_counts) is None else f[rows])
-        products = (scores.T * solution.weights) @ scores + np.diag(solution.joint.ridge)
-        influence *= np.sqrt(inflate(of_each * quadratic_forms(scores, scaled_pinv(products))))
-    return sampling.whole_influence(influence, rows)
+        scores = solution.joint.scores(solution.joint_parameters)
+    values = sampling.whole_influence(
+        scores @ solution.joint_inverse[solution.own].T, solution.layout.rows
+    )
+    return Influence(
+        values, np.sqrt(fit_inflation(solution, sampling)) if small_sample else np.ones((1, 1))
+    )
+
+
+def _covariance_of_difference(
+    solution: LatentSolution, influence: Influence, ipw: Solution, shared: SharedFits
+) -> Floats:
+    """Of the two estimators' standardised coefficients.
+
+    Their influences nearly cancel for a cheap term. What is then left is the second-order noise
+    that the small-sample corrections stand for, so those are added as independent errors.
+    """
+    sampling, terms = shared.cohort.plan.sampling, slice(ipw.n_terms)
+    corrected = replace(influence, inflation=np.sqrt(fit_inflation(solution, sampling)))
+    pair = corrected, linearise(ipw, shared.working, sampling, True).estimators[-1]
+    apart = pair[0].values[:, terms] - pair[1].values[:, terms]
+    added = [own.values[:, terms] * np.sqrt(own.inflation**2 - 1) for own in pair]
+    return sum((own.T @ own for own in added), apart.T @ apart)
 
 
 def likelihood_estimator(
@@ -76,7 +89,7 @@ def likelihood_estimator(
     sampling, fit = cohort.plan.sampling, fit_latent(shared, matrix, ipw)
     solution, terms, to_units = fit.solution, slice(ipw.n_terms), ipw.scaling.matrix
     influence = latent_influence(solution, sampling, options.small_sample)
-    sandwich = Inference([Estimate(solution.parameters, influence.T @ influence)])
+    sandwich = Inference([Estimate(solution.parameters, influence.covariance())])
 
     codes = [own for own in slips if own.is_code and own.cells(fit.matrix).any()]
     suspects = [own.rows[solution.layout.rows] for own in codes]
@@ -85,14 +98,12 @@ def likelihood_estimator(
     )
     (estimate,), (withheld,) = sandwich.estimates, reliability.withheld | of_sample.withheld[-1]
     if inference.converged is not None:
-        linear = linear_draws(influence[:, terms], sampling, options)[inference.converged]
+        linear = linear_draws(influence.corrected[:, terms], sampling, options)[inference.converged]
         draws = steady_draws(linear, linear, estimate.covariance[terms, terms], ipw.n_terms)
         estimate = replace(estimate, draws=draws - draws.mean(axis=0) + estimate.parameters[terms])
 
-    best = linearise(ipw, shared.working, sampling, options.small_sample).estimators[-1]
-    apart = (influence[:, terms] - best.values[:, terms] * best.inflation) @ to_units.T
-    coefficients, covariance = inference.estimates[-1].coefficients(ipw.scaling)
-    covariance = apart.T @ apart + _SECOND_ORDER * covariance
+    coefficients, _ = inference.estimates[-1].coefficients(ipw.scaling)
+    covariance = to_units @ _covariance_of_difference(solution, influence, ipw, shared) @ to_units.T
     covariance[withheld] = covariance[:, withheld] = np.nan
     own, own_covariance = estimate.coefficients(ipw.scaling)
 

@@ -32,7 +32,7 @@ from icformula.formula.terms import term_text
 from icformula.formula.variables import prepare_like
 
 _GRID_ERROR = 0.01  # in standard errors
-_MOST_REFINEMENT = 8
+_MOST_REFINEMENT = 16
 _ROWS_AT_ONCE = 2**18
 _SKEWED = 0.5
 _FEW_CODES = 10
