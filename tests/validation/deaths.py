@@ -129,7 +129,9 @@ def _or_failure(setting, seed):
 def main():
     args, rows = options(__doc__, replicates=1000), []
     for setting in SETTINGS:
-        replicates = args.replicates * 3 // 10 if "bootstrap" in setting else args.replicates
+        replicates = args.replicates // (
+            5 if "bootstrap" in setting else 2 if SETTINGS[setting] else 1
+        )
         work = (joblib.delayed(_or_failure)(setting, k) for k in range(replicates))
         runs = list(filter(None, joblib.Parallel(args.jobs)(work)))
         found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
@@ -139,6 +141,7 @@ def main():
         rows.append(
             {
                 "Setting": setting,
+                "Replicates": replicates,
                 "Bias of X": f"{mean['error'][0]:.3f}",
                 "Ignoring death": f"{mean['naive'][0]:.3f}",
                 "Bias of the risk": f"{mean['risk error'][1]:.3f}",
