@@ -59,11 +59,26 @@ class LatentLikelihood(Mixture):
         return self.covariates.shape[1] + len(self.density.function)
 
     def addends(self, parameters: Floats, second: bool) -> Iterator[Addend]:
+        of_density = slice(self.covariates.shape[1], self.n_terms)
+        yield from self._sums(parameters, second, with_hessians=second)
+        yield from self.density.normaliser(
+            parameters[of_density], second, np.eye(len(parameters))[of_density]
+        )
+
+    def missing_information(self, parameters: Floats, *weightings: Floats) -> list[Floats]:
+        """The sum of the posterior covariances of the scores, under each set of weights."""
+        totals = [np.zeros((len(parameters), len(parameters))) for _ in weightings]
+        for own in self._sums(parameters, second=True, with_hessians=False):
+            for total, weights in zip(totals, weightings, strict=True):
+                total += own.total_curvature(weights)
+        return totals
+
+    def _sums(self, parameters: Floats, second: bool, with_hessians: bool) -> Iterator[Addend]:
         identity, n_coefficients = np.eye(len(parameters)), self.covariates.shape[1]
         of_density = slice(n_coefficients, self.n_terms)
         of_columns = self.whitening @ identity[:n_coefficients]
         of_columns = np.vstack([of_columns[~self.involves], of_columns[self.involves]])
-        for tile in self._tiles(parameters, second):
+        for tile in self._tiles(parameters, with_hessians):
             n_rows, n_columns, _ = tile.columns.shape
             by_load = [first * tile.risk for first in tile.derivatives.first]
             by_predictor = sum(map(np.multiply, tile.derivatives.first, tile.loads), np.zeros(1))
@@ -73,7 +88,7 @@ class LatentLikelihood(Mixture):
                 tile.functions,
             ]
             score, curvature = moments(tile.shares, np.concatenate(parts, axis=1), second)
-            if curvature is not None:
+            if curvature is not None and with_hessians:
                 _add_mean_hessian(curvature, tile, by_predictor, by_load)
 
             designs = [
@@ -89,7 +104,6 @@ class LatentLikelihood(Mixture):
                 np.append(channel, len(designs) + self.density.function),
                 np.vstack([of_columns, *[increments] * len(tile.bases), identity[of_density]]),
             )
-        yield from self.density.normaliser(parameters[of_density], second, identity[of_density])
 
     def expected_covariates(self, parameters: Floats) -> Floats:
         """Whitened, with the posterior means of the columns that involve X."""

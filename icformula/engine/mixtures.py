@@ -32,6 +32,16 @@ class Addend(NamedTuple):
     channel: Ints  # of each column, in rising order
     to_parameters: Floats  # columns by parameters
 
+    def total_curvature(self, weights: Floats) -> Floats:
+        """By parameter. `weights` are those of all the likelihood's rows."""
+        assert self.curvature is not None
+        weighted = self.design * weights[self.rows, None]
+        blocks = [
+            weighted[:, self.channel == k].T @ (self.design * self.curvature[:, k, self.channel])
+            for k in np.unique(self.channel)
+        ]
+        return self.to_parameters.T @ np.vstack(blocks) @ self.to_parameters
+
 
 def posterior(logs: Floats) -> tuple[Floats, Floats]:
     """For each row, the log of the sum of exp(logs), and each point's share of that sum."""
@@ -74,12 +84,7 @@ class Mixture:
                 np.einsum("ij,ij->j", weighted, own.score[:, own.channel]) @ own.to_parameters
             )
             if own.curvature is not None:
-                blocks = [
-                    weighted[:, own.channel == k].T
-                    @ (own.design * own.curvature[:, k, own.channel])
-                    for k in np.unique(own.channel)
-                ]
-                information -= own.to_parameters.T @ np.vstack(blocks) @ own.to_parameters
+                information -= own.total_curvature(weight)
         return Evaluation(
             np.array([value]), gradient[:, None], information[..., None] if second else None
         )

@@ -81,7 +81,7 @@ def assess(
     strata = strata_without_interval(target, sampling)
     distinct = list({rows.tobytes(): rows for rows in groups.values()}.values())
     # A subject far out under a spline is fitted perfectly, yet decides no one coefficient alone.
-    self_fitted = regression.leverage[regression.subject] > _SELF_FITTED
+    self_fitted = regression.leverage()[regression.subject] > _SELF_FITTED
     self_fitted &= ~np.any(distinct, axis=0)
     distinct += [regression.subject == own for own in np.unique(regression.subject[self_fitted])]
     doubt = np.hstack(
@@ -139,7 +139,7 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     residuals = solution.likelihood.predictor_score(solution.parameters)
     residuals *= solution.layout.spread(solution.weights)
     changes = np.bincount(subject, residuals * regression.levers[term])
-    squares = sampling.per_subject((changes * inflate(regression.leverage)[:, 0]) ** 2)
+    squares = sampling.per_subject((changes * inflate(regression.leverage(term))[:, 0]) ** 2)
     unsampled_share = np.zeros(len(changes))
     unsampled_share[subject] = 1 - 1 / sampling.weights[subject]
     of_events = regression.event_variance[term] * (1 + side.share / max(side.cases - 1, 1))

@@ -115,11 +115,30 @@ class Regression:
             return self.model_variance
         return self.levers**2 @ (self.weights * own[self.cohort_rows])
 
+    def leverage(self, term: int | None = None) -> Floats:
+        """Each subject's hat value: the share of its own fitted risk that it decides.
+
+        With several transitions, it is that of the term's, or else the largest.
+        """
+        if term is None:
+            return self._leverages.max(axis=0)
+        return self._leverages[self.transition_of(term)]
+
+    def transition_of(self, term: int) -> int:
+        likelihood = self.solution.likelihood
+        return (
+            int(likelihood.transition[term]) if isinstance(likelihood, MultistateLikelihood) else 0
+        )
+
     @cached_property
-    def leverage(self) -> Floats:
-        """Each subject's hat value: the share of its own fitted risk that it decides."""
-        forms = np.einsum("ij,ij->i", self.centred @ self.inverse, self.centred)
-        return self.sampling.per_subject(np.bincount(self.subject, self.weights * forms))
+    def transition(self) -> Ints:
+        return self.stratum // self.solution.layout.n_strata
+
+    @cached_property
+    def _leverages(self) -> Floats:
+        hat = self.weights * np.einsum("ij,ij->i", self.centred @ self.inverse, self.centred)
+        parts = (np.split(own, len(self.solution.layout.bases)) for own in (self.subject, hat))
+        return np.array([self.sampling.per_subject(own) for own in map(np.bincount, *parts)])
 
     def shares(self, term: int) -> Floats:
         """Of one coefficient's information, by row."""
@@ -169,7 +188,8 @@ def weaker_sides(regression: Regression) -> list[Side]:
         material = [side for side in sides if side.share >= least]
         side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
         if largest > _DOMINANT and side.count >= FEW:
-            lone = (subject == regression.subject_shares(term).argmax()) & (levers != 0)
+            lone = subject == regression.subject_shares(term).argmax()
+            lone &= regression.transition == regression.transition_of(term)
             is_case = not as_non_case[lone].all()
             side = Side(lone, int(is_case), int(not is_case), largest, largest, needs_non_cases)
         weaker.append(side)
@@ -209,20 +229,19 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
         if not has_own_coefficient and np.any(layout.outcomes.is_event & others):
             without = solution.refit(layout, solution.weights * others)
             change = np.nan_to_num(without.parameters - solution.parameters)
-            directions.append(change * _in_transitions_of(group, solution))
+            directions.append(change * _in_transitions_of(group, regression))
     for stratum in strata:
         alone = increments * (baseline % layout.n_strata == stratum)
         directions.append(_UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
     return np.reshape(directions, (len(directions), len(solution.parameters))).T
 
 
-def _in_transitions_of(group: Mask, solution: Solution) -> Mask | bool:
+def _in_transitions_of(group: Mask, regression: Regression) -> Mask | bool:
     """The parameters of the group's own transitions. For the others, its subjects are ordinary."""
-    likelihood, layout = solution.likelihood, solution.layout
+    likelihood = regression.solution.likelihood
     if not isinstance(likelihood, MultistateLikelihood):
         return True
-    own = layout.baseline_of_piece[group] // layout.n_strata
-    return np.isin(likelihood.transition_of_parameter, own)
+    return np.isin(likelihood.transition_of_parameter, regression.transition[group])
 
 
 def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:

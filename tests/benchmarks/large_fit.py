@@ -20,6 +20,7 @@ def main():
     icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(variance="sandwich")
     n_pieces = options.pop("pieces", 0)
     design, rows = LARGE_DESIGN, None
+    formula += " | latent(x0)" * options.pop("latent", False)
     if options.pop("deaths", False):
         data = icf.datasets.load_synthetic_dementia(n, q_s=0.05)
         formula, design = data.attrs["formula"], icf.CaseCohort(**data.attrs["design"])

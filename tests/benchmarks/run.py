@@ -5,6 +5,7 @@ import os
 import platform
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,9 @@ import pandas as pd
 import icformula as icf
 from tests.benchmarks import cohorts, timing
 from tests.helpers import CUBIC, DESIGN, FORMULA
+from tests.validation import generators as g
 from tests.validation.common import SHARED, publish
+from tests.validation.likelihood import cohort as latent_cohort
 
 LARGE = 500_000
 EAGER = "formulaic, numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, threadpoolctl, xarray"
@@ -120,9 +123,26 @@ def deaths():
             detail = f"{ours:.2f} s against {idm[0]:.1f} s; "
             detail += f"{timing.seconds(analysis):.1f} s with 500 draws"
             yield "Speed-up over idm with splines, on Paquid", f"{idm[0] / ours:.0f}", detail
-    tenth, whole = (
-        timing.large_fit(n, variance="sandwich", deaths=True) for n in (LARGE // 10, LARGE)
+    yield from _growth(deaths=True)
+
+
+def likelihood():
+    data, formula = latent_cohort(np.random.default_rng(0)), g.PLAIN
+
+    def analysis(text):
+        return icf.Model(text, data, g.case_cohort(0.1)).fit(variance="sandwich")
+
+    texts = [f"{formula} | latent(X)", formula]
+    ours, update = np.median(
+        [[timing.seconds(partial(analysis, t)) for t in texts] for _ in range(21)], axis=0
     )
+    detail = f"{1e3 * ours:.0f} ms against {1e3 * update:.0f} ms"
+    yield "Time / the update alone, 2,000 subjects", f"{ours / update:.1f}", detail
+    yield from _growth(latent=True)
+
+
+def _growth(**model):
+    tenth, whole = (timing.large_fit(n, variance="sandwich", **model) for n in (LARGE // 10, LARGE))
     for name, key in [("Time", "seconds"), ("Memory", "gigabytes")]:
         detail = f"{tenth[key]:.2f} and {whole[key]:.2f} {key}"
         yield f"{name} at 500,000 subjects / at 50,000", f"{whole[key] / tenth[key]:.1f}", detail
@@ -209,7 +229,17 @@ def reading():
 def main():
     suites = {
         suite.__name__: suite
-        for suite in (reading, small, large, histories, deaths, cores, importing, scanning)
+        for suite in (
+            reading,
+            small,
+            large,
+            histories,
+            deaths,
+            likelihood,
+            cores,
+            importing,
+            scanning,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites), help=f"of {', '.join(suites)}")

@@ -14,6 +14,7 @@ from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.estimation.baseline_checks import small_strata_cautions
 from icformula.estimation.cautions import support_cautions
+from icformula.estimation.latent.agreement import covariance_of_difference
 from icformula.estimation.latent.fitting import LatentSolution, fit_latent
 from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
@@ -21,7 +22,7 @@ from icformula.inference.bootstrap import linear_draws
 from icformula.inference.control_variates import steady_draws
 from icformula.inference.estimators import Estimate, Inference
 from icformula.inference.influence import fit_inflation
-from icformula.inference.linearisation import Influence, linearise
+from icformula.inference.linearisation import Influence
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
 
@@ -61,22 +62,6 @@ def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample:
     )
 
 
-def _covariance_of_difference(
-    solution: LatentSolution, influence: Influence, ipw: Solution, shared: SharedFits
-) -> Floats:
-    """Of the two estimators' standardised coefficients.
-
-    Their influences nearly cancel for a cheap term. What is then left is the second-order noise
-    that the small-sample corrections stand for, so those are added as independent errors.
-    """
-    sampling, terms = shared.cohort.plan.sampling, slice(ipw.n_terms)
-    corrected = replace(influence, inflation=np.sqrt(fit_inflation(solution, sampling)))
-    pair = corrected, linearise(ipw, shared.working, sampling, True).estimators[-1]
-    apart = pair[0].values[:, terms] - pair[1].values[:, terms]
-    added = [own.values[:, terms] * np.sqrt(own.inflation**2 - 1) for own in pair]
-    return sum((own.T @ own for own in added), apart.T @ apart)
-
-
 def likelihood_estimator(
     shared: SharedFits,
     matrix: ModelMatrix,
@@ -103,7 +88,9 @@ def likelihood_estimator(
         estimate = replace(estimate, draws=draws - draws.mean(axis=0) + estimate.parameters[terms])
 
     coefficients, _ = inference.estimates[-1].coefficients(ipw.scaling)
-    covariance = to_units @ _covariance_of_difference(solution, influence, ipw, shared) @ to_units.T
+    covariance = (
+        to_units @ covariance_of_difference(solution, influence.values, ipw, shared) @ to_units.T
+    )
     covariance[withheld] = covariance[:, withheld] = np.nan
     own, own_covariance = estimate.coefficients(ipw.scaling)
 

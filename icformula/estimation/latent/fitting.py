@@ -33,6 +33,7 @@ from icformula.formula.variables import prepare_like
 
 _GRID_ERROR = 0.01  # in standard errors
 _MOST_REFINEMENT = 16
+_HIGHEST_START = 8.0  # of a linear predictor
 _ROWS_AT_ONCE = 2**18
 _SKEWED = 0.5
 _FEW_CODES = 10
@@ -122,6 +123,9 @@ def fit_latent(shared: SharedFits, matrix: ModelMatrix, ipw: Solution) -> Latent
 
     # A little of the crude start gives the unsampled cases a positive probability.
     increments = increments + 1e-3 * crude_increments(layout, offset, weights)
+    # An unsampled outlier can have a risk at the IPW fit that no Newton step recovers from.
+    highest = np.max(scaling.apply(whole.matrix) @ coefficients)
+    coefficients = coefficients * _HIGHEST_START / max(highest, _HIGHEST_START)
     start = np.concatenate([coefficients, pilot.parameters, increments])
     refinement, joint = 1, likelihood(1)
     while (solution := LatentSolution.solved(joint, scaling, weights, start)).converged:
