@@ -14,7 +14,7 @@ from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort import changes, checks, subgroup
 from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.latent import latent_notes, latent_terms
+from icformula.cohort.latent import check_predictors, latent_terms
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.timeline import Span, Timeline
 from icformula.counts import counts_of
@@ -96,7 +96,7 @@ class Assembly:
         constant = [name for name in in_working if name not in self._changing]
         checks.refuse_placeholders(constant, table, plan)
         predictors = None if latent is None else cohort.matrix(latent)
-        notes = latent_notes(cohort, latent)
+        notes = [] if predictors is None else check_predictors(cohort, predictors)
         return replace(cohort, working=working, predictors=predictors, latent_notes=notes)
 
     @cached_property

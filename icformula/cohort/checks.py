@@ -199,6 +199,14 @@ def refuse_unsampled_levels(matrix: ModelMatrix, table: Table, plan: Plan) -> No
             )
 
 
+def refuse_reading_other_rows(matrix: ModelMatrix) -> None:
+    if factors := matrix.encoding.reading_other_rows:
+        raise FormulaError(
+            f"In {quote(factors)}, a row's value depends on the other rows, so latent() cannot "
+            "find it for the unsampled. Write the numbers out, or use per_sd() or quantiles()."
+        )
+
+
 def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
     count = plan.sampling.count_in(matrix.covariates.rows)
     if count <= max(len(matrix.names), 1):

@@ -186,6 +186,8 @@ class Cohort:
         if self.members is None and matrix.covariates.pieces is None:
             checks.refuse_unsampled_levels(matrix, self.table, self.plan)
         checks.refuse_too_few_subjects(matrix, self.plan)
+        if self.predictors is not None:
+            checks.refuse_reading_other_rows(matrix)
         transitions.refuse_too_few_events(matrix, self.outcomes, self.table.labels)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix

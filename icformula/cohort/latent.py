@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from icformula.cohort.cohort import Cohort
 from icformula.errors import DesignError, FormulaError, quote
+from icformula.formula.encoding import ModelMatrix
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call, backtick
 from icformula.formula.terms import Factor, Terms, as_factor
+
+_UNEXPLAINED = 0.1  # of the variance of the log weights, within strata and case status
 
 
 def latent_terms(cohort: Cohort) -> Terms | None:
@@ -58,31 +63,68 @@ def _selecting(cohort: Cohort) -> list[Factor]:
     ]
 
 
-def latent_notes(cohort: Cohort, terms: Terms | None) -> list[str]:
-    if terms is None:
-        return []
-    names, notes = cohort.table.names, []
-    selecting = [name for own in _selecting(cohort) for name in own.values() if name in names]
-    if lacking := [name for name in dict.fromkeys(selecting) if name not in terms.variables(names)]:
-        notes.append(
-            f"latent() leaves out {quote(lacking)}, which helped to decide who was sampled or who "
-            "entered. The likelihood estimate is biased if that is related to the expensive "
-            "variable, given the terms that are there. Add it after the ~."
+def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[str]:
+    """Refuse the outcome among them, and return notes on what they lack."""
+    names, used, outcomes = cohort.table.names, predictors.encoding.kinds, cohort.outcomes
+    ends = [
+        own
+        for role, own in cohort.formula.response.arguments.items()
+        if role in ("left", "right", "time", "event")
+    ]
+    entry = [name for own in _selecting(cohort) for name in own.values()]
+    of_outcome = [
+        n
+        for own in ends
+        for n in own.values()
+        if n in used and n not in [*entry, *cohort.formula.target.variables(names)]
+    ]
+    for name, column in zip(predictors.names, predictors.covariates.matrix.T, strict=True):
+        by_status = column[outcomes.is_event], column[~outcomes.is_event]
+        if all(len(own) and np.ptp(own) == 0 for own in by_status) and np.ptp(column) > 0:
+            of_outcome.append(name)
+    if of_outcome:
+        raise FormulaError(
+            f"The model in latent() has {quote(of_outcome)}, which is part of the outcome. Unlike "
+            "an imputation model it must not, since the likelihood has the outcome already. State "
+            "its terms without it, as in latent(X ~ Xstar + Z)."
         )
-    weights, cells = cohort.plan.sampling.own_weights, cohort.plan.cells.index
-    chances = {
-        (cell, round(own, 3))
-        for cell, own in zip(
-            cells[weights > 0].tolist(), weights[weights > 0].tolist(), strict=True
-        )
-    }
-    if len(chances) > len(set(cells[weights > 0].tolist())):
+    notes = []
+    in_target = [n for n in cohort.formula.target.variables(names) if n not in cohort.expensive]
+    for needed, role in [
+        (entry, "helped to decide who was sampled or who entered"),
+        (in_target, "the target has"),
+    ]:
+        if lacking := [
+            name for name in dict.fromkeys(needed) if name in names and name not in used
+        ]:
+            notes.append(
+                f"latent() leaves out {quote(lacking)}, which {role}. The likelihood estimate is "
+                "biased if that is related to the expensive variable, given the terms that are "
+                "there. Add it after the ~."
+            )
+    if _has_unexplained_chances(cohort, predictors):
         notes.append(
-            "The chances of being sampled differ within the design's strata. The likelihood "
-            f"estimate assumes that they depend only on the event times and on '{terms}'. Add any "
-            "other variable that decided them, in aux() or after the ~ of latent()."
+            "The chances of being sampled differ in ways that case status, the design's strata and "
+            "the terms of latent() do not explain. The likelihood estimate is biased if a variable "
+            "that decided them is related to the expensive one. Add it in aux(), or after the ~ of "
+            "latent(). Chances that depend only on the event times do no harm."
         )
     return notes
+
+
+def _has_unexplained_chances(cohort: Cohort, predictors: ModelMatrix) -> bool:
+    rows = cohort.target_rows
+    cells, logs = cohort.plan.cells.index[rows], np.log(cohort.plan.sampling.row_weights[rows])
+    total = left = 0.0
+    for own in (cells == cell for cell in np.unique(cells)):
+        x, y = predictors.covariates.matrix[rows[own]], logs[own] - logs[own].mean()
+        x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
+        design = np.column_stack([np.ones(len(y)), x, x**2])
+        total, left = (
+            total + y @ y,
+            left + np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2),
+        )
+    return bool(total > 1e-6 * len(rows) and left > _UNEXPLAINED * total)
 
 
 def _refuse_what_it_lacks(cohort: Cohort, variables: tuple[str, ...]) -> None:

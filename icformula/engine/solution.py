@@ -20,6 +20,7 @@ from icformula.engine.scaling import Scaling
 from icformula.engine.solver import Maxima, Objective, maximize
 
 _TOLERANCE = 1e-12
+_TOLERANCE_OF_SUMS = 1e-9  # their passes cost more, and their quadrature is no more exact
 _MAX_PASSES = 200
 _MOST_SADDLES = 3
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
@@ -192,15 +193,17 @@ def _solve_partial(likelihood: Likelihood, scaling: Scaling, weights: Floats) ->
     )
 
 
-def _maximize_tightly(objective: Objective, weights: Floats, start: Floats) -> Maxima:
+def _maximize_tightly(
+    objective: Objective, weights: Floats, start: Floats, tolerance: float = _TOLERANCE
+) -> Maxima:
     return maximize(
-        objective, weights[:, None], start[:, None], tolerance=_TOLERANCE, max_passes=_MAX_PASSES
+        objective, weights[:, None], start[:, None], tolerance=tolerance, max_passes=_MAX_PASSES
     )
 
 
 def maximize_off_saddles(objective: Objective, weights: Floats, start: Floats) -> Maxima:
     """A sum over the unseen is not concave, so Newton's method can stop where it curves upwards."""
-    maxima = _maximize_tightly(objective, weights, start)
+    maxima = _maximize_tightly(objective, weights, start, _TOLERANCE_OF_SUMS)
     for _ in range(_MOST_SADDLES):
         parameters, information = maxima.parameters[:, 0], maxima.last.information
         if not maxima.converged[0] or information is None:

@@ -148,7 +148,8 @@ def parse_terms(
     """
     if others is None and re.search(r"(?:^|[\s+*:(])\.(?:$|[\s+*:)^-])", text):
         raise FormulaError(
-            f"A dot stands for the other columns only in the target, not in {text!r}."
+            f"A dot stands for the other columns only in the target, not in {text!r}. "
+            "After a bar, list the terms."
         )
     try:
         parsed = expand_terms(text, others, nest_as_in_r)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from icformula.cohort.arguments import own_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
+from icformula.estimation.latent.estimator import PARTING
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names
 from icformula.manuscript.table import ManuscriptTable, Row
@@ -264,11 +265,20 @@ class _Model:
             hidden and f"also adjusted for {hidden}",
             self.strata and f"stratified by {self.strata}",
             subset and f"restricted to {subset}",
+            self._disagreement(),
             attrs["weights"] and "with the cohort's own weights",
             "imputations" in attrs and f"pooled over {attrs['imputations']} imputations",
         ]
         said = ", and ".join(fact for fact in facts if fact)
         return said and f"{self.name or 'The model'}: {said}."
+
+    def _disagreement(self) -> str:
+        if self.estimator != "likelihood" or "likelihood" not in self.stored.tree.children:
+            return ""
+        p_value = self.stored.tree["likelihood"].attrs["agreement_p"]
+        return f"differs from the weighted estimate by more than chance (p = {p_value:.2g})" * bool(
+            p_value < PARTING
+        )
 
     def footer(self) -> dict[str, str]:
         profile = self.stored.profile

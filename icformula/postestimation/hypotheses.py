@@ -14,7 +14,7 @@ from scipy.special import chdtrc, fdtrc
 
 from icformula.arrays import Floats
 from icformula.engine.solution import scaled_pinv
-from icformula.errors import ArgumentError, FormulaError, suggest, warn
+from icformula.errors import ArgumentError, FormulaError, UnavailableError, suggest, warn
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import rubin_df, wald_columns
 from icformula.postestimation.curves import WITHHELD, Curves
@@ -117,6 +117,8 @@ def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
 
 
 def agreement_tests(stored: StoredFit) -> pd.DataFrame:
+    if "imputations" in stored.tree.attrs:
+        raise UnavailableError("A pooled fit has no test of agreement. Ask each of its fits.")
     own = stored.group("likelihood", f"There is nothing to compare. {stored.why_no_likelihood}")
     difference, se = own["difference"].to_series(), np.sqrt(own["cov"].values.diagonal())
     table = pd.DataFrame(

@@ -65,7 +65,10 @@ def _fields(stored: StoredFit) -> Fields:
     if "likelihood" in stored.tree.children:
         p_value, other = stored.tree["likelihood"].attrs["agreement_p"], stored.estimator(None)
         other = "the update" if other == "update" else "IPW"
-        described.append(("Agreement", f"p = {p_value:.2g} for the likelihood against {other}"))
+        test = f"p = {p_value:.2g} for the likelihood against {other}"
+        described.append(
+            ("Agreement", test if p_value >= 0 else "not tested, since the intervals are withheld")
+        )
     return [*described, ("Variance", variance), ("Software", software)]
 
 

@@ -105,12 +105,14 @@ def test_with_everyone_sampled_it_is_the_full_cohort_fit(family):
 @pytest.mark.parametrize(
     "term", ["X", "quantiles(X, 3)", "rcs(X, 3)", "log(X + 3):Z + I(X > 0)", "floored"]
 )
+@pytest.mark.filterwarnings("ignore:The target has the variable of latent")
 def test_a_finer_grid_moves_nothing(table, term, monkeypatch):
     table = table.assign(floored=table.X.clip(lower=-0.5))
     design, name = icf.CaseCohort(0.1, sampled="sampled"), "floored" if term == "floored" else "X"
     formula = f"Surv_ic(L, R) ~ {term} + Z | aux(Xstar) | latent({name})"
     coarse = own(quick(formula, table, design))
-    monkeypatch.setattr(values, "_POINTS", (200, 200))
+    grid = values.Numbers.grid
+    monkeypatch.setattr(values.Numbers, "grid", lambda self, spread, k: grid(self, spread, 8 * k))
     fine = own(quick(formula, table, design))
     assert np.all(np.abs(coarse["estimate"] - fine["estimate"]) < 0.02 * fine["se"])
 
@@ -145,6 +147,37 @@ def test_every_design_and_family_is_near_the_whole_cohort(setting):
         np.abs(found["estimate"] - quick(formula, table, None, family=family).coef.values)
         < 2 * found["se"]
     )
+
+
+@pytest.mark.parametrize("floor", [-9, -0.5])
+def test_a_logged_marker_is_the_same_as_its_log(floor):
+    table = likelihood.cohort(np.random.default_rng(1), "normal", 3000)
+    table["X"] = table.X.mask(floor > table.X, floor - np.log(2))
+    logged = own(quick(FORMULA, table, DESIGN))
+    raw = table.assign(X=np.exp(1.2 * table.X), Xstar=np.exp(table.Xstar))
+    found = own(quick("Surv_ic(L, R) ~ I(log(X) / 1.2) + Z | aux(Xstar) | latent(X)", raw, DESIGN))
+    assert np.all(np.abs(found["estimate"].values - logged["estimate"]) < 0.1 * logged["se"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "note"),
+    [
+        ("I(X > 0) + Z | aux(Xstar) | latent(X)", "in groups"),
+        ("X + Z | latent(X ~ Xstar)", "leaves out 'Z', which the target has"),
+    ],
+)
+def test_likely_failures_of_its_assumptions_get_a_note(table, terms, note):
+    with pytest.warns(icf.IcformulaWarning):
+        assert note in " ".join(quick(f"Surv_ic(L, R) ~ {terms}", table, DESIGN).notes)
+
+
+def test_chances_get_a_note_only_if_the_terms_do_not_explain_them():
+    table = g.generate("TwoPhase, known probabilities")
+    models = (
+        icf.Model(f"Surv_ic(L, R) ~ {t} | latent(X)", table, table.attrs["design"])
+        for t in ("X", "X + Z")
+    )
+    assert ["The chances of being sampled" in repr(model) for model in models] == [True, False]
 
 
 def test_several_categorical_variables():
@@ -221,6 +254,9 @@ def test_a_perfect_auxiliary_leaves_the_update():
         ("X + Y | latent(X + Y)", "one measurement"),
         ("X + Z | latent(X ~ X + Z)", "only cheap variables"),
         ("X + Z | latent(Z + X)", "one measurement"),
+        ("X + Z | latent(X ~ Z + L)", "part of the outcome"),
+        ("X + Z | aux(case) | latent(X)", "part of the outcome"),
+        ("I(X - X.mean()) | latent(X)", "cannot find"),
         ("X + cluster(id) | latent(X)", r"cluster\(\)"),
         ("X:period(2) | latent(X)", r"period\(\)"),
         ("X + strata(X > 0) | latent(X)", r"strata\(\)"),
@@ -228,7 +264,7 @@ def test_a_perfect_auxiliary_leaves_the_update():
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name(table, terms, message):
-    table = table.assign(Y=table.X**2, id=table.index)
+    table = table.assign(Y=table.X**2, id=table.index, case=table.R < 9)
     with pytest.raises(icf.FormulaError, match=message):
         quick(f"Surv_ic(L, R) ~ {terms}", table, DESIGN)
 

@@ -69,7 +69,7 @@ def test_a_file_of_format_version_1_opens_whole():
 
 
 def test_files_of_format_version_2_open_whole():
-    """One has a history, periods, weights, a subset and its data. The other is pooled."""
+    """One has a history, periods, weights, a subset and its data. One pools latent() fits."""
     recorded = json.loads(Path(__file__).with_name("format-2.json").read_text())
     opened, pooled = (
         icf.open_fit(Path(__file__).with_name(f"format-2{s}.nc")) for s in ("", "-pooled")
@@ -81,6 +81,14 @@ def test_files_of_format_version_2_open_whole():
         assert_allclose(fit.effects("X", [1]).to_dataarray(), recorded[name]["effects"])
     assert_allclose(opened.influence().iloc[:3], recorded["influence"], 1e-6)
     assert opened.draws.sizes["draw"] == 50
+
+
+def test_a_version_2_file_of_several_outcomes_opens_whole():
+    recorded = json.loads(Path(__file__).with_name("format-2.json").read_text())["deaths"]
+    opened = icf.open_fit(Path(__file__).with_name("format-2-deaths.nc"))
+    assert_allclose(opened.summary(), recorded["summary"])
+    states = opened.predict({"X": 0.5, "Z": -1}, [4, 8], "states")
+    assert_allclose(states.to_dataarray(), recorded["states"])
 
 
 def test_a_version_1_fit_to_rounded_times_and_wild_values_still_finds_its_cohort(tmp_path):

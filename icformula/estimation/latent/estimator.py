@@ -12,6 +12,7 @@ from icformula.arrays import Floats, Mask
 from icformula.cohort.slips import Slip
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
+from icformula.errors import quote
 from icformula.estimation.baseline_checks import small_strata_cautions
 from icformula.estimation.cautions import support_cautions
 from icformula.estimation.latent.agreement import covariance_of_difference
@@ -26,7 +27,7 @@ from icformula.inference.linearisation import Influence
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
 
-_PARTING = 0.05  # the p-value
+PARTING = 0.05  # the p-value of the test of agreement
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,18 @@ def likelihood_estimator(
     if (withheld & ~of_sample.withheld[-1]).any():
         notes += support_cautions(reliability, fit.matrix, solution, cohort)
     notes = [f"In the full likelihood: {note}" for note in notes]
+    assert cohort.predictors is not None
+    auxiliaries = [
+        n
+        for n in cohort.predictors.encoding.kinds
+        if n not in matrix.encoding.kinds and n not in cohort.formula.response.time_variables
+    ]
+    if fit.is_grouped and auxiliaries:
+        notes.append(
+            "The target has the variable of latent() in groups. If the risk also changes within a "
+            f"group, then {quote(auxiliaries)} says more about the event, and the likelihood "
+            "overstates the ratios. Report the update for groups, or use a spline in their place."
+        )
     result = LikelihoodEstimator(
         estimate,
         reliability.doubt,
@@ -109,12 +122,12 @@ def likelihood_estimator(
         notes,
     )
     statistic, df, p_value = result.agreement
-    if p_value < _PARTING:
+    if p_value < PARTING:
         other = "the update" if shared.working else "IPW"
         notes.append(
             f"The likelihood estimate differs from {other} by more than sampling explains "
             f"(chi-square {statistic:.1f} on {df} df, p = {p_value:.2g}). One of its assumptions "
-            "may fail: the model in latent(), the target model, or that auxiliaries say nothing "
-            f"more about the event. Report {other}."
+            "may fail: the model in latent(), the target model, that auxiliaries say nothing more "
+            f"about the event, or that no other variable decided the sampling. Report {other}."
         )
     return result

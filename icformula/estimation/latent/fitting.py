@@ -37,7 +37,8 @@ _HIGHEST_START = 8.0  # of a linear predictor
 _ROWS_AT_ONCE = 2**18
 _SKEWED = 0.5
 _FEW_CODES = 10
-_FEW_STEPS = 50
+_FEW_STEPS = 20
+_HALVINGS = 36
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class LatentFit:
     solution: LatentSolution
     matrix: ModelMatrix  # of the whole cohort, with any one value of X where it is unknown
     description: str
+    is_grouped: bool  # the target cuts a measurement into groups
 
 
 def fit_latent(shared: SharedFits, matrix: ModelMatrix, ipw: Solution) -> LatentFit:
@@ -127,6 +129,7 @@ def fit_latent(shared: SharedFits, matrix: ModelMatrix, ipw: Solution) -> Latent
     highest = np.max(scaling.apply(whole.matrix) @ coefficients)
     coefficients = coefficients * _HIGHEST_START / max(highest, _HIGHEST_START)
     start = np.concatenate([coefficients, pilot.parameters, increments])
+    is_grouped = 0 < len(columns.jumps) < columns.sample.nunique().max() - 1
     refinement, joint = 1, likelihood(1)
     while (solution := LatentSolution.solved(joint, scaling, weights, start)).converged:
         start, n_points = solution.joint_parameters, joint.at_grid.shape[2]
@@ -134,13 +137,16 @@ def fit_latent(shared: SharedFits, matrix: ModelMatrix, ipw: Solution) -> Latent
         if joint.at_grid.shape[2] == n_points or _shift(solution, joint) < _GRID_ERROR:
             description = f"{n_points} {pilot.values.label}, {len(pilot.parameters)} parameters"
             return LatentFit(
-                solution, replace(matrix, covariates=whole, categories={}), description
+                solution, replace(matrix, covariates=whole, categories={}), description, is_grouped
             )
         if refinement > _MOST_REFINEMENT:
             raise ConvergenceError(
                 "no grid is fine enough for it. Transform it, or check it for extreme values"
             )
-    raise ConvergenceError("it did not converge. State a few terms, as in latent(X ~ Xstar + Z)")
+    raise ConvergenceError(
+        "it did not converge. Transform it in the table if it is very skewed, or state a few "
+        "terms, as in latent(X ~ Xstar + Z)"
+    )
 
 
 def _shift(solution: LatentSolution, finer: LatentLikelihood) -> float:
@@ -160,7 +166,7 @@ def _choose_model(shared: SharedFits, columns: _Columns) -> Pilot:
     factors = [
         n for n in latent.variables if encoding.kinds[n] or n in encoding.terms.declared_factors()
     ]
-    ways = ways_to_model(columns.sample, factors, counts_of(counts, rows), columns.jumps())
+    ways = ways_to_model(columns.sample, factors, counts_of(counts, rows), columns.jumps)
     sample = Sample(rows, cohort.plan.sampling.whole_weights[rows], cohort.outcomes.is_event[rows])
     versions = _versions(
         cohort.predictors, shared.slips, counts, is_stated=latent.terms is not None
@@ -250,22 +256,34 @@ class _Columns:
             )
         return found
 
+    @cached_property
     def jumps(self) -> Floats:
-        """Where a factor such as quantiles(X, 4) changes, between two of the sample's values."""
+        """Where a factor such as quantiles(X, 4) changes, found by bisection."""
         encoding, name, found = self.matrix.encoding, self.names[0], [np.empty(0)]
         if encoding.kinds[name] or len(self.names) > 1:
             return found[0]
         values = np.unique(self.sample[name].to_numpy(dtype=float))
+
+        def at(code: str, points: Floats) -> np.ndarray:
+            table, state = pd.DataFrame({name: points}), copy.deepcopy(encoding.state)
+            return np.asarray(unwrap(run(code, table, self.cohort.context, state)))
+
         for factor in encoding.terms.factors():
-            if factor.method == "python" and {name} == set(factor.values()) & set(encoding.kinds):
-                table, state = pd.DataFrame({name: values}), copy.deepcopy(encoding.state)
-                own = np.asarray(unwrap(run(factor.text, table, self.cohort.context, state)))
-                steps = (
-                    np.flatnonzero(own[1:] != own[:-1]) if own.ndim == 1 else values[:0].astype(int)
-                )
-                found += (
-                    [(values[steps] + values[steps + 1]) / 2] if len(steps) <= _FEW_STEPS else []
-                )
+            if factor.method != "python" or {name} != set(factor.values()) & set(encoding.kinds):
+                continue
+            levels = at(factor.text, values)
+            if (
+                levels.ndim == 1
+                and 0 < len(steps := np.flatnonzero(levels[1:] != levels[:-1])) <= _FEW_STEPS
+            ):
+                below, above = values[steps], values[steps + 1]
+                for _ in range(_HALVINGS):
+                    is_before = at(factor.text, middle := (below + above) / 2) == levels[steps]
+                    below, above = (
+                        np.where(is_before, middle, below),
+                        np.where(is_before, above, middle),
+                    )
+                found.append(above)
         return np.concatenate(found)
 
     def _encode(self, rows: Ints, values: pd.DataFrame) -> Covariates:

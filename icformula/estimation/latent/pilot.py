@@ -97,6 +97,11 @@ def _pilot(values: Values, columns: Floats, sample: Sample, expands: bool) -> Pi
         ):
             break
         used = used | added
+    if np.isfinite(loglik):  # a fit that gains from the grid's gaps must not win by that
+        finer = _likelihood(values.grid(spread, 3), features, used)
+        loglik = finer.evaluate(
+            joined[used][:, None], sample.weights[:, None], second=False
+        ).value.item()
     used[:, -1] = False
     kept = used.any(axis=0) | (position <= linear.shape[1])
     everyone = features_of(

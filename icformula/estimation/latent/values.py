@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from icformula.arrays import Floats, Mask
 from icformula.counts import repeated
@@ -117,24 +118,20 @@ class Numbers:
         return np.where(np.isin(self._x, self.heaps), 0, np.log(slope))
 
     def grid(self, spread: float, refinement: int) -> Grid:
-        """The midpoint rule, whose error falls very fast for a smooth density."""
         from scipy.interpolate import BSpline
 
         between = ~np.isin(self._x, self.heaps)
         smooth = repeated(self.score, self.counts)[repeated(between, self.counts) | ~between.any()]
         low, high, heaps = smooth.min(), smooth.max(), self._standardised(self.heaps)
-        middles, widths = np.empty((2, 0))
+        points, widths = np.empty((2, 0))
+        step = (high - low) / np.clip((high - low) / (_STEP * spread), *_POINTS)
         if between.any():
-            count = np.clip((high - low) / (_STEP * spread), *_POINTS)
-            cuts = np.unique(np.clip([low, high, *self._standardised(self.jumps)], low, high))
-            cells = [
-                np.linspace(a, b, refinement * int(np.ceil(count * (b - a) / (high - low))) + 1)
-                for a, b in pairwise(cuts)
-            ]
-            edges = np.unique(np.concatenate(cells))
-            middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        n_knots = int(np.clip(len(smooth) ** 0.27 - 2, 0, 7))
-        knots = np.unique(np.quantile(smooth, np.linspace(0, 1, n_knots + 2)))
+            inner = self._standardised(self.jumps)
+            cuts = np.unique([low, high, *inner[(inner > low + 1e-6) & (inner < high - 1e-6)]])
+            points, widths = np.hstack(
+                [_trapezoid(a, b, step, refinement) for a, b in pairwise(cuts)]
+            )
+        knots = _knots(smooth, 2 * step)
         own = heaps if between.any() else heaps[:0]  # the heaps beside a continuous part
 
         def functions(u: Floats) -> Floats:
@@ -145,12 +142,12 @@ class Numbers:
                 shapes = splines.toarray().T[1:] * ~at_heap.any(axis=0)
             return np.vstack([shapes, at_heap, u, u**2 - 1]) / spread**2
 
-        at_grid = functions(np.append(heaps, middles))
+        at_grid = functions(np.append(heaps, points))
         n_shapes, center, sd = len(at_grid) - 2, *self._moments
         order = np.repeat([0.0, 1, 1, 2], [n_shapes - len(own), len(own), 1, 1])
-        values = np.append(self.heaps, self.scale.backward(center + sd * middles))
+        values = self.scale.backward(center + sd * points).clip(self._x.min(), self._x.max())
         return Grid(
-            pd.DataFrame({self.sample.name: values}),
+            pd.DataFrame({self.sample.name: np.append(self.heaps, values)}),
             np.append(np.zeros(len(heaps)), np.log(widths)),
             at_grid,
             functions(self.score).T,
@@ -172,6 +169,28 @@ class Numbers:
         return (self.scale.forward(values) - center) / sd
 
 
+def _trapezoid(start: float, stop: float, step: float, refinement: int) -> Floats:
+    """Points and widths. The rule's error falls very fast for a smooth density.
+
+    It has points at the ends, or the density could rise there unseen. They lie just inside, since a
+    term of the target may jump there.
+    """
+    points = np.linspace(start, stop, refinement * int(np.ceil((stop - start) / step - 1e-9)) + 1)
+    widths = np.full(len(points), points[1] - points[0])
+    widths[[0, -1]] /= 2
+    points[[0, -1]] += np.array([1, -1]) * 1e-9 * (stop - start)
+    return np.array([points, widths])
+
+
+def _knots(values: Floats, least_gap: float) -> Floats:
+    """At quantiles, but far enough apart that the grid sees every bend of the spline."""
+    n_inner = int(np.clip(len(values) ** 0.27 - 2, 0, 7))
+    knots, end = [values.min()], values.max()
+    for knot in np.quantile(values, np.linspace(0, 1, n_inner + 2)[1:-1]):
+        knots += [knot] if min(knot - knots[-1], end - knot) >= least_gap else []
+    return np.append(knots, end)
+
+
 def ways_to_model(
     sample: pd.DataFrame, factors: Sequence[str], counts: Floats | None, jumps: Floats
 ) -> list[Values]:
@@ -180,7 +199,9 @@ def ways_to_model(
     if sample.shape[1] > 1 and (many := [n for n in numbers if sample[n].nunique() > _FEW_LEVELS]):
         raise FormulaError(
             f"latent() takes one measurement, or several categorical variables, but {quote(many)} "
-            "is a measurement among several. Group it in the table, or leave latent() out."
+            f"is among several and has over {_FEW_LEVELS} values. A cheap variable belongs after "
+            "the ~, as in latent(X ~ Z). Group an expensive one in the table, or leave latent() "
+            "out."
         )
     if sample.shape[1] > 1 or not numbers:
         return [Levels(sample)]
@@ -197,7 +218,7 @@ def ways_to_model(
 
 
 def _other_scales(x: Floats) -> list[_Scale]:
-    """For a variable that is skewed, or that has long tails."""
+    """For a variable that is skewed, that is a proportion, or that has long tails."""
     standard, scales = (x - x.mean()) / x.std(), []
     if x.min() >= 0 and np.mean(standard**3) > 0.5:
         shift = 0 if x.min() > 0 else np.quantile(x[x > 0], 0.05)
@@ -209,6 +230,8 @@ def _other_scales(x: Floats) -> list[_Scale]:
                 lambda v: 1 / (v + shift),
             )
         )
+    if x.min() > 0 and x.max() < 1:
+        scales.append(_Scale("a logit scale", logit, expit, lambda v: 1 / (v * (1 - v))))
     if np.abs(standard).max() > 4.5:
         center = np.median(x)
         width = 2 * np.median(np.abs(x - center)[x != center])
