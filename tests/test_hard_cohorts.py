@@ -1,7 +1,10 @@
 """A seeded slice of validation/hard_cohorts.py: each kind, in every design and family."""
 
+import itertools
+
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.validation import hard_cohorts
@@ -15,3 +18,12 @@ def test_the_intervals_that_are_given_cover(kind):
     by_estimator = found.groupby("estimator")["covered"]
     assert by_estimator.count().index.tolist() == ["ipw", "mle", "update"]
     assert np.all(by_estimator.count() >= 15) and np.all(by_estimator.mean() >= 0.8)
+
+
+@pytest.mark.slow
+def test_the_likelihoods_intervals_cover():
+    """Each kind in one design and family, which take turns."""
+    cells = itertools.cycle(itertools.product(hard_cohorts.DESIGNS, hard_cohorts.FAMILIES))
+    runs = [hard_cohorts.quietly(kind, *next(cells), 1, True) for kind in hard_cohorts.KINDS]
+    covered = pd.concat(runs).query("estimator == 'likelihood'")["covered"]
+    assert covered.count() >= 30 and covered.mean() >= 0.8

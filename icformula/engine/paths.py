@@ -112,7 +112,7 @@ def lay_out_paths(
     order: int = FIRST_ORDER,
 ) -> PathLayout:
     """Arrange the cohort's `rows`, as `lay_out` does."""
-    rules = [Quadrature.of(basis, order, _PARTS) for basis in bases]
+    rules = [Quadrature.of(basis, order, _PARTS, bases) for basis in bases]
     unsorted = _Courses(outcomes[rows], bases, rules)
     keys = np.array([unsorted.n_cells, unsorted.first_seen, stratum])
     position = np.lexsort(keys)

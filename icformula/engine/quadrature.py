@@ -6,6 +6,7 @@ gets a few nodes in its part of each cell that it overlaps.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,9 +21,19 @@ class Quadrature:
     order: int  # nodes in a cell
 
     @classmethod
-    def of(cls, basis: Basis, order: int, n_parts: int) -> Quadrature:
-        """The cells end at the knots, and are no longer than one of `n_parts` of the support."""
-        knots = np.unique([0, basis.start * basis.jumps, *basis.knots[1:]])
+    def of(cls, basis: Basis, order: int, n_parts: int, others: Sequence[Basis] = ()) -> Quadrature:
+        """The cells end at the knots, and are no longer than one of `n_parts` of the support.
+
+        They also end wherever the hazard of one of the `others` jumps.
+        """
+        jumps = [
+            time
+            for own in others
+            if own.degree == 1
+            for time in own.knots[1:-1]
+            if time < basis.knots[-1]
+        ]
+        knots = np.unique([0, basis.start * basis.jumps, *basis.knots[1:], *jumps])
         counts = np.ceil(n_parts * np.diff(knots) / (basis.span or knots[-1]) - 1e-9)
         counts = np.clip(counts, 1, n_parts).astype(int)
         cells = map(np.linspace, knots[:-1], knots[1:], counts + 1)

@@ -143,7 +143,7 @@ class _Nodes:
         cls, transitions: tuple[Curves, ...], n_first: int, start: float, times: Floats
     ) -> _Nodes:
         bases, starts = [own.basis for own in transitions], np.full(len(times), start)
-        grids = [Quadrature.of(basis, _ORDER, _PARTS).grid for basis in bases[:n_first]]
+        grids = [Quadrature.of(basis, _ORDER, _PARTS, bases).grid for basis in bases[:n_first]]
         grid = np.unique(np.concatenate([*grids, start + (grids[0][-1] - start) * _EARLY_CELLS]))
         places, weights = (own.T for own in Quadrature(grid, _ORDER).nodes(starts, times))
 

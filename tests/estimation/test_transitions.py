@@ -141,6 +141,13 @@ def test_doubling_the_nodes_moves_nothing(table):
     assert np.all(np.abs(finer.parameters - own.parameters) <= 0.01 * se)
 
 
+def test_steps_in_the_hazard_of_death_need_no_more_nodes():
+    rng = np.random.default_rng([16, 8])
+    model = icf.Model(FORMULA, deaths.sampled(rng, deaths.cohort(rng, jitter=0)), g.case_cohort())
+    layout = fit_all(model._cohort, model._target, model._specification)[1].layout
+    assert (layout.others[1].degree, layout.order) == (1, 3)
+
+
 def test_the_solver_leaves_a_saddle():
     rng = np.random.default_rng(168)
     table = deaths.sampled(rng, deaths.cohort(rng, 1500), 0.25)
