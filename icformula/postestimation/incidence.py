@@ -25,6 +25,7 @@ from icformula.engine.quadrature import Quadrature
 from icformula.errors import check_choice
 from icformula.postestimation.curves import Curves, Slopes
 from icformula.storage.stored_fit import StoredFit
+from icformula.storage.transitions import parameters_by_transition
 
 EVENT_FREE, ALIVE_AFTER = "event-free", "alive after event"
 
@@ -80,7 +81,7 @@ class Incidence(Curves):
             **vars(Curves.saved(stored, estimator)) | own,
             transitions=transitions,
             columns=tuple(np.array(list(map(names.index, view.columns)), int) for view in views),
-            parameters=tuple(stored.parameters_by_transition),
+            parameters=tuple(parameters_by_transition(stored.tree)),
             n_first=n_first,
             mixture=mixture,
             main=main,

@@ -15,7 +15,7 @@ from icformula.engine.solution import Solution
 from icformula.estimation.analysis import Analysis, Result
 from icformula.formula.storage import dump_encoding
 from icformula.storage.profile import profile
-from icformula.storage.stored_fit import baseline_group
+from icformula.storage.transitions import baseline_group
 
 Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 

@@ -15,6 +15,7 @@ from icformula._version import __version__
 from icformula.errors import FileError
 from icformula.files import replacing
 from icformula.storage.migration import migrate
+from icformula.storage.transitions import baseline_group, transition_names
 
 FORMAT = "icformula fit"
 FORMAT_VERSION = 2
@@ -102,8 +103,8 @@ def _check_contents(tree: xr.DataTree, path: object) -> None:
     if not absent:
         updated = "update" in tree["estimates"].dataset["estimator"].values
         promised = {"update": updated, "draws": tree.attrs["draws"] > 0}
-        others = range(1, len(json.loads(tree.attrs.get("transitions") or "[]")))
-        promised |= {f"baseline_{k}": True for k in others}
+        others = range(1, len(transition_names(tree)))
+        promised |= {baseline_group(k): True for k in others}
         absent = [group for group, due in promised.items() if due and group not in tree.children]
     if absent:
         raise FileError(f"'{path}' is incomplete: it lacks {absent[0]}. Save the fit again.")

@@ -22,7 +22,8 @@ from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW
 from icformula.errors import ArgumentError, quote
 from icformula.inference.wald import rubin_df
-from icformula.storage.stored_fit import StoredFit, baseline_group
+from icformula.storage.stored_fit import StoredFit
+from icformula.storage.transitions import baseline_group, parameters_by_transition
 
 
 class _Parameters(NamedTuple):
@@ -70,7 +71,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         ),
         "sampling": model.tree["sampling"].to_dataset(),
     }
-    for k, positions in enumerate(model.parameters_by_transition):
+    for k, positions in enumerate(parameters_by_transition(model.tree)):
         name = baseline_group(k)
         own = groups[name] if k == 0 else model.tree[name].to_dataset().sel(estimator=estimators)
         increments = np.maximum(mean[:, positions[positions >= terms.stop]], 0)
@@ -139,8 +140,10 @@ def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters
     own = fit.tree["baseline"].dataset.sel(estimator=estimator)
     values = np.empty(model.tree["baseline"].sizes["parameter"])
     jacobian = np.zeros((len(values), own.sizes["parameter"]))
-    parts = fit.by_transition(), model.by_transition(), fit.parameters_by_transition
-    for one, wanted, source, place in zip(*parts, model.parameters_by_transition, strict=True):
+    parts = fit.by_transition(), model.by_transition(), parameters_by_transition(fit.tree)
+    for one, wanted, source, place in zip(
+        *parts, parameters_by_transition(model.tree), strict=True
+    ):
         values[place], jacobian[np.ix_(place, source)] = _restated(one, estimator, wanted)
     return _Parameters(
         values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values

@@ -8,11 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icformula.arrays import Ints
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
@@ -23,13 +21,8 @@ from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor, as_parsed, term_text
 from icformula.storage.profile import Profile
+from icformula.storage.transitions import baseline_group, transition_names, tree_of_transition
 from icformula.tables.columns import as_frame, level_label
-
-_JOINT = {"joint_cov", "between_cov", "doubt", "center"}  # for all transitions, in "baseline"
-
-
-def baseline_group(transition: int) -> str:
-    return f"baseline_{transition}" if transition else "baseline"
 
 
 @dataclass(frozen=True)
@@ -91,16 +84,7 @@ class StoredFit:
     @property
     def transitions(self) -> list[str]:
         """Their names, with the event's first. It is empty for a model of one outcome."""
-        return json.loads(self.tree.attrs["transitions"] or "[]")
-
-    @property
-    def parameters_by_transition(self) -> list[Ints]:
-        """Where each has its coefficients and then its increments, among all the parameters."""
-        groups = [self.tree[baseline_group(k)] for k in range(len(self.transitions) or 1)]
-        sizes = [len(load_columns((self.tree.attrs | own.attrs)["encoding"])) for own in groups]
-        sizes += [own.dataset["increments"][0].size for own in groups]
-        parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        return list(map(np.append, parts[: len(groups)], parts[len(groups) :]))
+        return transition_names(self.tree)
 
     def by_transition(self) -> list[StoredFit]:
         return self._views or [self]
@@ -132,34 +116,8 @@ class StoredFit:
 
     @cached_property
     def _views(self) -> list[StoredFit]:
-        return list(map(self._only, range(len(self.transitions))))
-
-    def _only(self, k: int) -> StoredFit:
-        tree, parameters = self.tree, self.parameters_by_transition[k]
-        own = tree[baseline_group(k)].to_dataset()
-        attrs = tree.attrs | {name: own.attrs[name] for name in own.attrs if name in tree.attrs}
-        names = list(load_columns(attrs["encoding"]))
-        terms = parameters[: len(names)]
-        joint = tree["baseline"].to_dataset().drop_vars(own.data_vars.keys() - _JOINT)
-        joint = joint.isel(parameter=parameters, parameter_bis=parameters, term=terms)
-        groups = {
-            "estimates": self.estimates.isel(term=terms, term_bis=terms).assign_coords(
-                term=names, term_bis=names
-            ),
-            "baseline": own.drop_vars([*_JOINT, "term"], errors="ignore").assign(
-                joint.assign_coords(term=names)
-            ),
-        }
-        children = {name: xr.DataTree(group) for name, group in groups.items()}
-        return replace(
-            self,
-            tree=xr.DataTree(
-                xr.Dataset(
-                    attrs=attrs | {"transitions": "", "outcome": self.transitions[k] if k else ""}
-                ),
-                children,
-            ),
-        )
+        trees = (tree_of_transition(self.tree, k) for k in range(len(self.transitions)))
+        return [replace(self, tree=own) for own in trees]
 
     @property
     def draws(self) -> xr.Dataset:

@@ -141,7 +141,7 @@ def main():
         print(tables["likelihood"][-1], flush=True)
     for name, rows in tables.items():
         publish(args, "validation.md", name, pd.DataFrame(rows))
-    how = max(args.replicates // 20, 2), joblib.Parallel(args.jobs)
+    how = max(args.replicates // 25, 2), joblib.Parallel(args.jobs)
     rows = [hard_row(number, kind, *how) for number, kind in enumerate(hard_cohorts.KINDS)]
     publish(args, "validation.md", "hard likelihood", pd.DataFrame(rows))
 

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from icformula.arrays import Floats
 from icformula.design.plan import Plan
 from icformula.engine.solution import Solution, scaled_pinv
-from icformula.estimation.latent.fitting import LatentSolution
+from icformula.estimation.latent.solution import LatentSolution
 from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.influence import fit_inflation
 from icformula.inference.linearisation import linearise

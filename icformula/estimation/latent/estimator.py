@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from icformula.arrays import Floats, Mask
+from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
@@ -16,7 +17,8 @@ from icformula.errors import quote
 from icformula.estimation.baseline_checks import small_strata_cautions
 from icformula.estimation.cautions import support_cautions
 from icformula.estimation.latent.agreement import covariance_of_difference
-from icformula.estimation.latent.fitting import LatentSolution, fit_latent
+from icformula.estimation.latent.fitting import LatentFit, fit_latent
+from icformula.estimation.latent.solution import LatentSolution
 from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.bootstrap import linear_draws
@@ -100,34 +102,34 @@ def likelihood_estimator(
     if (withheld & ~of_sample.withheld[-1]).any():
         notes += support_cautions(reliability, fit.matrix, solution, cohort)
     notes = [f"In the full likelihood: {note}" for note in notes]
-    assert cohort.predictors is not None
-    auxiliaries = [
-        n
-        for n in cohort.predictors.encoding.kinds
-        if n not in matrix.encoding.kinds and n not in cohort.formula.response.time_variables
-    ]
-    if fit.is_grouped and auxiliaries:
-        notes.append(
-            "The target has the variable of latent() in groups. If the risk also changes within a "
-            f"group, then {quote(auxiliaries)} says more about the event, and the likelihood "
-            "overstates the ratios. Report the update for groups, or use a spline in their place."
-        )
+    difference, notes = own - coefficients, notes + _grouping_cautions(fit, cohort)
     result = LikelihoodEstimator(
-        estimate,
-        reliability.doubt,
-        withheld,
-        own - coefficients,
-        covariance,
-        fit.description,
-        notes,
+        estimate, reliability.doubt, withheld, difference, covariance, fit.description, notes
     )
+    return replace(result, cautions=notes + _parting_cautions(result, shared))
+
+
+def _grouping_cautions(fit: LatentFit, cohort: Cohort) -> list[str]:
+    assert cohort.predictors is not None
+    known = {*fit.matrix.encoding.kinds, *cohort.formula.response.time_variables}
+    auxiliaries = [name for name in cohort.predictors.encoding.kinds if name not in known]
+    if not (fit.is_grouped and auxiliaries):
+        return []
+    return [
+        "The target has the variable of latent() in groups. If the risk also changes within a "
+        f"group, then {quote(auxiliaries)} says more about the event, and the likelihood "
+        "overstates the ratios. Report the update for groups, or use a spline in their place."
+    ]
+
+
+def _parting_cautions(result: LikelihoodEstimator, shared: SharedFits) -> list[str]:
     statistic, df, p_value = result.agreement
-    if p_value < PARTING:
-        other = "the update" if shared.working else "IPW"
-        notes.append(
-            f"The likelihood estimate differs from {other} by more than sampling explains "
-            f"(chi-square {statistic:.1f} on {df} df, p = {p_value:.2g}). One of its assumptions "
-            "may fail: the model in latent(), the target model, that auxiliaries say nothing more "
-            f"about the event, or that no other variable decided the sampling. Report {other}."
-        )
-    return result
+    if not p_value < PARTING:
+        return []
+    other = "the update" if shared.working else "IPW"
+    return [
+        f"The likelihood estimate differs from {other} by more than sampling explains "
+        f"(chi-square {statistic:.1f} on {df} df, p = {p_value:.2g}). One of its assumptions "
+        "may fail: the model in latent(), the target model, that auxiliaries say nothing more "
+        f"about the event, or that no other variable decided the sampling. Report {other}."
+    ]

@@ -1,0 +1,118 @@
+"""The target's columns for rows whose X is unknown, encoded as the sample's were."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from icformula.arrays import Floats, Ints, Mask
+from icformula.cohort.cohort import Cohort
+from icformula.engine.covariates import Covariates
+from icformula.formula.encoding import ModelMatrix
+from icformula.formula.execution import run
+from icformula.formula.formulaic_compat import unwrap
+from icformula.formula.terms import term_text
+from icformula.formula.variables import prepare_like
+
+_ROWS_AT_ONCE = 2**18
+_FEW_STEPS = 20
+_HALVINGS = 36
+
+
+@dataclass(frozen=True)
+class Columns:
+    cohort: Cohort
+    matrix: ModelMatrix
+
+    @property
+    def names(self) -> list[str]:
+        assert self.cohort.formula.latent is not None
+        return list(self.cohort.formula.latent.variables)
+
+    @cached_property
+    def sample(self) -> pd.DataFrame:
+        kinds = {name: self.matrix.encoding.kinds[name] for name in self.names}
+        return prepare_like(self.cohort.frame.iloc[self.cohort.target_rows], kinds)
+
+    @cached_property
+    def _reads(self) -> dict[str, set[str]]:
+        """The variables of each term that involves X."""
+        terms, kinds = self.matrix.encoding.terms.terms, self.matrix.encoding.kinds
+        reads = {
+            term_text(t): {n for factor in t for n in factor.values() if n in kinds} for t in terms
+        }
+        return {text: own for text, own in reads.items() if not own.isdisjoint(self.names)}
+
+    @property
+    def involves(self) -> Mask:
+        return np.array([term in self._reads for term in self.matrix.terms])
+
+    @cached_property
+    def pattern(self) -> Ints:
+        """Rows share a pattern if they agree in the cheap variables that X interacts with."""
+        partners = sorted(set().union(*self._reads.values()) - set(self.names))
+        if not partners:
+            return np.zeros(len(self.cohort.frame), dtype=int)
+        return self.cohort.frame.groupby(partners, observed=True, sort=False).ngroup().to_numpy()
+
+    def of_cohort(self) -> Covariates:
+        rows = np.arange(len(self.cohort.frame))
+        source = np.zeros_like(rows)
+        source[self.cohort.target_rows] = np.arange(len(self.sample))
+        return self._encode(rows, self.sample.iloc[source])
+
+    def at_grid(self, values: pd.DataFrame) -> Floats:
+        """Patterns by the columns that involve X, by points."""
+        first, points = np.unique(self.pattern, return_index=True)[1], np.arange(len(values))
+        found = np.empty((len(first), self.involves.sum(), len(points)))
+        for own in np.array_split(np.arange(len(first)), 1 + found[:, 0].size // _ROWS_AT_ONCE):
+            encoded = self._encode(
+                np.repeat(first[own], len(points)), values.iloc[np.tile(points, len(own))]
+            )
+            found[own] = (
+                encoded.matrix[:, self.involves]
+                .reshape(len(own), len(points), -1)
+                .transpose(0, 2, 1)
+            )
+        return found
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """Where a factor such as quantiles(X, 4) changes, found by bisection."""
+        encoding, name, found = self.matrix.encoding, self.names[0], [np.empty(0)]
+        if encoding.kinds[name] or len(self.names) > 1:
+            return found[0]
+        values = np.unique(self.sample[name].to_numpy(dtype=float))
+
+        def at(code: str, points: Floats) -> np.ndarray:
+            table, state = pd.DataFrame({name: points}), copy.deepcopy(encoding.state)
+            return np.asarray(unwrap(run(code, table, self.cohort.context, state)))
+
+        for factor in encoding.terms.factors():
+            if factor.method != "python" or {name} != set(factor.values()) & set(encoding.kinds):
+                continue
+            levels = at(factor.text, values)
+            if (
+                levels.ndim == 1
+                and 0 < len(steps := np.flatnonzero(levels[1:] != levels[:-1])) <= _FEW_STEPS
+            ):
+                below, above = values[steps], values[steps + 1]
+                for _ in range(_HALVINGS):
+                    is_before = at(factor.text, middle := (below + above) / 2) == levels[steps]
+                    below, above = (
+                        np.where(is_before, middle, below),
+                        np.where(is_before, above, middle),
+                    )
+                found.append(above)
+        return np.concatenate(found)
+
+    def _encode(self, rows: Ints, values: pd.DataFrame) -> Covariates:
+        encoding = self.matrix.encoding
+        frame = self.cohort.frame[list(encoding.kinds)].iloc[rows]
+        return encoding.apply(
+            frame.assign(**{n: values[n].array for n in self.names}), self.cohort.context
+        )
