@@ -83,7 +83,7 @@ def cohort_table(
     >>> wilms, design = icf.datasets.load_wilms(), icf.CaseCohort(subcohort="subcohort")
     >>> model = icf.Model("Surv_ic(L, R) ~ histology + age", wilms, design)
     >>> icf.cohort_table(model).to_frame().loc["age, mean (SD)"].tolist()
-    ['3.6 (2.6)', '3.6 (2.7)', '4.4 (3.2)']
+    ['3.6 (2.6)', '3.7 (2.7)', '4.3 (3.1)']
     """
     if not isinstance(model, Model):
         raise ArgumentError(

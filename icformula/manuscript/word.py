@@ -36,7 +36,8 @@ def write_document(
     document.core_properties.author = document.core_properties.comments = ""
     document.styles["Normal"].font.name = "Times New Roman"
     if caption:
-        document.add_paragraph().add_run(caption).bold = True
+        heading = document.add_paragraph().add_run(caption)
+        heading.bold, heading.font.size = True, Pt(_SIZE + 2)
     titles, subtitles = (["", *table.columns.get_level_values(k)] for k in (0, 1))
     body = [
         [str(label), *cells] for label, cells in zip(table.index, table.to_numpy(), strict=True)
@@ -64,8 +65,8 @@ def write_document(
 
     lengths = [max(map(len, column)) for column in zip(subtitles, *body, strict=True)]
     lengths = [
-        max(length, *map(len, ["", *title.split()]))
-        for length, title in zip(lengths, titles, strict=True)
+        max([length, *(len(word) + 1 for word in f"{title} {subtitle}".split())])  # bold is wider
+        for length, title, subtitle in zip(lengths, titles, subtitles, strict=True)
     ]
     _set_widths(document, grid, [_PADDING + _CHARACTER * min(n, _LONGEST_LABEL) for n in lengths])
     for number, note in enumerate(notes):
@@ -78,8 +79,7 @@ def write_document(
 
 def _fill(cell: Any, text: str, is_bold: bool = False) -> None:
     paragraph = cell.paragraphs[0]
-    run = paragraph.add_run(text)
-    run.bold, run.font.size = is_bold, Pt(_SIZE)
+    paragraph.add_run(text).bold = is_bold
     paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
     paragraph.paragraph_format.line_spacing = 1
     paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER
@@ -104,9 +104,7 @@ def _set_widths(document: Any, grid: Any, widths: list[float]) -> None:
     room = page.page_width.inches - 1.8
     widths[0] = min(widths[0], max(room - sum(widths[1:]), _NARROWEST_LABEL))
     shrink = min(1, room / sum(widths))
-    size = Pt(int(2 * _SIZE * shrink**1.5) / 2)
-    for run in (run for row in grid.rows for cell in row.cells for run in cell.paragraphs[0].runs):
-        run.font.size = size
+    document.styles["Normal"].font.size = Pt(int(2 * _SIZE * shrink**1.5) / 2)
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Inches(width * shrink)
