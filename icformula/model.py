@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icformula.blocks import sharing_blocks
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
@@ -189,7 +190,7 @@ class Model:
             subjects or a baseline that fits badly. The fit keeps them in :attr:`Fit.notes`.
         """
         options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
-        with one_blas_thread():
+        with one_blas_thread(), sharing_blocks(n_jobs, len(self._labels)):
             analysis = analyse(self._cohort, self._target, self._specification, options)
             cautions = analysis.review()
             tree = TreeBuilder(analysis).build(cautions, keep_data)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.arrays import Floats, Mask
+from icformula.blocks import each
 from icformula.counts import repeated
 from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
@@ -93,32 +94,35 @@ def find_slips(
     row_counts: Floats | None = None,
 ) -> list[Slip]:
     """Look at the numeric columns among `names`, in all rows or the given ones."""
-    slips = []
-    for name in names:
-        if frame[name].dtype.kind not in "fiu":
-            continue
-        values = frame[name].to_numpy(dtype=float, na_value=np.nan)
-        seen = np.isfinite(values) if rows is None else np.isfinite(values) & rows
-        distinct, counts = np.unique(values[seen], return_counts=True)
-        if row_counts is not None:
-            counts = np.bincount(np.searchsorted(distinct, values[seen]), row_counts[seen])
-        if len(distinct) < 3:
-            continue
-        n_low, n_high = _n_strays(distinct[::-1], counts[::-1]), _n_strays(distinct, counts)
-        usual = distinct[n_low : len(distinct) - n_high]
-        if n_low + n_high and len(usual) > 1:
-            strays = np.setdiff1d(distinct, usual)
-            found, is_code = seen & np.isin(values, strays), _match(_SURE_CODE, strays).any()
-            slips.append(Slip(name, found, strays.tolist(), (usual[0], usual[-1]), bool(is_code)))
-    return slips
+    numeric = [column for name in names if (column := frame[name]).dtype.kind in "fiu"]
+    values = [(own.name, own.to_numpy(dtype=float, na_value=np.nan)) for own in numeric]
+    return list(filter(None, each(lambda own: find_slip(*own, rows, row_counts), values)))
+
+
+def find_slip(
+    name: str, values: Floats, rows: Mask | None = None, row_counts: Floats | None = None
+) -> Slip | None:
+    seen = np.isfinite(values) if rows is None else np.isfinite(values) & rows
+    distinct, counts = np.unique(values[seen], return_counts=True)
+    if row_counts is not None:
+        counts = np.bincount(np.searchsorted(distinct, values[seen]), row_counts[seen])
+    if len(distinct) < 3:
+        return None
+    n_low, n_high = _n_strays(distinct[::-1], counts[::-1]), _n_strays(distinct, counts)
+    usual = distinct[n_low : len(distinct) - n_high]
+    if n_low + n_high == 0 or len(usual) < 2:
+        return None
+    strays = np.setdiff1d(distinct, usual)
+    found, is_code = seen & np.isin(values, strays), _match(_SURE_CODE, strays).any()
+    return Slip(name, found, strays.tolist(), (usual[0], usual[-1]), bool(is_code))
 
 
 def _n_strays(values: Floats, counts: Floats) -> int:
     """How many of the last distinct `values`, which rise or fall, lie apart from the rest."""
-    middle = (len(values) - 1) // 2
+    middle, n_all = (len(values) - 1) // 2, counts.sum()
     for last in range(max(middle, len(values) - 1 - _MOST_DISTINCT, 1), len(values) - 1):
         rest, strays, n_rows = values[: last + 1], values[last + 1 :], counts[last + 1 :].sum()
-        if _lie_apart(rest, strays, rest[min(middle, last - 1)], n_rows, n_rows / counts.sum()):
+        if _lie_apart(rest, strays, rest[min(middle, last - 1)], n_rows, n_rows / n_all):
             return len(strays)
     return 0
 

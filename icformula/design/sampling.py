@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.blocks import each
 from icformula.counts import count, counts_of
 
 KNOWN = -1
@@ -37,6 +38,14 @@ class Sampling:
         return len(self.weights)
 
     @cached_property
+    def n_cells(self) -> int:
+        return int(self.cell.max()) + 1
+
+    @cached_property
+    def has_one_row_each(self) -> bool:
+        return len(self.own_weights) == len(self.subject)
+
+    @cached_property
     def own_weights(self) -> Floats:
         """Of the subjects who have rows."""
         return self.weights[: self.subject.max() + 1]
@@ -49,9 +58,9 @@ class Sampling:
         """The number of subjects who have one of these rows."""
         return self.count(np.bincount(self.subject[rows]) > 0)
 
-    def per_subject(self, totals: Floats) -> Floats:
+    def per_subject(self, totals: Floats, entries: Ints | slice = slice(None)) -> Floats:
         """Each entry's total, shared among the subjects that it stands for."""
-        return totals if self.counts is None else totals / self.counts[: len(totals)]
+        return totals if self.counts is None else totals / self.counts[entries]
 
     def subgroup(self, rows: Mask) -> tuple[Sampling, Ints]:
         """For only these rows; and the former number of each subject who has one of them."""
@@ -95,6 +104,10 @@ class Sampling:
     def sampled_rows(self) -> Ints:
         return np.flatnonzero(self.row_weights)
 
+    @cached_property
+    def sampled_subjects(self) -> Ints:
+        return np.flatnonzero(self.weights)
+
     def perturb(self, multipliers: Floats, rows: Ints) -> Floats:
         """The weights of sampled `rows` in each draw, with fractions estimated afresh.
 
@@ -121,12 +134,11 @@ class Sampling:
 
     def total(self, values: Floats, rows: Ints) -> Floats:
         """Add up the values of `rows` by subject."""
-        totals = np.zeros((self.n_subjects, *values.shape[1:]))
-        if len(self.own_weights) == len(self.subject):
-            totals[self.subject[rows]] = values
-        else:
-            np.add.at(totals, self.subject[rows], values)
-        return totals
+        return _add_up(values, self.subject[rows], self.n_subjects)
+
+    def sampled_total(self, values: Floats, rows: Ints) -> Floats:
+        """The same for sampled rows, with an entry for each of `sampled_subjects` only."""
+        return _add_up(values, self._place_in_sample[rows], len(self.sampled_subjects))
 
     def influence(self, values: Floats, rows: Ints) -> Floats:
         """Each subject's influence on the weighted sum of the values of the sampled `rows`.
@@ -134,15 +146,36 @@ class Sampling:
         Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
         So a subject with the value x has the influence w x + (1 - w) mean, in place of w x.
         """
-        influence = self._weighted_total(values * self.row_weights[rows, None], rows)
+        return self.for_everyone(*self.sampled_influence(values, rows))
+
+    def sampled_influence(self, values: Floats, rows: Ints) -> tuple[Floats, Floats]:
+        """The influences of `sampled_subjects`; and the cells' means, which give the others'."""
+        subjects = self.sampled_subjects
+        weights = self.row_weights[rows]
+        if self.cohort_weights is not None:
+            weights *= self.cohort_weights[rows]
+        influence = self.sampled_total(values * weights[:, None], rows)
+        means = np.zeros((0, values.shape[1]))
         if self._members is not None:
-            means = (self._members @ influence) / self._members.sum(axis=1)[:, None]
-            influence += (1 - self.weights)[:, None] * (self._members.sign().T @ means)
-        return self.times_root_count(influence)
+            cell = self.cell[subjects]
+            totals = influence if self.counts is None else influence * self.counts[subjects, None]
+            means = sum_by_cell(totals, cell, self.n_cells) / self._cell_sizes[:, None]
+            influence += (1 - self.weights[subjects, None]) * _by_cell(means, cell)
+        if self.counts is not None:
+            influence *= np.sqrt(self.counts[subjects, None])
+        return influence, means
+
+    def for_everyone(self, sampled: Floats, means: Floats) -> Floats:
+        """Put together the two results of `sampled_influence`."""
+        influence = self.times_root_count(_by_cell(means, self.cell))
+        influence[self.sampled_subjects] = sampled
+        return influence
 
     def whole_influence(self, values: Floats, rows: Ints) -> Floats:
         """The same for a sum over the whole cohort."""
-        return self.times_root_count(self._weighted_total(values, rows))
+        if self.cohort_weights is not None:
+            values = values * self.cohort_weights[rows, None]
+        return self.times_root_count(self.total(values, rows))
 
     def times_root_count(self, values: Floats) -> Floats:
         if self.counts is None:
@@ -154,16 +187,21 @@ class Sampling:
         """How much each subject's own value counts in its cell's weighted mean."""
         if self._members is None:
             return np.zeros(self.n_subjects)
-        cell_size = np.append(self._members.sum(axis=1), np.inf)[self.cell]
+        cell_size = np.append(self._cell_sizes, np.inf)[self.cell]
         return np.maximum(self.weights - 1, 0) / cell_size
 
     @property
     def _has_more(self) -> bool:
         return self.counts is not None or self.cohort_weights is not None
 
-    def _weighted_total(self, values: Floats, rows: Ints) -> Floats:
-        own = self.cohort_weights
-        return self.total(values if own is None else values * own[rows, None], rows)
+    @cached_property
+    def _place_in_sample(self) -> Ints:
+        """Of each sampled row's subject, among `sampled_subjects`."""
+        return (np.cumsum(self.weights > 0) - 1).clip(0)[self.subject]
+
+    @cached_property
+    def _cell_sizes(self) -> Floats:
+        return np.bincount(self.cell + 1, self.counts)[1:]
 
     @cached_property
     def _members(self) -> sparse.csr_array | None:
@@ -173,4 +211,27 @@ class Sampling:
             return None
         counts = np.ones(len(members)) if self.counts is None else self.counts[members]
         entries = (counts, (self.cell[members], members))
-        return sparse.csr_array(entries, shape=(self.cell.max() + 1, self.n_subjects))
+        return sparse.csr_array(entries, shape=(self.n_cells, self.n_subjects))
+
+
+def sum_by_cell(values: Floats, cell: Ints, n_cells: int) -> Floats:
+    """Rows whose cell is KNOWN are left out."""
+    return _add_up(values, cell + 1, n_cells + 1)[1:]
+
+
+def _by_cell(values: Floats, cell: Ints) -> Floats:
+    """Each subject's row of the cells' `values`. A row of zeros comes last, where KNOWN points."""
+    if len(values) == 0:
+        return np.zeros((len(cell), values.shape[1]), order="F")
+    return np.vstack([values, np.zeros(values.shape[1])]).T.take(cell, axis=1).T
+
+
+def _add_up(values: Floats, group: Ints, n_groups: int) -> Floats:
+    """Add up the rows of a matrix, or the entries of a vector, by group."""
+    if values.ndim == 1:
+        return np.bincount(group, values, n_groups)
+    totals = np.empty((n_groups, values.shape[1]), order="F")
+    columns = each(lambda column: np.bincount(group, column, n_groups), list(values.T))
+    for k, column in enumerate(columns):
+        totals[:, k] = column
+    return totals

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.blocks import fill
 from icformula.engine.outcomes import DAY_ZERO
 
 
@@ -42,9 +43,15 @@ class Basis:
 
     def cumulative(self, times: Floats) -> Floats:
         """The functions at `times`, which are 0 or within the support: one row per time."""
-        values = np.zeros((len(times), self.size))
-        positive = times > 0
-        values[positive] = self._spline(self._rescale(times[positive])) if self.span > 0 else 1.0
+
+        def of_block(rows: slice) -> Floats:
+            is_positive = times[rows] > 0
+            if self.span == 0:
+                return is_positive[:, None]
+            inside = np.where(is_positive, self._rescale(times[rows]), 0)
+            return (self._spline(inside).T * is_positive).T
+
+        values = fill(np.empty((len(times), self.size), order="F"), of_block)
         if not self.jumps:
             values[:, 0] = 0
         return values

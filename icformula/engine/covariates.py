@@ -30,11 +30,20 @@ class Covariates:
     transition: Ints | None = None  # of each column, if there are several
 
     def on(self, rows: Ints) -> Covariates:
-        where = np.searchsorted(self.rows, rows) if self.rows[-1] >= len(self.rows) else rows
-        pieces, own = (None, where) if self.pieces is None else self.pieces.of_rows(where)
+        where, pieces, own = self.locate(rows)
         offset = None if self.offset is None else self.offset[own]
-        matrix, stratum = self.matrix[own], self.stratum[where]
+        matrix, stratum = self.matrix.take(own, axis=0), self.stratum[where]
         return Covariates(rows, matrix, offset, stratum, self.n_strata, pieces, self.transition)
+
+    def locate(self, rows: Ints) -> tuple[Ints, Pieces | None, Ints]:
+        """Where some of the cohort's rows are here, their pieces, and their rows of the matrix."""
+        where = rows
+        if self.rows[-1] >= len(self.rows):
+            positions = np.empty(self.rows[-1] + 1, dtype=int)
+            positions[self.rows] = np.arange(len(self.rows))
+            where = positions[rows]
+        pieces, own = (None, where) if self.pieces is None else self.pieces.of_rows(where)
+        return where, pieces, own
 
     def of_transition(self, k: int) -> Covariates:
         """As for a model with only that outcome. The offset belongs to the first."""

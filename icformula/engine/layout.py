@@ -96,7 +96,10 @@ class Layout:
         return replace(layout, rows=self.rows[layout.rows])
 
     def astype(self, dtype: DTypeLike) -> Layout:
-        runs = [replace(run, bases=tuple(b.astype(dtype) for b in run.bases)) for run in self.runs]
+        runs = [
+            replace(run, bases=tuple(b.astype(dtype, order="C") for b in run.bases))
+            for run in self.runs
+        ]
         return replace(self, runs=tuple(runs))
 
 

@@ -14,24 +14,27 @@ Since du_a/dbeta = u_a x and du_a/dalpha = risk b_a, the gradient is a sum over 
     dl/dalpha = sum of  sum_a b_a  times  w f_a risk         (`by_baseline[a]`)
 
 Parameters and weights have one column per draw, so that sums over rows are matrix products.
+For a point estimate the covariates and the bases are stored by column, and for draws by row. Either
+way, NumPy's inner loops are long.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from icformula.arrays import Floats
-from icformula.engine.families import Derivatives
+from icformula.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
+from icformula.engine.families import Derivatives, Part
 from icformula.engine.layout import Layout, Run
 
 _TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
-_TILE_ROWS = (64, 4096)
-_MANY_ROWS = 2**15  # from here tiles are larger, so that threads seldom wait for the GIL
+_FEWEST_TILE_ROWS = 64
 
 
 class Evaluation(NamedTuple):
@@ -41,14 +44,28 @@ class Evaluation(NamedTuple):
 
 
 class _Tile(NamedTuple):
-    """Some rows of a run, with what the chain rule needs. Arrays are rows by draws."""
+    """Some rows of a run, at given parameters."""
 
+    part: Part
     rows: slice
     columns: slice  # where the run's stratum has its increments among the parameters
+    covariates: Floats
     bases: list[Floats]
-    risk: Floats  # exp(x'beta + offset)
-    loads: list[Floats]
-    derivatives: Derivatives
+    risk: Floats  # exp(x'beta + offset): rows by draws
+    increments: Floats  # of the stratum, by draws
+
+    def loads(self) -> list[Floats]:
+        loads = [np.dot(basis, self.increments) for basis in self.bases]
+        return [np.multiply(load, self.risk, out=load) for load in loads]
+
+
+class _Sums(NamedTuple):
+    """What a tile adds. Its parameters are the coefficients, then its own stratum's increments."""
+
+    value: Floats
+    by_terms: Floats
+    by_increments: Floats
+    hessian: tuple[Floats, Floats, Floats | float] | None  # its blocks, as in `_hessian_blocks`
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,7 @@ class Likelihood:
 
     def astype(self, dtype: DTypeLike) -> Likelihood:
         offset = None if self.offset is None else self.offset.astype(dtype)
-        covariates = self.covariates.astype(dtype)
+        covariates = self.covariates.astype(dtype, order="C")
         return replace(self, layout=self.layout.astype(dtype), covariates=covariates, offset=offset)
 
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
@@ -75,92 +92,135 @@ class Likelihood:
         size, n_draws = parameters.shape
         terms = slice(0, self.n_terms)
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
-        hessian = np.zeros((size, size, n_draws)) if second else None
-        for tile in self._tiles(parameters, second):
-            weight, covariates = weights[tile.rows], self.covariates[tile.rows]
-            value += np.einsum("ij,ij->j", weight, tile.derivatives.value)
-            by_load = [weight * first for first in tile.derivatives.first]
-            by_predictor = _dot(by_load, tile.loads)
-            by_baseline = [np.multiply(factor, tile.risk, out=factor) for factor in by_load]
-            gradient[terms] += covariates.T @ by_predictor
-            for basis, factor in zip(tile.bases, by_baseline, strict=True):
-                gradient[tile.columns] += basis.T @ factor
-            if hessian is not None:
-                _add_hessian(hessian, tile, weight, covariates, by_baseline, by_predictor)
-        if hessian is None:
-            return Evaluation(value, gradient, None)
-        hessian[terms.stop :, terms] = hessian[terms, terms.stop :].transpose(1, 0, 2)
-        return Evaluation(value, gradient, np.negative(hessian, out=hessian))
+        information = np.zeros((size, size, n_draws)) if second else None
+        for own, sums in self._each_tile(partial(self._sums, weights, second), parameters):
+            value += sums.value
+            gradient[terms] += sums.by_terms
+            gradient[own] += sums.by_increments
+            if information is not None and sums.hessian is not None:
+                information[terms, terms] -= sums.hessian[0]
+                information[terms, own] -= sums.hessian[1]
+                information[own, own] -= sums.hessian[2]
+        if information is not None:
+            information[terms.stop :, terms] = information[terms, terms.stop :].transpose(1, 0, 2)
+        return Evaluation(value, gradient, information)
 
     def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
         """Each row's unweighted gradient at one parameter vector, times `mapping` if given."""
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
-        scores = np.zeros((len(self.covariates), mapping.shape[1]), self.covariates.dtype)
-        for tile in self._tiles(parameters[:, None], second=False):
-            slopes = list(tile.derivatives.first)
-            part = (_dot(slopes, tile.loads) * self.covariates[tile.rows]) @ mapping[: self.n_terms]
-            for slope, basis in zip(slopes, tile.bases, strict=True):
-                part += (slope * tile.risk * basis) @ mapping[tile.columns]
-            scores[tile.rows] += part
-        return scores
+
+        def of_tile(tile: _Tile) -> Floats:
+            loads, derivatives = self._differentiate(tile, second=False)
+            slopes = list(derivatives.first)
+            by_increments = _dot([slope * tile.risk for slope in slopes], tile.bases)
+            own = np.dot(mapping[: self.n_terms].T, (_dot(slopes, loads) * tile.covariates).T)
+            own += np.dot(mapping[tile.columns].T, by_increments.T)
+            return own.T
+
+        return self._by_row(of_tile, parameters, mapping.shape[1])
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         """Each row's derivative by its linear predictor: its martingale residual.
 
         With `shares`, one for each parameter, the change acts on each increment in that proportion.
         """
-        score = np.zeros((len(self.covariates), 1))
-        for tile in self._tiles(parameters[:, None], second=False):
-            loads = tile.loads
+
+        def of_tile(tile: _Tile) -> Floats:
+            loads, derivatives = self._differentiate(tile, second=False)
             if shares is not None:
-                scaled = (parameters * shares)[tile.columns, None]
-                loads = [basis @ scaled * tile.risk for basis in tile.bases]
-            score[tile.rows] += _dot(list(tile.derivatives.first), loads)
-        return score[:, 0]
+                loads = tile._replace(increments=(parameters * shares)[tile.columns, None]).loads()
+            return _dot(list(derivatives.first), loads)
+
+        return self._by_row(of_tile, parameters)[:, 0]
 
     def predictor_information(self, parameters: Floats) -> Floats:
         """Minus each row's second derivative by its linear predictor."""
-        information = np.zeros((len(self.covariates), 1))
-        for tile in self._tiles(parameters[:, None], second=True):
-            information[tile.rows] -= _dot(list(tile.derivatives.first), tile.loads)
-            for (a, b), second in tile.derivatives.second.items():
-                information[tile.rows] -= (1 + (a != b)) * second * tile.loads[a] * tile.loads[b]
-        return information[:, 0]
 
-    def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
+        def of_tile(tile: _Tile) -> Floats:
+            loads, derivatives = self._differentiate(tile, second=True)
+            information = -_dot(list(derivatives.first), loads)
+            for (a, b), second in derivatives.second.items():
+                information -= (1 + (a != b)) * second * loads[a] * loads[b]
+            return information
+
+        return self._by_row(of_tile, parameters)[:, 0]
+
+    def _sums(self, weights: Floats, second: bool, tile: _Tile) -> tuple[slice, _Sums]:
+        weight = weights[tile.rows]
+        if tile.part is Part.CENSORED and self.layout.family.r == 0:
+            return tile.columns, _linear_sums(tile, weight, second)
+        loads, derivatives = self._differentiate(tile, second)
+        by_load = [weight * first for first in derivatives.first]
+        by_predictor = _dot(by_load, loads)
+        by_baseline = [np.multiply(factor, tile.risk, out=factor) for factor in by_load]
+        by_increments, *more = map(np.dot, (basis.T for basis in tile.bases), by_baseline)
+        return tile.columns, _Sums(
+            np.einsum("ij,ij->j", weight, derivatives.value),
+            np.dot(tile.covariates.T, by_predictor),
+            sum(more, by_increments),
+            _hessian_blocks(tile, weight, loads, derivatives, by_baseline, by_predictor)
+            if second
+            else None,
+        )
+
+    def _differentiate(self, tile: _Tile, second: bool) -> tuple[list[Floats], Derivatives]:
+        loads = tile.loads()
+        return loads, self.layout.family.differentiate(tile.part, loads, second)
+
+    def _by_row(self, of_tile: Callable[[_Tile], Floats], at: Floats, width: int = 1) -> Floats:
+        """Add up each row's parts. With delayed entry, a row can be in two runs."""
+        totals = np.zeros((len(self.covariates), width), order="F")
+        for rows, values in self._each_tile(lambda tile: (tile.rows, of_tile(tile)), at[:, None]):
+            totals[rows] += values
+        return totals
+
+    def _each_tile(self, work: Callable[[_Tile], Result], parameters: Floats) -> Iterator[Result]:
         columnwise = np.ascontiguousarray(parameters, dtype=self.covariates.dtype)
-        cells = _TILE_CELLS * (4 if len(self.covariates) >= _MANY_ROWS else 1)
-        height = min(max(cells // parameters.shape[1], _TILE_ROWS[0]), _TILE_ROWS[1])
-        for run in self.layout.runs:
-            for start in range(run.rows.start, run.rows.stop, height):
-                rows = slice(start, min(start + height, run.rows.stop))
-                yield self._tile(run, rows, columnwise, second)
+        # With many rows the tiles are larger, so that threads seldom wait for the GIL.
+        cells = _TILE_CELLS * (4 if len(self.covariates) >= MANY_ROWS else 1)
+        height = min(max(cells // parameters.shape[1], _FEWEST_TILE_ROWS), BLOCK_ROWS)
+        places = [
+            (run, rows)
+            for run in self.layout.runs
+            for rows in row_blocks(run.rows.stop, run.rows.start, height)
+        ]
+        return each(lambda place: work(self._tile(*place, columnwise)), places)
 
-    def _tile(self, run: Run, rows: slice, columnwise: Floats, second: bool) -> _Tile:
+    def _tile(self, run: Run, rows: slice, columnwise: Floats) -> _Tile:
         size = self.layout.basis.size
-        first = self.n_terms + run.stratum * size
-        columns = slice(first, first + size)
-        risk = np.dot(self.covariates[rows], columnwise[: self.n_terms])
+        columns = slice(first := self.n_terms + run.stratum * size, first + size)
+        covariates = _compact(self.covariates[rows])
+        risk = np.dot(covariates, columnwise[: self.n_terms])
         if self.offset is not None:
             risk += self.offset[rows, None]
         np.exp(risk, out=risk)
-        bases = [b[rows.start - run.rows.start : rows.stop - run.rows.start] for b in run.bases]
-        loads = [np.dot(basis, columnwise[columns]) for basis in bases]
-        for load in loads:
-            load *= risk
-        derivatives = self.layout.family.differentiate(run.part, loads, second)
-        return _Tile(rows, columns, bases, risk, loads, derivatives)
+        in_run = slice(rows.start - run.rows.start, rows.stop - run.rows.start)
+        bases = [_compact(basis[in_run]) for basis in run.bases]
+        return _Tile(run.part, rows, columns, covariates, bases, risk, columnwise[columns])
 
 
-def _add_hessian(
-    hessian: Floats,
+def _linear_sums(tile: _Tile, weight: Floats, second: bool) -> _Sums:
+    """Under proportional hazards a right-censored row adds just -w u, and most rows are such."""
+    (basis,), x = tile.bases, tile.covariates
+    weighted_risk = np.multiply(tile.risk, weight, out=tile.risk)
+    by_predictor = np.dot(basis, -tile.increments)
+    by_predictor *= weighted_risk
+    by_increments, hessian = -np.dot(basis.T, weighted_risk), None
+    if second:
+        hessian = cross_products(x, x, by_predictor), -cross_products(x, basis, weighted_risk), 0.0
+    value = np.einsum("ij,ij->j", by_increments, tile.increments)
+    return _Sums(value, np.dot(x.T, by_predictor), by_increments, hessian)
+
+
+def _hessian_blocks(
     tile: _Tile,
     weight: Floats,
-    covariates: Floats,
+    loads: list[Floats],
+    derivatives: Derivatives,
     by_baseline: list[Floats],
     by_predictor: Floats,
-) -> None:
-    """Add a tile's rows to three blocks of the Hessian. The caller fills the fourth by symmetry.
+) -> tuple[Floats, Floats, Floats | float]:
+    """What a tile's rows add to three blocks of the Hessian. The fourth follows by symmetry.
 
     In the notation at the top of this file, each row adds
 
@@ -170,26 +230,31 @@ def _add_hessian(
 
     The terms with f_a are the factors of the gradient, which arrive in `by_predictor` and
     `by_baseline`. The terms with f_ab are added to them here. For speed, this overwrites those two
-    arguments and the tile's second derivatives.
+    arguments and the second derivatives.
     """
-    terms, increments = slice(0, covariates.shape[1]), tile.columns
-    for (a, b), second_derivative in tile.derivatives.second.items():
+    x = tile.covariates
+    of_increments: Floats | float = 0.0
+    for (a, b), second_derivative in derivatives.second.items():
         second_derivative *= weight
         # Complete the factors of the first two blocks. f_ab is stored once, and is also f_ba.
         for one, other in [(a, b)] if a == b else [(a, b), (b, a)]:
-            cross_term = second_derivative * tile.loads[other]
-            by_predictor += cross_term * tile.loads[one]
+            cross_term = second_derivative * loads[other]
+            by_predictor += cross_term * loads[one]
             cross_term *= tile.risk
             by_baseline[one] += cross_term
         # The third block, whose factor has the risk twice.
         second_derivative *= tile.risk
         second_derivative *= tile.risk
         block = cross_products(tile.bases[a], tile.bases[b], second_derivative)
-        hessian[increments, increments] += block if a == b else block + block.transpose(1, 0, 2)
+        of_increments += block if a == b else block + block.transpose(1, 0, 2)
     # The first two blocks, now that their factors are complete.
-    hessian[terms, terms] += cross_products(covariates, covariates, by_predictor)
-    for basis, factor in zip(tile.bases, by_baseline, strict=True):
-        hessian[terms, increments] += cross_products(covariates, basis, factor)
+    mixed, *more = map(partial(cross_products, x), tile.bases, by_baseline)
+    return cross_products(x, x, by_predictor), sum(more, mixed), of_increments
+
+
+def _compact(rows: Floats) -> Floats:
+    """Some rows of a matrix that is stored by column, copied once and not by every product."""
+    return rows if rows.flags.forc else rows.copy(order="F")
 
 
 def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
@@ -204,8 +269,8 @@ def cross_products(left: Floats, right: Floats, weights: Floats) -> Floats:
     """left' diag(w) right for each column w of `weights`, stacked on the last axis."""
     (n_rows, n_left), n_right, n_draws = left.shape, right.shape[1], weights.shape[1]
     if n_draws == 1:
-        return ((left * weights).T @ right)[:, :, None]
+        return np.dot((left * weights).T, right)[:, :, None]
     if n_draws <= n_right:
-        return np.stack([(left * w[:, None]).T @ right for w in weights.T], axis=-1)
+        return np.stack([np.dot((left * w[:, None]).T, right) for w in weights.T], axis=-1)
     pairs = (left[:, :, None] * right[:, None, :]).reshape(n_rows, n_left * n_right)
-    return (pairs.T @ weights).reshape(n_left, n_right, n_draws)
+    return np.dot(pairs.T, weights).reshape(n_left, n_right, n_draws)

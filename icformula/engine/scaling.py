@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.blocks import fill
 
 _COLLINEAR = 1e-11  # share of a column's variance that the columns before it leave unexplained
 _CONSTANT = 1e-13  # spread, relative to size
@@ -23,8 +24,15 @@ class Scaling:
     spread: Floats
     offset_center: float
 
-    def apply(self, covariates: Floats) -> Floats:
-        return (covariates - self.center) @ self.matrix
+    def apply(self, covariates: Floats, rows: Ints | None = None) -> Floats:
+        """Standardise all the rows, or the given ones. The result is stored by column."""
+
+        def of_block(block: slice) -> Floats:
+            own = covariates[block] if rows is None else covariates.take(rows[block], axis=0)
+            return np.dot(self.matrix.T, np.subtract(own.T, self.center[:, None], order="C")).T
+
+        n_rows = len(covariates if rows is None else rows)
+        return fill(np.empty((n_rows, self.matrix.shape[1]), order="F"), of_block)
 
 
 def learn_scaling(
@@ -38,7 +46,7 @@ def learn_scaling(
     standardised, spread = _standardise(covariates, np.zeros(len(covariates), dtype=int))
     root = np.linalg.cholesky(standardised.T @ standardised / len(covariates))
     return Scaling(
-        center=_mean(covariates[is_event], counts),
+        center=_mean(covariates.compress(is_event, axis=0), counts),
         matrix=np.linalg.inv(root).T / spread[:, None],
         spread=spread,
         offset_center=0.0 if offset is None else float(_mean(offset[is_event], counts)),
@@ -56,7 +64,8 @@ def side_by_side(scalings: Sequence[Scaling]) -> Scaling:
 
 
 def _mean(values: Floats, counts: Floats | None) -> Floats:
-    return values.mean(axis=0) if counts is None else counts @ values / counts.sum()
+    counts = np.ones(len(values)) if counts is None else counts
+    return counts / counts.sum() @ values
 
 
 def redundant_columns(covariates: Floats, stratum: Ints) -> dict[int, list[int]]:
@@ -77,9 +86,10 @@ def redundant_columns(covariates: Floats, stratum: Ints) -> dict[int, list[int]]
 
 def _standardise(covariates: Floats, stratum: Ints) -> tuple[Floats, Floats]:
     """Columns with unit variance overall, then centred within strata. Constants become 0."""
-    size = np.abs(covariates).max(axis=0)
+    centred = np.array(covariates, order="F")
+    size = np.maximum(centred.max(axis=0), -centred.min(axis=0))
     size[size == 0] = 1
-    centred = covariates / size
+    centred /= size
     centred -= centred.mean(axis=0)
     spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
     centred /= np.where(spread > _CONSTANT, spread, np.inf)

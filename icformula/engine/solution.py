@@ -51,6 +51,12 @@ class Solution:
         return self.likelihood.scores(self.parameters, mapping)
 
     @cached_property
+    def row_information(self) -> Floats:
+        """What each row, or piece, tells about its linear predictor, times its weight."""
+        curvature = self.likelihood.predictor_information(self.parameters)
+        return self.layout.spread(self.weights) * np.maximum(curvature, 0)
+
+    @cached_property
     def inverse_information(self) -> Floats:
         """With increments that are zero, or that the data do not identify, held fixed."""
         free = np.concatenate([np.arange(self.n_terms), self._free_increments])
@@ -129,12 +135,14 @@ def fit(
     partial: bool = False,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
-    ordered = covariates.on(layout.rows)
-    offset = None if ordered.offset is None else ordered.offset - scaling.offset_center
-    matrix = scaling.apply(ordered.matrix)
+    *_, own = covariates.locate(layout.rows)
+    offset = None if covariates.offset is None else covariates.offset[own] - scaling.offset_center
+    matrix = scaling.apply(covariates.matrix, own)
     if isinstance(layout, PathLayout):
-        assert ordered.transition is not None
-        likelihood: Likelihood = MultistateLikelihood.of(layout, matrix, offset, ordered.transition)
+        assert covariates.transition is not None
+        likelihood: Likelihood = MultistateLikelihood.of(
+            layout, matrix, offset, covariates.transition
+        )
     else:
         likelihood = make_likelihood(layout, matrix, offset)
     if partial and likelihood.n_terms:

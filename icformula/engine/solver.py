@@ -56,6 +56,7 @@ def maximize(
     tolerance: float,
     max_passes: int,
     first_step: Floats | None = None,
+    first_length: Floats | None = None,
     information: Floats | None = None,
 ) -> Maxima:
     """Maximise the objective under each column of `weights`, from a column of `start`.
@@ -65,9 +66,9 @@ def maximize(
     `tolerance`, in model-based standard errors. It has failed if its step is not finite, or if it
     has not converged after `max_passes`.
 
-    `first_step` is a guess at the step from `start` to each maximum. `information` is one matrix
-    that is close to minus the Hessian of every draw. The solver uses it in place of the draws' own
-    Hessians, until any step is rejected or shrinks too slowly.
+    `information` is one matrix that is close to minus the Hessian of every draw. The solver uses it
+    in place of the draws' own Hessians, until any step is rejected or shrinks too slowly.
+    `first_step` is the Newton step from `start` under such a matrix, and `first_length` its length.
     """
     n_draws = weights.shape[1]
     solution = np.broadcast_to(start, (len(start), n_draws)).copy()
@@ -78,7 +79,7 @@ def maximize(
         position=solution.copy(),
         value=np.full(n_draws, -np.inf),
         step=np.zeros_like(solution) if first_step is None else first_step,
-        length=np.full(n_draws, np.nan),
+        length=np.full(n_draws, np.nan) if first_length is None else first_length,
     )
     # Overflow at a trial point is expected: the point is rejected, and the step halved.
     with np.errstate(all="ignore"):

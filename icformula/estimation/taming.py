@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from icformula.arrays import Floats
+from icformula.blocks import each
 from icformula.cohort.slips import Slip, far_offsets
 from icformula.counts import counts_of, repeated
 from icformula.engine.covariates import Covariates
@@ -42,11 +43,8 @@ def without_slips(model: ModelMatrix, slips: Sequence[Slip], counts: Floats | No
 
 
 def wild_columns(covariates: Covariates, counts: Floats | None) -> list[int]:
-    return [
-        k
-        for k, column in enumerate(covariates.matrix.T)
-        if _limits(repeated(column, counts)) is not None
-    ]
+    limits = each(lambda column: _limits(repeated(column, counts)), list(covariates.matrix.T))
+    return [k for k, own in enumerate(limits) if own is not None]
 
 
 def as_normal_scores(

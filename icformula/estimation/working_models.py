@@ -110,9 +110,8 @@ def _tame_tails(
         solution, kept = fit(restored)
         if not (solution.converged and solution.loglik > best.loglik - _TAIL_MARGIN):
             continue
-        regression = Regression(solution, sampling)
         own = np.flatnonzero(terms[kept] == term).tolist()
-        if all(regression.largest_share(k) < _LARGEST_SHARE for k in own):
+        if np.all(Regression(solution, sampling).largest_shares(own) < _LARGEST_SHARE):
             tamed, best = restored, solution
     return tamed
 
@@ -126,9 +125,8 @@ def _resting_on_few(fitter: Fitter, pair: WorkingPair) -> list[int]:
     sampling = fitter.cohort.plan.sampling
     sample, cohort = (Regression(own, sampling) for own in (pair.sample, pair.cohort))
     sides = weaker_sides(sample)
-    unfit = [
-        k for k, side in enumerate(sides) if side.has_no_interval or cohort.largest_share(k) > 0.5
-    ]
+    largest = cohort.largest_shares(range(len(sides)))
+    unfit = [k for k, side in enumerate(sides) if side.has_no_interval or largest[k] > 0.5]
     # Leaving out one term can cure the rest, as when the reference level is the rare one.
     return [min(unfit, key=lambda k: sides[k].count)] if unfit else []
 

@@ -12,9 +12,9 @@ from icformula.design.sampling import Sampling
 from icformula.engine.scaling import Scaling
 from icformula.engine.solution import Solution
 from icformula.errors import ArgumentError, ConvergenceError
-from icformula.inference.bootstrap import TargetDraws, WorkingDraws, bootstrap
+from icformula.inference.bootstrap import Summand, TargetDraws, WorkingDraws, bootstrap
 from icformula.inference.control_variates import steady_draws
-from icformula.inference.linearisation import Influence, Linearisation, linearise
+from icformula.inference.linearisation import Linearisation, Lineariser, SplitInfluence
 from icformula.inference.options import Options
 from icformula.inference.update import Gain, estimate_gain, update
 from icformula.inference.working import Working
@@ -69,15 +69,19 @@ def infer(
             f"draws={options.draws} cannot show the spread of this update, which needs at least "
             f'{needed} and does well with {25 * needed}. Raise draws, or pass variance="sandwich".'
         )
-    sandwiches, subject_values = [], []
+    lineariser = Lineariser(working, sampling, options.small_sample)
+    sandwiches, sums = [], []
     for target in targets:
-        linear = linearise(target, working, sampling, options.small_sample)
+        linear = lineariser.linearise(target)
         sandwiches.append(_sandwich(target, linear, working))
         if options.resamples:
-            subject_values.append([_values_to_sum(own, options) for own in linear.estimators])
+            sums.append([_to_sum(own, options) for own in linear.estimators])
     if not options.resamples:
         return list(sandwiches)
-    by_target, working_draws = bootstrap(targets, subject_values, working, sampling, options)
+    unsampled = lineariser.unsampled
+    if options.gain == "draws":
+        unsampled = replace(unsampled, factors=lineariser.gain_inflation - 1)
+    by_target, working_draws = bootstrap(targets, sums, unsampled, working, options)
     return [
         _from_draws(target, sandwich, draws, working, working_draws, options)
         for target, sandwich, draws in zip(targets, sandwiches, by_target, strict=True)
@@ -93,15 +97,17 @@ def _sandwich(target: Solution, linear: Linearisation, working: Working | None) 
     return Inference(list(map(Estimate, parameters, covariances)), linear.gain)
 
 
-def _values_to_sum(influence: Influence, options: Options) -> Floats:
-    """Subjects by parameters: the values that a draw adds up, with the weights multiplier - 1.
+def _to_sum(influence: SplitInfluence, options: Options) -> Summand:
+    """The values that a draw adds up over the subjects, with the weights multiplier - 1.
 
     With gain="influence", the sum is the draw's linear part, which `steady_draws` needs. With
     gain="draws", it is what the small-sample correction adds to that linear part.
     """
-    if options.gain == "draws":
-        return influence.values * (influence.inflation - 1)
-    return influence.values
+    own, loadings = influence.sampled, influence.loadings
+    if options.gain == "influence":
+        return Summand.of(own.values, loadings)
+    is_inflated = np.any(influence.unsampled.factors != 1)
+    return Summand.of(own.values * (own.inflation - 1), loadings * is_inflated)
 
 
 def _from_draws(

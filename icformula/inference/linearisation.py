@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.blocks import gram
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
-from icformula.inference.influence import fit_inflation, inflate, subject_influence
+from icformula.inference.influence import fit_inflation, inflate, row_influence
+from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working
 
@@ -27,39 +30,103 @@ class Influence:
 
     def covariance(self) -> Floats:
         """The sandwich."""
-        corrected = self.corrected
-        return corrected.T @ corrected
+        return gram(self.values, self.inflation)
+
+
+@dataclass(frozen=True)
+class SplitInfluence:
+    """The same, with rows for the sampled subjects only, and loadings for the others."""
+
+    sampled: Influence
+    loadings: Floats
+    unsampled: Unsampled  # whose factors are their inflation
+
+    def covariance(self) -> Floats:
+        return self.sampled.covariance() + self.unsampled.covariance(self.loadings)
+
+    def for_everyone(self) -> Influence:
+        sampling, working = self.unsampled.sampling, self.unsampled.working
+        means, slopes = np.split(self.loadings, [sampling.n_cells])
+        values = sampling.for_everyone(self.sampled.values, means)
+        if working is not None:
+            values += working @ slopes
+            values[sampling.sampled_subjects] = self.sampled.values
+        inflation = np.ones((sampling.n_subjects, self.sampled.inflation.shape[1]))
+        inflation *= np.reshape(self.unsampled.factors, (-1, 1))
+        inflation[sampling.sampled_subjects] = self.sampled.inflation
+        return Influence(values, inflation)
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    estimators: list[Influence]  # the direct estimator and then, if there is one, the update
+    estimators: list[SplitInfluence]  # the direct estimator and then, if there is one, the update
     gain: Gain | None
 
 
-def linearise(
-    target: Solution, working: Working | None, sampling: Sampling, small_sample: bool
-) -> Linearisation:
-    """With `small_sample`, undo the shrinking of residuals that fitting causes.
+@dataclass(frozen=True)
+class Lineariser:
+    """It holds what any number of targets share.
 
-    Fitting shrinks a subject's squared influence by about 1 - h, where h is its leverage. So the
-    influence is multiplied by
+    With `small_sample`, it undoes the shrinking of residuals that fitting causes. Fitting shrinks a
+    subject's squared influence by about 1 - h, where h is its leverage. So the influence is
+    multiplied by
 
         (1 - h_fit)^(-1/2)     for the fit of the target model (HC2),
         (1 - h_cell)^(-1/2)    for the mean of its cell, if the cell's fraction is estimated,
         (1 - h_gain)^(-1)      for the update only. Estimating the gain shrinks the residual, and
                                the gain's own error adds as much again (HC3).
+
+    Outside the sample, the first two are 1.
     """
-    influence = subject_influence(target, sampling)
-    inflation = np.ones((len(influence), 1))
-    if small_sample:
-        inflation = np.sqrt(fit_inflation(target, sampling) * inflate(sampling.leverage))
-    direct = Influence(influence, inflation)
-    if working is None:
-        return Linearisation([direct], None)
-    blocks = influence.T @ influence, influence.T @ working.influence, working.covariance
-    gain = estimate_gain(*blocks, working, target.n_terms)
-    residual = working.influence @ -gain.matrix.T
-    residual += influence
-    further = inflate(sampling.per_subject(working.leverage)) if small_sample else 1.0
-    return Linearisation([direct, Influence(residual, inflation * further)], gain)
+
+    working: Working | None
+    sampling: Sampling
+    small_sample: bool
+
+    def linearise(self, target: Solution) -> Linearisation:
+        sampling, working = self.sampling, self.working
+        values, means = sampling.sampled_influence(row_influence(target), target.layout.rows)
+        inflation = np.ones((len(values), 1))
+        if self.small_sample:
+            inflation = np.sqrt(fit_inflation(target, sampling) * self._cell_inflation)
+        if working is None:
+            return Linearisation(
+                [SplitInfluence(Influence(values, inflation), means, self.unsampled)], None
+            )
+
+        loadings = np.vstack([means, np.zeros((len(working.is_term), values.shape[1]))])
+        direct = SplitInfluence(Influence(values, inflation), loadings, self.unsampled)
+        outside = self.unsampled.times(loadings)
+        sigma11 = gram(values) + loadings.T @ outside
+        sigma12 = np.dot(values.T, self._sampled_working) + outside[len(means) :].T
+        gain = estimate_gain(sigma11, sigma12, working.covariance, working, target.n_terms)
+
+        residual = (-gain.matrix @ self._sampled_working.T).T
+        residual += values
+        further = self.gain_inflation[sampling.sampled_subjects, None]
+        loadings = np.vstack([means, -gain.matrix.T])
+        updated = SplitInfluence(Influence(residual, inflation * further), loadings, self._inflated)
+        return Linearisation([direct, updated], gain)
+
+    @cached_property
+    def unsampled(self) -> Unsampled:
+        return Unsampled(self.sampling, None if self.working is None else self.working.influence)
+
+    @cached_property
+    def gain_inflation(self) -> Floats:
+        if self.working is None or not self.small_sample:
+            return np.ones(self.sampling.n_subjects)
+        return inflate(self.sampling.per_subject(self.working.leverage))[:, 0]
+
+    @cached_property
+    def _inflated(self) -> Unsampled:
+        return replace(self.unsampled, factors=self.gain_inflation)
+
+    @cached_property
+    def _cell_inflation(self) -> Floats:
+        return inflate(self.sampling.leverage[self.sampling.sampled_subjects])
+
+    @cached_property
+    def _sampled_working(self) -> Floats:
+        assert self.working is not None
+        return self.working.influence.T.take(self.sampling.sampled_subjects, axis=1).T

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.blocks import gram, quadratic_forms
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
-from icformula.inference.influence import inflate, quadratic_forms
+from icformula.inference.influence import inflate
+from icformula.inference.unsampled import Unsampled
 
 _NO_INFORMATION = 1e-10
 
@@ -36,5 +38,5 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     residual[:, weights @ residual**2 <= _NO_INFORMATION * (weights @ by_trend**2)] = 0
     of_each = weights if layout.outcomes.counts is None else weights / layout.outcomes.counts
     inflation = inflate(of_each * quadratic_forms(fitted, inverse))
-    influence = sampling.influence(residual * inflation, layout.rows)
-    return weights @ residual, influence.T @ influence
+    influence, means = sampling.sampled_influence(residual * inflation, layout.rows)
+    return weights @ residual, gram(influence) + Unsampled(sampling).covariance(means)

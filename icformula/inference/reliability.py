@@ -63,7 +63,8 @@ def assess(
     sides = weaker_sides(regression)
     groups = {k: side.rows for k, side in enumerate(sides) if side.has_no_interval}
     for rows in map(target.layout.spread, suspects):
-        groups |= {k: rows for k in range(len(sides)) if regression.shares(k) @ rows > 0.5}
+        held = [regression.shares(regression.levers(k)) @ rows for k in range(len(sides))]
+        groups |= {k: rows for k, share in enumerate(held) if share > 0.5}
 
     estimates = inference.estimates
     for term, side in enumerate(sides if small_sample else []):
@@ -138,14 +139,15 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     solution, sampling, subject = regression.solution, regression.sampling, regression.subject
     residuals = solution.likelihood.predictor_score(solution.parameters)
     residuals *= solution.layout.spread(solution.weights)
-    changes = np.bincount(subject, residuals * regression.levers[term])
-    squares = sampling.per_subject((changes * inflate(regression.leverage(term))[:, 0]) ** 2)
-    unsampled_share = np.zeros(len(changes))
-    unsampled_share[subject] = 1 - 1 / sampling.weights[subject]
-    of_events = regression.event_variance[term] * (1 + side.share / max(side.cases - 1, 1))
+    changes = np.bincount(subject, residuals * regression.levers(term))
+    squares = (changes * inflate(regression.leverage(term))[:, 0]) ** 2
+    squares = sampling.per_subject(squares, regression.subjects)
+    unsampled_share = 1 - 1 / sampling.weights[regression.subjects]
+    event_variance = regression.event_variance(term)
+    of_events = event_variance * (1 + side.share / max(side.cases - 1, 1))
     of_sampling = unsampled_share @ squares
     of_events = max(of_events, squares.sum() - of_sampling)
-    excess = variances - regression.event_variance[term]
+    excess = variances - event_variance
     left = np.clip(excess / excess[0], 0, 1) if excess[0] > 0 else np.ones_like(excess)
     return of_events + left * of_sampling
 

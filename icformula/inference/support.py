@@ -14,13 +14,16 @@ least a third of that side's typical one. For a 0/1 column, the sides are the ex
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from icformula.arrays import Floats, Ints, Mask
-from icformula.counts import counts_of
+from icformula.blocks import each, fill, quadratic_forms, total
+from icformula.counts import count, counts_of
 from icformula.design.sampling import Sampling
 from icformula.engine.layout import Layout
 from icformula.engine.multistate import MultistateLikelihood
@@ -77,43 +80,76 @@ class Regression:
         return self.solution.layout.spread(self.solution.layout.rows)
 
     @cached_property
+    def subjects(self) -> Ints:
+        """Those who are in the fit."""
+        return self._numbering[0]
+
+    @cached_property
     def subject(self) -> Ints:
-        return self.sampling.subject[self.cohort_rows]
+        """Of each row, as a position in `subjects`."""
+        return self._numbering[1]
+
+    @cached_property
+    def _numbering(self) -> tuple[Ints, Ints]:
+        layout = self.solution.layout
+        own = self.sampling.subject[layout.rows]
+        if self.sampling.has_one_row_each:
+            return own, layout.spread(np.arange(len(own)))
+        subjects, position = np.unique(own, return_inverse=True)
+        return subjects, layout.spread(position)
+
+    def by_subject(self, values: Floats) -> Floats:
+        """Add up the rows' values, and share each total among the subjects that it stands for."""
+        totals = values if self._has_one_row_each else np.bincount(self.subject, values)
+        return self.sampling.per_subject(totals, self.subjects)
+
+    def count(self, rows: Mask) -> int:
+        """The number of subjects who have one of these rows."""
+        has_one = rows if self._has_one_row_each else np.bincount(self.subject, rows) > 0
+        return count(has_one, counts_of(self.sampling.counts, self.subjects))
+
+    @property
+    def _has_one_row_each(self) -> bool:
+        return len(self.subjects) == len(self.subject)
 
     @cached_property
     def stratum(self) -> Ints:
         """Each transition has strata of its own."""
         return self.solution.layout.baseline_of_piece
 
-    @cached_property
+    @property
     def weights(self) -> Floats:
-        curvature = self.solution.likelihood.predictor_information(self.solution.parameters)
-        return self.solution.layout.spread(self.solution.weights) * np.maximum(curvature, 0)
+        return self.solution.row_information
 
     @cached_property
-    def centred(self) -> Floats:
-        covariates = self.solution.likelihood.covariates
-        return covariates - self.stratum_means(covariates)[self.stratum]
+    def means(self) -> Floats:
+        """Of the covariates, by stratum."""
+        return self.stratum_means(self.solution.likelihood.covariates)
+
+    def centred(self, rows: slice) -> Floats:
+        means = self.means if len(self.means) == 1 else self.means[self.stratum[rows]]
+        return self.solution.likelihood.covariates[rows] - means
 
     @cached_property
     def inverse(self) -> Floats:
-        return scaled_pinv((self.centred.T * self.weights) @ self.centred)
+        def product(rows: slice) -> Floats:
+            centred = self.centred(rows)
+            return np.dot(centred.T * self.weights[rows], centred)
 
-    @cached_property
-    def levers(self) -> Floats:
-        """Coefficients, in the covariates' own units, by rows."""
-        return self.solution.scaling.matrix @ self.inverse @ self.centred.T
+        return scaled_pinv(total(product, len(self.weights)))
 
-    @cached_property
-    def model_variance(self) -> Floats:
-        return np.einsum("ji,ji,i->j", self.levers, self.levers, self.weights)
+    def levers(self, term: int) -> Floats:
+        """Of each row on one coefficient, in its covariate's own units."""
+        slopes = self.solution.scaling.matrix[term] @ self.inverse
+        levels = self.means @ slopes
+        levers = np.dot(self.solution.likelihood.covariates, slopes)
+        levers -= levels if len(levels) == 1 else levels[self.stratum]
+        return levers
 
-    @cached_property
-    def event_variance(self) -> Floats:
+    def event_variance(self, term: int) -> float:
         """What the model says that the events alone add. The cohort's own weights count twice."""
-        if (own := self.sampling.cohort_weights) is None:
-            return self.model_variance
-        return self.levers**2 @ (self.weights * own[self.cohort_rows])
+        own = counts_of(self.sampling.cohort_weights, self.cohort_rows)
+        return float(self.levers(term) ** 2 @ (self.weights if own is None else self.weights * own))
 
     def leverage(self, term: int | None = None) -> Floats:
         """Each subject's hat value: the share of its own fitted risk that it decides.
@@ -136,29 +172,45 @@ class Regression:
 
     @cached_property
     def _leverages(self) -> Floats:
-        hat = self.weights * np.einsum("ij,ij->i", self.centred @ self.inverse, self.centred)
-        parts = (np.split(own, len(self.solution.layout.bases)) for own in (self.subject, hat))
-        return np.array([self.sampling.per_subject(own) for own in map(np.bincount, *parts)])
+        hat = fill(
+            np.empty(len(self.weights)),
+            lambda rows: self.weights[rows] * quadratic_forms(self.centred(rows), self.inverse),
+        )
+        n_transitions = len(self.solution.layout.bases)
+        if n_transitions == 1:
+            return self.by_subject(hat)[None]
+        return np.array(
+            [self.by_subject(hat * (self.transition == k)) for k in range(n_transitions)]
+        )
 
-    def shares(self, term: int) -> Floats:
-        """Of one coefficient's information, by row."""
-        return self.weights * self.levers[term] ** 2 / max(self.model_variance[term], 1e-300)
+    def shares(self, levers: Floats) -> Floats:
+        """Of the information on the coefficient that has these levers, by row."""
+        information = levers**2
+        information *= self.weights
+        information /= max(information.sum(), 1e-300)
+        return information
 
-    def subject_shares(self, term: int) -> Floats:
-        return self.sampling.per_subject(np.bincount(self.subject, self.shares(term)))
-
-    def largest_share(self, term: int) -> float:
-        return float(self.subject_shares(term).max())
+    def largest_shares(self, terms: Sequence[int]) -> Floats:
+        """For each term, the largest share of its information that one subject holds."""
+        _ = self.inverse, self.subject  # found once, and not by each thread
+        return np.fromiter(
+            each(lambda term: self.by_subject(self.shares(self.levers(term))).max(), terms), float
+        )
 
     def stratum_means(self, values: Floats) -> Floats:
-        starts = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines)))
-        totals = np.add.reduceat(self.weights, starts)[:, None]
-        return np.add.reduceat(self.weights[:, None] * values, starts) / np.maximum(totals, 1e-300)
+        edges = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines) + 1))
+        strata = [slice(*own) for own in pairwise(edges.tolist())]
+        return np.array(
+            [
+                self.weights[own] @ values[own] / max(self.weights[own].sum(), 1e-300)
+                for own in strata
+            ]
+        )
 
 
 def weaker_sides(regression: Regression) -> list[Side]:
     """One for each coefficient."""
-    solution, sampling, subject = regression.solution, regression.sampling, regression.subject
+    solution, sampling = regression.solution, regression.sampling
     layout = solution.layout
     as_case = (
         layout.spread(_of_cases(layout, sampling)[0])
@@ -169,42 +221,45 @@ def weaker_sides(regression: Regression) -> list[Side]:
     if layout.pieces is not None:  # a case counts only for the values that it may have had then
         as_case &= layout.pieces.stop > layout.spread(layout.outcomes.left)
     needs_non_cases = _non_cases_stand_for_others(solution, sampling)
-    weaker = []
-    for term, levers in enumerate(regression.levers):
-        shares, sides = regression.shares(term), []
-        largest = regression.largest_share(term)
-        for signed in (levers, -levers):
-            own = shares * (signed > 0)
-            typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
-            rows = signed > _LONG_LEVER * typical
-            counts = [
-                sampling.count_in(regression.cohort_rows[rows & own])
-                for own in (as_case, as_non_case)
-            ]
-            sides.append(
-                Side(rows, counts[0], counts[1], float(shares @ rows), largest, needs_non_cases)
-            )
+
+    def side_of(signed: Floats, shares: Floats, largest: float) -> Side:
+        own = shares * (signed > 0)
+        typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
+        rows = signed > _LONG_LEVER * typical
+        cases, non_cases = regression.count(rows & as_case), regression.count(rows & as_non_case)
+        return Side(rows, cases, non_cases, float(shares @ rows), largest, needs_non_cases)
+
+    def weaker(term: int) -> Side:
+        levers = regression.levers(term)
+        shares = regression.shares(levers)
+        by_subject = regression.by_subject(shares)
+        largest = float(by_subject.max())
+        sides = [side_of(signed, shares, largest) for signed in (levers, -levers)]
         least = min(_MATERIAL, max(side.share for side in sides))
         material = [side for side in sides if side.share >= least]
         side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
-        if largest > _DOMINANT and side.count >= FEW:
-            lone = subject == regression.subject_shares(term).argmax()
-            lone &= regression.transition == regression.transition_of(term)
-            is_case = not as_non_case[lone].all()
-            side = Side(lone, int(is_case), int(not is_case), largest, largest, needs_non_cases)
-        weaker.append(side)
-    return weaker
+        if largest <= _DOMINANT or side.count < FEW:
+            return side
+        lone = regression.subject == by_subject.argmax()
+        lone &= regression.transition == regression.transition_of(term)
+        is_case = not as_non_case[lone].all()
+        return Side(lone, int(is_case), int(not is_case), largest, largest, needs_non_cases)
+
+    return list(map(weaker, range(solution.n_terms)))
 
 
 def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
     """The strata that have cases, but too few others to show how rare the event is in them."""
-    layout, case_row = solution.layout, _of_cases(solution.layout, sampling)[0]
+    layout = solution.layout
+    if layout.n_strata == 1:
+        return np.zeros(0, dtype=int)
+    case_row = _of_cases(layout, sampling)[0]
     events, non_cases, rows = (
         np.bincount(layout.stratum, counted, layout.n_strata)
         for counted in (layout.outcomes.is_event, ~case_row, layout.outcomes.counts)
     )
     unrepresented = (non_cases == 0) & _non_cases_stand_for_others(solution, sampling)
-    return np.flatnonzero((events > 0) & (unrepresented | (rows < FEW)) & (layout.n_strata > 1))
+    return np.flatnonzero((events > 0) & (unrepresented | (rows < FEW)))
 
 
 def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints) -> Floats:
@@ -217,11 +272,11 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
     solution, directions = regression.solution, []
     n_terms, layout = solution.n_terms, solution.layout
     increments, baseline = solution.parameters[n_terms:], layout.baseline_of_increment
-    covariate_means = regression.stratum_means(solution.likelihood.covariates)
     for group in groups:
         member = group.astype(float)
-        slopes = regression.inverse @ (regression.centred.T @ (regression.weights * member))
-        levels = regression.stratum_means(member[:, None])[:, 0] - covariate_means @ slopes
+        centred = regression.centred(slice(None))
+        slopes = regression.inverse @ (centred.T @ (regression.weights * member))
+        levels = regression.stratum_means(member[:, None])[:, 0] - regression.means @ slopes
         directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[baseline] * increments))
         fitted = solution.likelihood.covariates @ slopes + levels[regression.stratum]
         has_own_coefficient = np.allclose(fitted, member, atol=1e-6)
@@ -246,10 +301,13 @@ def _in_transitions_of(group: Mask, regression: Regression) -> Mask | bool:
 
 def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:
     """For each transition, the layout's rows whose subjects were seen to make it."""
-    subject = sampling.subject[layout.rows]
-    return [
-        np.bincount(subject, own.is_event)[subject] > 0 for own in layout.outcomes.by_transition()
-    ]
+    subject, events = (
+        sampling.subject[layout.rows],
+        [own.is_event for own in layout.outcomes.by_transition()],
+    )
+    if sampling.has_one_row_each:
+        return events
+    return [np.bincount(subject, own)[subject] > 0 for own in events]
 
 
 def _non_cases_stand_for_others(solution: Solution, sampling: Sampling) -> bool:

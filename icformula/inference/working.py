@@ -17,10 +17,12 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from icformula.arrays import Floats, Ints, Mask
+from icformula.blocks import gram, quadratic_forms
 from icformula.counts import counts_of, repeated
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
-from icformula.inference.influence import quadratic_forms, row_influence
+from icformula.inference.influence import row_influence
+from icformula.inference.unsampled import Unsampled
 
 # A contrast of the differences is only the solver's rounding error if it has less than this share
 # of the working estimates' variance. That happens when everyone is sampled.
@@ -104,7 +106,7 @@ class Working:
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.influence.T @ self.influence
+        return gram(self.influence)
 
     @cached_property
     def leverage(self) -> Floats:
@@ -169,12 +171,15 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
     """
     influences, scales = [], []
     for pair in pairs:
-        influence = sampling.influence(pair.row_influence(pair.sample), pair.sample.layout.rows)
-        scales.append(np.sqrt(np.einsum("ij,ij->j", influence, influence)))
-        influence -= sampling.whole_influence(
+        on_sample = sampling.sampled_influence(
+            pair.row_influence(pair.sample), pair.sample.layout.rows
+        )
+        variance = gram(on_sample[0]) + Unsampled(sampling).covariance(on_sample[1])
+        scales.append(np.sqrt(variance.diagonal()))
+        influence = sampling.whole_influence(
             pair.row_influence(pair.cohort), pair.cohort.layout.rows
         )
-        influences.append(influence)
+        influences.append(np.subtract(sampling.for_everyone(*on_sample), influence, out=influence))
     return Working(
         pairs,
         sample=np.concatenate([p.features(p.sample.parameters[None])[0] for p in pairs]),

@@ -23,7 +23,7 @@ from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.response import Response
 from icformula.formula.terms import as_factor
-from icformula.inference.linearisation import linearise
+from icformula.inference.linearisation import Lineariser
 from icformula.parallel import one_blas_thread
 from icformula.postestimation.curves import Curves
 from icformula.storage.kept_data import restore_columns, restore_history
@@ -55,7 +55,8 @@ class Subjects:
                 latent = fit_latent(self.shared, self.matrix, solution).solution
             own = latent_influence(latent, sampling, corrected)
         else:
-            own = linearise(solution, working, sampling, corrected).estimators[-1]
+            linear = Lineariser(working, sampling, corrected).linearise(solution)
+            own = linear.estimators[-1].for_everyone()
         n_increments = len(solution.parameters) - solution.n_terms
         to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
         return own.corrected @ to_units

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from icformula.arrays import Floats, Ints
+from icformula.blocks import quadratic_forms
 from icformula.design.sampling import KNOWN, Sampling
 from icformula.engine.solution import Solution, scaled_pinv
-from icformula.inference.influence import inflate, quadratic_forms
+from icformula.inference.influence import inflate
 from icformula.scans.projection import Projection, indicators, standardised
 from icformula.scans.two_point import two_point
 

@@ -26,7 +26,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from icformula.arrays import Floats, Ints
-from icformula.inference.influence import quadratic_forms
+from icformula.blocks import quadratic_forms
 from icformula.scans.null_scores import NullScores, Score
 from icformula.scans.saddlepoint import two_sided_tail
 from icformula.scans.two_point import TwoPoint, two_point

@@ -10,8 +10,7 @@ from icformula.design.plan import Plan
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.estimation.latent.solution import LatentSolution
 from icformula.estimation.shared_fits import SharedFits
-from icformula.inference.influence import fit_inflation
-from icformula.inference.linearisation import linearise
+from icformula.inference.linearisation import Lineariser
 
 _NEGLIGIBLE = 1e-6  # of the variance: all that is left if everyone is sampled
 
@@ -26,11 +25,12 @@ def covariance_of_difference(
     independent errors. The result is raised to `_expected` in any direction where it is lower.
     """
     sampling, terms = shared.cohort.plan.sampling, slice(ipw.n_terms)
-    weighted = linearise(ipw, shared.working, sampling, small_sample=True).estimators[-1]
+    linear = Lineariser(shared.working, sampling, small_sample=True).linearise(ipw)
+    weighted = linear.estimators[-1].for_everyone()
     own, other = influence[:, terms], weighted.values[:, terms]
     errors = [
         own - other,
-        own * np.sqrt(fit_inflation(solution, sampling) - 1 + _NEGLIGIBLE),
+        own * np.sqrt(solution.inflation(sampling) - 1 + _NEGLIGIBLE),
         other * np.sqrt(weighted.inflation**2 - 1),
     ]
     seen = np.sum([error.T @ error for error in errors], axis=0)

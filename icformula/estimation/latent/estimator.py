@@ -24,7 +24,6 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.inference.bootstrap import linear_draws
 from icformula.inference.control_variates import steady_draws
 from icformula.inference.estimators import Estimate, Inference
-from icformula.inference.influence import fit_inflation
 from icformula.inference.linearisation import Influence
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
@@ -60,9 +59,8 @@ def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample:
     values = sampling.whole_influence(
         scores @ solution.joint_inverse[solution.own].T, solution.layout.rows
     )
-    return Influence(
-        values, np.sqrt(fit_inflation(solution, sampling)) if small_sample else np.ones((1, 1))
-    )
+    inflation = solution.inflation(sampling) if small_sample else np.ones((len(values), 1))
+    return Influence(values, np.sqrt(inflation))
 
 
 def likelihood_estimator(

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from icformula.arrays import Floats, Ints
+from icformula.design.sampling import Sampling
 from icformula.engine.latent import LatentLikelihood
 from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.scaling import Scaling
 from icformula.engine.solution import Solution, maximize_off_saddles, scaled_pinv
+from icformula.inference.influence import fit_inflation
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,11 @@ class LatentSolution(Solution):
     @cached_property
     def inverse_information(self) -> Floats:
         return self.joint_inverse[np.ix_(self.own, self.own)]
+
+    def inflation(self, sampling: Sampling) -> Floats:
+        """For every subject, as in any fit to the whole cohort."""
+        own = fit_inflation(self, sampling.census())
+        return np.pad(own, [(0, sampling.n_subjects - len(own)), (0, 0)], constant_values=1)
 
     def refit(self, layout: Layout, weights: Floats | None = None) -> Solution:
         assert layout is self.layout and weights is not None
