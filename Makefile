@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper small_samples robustness designs hard_cohorts scanning raking after_the_fit manuscript changing deaths likelihood
+STUDIES = paper small_samples draws robustness designs hard_cohorts scanning raking after_the_fit manuscript changing deaths likelihood
 
 .PHONY: demo test lint docs tutorials packages bench paper validate clean
 

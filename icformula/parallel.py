@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from functools import cache, partial
+from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -70,7 +71,7 @@ def check_jobs(n_jobs: object) -> None:
 
 def run_tasks(
     work: Callable[[Task], Result],
-    tasks: Sequence[Task],
+    tasks: Iterable[Task],
     *,
     sizes: Sequence[int],
     unit: str,
@@ -78,7 +79,10 @@ def run_tasks(
     progress: bool | None,
     prefer: str = "processes",
 ) -> Iterator[tuple[int, Result]]:
-    """Yield each task's position and result as it finishes. `sizes` measure progress."""
+    """Yield each task's position and result as it finishes. `sizes` measure progress.
+
+    Tasks are taken from `tasks` only shortly before they run.
+    """
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -89,7 +93,7 @@ def run_tasks(
         delay=_QUIET_SECONDS if progress is None else 0,
         leave=bool(progress),
     )
-    calls = [partial(_run_one, work, *task) for task in enumerate(tasks)]
+    calls = (partial(_run_one, work, *task) for task in enumerate(tasks))
     with bar, one_blas_thread(), closing(_as_they_finish(calls, n_jobs, prefer)) as results:
         for position, result in results:
             bar.update(sizes[position])
@@ -97,7 +101,7 @@ def run_tasks(
 
 
 def _as_they_finish(
-    calls: Sequence[Callable[[], Result]], n_jobs: int | None, prefer: str
+    calls: Iterator[Callable[[], Result]], n_jobs: int | None, prefer: str
 ) -> Generator[Result, None, None]:
     import joblib
 
@@ -113,8 +117,7 @@ def _as_they_finish(
     # lists keep the progress bar and the checkpoints going.
     with joblib.Parallel(**options) as pool:
         step = _TASKS_PER_WORKER * joblib.effective_n_jobs(pool.n_jobs)
-        for start in range(0, len(calls), step):
-            portable = map(joblib.wrap_non_picklable_objects, calls[start : start + step])
+        while portable := list(map(joblib.wrap_non_picklable_objects, islice(calls, step))):
             yield from pool(joblib.delayed(call)() for call in portable)
 
 

@@ -23,6 +23,10 @@ class Design(Protocol):
     def strata(self) -> str | Sequence[str] | None:
         """The columns within whose levels the sampling was done."""
 
+    @property
+    def expensive(self) -> str | Sequence[str] | None:
+        """The variables that the user named as expensive."""
+
     def sampling_columns(self) -> list[str]:
         """The columns that say who was sampled, or with what chance. A dot leaves them out."""
 

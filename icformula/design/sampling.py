@@ -159,7 +159,7 @@ class Sampling:
         if self._members is not None:
             cell = self.cell[subjects]
             totals = influence if self.counts is None else influence * self.counts[subjects, None]
-            means = sum_by_cell(totals, cell, self.n_cells) / self._cell_sizes[:, None]
+            means = _add_up(totals, cell + 1, self.n_cells + 1)[1:] / self._cell_sizes[:, None]
             influence += (1 - self.weights[subjects, None]) * _by_cell(means, cell)
         if self.counts is not None:
             influence *= np.sqrt(self.counts[subjects, None])
@@ -171,8 +171,29 @@ class Sampling:
         influence[self.sampled_subjects] = sampled
         return influence
 
+    def difference_influence(
+        self, on_sample: tuple[Floats, Floats], values: Floats, rows: Ints
+    ) -> Floats:
+        """The influence on a sum over the sample, minus that on a sum over the whole cohort.
+
+        The first is given by `sampled_influence`. `values` are overwritten, to save memory.
+        """
+        is_square = len(values) == self.n_subjects
+        difference = (
+            values if is_square else np.empty((self.n_subjects, values.shape[1]), order="F")
+        )
+
+        def write(k: int) -> None:
+            own = self.for_everyone(*(part[:, k, None] for part in on_sample))
+            np.subtract(
+                own, self.whole_influence(values[:, k, None], rows), out=difference[:, k, None]
+            )
+
+        list(each(write, range(values.shape[1])))
+        return difference
+
     def whole_influence(self, values: Floats, rows: Ints) -> Floats:
-        """The same for a sum over the whole cohort."""
+        """Each subject's influence on a sum over the whole cohort."""
         if self.cohort_weights is not None:
             values = values * self.cohort_weights[rows, None]
         return self.times_root_count(self.total(values, rows))
@@ -212,11 +233,6 @@ class Sampling:
         counts = np.ones(len(members)) if self.counts is None else self.counts[members]
         entries = (counts, (self.cell[members], members))
         return sparse.csr_array(entries, shape=(self.n_cells, self.n_subjects))
-
-
-def sum_by_cell(values: Floats, cell: Ints, n_cells: int) -> Floats:
-    """Rows whose cell is KNOWN are left out."""
-    return _add_up(values, cell + 1, n_cells + 1)[1:]
 
 
 def _by_cell(values: Floats, cell: Ints) -> Floats:

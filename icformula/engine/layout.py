@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
@@ -94,13 +93,6 @@ class Layout:
             self.outcomes, own, self.stratum, self.n_strata, basis, self.family, self.pieces
         )
         return replace(layout, rows=self.rows[layout.rows])
-
-    def astype(self, dtype: DTypeLike) -> Layout:
-        runs = [
-            replace(run, bases=tuple(b.astype(dtype, order="C") for b in run.bases))
-            for run in self.runs
-        ]
-        return replace(self, runs=tuple(runs))
 
 
 def lay_out(

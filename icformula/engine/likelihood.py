@@ -14,14 +14,13 @@ Since du_a/dbeta = u_a x and du_a/dalpha = risk b_a, the gradient is a sum over 
     dl/dalpha = sum of  sum_a b_a  times  w f_a risk         (`by_baseline[a]`)
 
 Parameters and weights have one column per draw, so that sums over rows are matrix products.
-For a point estimate the covariates and the bases are stored by column, and for draws by row. Either
-way, NumPy's inner loops are long.
+The covariates and the bases are stored by column, so that NumPy's inner loops are long.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -82,18 +81,14 @@ class Likelihood:
     def n_parameters(self) -> int:
         return self.n_terms + self.layout.n_strata * sum(basis.size for basis in self.layout.bases)
 
-    def astype(self, dtype: DTypeLike) -> Likelihood:
-        offset = None if self.offset is None else self.offset.astype(dtype)
-        covariates = self.covariates.astype(dtype, order="C")
-        return replace(self, layout=self.layout.astype(dtype), covariates=covariates, offset=offset)
-
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
-        """Evaluate each column of `parameters` under its column of `weights`."""
+        """Evaluate each column of `parameters` under its column of `weights`, in its precision."""
         size, n_draws = parameters.shape
         terms = slice(0, self.n_terms)
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         information = np.zeros((size, size, n_draws)) if second else None
-        for own, sums in self._each_tile(partial(self._sums, weights, second), parameters):
+        at = parameters.astype(weights.dtype, order="C")
+        for own, sums in self._each_tile(partial(self._sums, weights, second), at):
             value += sums.value
             gradient[terms] += sums.by_terms
             gradient[own] += sums.by_increments
@@ -110,14 +105,26 @@ class Likelihood:
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
 
         def of_tile(tile: _Tile) -> Floats:
-            loads, derivatives = self._differentiate(tile, second=False)
-            slopes = list(derivatives.first)
-            by_increments = _dot([slope * tile.risk for slope in slopes], tile.bases)
-            own = np.dot(mapping[: self.n_terms].T, (_dot(slopes, loads) * tile.covariates).T)
+            by_terms, by_increments = self._row_scores(tile)
+            own = np.dot(mapping[: self.n_terms].T, by_terms.T)
             own += np.dot(mapping[tile.columns].T, by_increments.T)
             return own.T
 
         return self._by_row(of_tile, parameters, mapping.shape[1])
+
+    def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
+        """The gradient at one parameter vector, under each column of `weights`."""
+
+        def of_tile(tile: _Tile) -> tuple[slice, list[Floats]]:
+            return tile.columns, [
+                np.dot(own.T, weights[tile.rows]) for own in self._row_scores(tile)
+            ]
+
+        sums, at = np.zeros((len(parameters), weights.shape[1])), parameters.astype(weights.dtype)
+        for own, (by_terms, by_increments) in self._each_tile(of_tile, at[:, None]):
+            sums[: self.n_terms] += by_terms
+            sums[own] += by_increments
+        return sums
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         """Each row's derivative by its linear predictor: its martingale residual.
@@ -163,6 +170,13 @@ class Likelihood:
             else None,
         )
 
+    def _row_scores(self, tile: _Tile) -> tuple[Floats, Floats]:
+        """By the coefficients, and by the stratum's increments."""
+        loads, derivatives = self._differentiate(tile, second=False)
+        slopes = list(derivatives.first)
+        by_increments = _dot([slope * tile.risk for slope in slopes], tile.bases)
+        return _dot(slopes, loads) * tile.covariates, by_increments
+
     def _differentiate(self, tile: _Tile, second: bool) -> tuple[list[Floats], Derivatives]:
         loads = tile.loads()
         return loads, self.layout.family.differentiate(tile.part, loads, second)
@@ -175,7 +189,6 @@ class Likelihood:
         return totals
 
     def _each_tile(self, work: Callable[[_Tile], Result], parameters: Floats) -> Iterator[Result]:
-        columnwise = np.ascontiguousarray(parameters, dtype=self.covariates.dtype)
         # With many rows the tiles are larger, so that threads seldom wait for the GIL.
         cells = _TILE_CELLS * (4 if len(self.covariates) >= MANY_ROWS else 1)
         height = min(max(cells // parameters.shape[1], _FEWEST_TILE_ROWS), BLOCK_ROWS)
@@ -184,19 +197,19 @@ class Likelihood:
             for run in self.layout.runs
             for rows in row_blocks(run.rows.stop, run.rows.start, height)
         ]
-        return each(lambda place: work(self._tile(*place, columnwise)), places)
+        return each(lambda place: work(self._tile(*place, parameters)), places)
 
-    def _tile(self, run: Run, rows: slice, columnwise: Floats) -> _Tile:
+    def _tile(self, run: Run, rows: slice, parameters: Floats) -> _Tile:
         size = self.layout.basis.size
         columns = slice(first := self.n_terms + run.stratum * size, first + size)
-        covariates = _compact(self.covariates[rows])
-        risk = np.dot(covariates, columnwise[: self.n_terms])
+        covariates = _compact(self.covariates[rows], parameters.dtype)
+        risk = np.dot(covariates, parameters[: self.n_terms])
         if self.offset is not None:
-            risk += self.offset[rows, None]
+            risk += self.offset[rows, None].astype(risk.dtype)
         np.exp(risk, out=risk)
         in_run = slice(rows.start - run.rows.start, rows.stop - run.rows.start)
-        bases = [_compact(basis[in_run]) for basis in run.bases]
-        return _Tile(run.part, rows, columns, covariates, bases, risk, columnwise[columns])
+        bases = [_compact(basis[in_run], parameters.dtype) for basis in run.bases]
+        return _Tile(run.part, rows, columns, covariates, bases, risk, parameters[columns])
 
 
 def _linear_sums(tile: _Tile, weight: Floats, second: bool) -> _Sums:
@@ -252,9 +265,9 @@ def _hessian_blocks(
     return cross_products(x, x, by_predictor), sum(more, mixed), of_increments
 
 
-def _compact(rows: Floats) -> Floats:
-    """Some rows of a matrix that is stored by column, copied once and not by every product."""
-    return rows if rows.flags.forc else rows.copy(order="F")
+def _compact(rows: Floats, dtype: DTypeLike) -> Floats:
+    """Some rows of a matrix, copied once here and not again by every product."""
+    return rows.astype(dtype, order="F", copy=False)
 
 
 def _dot(slopes: list[Floats], loads: list[Floats]) -> Floats:
@@ -272,5 +285,5 @@ def cross_products(left: Floats, right: Floats, weights: Floats) -> Floats:
         return np.dot((left * weights).T, right)[:, :, None]
     if n_draws <= n_right:
         return np.stack([np.dot((left * w[:, None]).T, right) for w in weights.T], axis=-1)
-    pairs = (left[:, :, None] * right[:, None, :]).reshape(n_rows, n_left * n_right)
-    return np.dot(pairs.T, weights).reshape(n_left, n_right, n_draws)
+    pairs = (left.T[:, None] * right.T).reshape(n_left * n_right, n_rows)
+    return np.dot(pairs, weights).reshape(n_left, n_right, n_draws)

@@ -93,7 +93,7 @@ class MultistateLikelihood(Likelihood):
         size, n_draws = parameters.shape
         value, gradient = np.zeros(n_draws), np.zeros((n_draws, size))
         hessian = np.zeros((n_draws, size, size)) if second else None
-        for tile in self._path_tiles(parameters):
+        for tile in self._path_tiles(parameters.astype(weights.dtype)):
             weight = np.ascontiguousarray(weights[tile.rows, tile.draws].T)
             value[tile.draws] += np.einsum("di,di->d", weight, tile.value)
             by_transition = _row_scores(tile)
@@ -106,11 +106,14 @@ class MultistateLikelihood(Likelihood):
 
     def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
-        total = np.zeros((len(self.layout.rows), mapping.shape[1]), self.covariates.dtype)
+        total = np.zeros((len(self.layout.rows), mapping.shape[1]))
         for tile in self._path_tiles(parameters[:, None]):
             for factor, (_, scores) in zip(tile.factors, _row_scores(tile), strict=True):
                 total[tile.rows] += scores[0].T @ mapping[factor.own]
         return total
+
+    def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
+        return np.dot(self.scores(parameters).T, weights)
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         scaled = parameters if shares is None else parameters * shares
@@ -145,8 +148,8 @@ class MultistateLikelihood(Likelihood):
         ]
 
     def _path_tiles(self, parameters: Floats) -> Iterator[_Tile]:
-        by_draw = np.ascontiguousarray(parameters.T, dtype=self.covariates.dtype)
-        for run in self.layout.paths:
+        by_draw = np.ascontiguousarray(parameters.T)
+        for run in (own.astype(parameters.dtype) for own in self.layout.paths):
             width = max(_TILE_CELLS // run.legs[0].exposure[0].size, 1)
             for start in range(0, len(by_draw), width):
                 draws = slice(start, start + width)
@@ -166,7 +169,7 @@ class MultistateLikelihood(Likelihood):
         )
         pieces = slice(run.rows.start + skipped, run.rows.stop + skipped)
         terms, increments = np.split(own, [len(own) - len(leg.exposure)])
-        x = np.ascontiguousarray(self.covariates[pieces, terms].T)
+        x = np.ascontiguousarray(self.covariates[pieces, terms].T, parameters.dtype)
         risk = np.dot(parameters[:, terms], x)
         if self.offset is not None:
             risk += self.offset[pieces]

@@ -107,7 +107,7 @@ class PartialLikelihood:
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         information = np.zeros((size, size, n_draws)) if second else None
         for sets in self.strata:
-            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows]].astype(float)
+            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows]]
             predictor = self._predictor(sets, parameters)
             risk, case_weight = weight * np.exp(predictor), sets.shares * weight[sets.events]
             total, shared_weight = sets.sum_at_risk(risk), sets.mean_of_tied(case_weight)

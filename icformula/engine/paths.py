@@ -52,6 +52,12 @@ class PathRun:
     rows: slice
     legs: tuple[Leg, ...]
 
+    def astype(self, dtype: DTypeLike) -> PathRun:
+        def cast(leg: Leg) -> Leg:
+            return Leg._make(None if own is None else own.astype(dtype, copy=False) for own in leg)
+
+        return replace(self, legs=tuple(map(cast, self.legs)))
+
 
 @dataclass(frozen=True, kw_only=True)
 class PathLayout(Layout):
@@ -77,13 +83,6 @@ class PathLayout(Layout):
 
     def gather(self, values: Floats) -> Floats:
         return values.reshape(len(self.bases), len(self.rows), *values.shape[1:]).sum(axis=0)
-
-    def astype(self, dtype: DTypeLike) -> PathLayout:
-        def cast(leg: Leg) -> Leg:
-            return Leg._make(None if own is None else own.astype(dtype) for own in leg)
-
-        paths = tuple(replace(run, legs=tuple(map(cast, run.legs))) for run in self.paths)
-        return replace(self, paths=paths)
 
     def separately(self) -> list[Layout]:
         """A plain layout for what was seen of each transition. Its `rows` count among these."""

@@ -67,7 +67,7 @@ class PiecewiseLikelihood(Likelihood):
         terms = slice(0, self.n_terms)
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         hessian = np.zeros((size, size, n_draws)) if second else None
-        for tile in self._piece_tiles(parameters, second):
+        for tile in self._piece_tiles(parameters.astype(weights.dtype, order="C"), second):
             weight, x = weights[tile.rows], tile.covariates
             value += np.einsum("ij,ij->j", weight, tile.derivatives.value)
             slopes = tile.slopes(weight)
@@ -101,12 +101,15 @@ class PiecewiseLikelihood(Likelihood):
 
     def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
-        scores = np.zeros((len(self.layout.rows), mapping.shape[1]), self.covariates.dtype)
+        scores = np.zeros((len(self.layout.rows), mapping.shape[1]))
         for tile in self._piece_tiles(parameters[:, None], second=False):
             own = mapping[np.r_[: self.n_terms, tile.columns]]
             for a, first in enumerate(tile.derivatives.first):
                 scores[tile.rows] += first * tile.load_gradient(a)[:, :, 0] @ own
         return scores
+
+    def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
+        return np.dot(self.scores(parameters).T, weights)
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         scaled = parameters if shares is None else parameters * shares
@@ -131,26 +134,26 @@ class PiecewiseLikelihood(Likelihood):
         return information[:, 0]
 
     def _piece_tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
-        columnwise = np.ascontiguousarray(parameters, dtype=self.covariates.dtype)
         n_pieces = int(np.clip(_TILE_CELLS // parameters.shape[1], *_TILE_PIECES))
         height = max(n_pieces * len(self.layout.rows) // len(self.covariates), 1)
         for run in self.layout.runs:
             for start in range(run.rows.start, run.rows.stop, height):
                 rows = slice(start, min(start + height, run.rows.stop))
-                yield self._piece_tile(run, rows, columnwise, second)
+                yield self._piece_tile(run, rows, parameters, second)
 
-    def _piece_tile(self, run: Run, rows: slice, columnwise: Floats, second: bool) -> _Tile:
+    def _piece_tile(self, run: Run, rows: slice, parameters: Floats, second: bool) -> _Tile:
         layout, size = self.layout, self.layout.basis.size
         assert layout.pieces is not None
         pieces, skipped = layout.pieces_of(rows), layout.pieces_of(run.rows).start
         columns = slice(first := self.n_terms + run.stratum * size, first + size)
-        covariates = self.covariates[pieces]
-        risk = np.dot(covariates, columnwise[: self.n_terms])
+        covariates = self.covariates[pieces].astype(parameters.dtype, order="F")
+        risk = np.dot(covariates, parameters[: self.n_terms])
         if self.offset is not None:
-            risk += self.offset[pieces, None]
+            risk += self.offset[pieces, None].astype(risk.dtype)
         np.exp(risk, out=risk)
-        bases = [basis[pieces.start - skipped : pieces.stop - skipped] for basis in run.bases]
-        parts = [np.dot(basis, columnwise[columns]) * risk for basis in bases]
+        in_run = slice(pieces.start - skipped, pieces.stop - skipped)
+        bases = [basis[in_run].astype(parameters.dtype, order="F") for basis in run.bases]
+        parts = [np.dot(basis, parameters[columns]) * risk for basis in bases]
         edges = layout.pieces.first[rows.start : rows.stop + 1] - pieces.start
         summing = sparse.csr_array((np.ones(len(risk), risk.dtype), np.arange(len(risk)), edges))
         loads = [summing @ part for part in parts]

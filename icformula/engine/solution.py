@@ -21,6 +21,7 @@ from icformula.engine.solver import Maxima, Objective, maximize
 
 _TOLERANCE = 1e-12
 _TOLERANCE_OF_SUMS = 1e-9  # their passes cost more, and their quadrature is no more exact
+_NOTABLE_STEP = 1e-7  # after a longer last step, standard errors would show where the solver began
 _MAX_PASSES = 200
 _MOST_SADDLES = 3
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
@@ -131,7 +132,7 @@ def fit(
     covariates: Covariates,
     scaling: Scaling,
     weights: Floats,
-    near: Solution | None = None,
+    near: Solution | Floats | None = None,
     partial: bool = False,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
@@ -151,21 +152,30 @@ def fit(
 
 
 def solve(
-    likelihood: Likelihood, scaling: Scaling, weights: Floats, near: Solution | None = None
+    likelihood: Likelihood, scaling: Scaling, weights: Floats, near: Solution | Floats | None = None
 ) -> Solution:
-    """`near` is a fit of the same covariates to start from, on any rows and with any basis."""
-    start = np.append(
-        np.zeros(likelihood.n_terms),
-        crude_increments(likelihood.layout, likelihood.offset, weights),
-    )
-    if near is not None and near.converged:
+    """`near` is where to start.
+
+    It is a fit of the same covariates, on any rows and with any basis. Or it holds the parameters
+    themselves, with the coefficients in the covariates' own units.
+    """
+    n_terms = likelihood.n_terms
+    if isinstance(near, np.ndarray):
+        start = np.append(np.linalg.solve(scaling.matrix, near[:n_terms]), near[n_terms:])
+    else:
+        crude = crude_increments(likelihood.layout, likelihood.offset, weights)
+        start = np.append(np.zeros(n_terms), crude)
+    if isinstance(near, Solution) and near.converged:
         # Keep a little of the crude start, so that every event has a positive probability.
-        start[: near.n_terms] = near.parameters[: near.n_terms]
-        start[near.n_terms :] *= 1e-3
-        start[near.n_terms :] += _nearest_increments(near, likelihood.layout)
+        start[:n_terms] = near.parameters[:n_terms]
+        start[n_terms:] *= 1e-3
+        start[n_terms:] += _nearest_increments(near, likelihood.layout)
     is_a_sum = isinstance(likelihood, MultistateLikelihood)
     maxima = (maximize_off_saddles if is_a_sum else _maximize_tightly)(likelihood, weights, start)
     at = maxima.last
+    if maxima.converged[0] and maxima.last_length[0] > _NOTABLE_STEP and not is_a_sum:
+        with np.errstate(all="ignore"):
+            at = likelihood.evaluate(maxima.parameters, weights[:, None])
     assert at.information is not None
     return Solution(
         likelihood,

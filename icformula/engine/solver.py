@@ -21,9 +21,6 @@ class Objective(Protocol):
     @property
     def n_terms(self) -> int: ...
 
-    @property
-    def covariates(self) -> Floats: ...
-
     def evaluate(self, parameters: Floats, weights: Floats, second: bool) -> Evaluation: ...
 
 
@@ -31,6 +28,7 @@ class Maxima(NamedTuple):
     parameters: Floats  # parameters by draws
     converged: Mask
     last: Evaluation  # from the last pass, for the draws that were still in the batch
+    last_length: Floats  # of the step that each of those took after it
 
 
 @dataclass
@@ -61,10 +59,10 @@ def maximize(
 ) -> Maxima:
     """Maximise the objective under each column of `weights`, from a column of `start`.
 
-    Each column is one draw. A pass tries one step in every draw, estimates the error that remains,
-    and takes the finished draws out of the batch. A draw has converged when that error is below
-    `tolerance`, in model-based standard errors. It has failed if its step is not finite, or if it
-    has not converged after `max_passes`.
+    Each column is one draw, and is solved in the precision of `weights`. A pass tries one step in
+    every draw, estimates the error that remains, and takes the finished draws out of the batch. A
+    draw has converged when that error is below `tolerance`, in model-based standard errors. It has
+    failed if its step is not finite, or if it has not converged after `max_passes`.
 
     `information` is one matrix that is close to minus the Hessian of every draw. The solver uses it
     in place of the draws' own Hessians, until any step is rejected or shrinks too slowly.
@@ -83,14 +81,15 @@ def maximize(
     )
     # Overflow at a trial point is expected: the point is rejected, and the step halved.
     with np.errstate(all="ignore"):
-        for _ in range(max_passes):
+        for n_earlier in range(max_passes):
             # Try a step, and plan the next one.
             previous_length = search.length
             evaluation, accepted = _try_step(objective, search, information)
 
             # Record the best points. A draw that has converged takes its planned step too.
             shrinkage = search.length / previous_length
-            done = _error_left(search.length, shrinkage, exact=information is None) < tolerance
+            exact, is_first = information is None, n_earlier == 0
+            done = _error_left(search.length, shrinkage, exact, is_first) < tolerance
             solution[:, search.draws] = _feasible(objective, search.position + search.step * done)
             converged[search.draws] = done
 
@@ -102,7 +101,7 @@ def maximize(
                 information = None  # from here on, each draw uses its own Hessian
             if not unfinished.all():
                 search = search.only(unfinished)
-    return Maxima(solution, converged, evaluation)
+    return Maxima(solution, converged, evaluation, search.length)
 
 
 def _try_step(
@@ -113,7 +112,7 @@ def _try_step(
     A step that does not lower the likelihood is accepted, and a Newton step is planned from the new
     point. Any other step is halved. This returns the evaluation, and which steps were accepted.
     """
-    precision = float(np.finfo(objective.covariates.dtype).eps)
+    precision = float(np.finfo(search.weights.dtype).eps)
     trial = _feasible(objective, search.position + search.step)
     at = objective.evaluate(trial, search.weights, second=information is None)
     matrix = at.information if information is None else information[:, :, None]
@@ -136,13 +135,17 @@ def _try_step(
     return at, accepted
 
 
-def _error_left(length: Floats, shrinkage: Floats, exact: bool) -> Floats:
+def _error_left(length: Floats, shrinkage: Floats, exact: bool, is_first: bool) -> Floats:
     """How far from the maximum a step of this length ends, in model-based standard errors.
 
-    With the exact Hessian, Newton's method converges quadratically. With a shared one it converges
-    linearly, at about the rate at which the steps have shrunk.
+    With a shared Hessian, Newton's method converges linearly, at about twice the ratio by which the
+    step has shrunk. With the exact one, the error is c length^2, where c measures how far the
+    likelihood is from quadratic. It is taken as 1, as for a single event, unless the shrinking of
+    the first step shows that it is less.
     """
-    return length * (length if exact else np.fmin(2 * shrinkage, 1))
+    if not exact:
+        return length * np.fmin(2 * shrinkage, 1)
+    return length * (np.fmin(length, 4 * shrinkage**2) if is_first else length)
 
 
 def _feasible(objective: Objective, parameters: Floats) -> Floats:

@@ -48,10 +48,14 @@ class Fitter:
         covariates: Covariates,
         weights: Floats,
         layout: Layout | None = None,
-        near: Solution | None = None,
+        near: Solution | Floats | None = None,
     ) -> Solution:
-        """`near` is a fit of the same covariates, whose scaling this one shares."""
-        scaling = near.scaling if near else self.scaling(covariates, self.cohort.outcomes)
+        """`near` is where to start, as in `solve`. If it is a fit, this one shares its scaling."""
+        scaling = (
+            near.scaling
+            if isinstance(near, Solution)
+            else self.scaling(covariates, self.cohort.outcomes)
+        )
         partial = self.partial and (covariates.n_strata > 1 or covariates.pieces is not None)
         return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+from icformula.arrays import Floats
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
 from icformula.cohort.transitions import fewer_terms
@@ -69,9 +70,11 @@ class SharedFits:
             return "no term of the working model could be fitted"
         return self.cohort.no_update
 
-    def fit_target(self, matrix: ModelMatrix, layout: Layout | None = None) -> Solution:
+    def fit_target(
+        self, matrix: ModelMatrix, layout: Layout | None = None, start: Floats | None = None
+    ) -> Solution:
         weights = self.cohort.plan.sampling.fit_weights
-        solution = _finite(self.fitter.fit(matrix.covariates, weights, layout), matrix.names)
+        solution = _finite(self.fitter.fit(matrix.covariates, weights, layout, start), matrix.names)
         return _finite(with_enough_nodes(solution), matrix.names) if matrix.others else solution
 
     def fit_choosing_baseline(self, matrix: ModelMatrix) -> Solution:

@@ -6,7 +6,7 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from icformula.errors import FormulaError
 from icformula.formula.syntax import replace_names
@@ -29,6 +29,10 @@ class Expression:
         return self.aliases.get(node.id, node.id)
 
     def calls(self) -> list[ast.Call]:
+        return self._calls
+
+    @cached_property
+    def _calls(self) -> list[ast.Call]:
         return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
 
     def functions(self) -> list[str]:

@@ -6,7 +6,7 @@ the sample with the weights u w, and each working model to the cohort with the w
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,8 +21,6 @@ from icformula.inference.unsampled import Unsampled
 from icformula.inference.working import Working, WorkingPair
 from icformula.parallel import run_tasks
 
-# The error allowed in a draw, in model-based standard errors, by where the gain comes from.
-_TOLERANCES = {"draws": 1e-3, "influence": 1e-3}
 _BLOCK_CELLS = 2**22  # multipliers, or Hessian entries, that a block of draws aims to hold
 _BLOCK_WIDTHS = (32, 512)
 _TILE_CELLS = 2**17
@@ -118,7 +116,7 @@ def bootstrap(
     options: Options,
 ) -> tuple[list[TargetDraws], WorkingDraws | None]:
     """Refit every model in each draw. Each target also has `summands` to be added up."""
-    sampling, tolerance = unsampled.sampling, _TOLERANCES[options.gain]
+    sampling, gain = unsampled.sampling, options.gain
     pairs = [] if working is None else working.pairs
     solutions = [*targets, *(own for pair in pairs for own in (pair.sample, pair.cohort))]
     # Blocks depend on the problem alone, so the number of workers cannot change a result.
@@ -126,10 +124,9 @@ def bootstrap(
     width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
     blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
     refits = _Refits(
-        [(refit(t, tolerance), own) for t, own in zip(targets, summands, strict=True)],
-        [(pair, refit(pair.sample, tolerance), refit(pair.cohort, tolerance)) for pair in pairs],
-        unsampled.summing(),
-        sampling,
+        [(refit(t, gain), own) for t, own in zip(targets, summands, strict=True)],
+        [(pair, refit(pair.sample, gain), refit(pair.cohort, gain)) for pair in pairs],
+        unsampled,
         options.seed,
     )
     finished = run_tasks(
@@ -168,18 +165,18 @@ class _Refits:
 
     targets: list[tuple[AnyRefit, Sequence[Summand]]]
     working: list[tuple[WorkingPair, AnyRefit, AnyRefit]]  # on the sample, and on the cohort
-    sum_unsampled: Callable[[Floats], Floats]
-    sampling: Sampling
+    unsampled: Unsampled
     seed: int
 
     def solve(self, draws: range) -> tuple[list[TargetDraws], WorkingDraws]:
-        drawn = _multipliers_of(self.sampling, self.seed, draws)
+        sampling = self.unsampled.sampling
+        drawn = _multipliers_of(sampling, self.seed, draws)
 
         def on_sample(own: AnyRefit) -> Floats:
-            return own.solve(self.sampling.perturb(drawn, own.solution.layout.rows))
+            return own.solve(sampling.perturb(drawn, own.solution.layout.rows))
 
         def on_cohort(own: AnyRefit) -> Floats:
-            return own.solve(self.sampling.perturb_whole(drawn, own.solution.layout.rows))
+            return own.solve(sampling.perturb_whole(drawn, own.solution.layout.rows))
 
         nothing = np.empty((len(draws), 0))
         working = WorkingDraws(
@@ -188,8 +185,8 @@ class _Refits:
         )
         parameters = [on_sample(own) for own, _ in self.targets]
         drawn -= 1
-        drawn = self.sampling.times_root_count(drawn)
-        parts = drawn.take(self.sampling.sampled_subjects, axis=0), self.sum_unsampled(drawn)
+        drawn = sampling.times_root_count(drawn)
+        parts = drawn.take(sampling.sampled_subjects, axis=0), self.unsampled.total(drawn)
         targets = [
             TargetDraws(own, [summand.total(*parts) for summand in summands])
             for own, (_, summands) in zip(parameters, self.targets, strict=True)

@@ -16,6 +16,7 @@ from icformula.inference.bootstrap import Summand, TargetDraws, WorkingDraws, bo
 from icformula.inference.control_variates import steady_draws
 from icformula.inference.linearisation import Linearisation, Lineariser, SplitInfluence
 from icformula.inference.options import Options
+from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain, update
 from icformula.inference.working import Working
 
@@ -69,23 +70,29 @@ def infer(
             f"draws={options.draws} cannot show the spread of this update, which needs at least "
             f'{needed} and does well with {25 * needed}. Raise draws, or pass variance="sandwich".'
         )
-    lineariser = Lineariser(working, sampling, options.small_sample)
-    sandwiches, sums = [], []
-    for target in targets:
-        linear = lineariser.linearise(target)
-        sandwiches.append(_sandwich(target, linear, working))
-        if options.resamples:
-            sums.append([_to_sum(own, options) for own in linear.estimators])
+    sandwiches, summands, unsampled = _linear_parts(targets, working, sampling, options)
     if not options.resamples:
         return list(sandwiches)
-    unsampled = lineariser.unsampled
-    if options.gain == "draws":
-        unsampled = replace(unsampled, factors=lineariser.gain_inflation - 1)
-    by_target, working_draws = bootstrap(targets, sums, unsampled, working, options)
+    by_target, working_draws = bootstrap(targets, summands, unsampled, working, options)
     return [
         _from_draws(target, sandwich, draws, working, working_draws, options)
         for target, sandwich, draws in zip(targets, sandwiches, by_target, strict=True)
     ]
+
+
+def _linear_parts(
+    targets: Sequence[Solution], working: Working | None, sampling: Sampling, options: Options
+) -> tuple[list[Inference], list[list[Summand]], Unsampled]:
+    """Each target's sandwich, and what any draws add up. The influences are then let go."""
+    lineariser = Lineariser(working, sampling, options.small_sample)
+    sandwiches, summands, unsampled = [], [], lineariser.unsampled
+    for target in targets:
+        linear = lineariser.linearise(target)
+        sandwiches.append(_sandwich(target, linear, working))
+        summands.append([_to_sum(own, options) for own in linear.estimators if options.resamples])
+    if options.gain == "draws":
+        unsampled = replace(unsampled, factors=lineariser.gain_inflation - 1)
+    return sandwiches, summands, unsampled
 
 
 def _sandwich(target: Solution, linear: Linearisation, working: Working | None) -> Inference:

@@ -9,7 +9,12 @@ from icformula.engine.solution import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
 from icformula.inference.influence import row_influence
+from icformula.inference.options import GainSource
 
+# The error allowed in a draw, in model-based standard errors, by where the gain comes from. With
+# the influence functions the draws give only standard errors, and docs/method.md says why so little
+# accuracy is enough for those.
+_TOLERANCES = {"draws": 1e-3, "influence": 1e-2}
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
@@ -19,10 +24,10 @@ class Refit:
 
     precision: type[np.floating] = np.float32
 
-    def __init__(self, solution: Solution, tolerance: float) -> None:
-        self.solution, self.tolerance = solution, tolerance
-        self.single = solution.likelihood.astype(self.precision)
-        self.scores = solution.scores().astype(self.precision)
+    def __init__(self, solution: Solution, gain: GainSource) -> None:
+        self.solution, self.tolerance = solution, _TOLERANCES[gain]
+        # The error that one pass leaves is estimated well on average, but not in every draw.
+        self.trusts_one_pass = gain == "influence"
         n_events = solution.layout.outcomes.n_events
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 
@@ -34,8 +39,9 @@ class Refit:
         that does not converge then goes on in double precision.
         """
         solution, start = self.solution, self.solution.parameters[:, None]
-        gradient = np.dot(self.scores.T, weights).astype(float)
+        weights = weights.astype(self.precision, copy=False)
         with np.errstate(all="ignore"):
+            gradient = solution.likelihood.score_sums(solution.parameters, weights)
             predicted_step = bounded_step(
                 solution.information[:, :, None],
                 gradient,
@@ -43,14 +49,15 @@ class Refit:
                 solution.n_terms,
                 ridge=1e-6,
             )
-        parameters, converged, _ = maximize(
-            self.single,
+            length = np.sqrt(np.abs(np.sum(predicted_step * gradient, axis=0)))
+        parameters, converged, *_ = maximize(
+            solution.likelihood,
             weights,
             start,
             tolerance=self.tolerance,
             max_passes=_SINGLE_PASSES,
             first_step=np.nan_to_num(predicted_step),
-            first_length=np.sqrt(np.abs(np.sum(predicted_step * gradient, axis=0))),
+            first_length=length if self.trusts_one_pass else None,
             information=solution.information if self.shares_hessian else None,
         )
         if not converged.all():
@@ -71,16 +78,16 @@ class PartialRefit:
     The draws of the baselines are their first-order predictions from the influence functions.
     """
 
-    def __init__(self, solution: PartialSolution, tolerance: float) -> None:
-        self.solution, self.tolerance = solution, tolerance
+    def __init__(self, solution: PartialSolution, gain: GainSource) -> None:
+        self.solution, self.tolerance = solution, _TOLERANCES[gain]
         self.influence = row_influence(solution)
 
     def solve(self, weights: Floats) -> Floats:
         solution, terms = self.solution, slice(self.solution.n_terms)
         start, steps = solution.parameters[:, None], np.dot(self.influence.T, weights)
-        coefficients, converged, _ = maximize(
+        coefficients, converged, *_ = maximize(
             solution.partial,
-            weights,
+            weights.astype(float),
             start[terms],
             tolerance=self.tolerance,
             max_passes=_DOUBLE_PASSES,
@@ -95,8 +102,7 @@ class PartialRefit:
 AnyRefit = Refit | PartialRefit
 
 
-def refit(solution: Solution, tolerance: float) -> AnyRefit:
-    """`tolerance` is the error allowed in a draw, in model-based standard errors."""
+def refit(solution: Solution, gain: GainSource) -> AnyRefit:
     if isinstance(solution, PartialSolution):
-        return PartialRefit(solution, tolerance)
-    return Refit(solution, tolerance)
+        return PartialRefit(solution, gain)
+    return Refit(solution, gain)

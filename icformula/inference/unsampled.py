@@ -9,7 +9,6 @@ that all these subjects add is M'(sum of z_i z_i')M.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,8 +16,8 @@ import numpy as np
 from scipy import sparse
 
 from icformula.arrays import Floats
-from icformula.blocks import fill, gram
-from icformula.design.sampling import KNOWN, Sampling, sum_by_cell
+from icformula.blocks import gram, total
+from icformula.design.sampling import KNOWN, Sampling
 
 
 @dataclass(frozen=True)
@@ -39,52 +38,39 @@ class Unsampled:
         mixed, squares = self._with_working
         return np.vstack([by_cell + mixed @ slopes, mixed.T @ means + squares @ slopes])
 
-    def summing(self) -> Callable[[Floats], Floats]:
-        """A function from subjects by draws of weights, to each draw's weighted sum of the z."""
-        cell, by_cell, by_working = self.sampling.cell, None, None
-        if self.sampling.n_cells:
-            own = np.flatnonzero((cell != KNOWN) & (self._outside != 0))
-            entries = self._indicators[own].astype(np.float32), (cell[own], own)
-            by_cell = sparse.csr_array(entries, shape=(self.sampling.n_cells, len(cell)))
+    def total(self, weights: Floats) -> Floats:
+        """For each column of the subjects' `weights`, a row with the weighted sum of the z."""
+        sums = [self._by_cell.astype(weights.dtype) @ weights] if self.sampling.n_cells else []
         if (working := self.working) is not None:
-            by_working = np.empty(working.shape, np.float32, order="F")
-            fill(by_working, lambda rows: working[rows] * self._outside[rows, None])
-        return _Summing(by_cell, by_working)
+
+            def of_block(rows: slice) -> Floats:
+                own = np.multiply(working[rows].T, self._outside[rows], dtype=weights.dtype)
+                return np.dot(own, weights[rows])
+
+            sums.append(total(of_block, len(weights)))
+        return np.vstack([np.empty((0, weights.shape[1])), *sums]).T
 
     @cached_property
     def _outside(self) -> Floats:
         return (self.sampling.weights == 0) * self.factors
 
     @cached_property
-    def _indicators(self) -> Floats:
-        """Each subject's one entry among the cells."""
-        return self.sampling.times_root_count(self._outside[:, None])[:, 0]
+    def _by_cell(self) -> sparse.csr_array:
+        """Cells by subjects: the first part of each z."""
+        cell, entries = self.sampling.cell, self.sampling.times_root_count(self._outside[:, None])
+        own = np.flatnonzero((cell != KNOWN) & (self._outside != 0))
+        shape = self.sampling.n_cells, len(cell)
+        return sparse.csr_array((entries[own, 0], (cell[own], own)), shape=shape)
 
     @cached_property
     def _cell_squares(self) -> Floats:
-        if self.sampling.n_cells == 0:
-            return np.zeros(0)
-        return sum_by_cell(self._indicators**2, self.sampling.cell, self.sampling.n_cells)
+        return self._by_cell.power(2).sum(axis=1) if self.sampling.n_cells else np.zeros(0)
 
     @cached_property
     def _with_working(self) -> tuple[Floats, Floats]:
         """The blocks of the sum of z z' for cells by features, and features by features."""
         assert self.working is not None
-        cell, n_cells = self.sampling.cell, self.sampling.n_cells
-        mixed = np.zeros((n_cells, self.working.shape[1]))
-        weights = self._indicators * self._outside
-        for k, column in enumerate(self.working.T if n_cells else ()):
-            mixed[:, k] = sum_by_cell(column * weights, cell, n_cells)
+        mixed = np.zeros((self.sampling.n_cells, self.working.shape[1]))
+        for k, column in enumerate(self.working.T if len(mixed) else ()):
+            mixed[:, k] = self._by_cell @ (column * self._outside)
         return mixed, gram(self.working, self._outside[:, None])
-
-
-@dataclass(frozen=True)
-class _Summing:
-    by_cell: sparse.csr_array | None
-    by_working: Floats | None
-
-    def __call__(self, weights: Floats) -> Floats:
-        sums = [np.empty((0, weights.shape[1]))]
-        sums += [] if self.by_cell is None else [self.by_cell @ weights]
-        sums += [] if self.by_working is None else [np.dot(self.by_working.T, weights)]
-        return np.vstack(sums).T

@@ -42,8 +42,10 @@ def estimate_gain(
 
     The baseline's increments are regressed on those and on each working baseline's level too.
     """
-    by_terms, rank = working.precision(sigma22, working.is_term)
-    by_all, _ = working.precision(sigma22, np.ones_like(working.is_term))
+    is_own = sigma22 is working.covariance
+    (by_terms, rank), (by_all, _) = (
+        working.own_precisions if is_own else working.precisions(sigma22)
+    )
     matrix = np.vstack([sigma12[:n_terms] @ by_terms, sigma12[n_terms:] @ by_all])
     distance = float(working.difference @ by_terms @ working.difference)
     return Gain(sigma11, sigma12, sigma22, matrix, rank, distance)

@@ -111,7 +111,17 @@ class Working:
     @cached_property
     def leverage(self) -> Floats:
         """Each subject's hat value in the regression that estimates the gain."""
-        return quadratic_forms(self.influence, self.precision(self.covariance, self.is_term)[0])
+        return quadratic_forms(self.influence, self.own_precisions[0][0])
+
+    @cached_property
+    def own_precisions(self) -> list[tuple[Floats, int]]:
+        return self.precisions(self.covariance)
+
+    def precisions(self, covariance: Floats) -> list[tuple[Floats, int]]:
+        """For the coefficients, and then for all the features."""
+        return [
+            self.precision(covariance, used) for used in (self.is_term, np.ones_like(self.is_term))
+        ]
 
     def precision(self, covariance: Floats, used: Mask) -> tuple[Floats, int]:
         """Sigma22^-1 for the `used` features, with 0 for the rest, and its rank.
@@ -153,7 +163,7 @@ class Working:
     @cached_property
     def agreement(self) -> tuple[float, int, float]:
         """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same."""
-        precision, rank = self.precision(self.covariance, np.ones_like(self.is_term))
+        precision, rank = self.own_precisions[1]
         statistic = float(self.difference @ precision @ self.difference)
         return statistic, rank, float(chdtrc(rank, statistic)) if rank else 1.0
 
@@ -176,10 +186,8 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         )
         variance = gram(on_sample[0]) + Unsampled(sampling).covariance(on_sample[1])
         scales.append(np.sqrt(variance.diagonal()))
-        influence = sampling.whole_influence(
-            pair.row_influence(pair.cohort), pair.cohort.layout.rows
-        )
-        influences.append(np.subtract(sampling.for_everyone(*on_sample), influence, out=influence))
+        on_cohort = pair.row_influence(pair.cohort), pair.cohort.layout.rows
+        influences.append(sampling.difference_influence(on_sample, *on_cohort))
     return Working(
         pairs,
         sample=np.concatenate([p.features(p.sample.parameters[None])[0] for p in pairs]),

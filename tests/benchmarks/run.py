@@ -6,7 +6,6 @@ import platform
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -186,38 +185,38 @@ def importing():
 
 
 def scanning():
-    data, markers = cohorts.proteome(50_000, 1000)
-    formula, design = "Surv_ic(L, R) ~ {} + x1 + x2 + x3 | aux(proxy)", cohorts.LARGE_DESIGN
-    results, fits, some = [], [], markers[::20]
-    scan = timing.seconds(
-        lambda: results.append(icf.scan(formula.format("marker"), data, design, markers=markers))
-    )
-    loop = (
-        timing.seconds(
-            lambda: fits.extend(
-                icf.Model(formula.format(m), data, design).fit(variance="sandwich") for m in some
-            )
-        )
-        * len(markers)
-        / len(some)
-    )
-    best = results[0].sel(marker=some, estimator="update", term="marker")
-    looped = np.array([[fit.coef.iloc[0], fit.se.iloc[0]] for fit in fits])
-    apart = np.abs(looped - np.column_stack([best["estimate"], best["se"]])).max()
-    detail = (
-        f"{scan:.0f} s against {loop:.0f} s, timed on every 20th marker; results within {apart:.0e}"
-    )
-    yield "Speed-up of scan over a loop", f"{loop / scan:.1f}", detail
+    def scan(n_markers, term, estimates):
+        return timing.in_new_process("large_scan", n_markers, term, estimates)
+
+    with tempfile.TemporaryDirectory() as folder:
+        timing.in_new_process("reading", "proteome", path := f"{folder}/proteome.csv")
+        read = timing.in_new_process("reading", "pandas", path)[0]
+    for term in ("marker", "per_sd(marker)"):
+        ours = scan(5000, term, estimates=False)["seconds"]
+        detail = f"{ours:.1f} s against {read:.1f} s"
+        yield f"P-values alone / reading with pandas, `{term}`", f"{ours / read:.1f}", detail
+    runs = {
+        "marker": scan(5000, "marker", True),
+        "per_sd(marker)": scan(5000, "per_sd(marker)", True),
+    }
+    for term, own in runs.items():
+        detail = f"{own['seconds']:.0f} s against {own['loop']:.0f} s; "
+        detail += f"results within {own['apart']:.0e}"
+        yield f"Speed-up over a loop, `{term}`", f"{own['loop'] / own['seconds']:.0f}", detail
+    detail = f"{scan(500, 'marker', True)['gigabytes']:.2f} with 500 markers"
+    yield "Memory beyond the table, GB", f"{runs['marker']['gigabytes']:.2f}", detail
 
 
 def reading():
-    """This runs first, while this process is small."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "table.csv")
+        path = f"{folder}/table.csv"
         for name in cohorts.TEXT_FILES:
             # A child starts with its parent's peak memory, so a child writes the file too.
-            timing.read_file(name, path)
-            runs = [[timing.read_file(who, path) for who in ("ours", "pandas")] for _ in range(5)]
+            timing.in_new_process("reading", name, path)
+            runs = [
+                [timing.in_new_process("reading", who, path) for who in ("ours", "pandas")]
+                for _ in range(5)
+            ]
             ours, theirs = np.median(runs, axis=0)
             for at, (measure, unit) in enumerate(
                 [("Time", "s"), ("CPU time", "s"), ("Memory", "GB")]
@@ -227,10 +226,12 @@ def reading():
 
 
 def main():
+    # Reading and scanning come first, while this process is small.
     suites = {
         suite.__name__: suite
         for suite in (
             reading,
+            scanning,
             small,
             large,
             histories,
@@ -238,7 +239,6 @@ def main():
             likelihood,
             cores,
             importing,
-            scanning,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -55,35 +55,28 @@ def scipy_loop(data, draws=500):
     return time.perf_counter() - start, coefficients
 
 
+def in_new_process(script, *arguments):
+    command = [sys.executable, "-m", f"tests.benchmarks.{script}", json.dumps(arguments)]
+    return json.loads(subprocess.check_output(command))
+
+
 def large_fit(n, n_terms=10, **options):
-    command = [
-        sys.executable,
-        "-m",
-        "tests.benchmarks.large_fit",
-        json.dumps([n, n_terms, options]),
-    ]
-    result = json.loads(subprocess.check_output(command))
+    result = in_new_process("large_fit", n, n_terms, options)
     if result["failed"]:
         raise SystemExit(f"{result['failed']} draws did not converge, so the time does not count.")
     return result
-
-
-def read_file(task, path):
-    command = [sys.executable, "-m", "tests.benchmarks.reading", task, path]
-    return json.loads(subprocess.check_output(command))
 
 
 def floor(model, width, draws=500):
     """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
     shared, target = fit_all(model._cohort, model._target, model._specification)
     solutions = [target, shared.working.pairs[0].sample, shared.working.pairs[0].cohort]
-    singles = [solution.likelihood.astype(np.float32) for solution in solutions]
 
     def block():
         drawn = multipliers(0, len(model._cohort.frame), range(width))
-        for solution, single in zip(solutions, singles, strict=True):
+        for solution in solutions:
             parameters = np.tile(solution.parameters[:, None], width)
-            single.evaluate(parameters, drawn[: len(solution.weights)], second=False)
+            solution.likelihood.evaluate(parameters, drawn[: len(solution.weights)], second=False)
 
     with one_blas_thread():
         return seconds(block, 5) * draws / width

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import icformula as icf
-from icformula.inference import bootstrap
+from icformula.inference import bootstrap, refits
 from tests.helpers import CUBIC, DESIGN, FORMULA, scipy_fit, support_of
 from tests.validation import generators
+from tests.validation.draws import MODELS, converged_draws, errors_of_draws
 
 
 def test_multipliers_are_exponential_and_do_not_depend_on_the_block():
@@ -39,15 +40,21 @@ def test_draws_are_the_maxima_that_scipy_finds(cohort):
 
 
 @pytest.mark.parametrize("n", [800, 12_000], ids=["own Hessians", "shared Hessian"])
-def test_every_draw_is_within_the_tolerance_of_a_tight_solve(n, monkeypatch):
+def test_every_draw_is_within_the_tolerance_of_a_tight_solve(n):
     model = icf.Model(FORMULA, icf.simulate(n), DESIGN)
-    usual = model.fit(100, small_sample=False)
-    monkeypatch.setattr(bootstrap, "_TOLERANCE", 1e-12)
-    monkeypatch.setattr(bootstrap.Refit, "precision", np.float64)
-    tight = model.fit(100, small_sample=False)
+    usual = model.fit(100, gain="draws", small_sample=False)
+    with converged_draws():
+        tight = model.fit(100, gain="draws", small_sample=False)
     for name in ("ipw", "working_sample", "working_cohort"):
         error = abs(usual.draws[name] - tight.draws[name]) / tight.draws[name].std("draw")
         assert error.max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "name", ["the paper's, n = 1,000", "the paper's, n = 4,000", "1% cheap exposure"]
+)
+def test_standard_errors_are_those_of_converged_draws(name):
+    assert max(errors_of_draws(MODELS[name](0), seed=0, draws=300)) < 0.002
 
 
 def test_the_seed_alone_fixes_the_result(cohort, monkeypatch):
@@ -73,14 +80,14 @@ def test_bootstrap_and_sandwich_agree_in_every_setting(setting, tmp_path):
 
 
 def fail_every(step, monkeypatch):
-    solve = bootstrap.Refit.solve
+    solve = refits.Refit.solve
 
     def failing(self, weights):
         parameters = solve(self, weights)
         parameters[::step] = np.nan
         return parameters
 
-    monkeypatch.setattr(bootstrap.Refit, "solve", failing)
+    monkeypatch.setattr(refits.Refit, "solve", failing)
 
 
 def test_failed_draws_are_counted_and_reported(cohort, monkeypatch):
@@ -92,17 +99,17 @@ def test_failed_draws_are_counted_and_reported(cohort, monkeypatch):
 
 
 def test_too_many_failed_draws_are_an_error(cohort, monkeypatch):
-    monkeypatch.setattr(bootstrap, "_TOLERANCE", 0)
-    monkeypatch.setattr(bootstrap, "_DOUBLE_PASSES", 2)
+    monkeypatch.setitem(refits._TOLERANCES, "influence", 0)
+    monkeypatch.setattr(refits, "_DOUBLE_PASSES", 2)
     with pytest.raises(icf.ConvergenceError, match="50 of 50 bootstrap draws"):
         icf.Model(FORMULA, cohort, DESIGN).fit(50)
 
 
 def test_draws_that_single_precision_leaves_are_finished_in_double(cohort, monkeypatch):
     model = icf.Model(FORMULA, cohort, DESIGN)
-    usual = model.fit(100)
-    monkeypatch.setattr(bootstrap, "_SINGLE_PASSES", 1)
-    assert_allclose(model.fit(100).draws["update"], usual.draws["update"], atol=1e-4)
+    usual = model.fit(100, gain="draws")
+    monkeypatch.setattr(refits, "_SINGLE_PASSES", 1)
+    assert_allclose(model.fit(100, gain="draws").draws["update"], usual.draws["update"], atol=1e-4)
 
 
 @pytest.mark.skipif(

@@ -191,9 +191,9 @@ def wald_p_values(model, markers):
     shared, z = model.shared, []
     for marker in markers:
         try:
-            column = pd.Series(marker, model.sample.index)
-            encoded = model.encode(column)
-            target = model.fit(column, encoded.matrix).solution
+            column = pd.Series(marker, model.encoder.sample.index)
+            encoded = model.encoder.encode(column)
+            target = model.fit(encoded.matrix)
         except icf.IcformulaError:
             continue
         (inference,) = infer([target], shared.working, shared.cohort.plan.sampling, SANDWICH)

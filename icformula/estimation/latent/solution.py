@@ -33,7 +33,7 @@ class LatentSolution(Solution):
     def solved(
         cls, joint: LatentLikelihood, scaling: Scaling, weights: Floats, start: Floats
     ) -> LatentSolution:
-        parameters, converged, at = maximize_off_saddles(joint, weights, start)
+        parameters, converged, at, _ = maximize_off_saddles(joint, weights, start)
         assert at.information is not None
         parameters, information = parameters[:, 0], at.information[..., 0]
         own = np.r_[: len(scaling.matrix), joint.n_terms : len(parameters)]

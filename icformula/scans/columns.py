@@ -1,0 +1,53 @@
+"""The markers' columns, and the placeholder that stands for each of them in the formula."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from icformula.design.designs import Design
+from icformula.errors import (
+    ArgumentError,
+    DataError,
+    quote,
+)
+from icformula.formula.parse import Formula
+from icformula.tables.columns import get_column, is_missing
+
+PLACEHOLDER = "marker"
+
+
+def marker_names(markers: Iterable[str], table: pd.DataFrame) -> list[str]:
+    names = [markers] if isinstance(markers, str) else list(markers)
+    if not names:
+        raise ArgumentError("markers is empty. List the markers' columns.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ArgumentError(f"markers lists {quote(repeated)} more than once.")
+    if PLACEHOLDER in table.columns and PLACEHOLDER not in names:
+        raise DataError(f"'{PLACEHOLDER}' stands for each marker in turn. Rename that column.")
+    return names
+
+
+def stand_in(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """The table with a placeholder that is present where most markers are: the default sample."""
+    absent = np.zeros(len(table), dtype=np.int32)
+    for name in names:
+        absent += is_missing(get_column(table, name))
+    frame = table.copy(deep=False)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        frame[PLACEHOLDER] = np.where(absent < len(names) / 2, 1.0, np.nan)
+    return frame
+
+
+def without_markers(
+    frame: pd.DataFrame, names: list[str], formula: Formula, design: Design | None
+) -> pd.DataFrame:
+    """Keep only the markers that the formula or the design names, since rows may be copied."""
+    used = {PLACEHOLDER, *(name for factor in formula.factors() for name in factor.values())}
+    if design is not None:
+        used.update(design.sampling_columns(), design.strata or (), design.expensive or ())
+    return frame.loc[:, ~frame.columns.isin(set(names) - used)]

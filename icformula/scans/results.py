@@ -1,0 +1,94 @@
+"""A scan's outcomes as a Dataset, and the notes that concern many markers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from icformula.arrays import Floats
+from icformula.errors import DataError, quote
+from icformula.estimation.shared_fits import SharedFits
+from icformula.inference.wald import wald_columns
+from icformula.scans.batches import SEVERAL_COLUMNS, Outcome
+from icformula.storage.netcdf import LockedDataset
+
+
+def tabulate(
+    names: list[str], outcomes: list[Outcome], shared: SharedFits, level: float | None
+) -> xr.Dataset:
+    """With no `level`, the markers were only tested."""
+    terms = list(dict.fromkeys(term for outcome in outcomes for term in outcome.terms))
+    if not terms:
+        done = "tested" if level is None else "fitted"
+        raise DataError(f"No marker could be {done}. For '{names[0]}': {outcomes[0].note}")
+    values = np.full((2, len(names), len(shared.estimators), len(terms)), np.nan)
+    for index, outcome in enumerate(outcomes):
+        if outcome.values is not None:
+            values[:, index][..., [terms.index(term) for term in outcome.terms]] = outcome.values
+    columns = {"p_value": values[0]}
+    if level is not None:
+        columns = wald_columns(values[0], values[1], level, shared.family.r)
+    wald = columns["p_value"].copy()
+    for index, outcome in enumerate(outcomes):
+        if outcome.p_values is not None:
+            columns["p_value"][index, :, terms.index(outcome.terms[0])] = outcome.p_values
+    columns["fdr"] = np.apply_along_axis(_benjamini_hochberg, 0, columns["p_value"])
+    if level is not None:
+        columns["wald_p_value"] = wald
+    variables: dict[str, Any] = {
+        k: (("marker", "estimator", "term"), v) for k, v in columns.items()
+    }
+    variables["calibrated"] = ("marker", [outcome.p_values is not None for outcome in outcomes])
+    wanted = [own.p_values if level is None else own.values for own in outcomes]
+    variables["failed"] = ("marker", [own is None for own in wanted])
+    variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
+    return LockedDataset(
+        variables, {"marker": names, "estimator": shared.estimators, "term": terms}
+    )
+
+
+def _benjamini_hochberg(p_values: Floats) -> Floats:
+    """A missing p-value stays missing, and does not count as a test."""
+    from scipy.stats import false_discovery_control
+
+    adjusted, present = np.full_like(p_values, np.nan), np.isfinite(p_values)
+    if present.any():
+        adjusted[present] = false_discovery_control(p_values[present])
+    return adjusted
+
+
+def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
+    names, failed, calibrated = (result[key].values for key in ("marker", "failed", "calibrated"))
+    cautions, is_fitted = [], "estimate" in result
+    if failed.any():
+        cautions.append(
+            f"{failed.sum():,} of {len(names):,} markers could not be "
+            f"{'fitted' if is_fitted else 'tested'} ({quote(names[failed], 3)}). "
+            "The result's 'note' says why."
+        )
+        if n_tested := int(np.sum(failed & calibrated)):
+            cautions[-1] += f" The score test still gives a p-value and an fdr for {n_tested:,}."
+    if (noted := ~failed & (result["note"].values != "")).any():
+        what, such = ("estimates", "an interval that is withheld")
+        if not is_fitted:
+            what, such = "tests", "a value that looks like a code"
+        cautions.append(
+            f"The {what} of {noted.sum():,} of {len(names):,} markers come with a note, such as "
+            f"{such} ({quote(names[noted], 3)}). See the result's 'note'."
+        )
+    if (wald := ~failed & ~calibrated).any():
+        reason = (
+            f"{SEVERAL_COLUMNS}. Scan with one column, such as scale(marker), and fit the larger "
+            "model to the markers that it finds"
+            if has_null_fit
+            else "the model without the marker has no finite fit. Fit that model to see why"
+        )
+        cautions.append(
+            f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
+            f"({quote(names[wald], 3)}), because {reason}. Their p_value and fdr come from the "
+            "Wald test, which finds effects in noise if a marker is skewed, sparse or "
+            "heavy-tailed. The result's 'calibrated' says which markers these are."
+        )
+    return cautions
