@@ -121,8 +121,11 @@ def _n_strays(values: Floats, counts: Floats) -> int:
     """How many of the last distinct `values`, which rise or fall, lie apart from the rest."""
     middle, n_all = (len(values) - 1) // 2, counts.sum()
     for last in range(max(middle, len(values) - 1 - _MOST_DISTINCT, 1), len(values) - 1):
+        edge, nearest, centre = values[last], values[last + 1], values[min(middle, last - 1)]
+        if abs(nearest - edge) <= abs(edge - centre) / 4 and not nearest < 0 <= edge:
+            continue  # no rule of `_lie_apart` takes so small a gap
         rest, strays, n_rows = values[: last + 1], values[last + 1 :], counts[last + 1 :].sum()
-        if _lie_apart(rest, strays, rest[min(middle, last - 1)], n_rows, n_rows / n_all):
+        if _lie_apart(rest, strays, centre, n_rows, n_rows / n_all):
             return len(strays)
     return 0
 
@@ -143,8 +146,6 @@ def _lie_apart(rest: Floats, strays: Floats, middle: float, n_rows: int, share: 
     edge, nearest = rest[-1], strays[0]
     gap, reach = abs(nearest - edge), abs(edge - middle)
     is_only_negative = nearest < 0 <= edge
-    if gap <= reach / 4 and not is_only_negative:
-        return False
     if gap < _STEPS * np.quantile(np.abs(np.diff(rest)), 0.9):
         return False
     is_sure = _match(_SURE_CODE, strays)

@@ -19,6 +19,7 @@ from icformula.engine.selection import (
 from icformula.engine.solution import PartialSolution, Solution, scaled_pinv
 
 _KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
+_TOLERANCE = 1e-4  # of that fit, in standard errors: it is only compared
 _MOST_INCREMENTS = 120  # over all strata; with more, the strata are pooled
 
 
@@ -53,14 +54,18 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     most = min(_MOST_INCREMENTS, outcomes.n_events / EVENTS_PER_PARAMETER)
     if layout.n_strata > 1 and n_increments > most:
         solution = pool_strata(solution)
-    other = solution.refit(solution.layout.with_basis(flexible))
+    other = solution.refit(solution.layout.with_basis(flexible), tolerance=_TOLERANCE)
     if not np.isfinite([solution.loglik, other.loglik]).all():
         return None
 
     ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
     df = max(flexible.size - own.size, 1) * solution.layout.n_strata
     terms, to_units = slice(solution.n_terms), solution.scaling.matrix
-    risks = [_typical_risks(one, flexible.knots) for one in (solution, other)]
+    # Use only the times at which many subjects are followed, since the curve is well known there.
+    subjects = outcomes.expanded()
+    first = np.quantile(subjects.entry, 0.1) if subjects.entry.any() else 0.0
+    times = np.append(first, flexible.knots.clip(first, np.quantile(subjects.last_seen, 0.9)))
+    risks = [_typical_risks(one, times) for one in (solution, other)]
     shift = to_units @ (other.parameters[terms] - solution.parameters[terms])
     return Comparison(
         p_value=float(chdtrc(df, max(ratio, 0))),
@@ -91,19 +96,15 @@ def _unidentified(own: Solution, flexible: Solution) -> Mask:
 
 
 def _typical_risks(solution: Solution, times: Floats) -> Floats:
-    """The risk since the early entries, at the mean linear predictor: strata by times."""
+    """Each stratum's risk from the first of `times` to the others, at the mean predictor."""
     layout, n_terms, offset = solution.layout, solution.n_terms, solution.likelihood.offset
     predictor = solution.likelihood.covariates @ solution.parameters[:n_terms]
     mean = np.average(
         predictor if offset is None else predictor + offset, weights=layout.spread(solution.weights)
     )
     increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1) * np.exp(mean)
-    # Use only the times at which many subjects are followed, since the curve is well known there.
-    outcomes = layout.outcomes.expanded()
-    first, last = np.quantile(outcomes.entry, 0.1), np.quantile(outcomes.last_seen, 0.9)
-    hazard = layout.family.link(increments @ layout.basis.cumulative(times.clip(first, last)).T)
-    hazard -= layout.family.link(increments @ layout.basis.cumulative(np.array([first])).T)
-    return -np.expm1(-hazard)
+    hazard = layout.family.link(increments @ layout.basis.cumulative(times).T)
+    return -np.expm1(hazard[:, :1] - hazard[:, 1:])
 
 
 def _variances(solution: Solution, scores: Floats) -> Floats:

@@ -91,13 +91,15 @@ class Solution:
         reach = np.linalg.norm(self.scaling.matrix @ direction, axis=1) * self.scaling.spread
         return np.flatnonzero(reach >= 0.1 * reach.max()).tolist()
 
-    def refit(self, layout: Layout, weights: Floats | None = None) -> Solution:
+    def refit(
+        self, layout: Layout, weights: Floats | None = None, tolerance: float | None = None
+    ) -> Solution:
         """The same model on the same rows, with another basis or other weights."""
         likelihood = replace(self.likelihood, layout=layout)
         weights = self.weights if weights is None else weights
         if isinstance(self, PartialSolution):
             return _solve_partial(likelihood, self.scaling, weights)
-        return solve(likelihood, self.scaling, weights, near=self)
+        return solve(likelihood, self.scaling, weights, self, tolerance)
 
 
 @dataclass(frozen=True)
@@ -152,12 +154,16 @@ def fit(
 
 
 def solve(
-    likelihood: Likelihood, scaling: Scaling, weights: Floats, near: Solution | Floats | None = None
+    likelihood: Likelihood,
+    scaling: Scaling,
+    weights: Floats,
+    near: Solution | Floats | None = None,
+    tolerance: float | None = None,
 ) -> Solution:
-    """`near` is where to start.
+    """`near` is where to start. A `tolerance` is for a fit that need not be exact.
 
-    It is a fit of the same covariates, on any rows and with any basis. Or it holds the parameters
-    themselves, with the coefficients in the covariates' own units.
+    `near` is a fit of the same covariates, on any rows and with any basis. Or it holds parameters,
+    with the coefficients in the covariates' own units.
     """
     n_terms = likelihood.n_terms
     if isinstance(near, np.ndarray):
@@ -170,12 +176,15 @@ def solve(
         start[:n_terms] = near.parameters[:n_terms]
         start[n_terms:] *= 1e-3
         start[n_terms:] += _nearest_increments(near, likelihood.layout)
-    is_a_sum = isinstance(likelihood, MultistateLikelihood)
-    maxima = (maximize_off_saddles if is_a_sum else _maximize_tightly)(likelihood, weights, start)
+    if isinstance(likelihood, MultistateLikelihood):
+        maxima = maximize_off_saddles(likelihood, weights, start)
+    else:
+        maxima = _maximize_tightly(likelihood, weights, start, tolerance or _TOLERANCE)
+        if tolerance is None and maxima.converged[0] and maxima.last_length[0] > _NOTABLE_STEP:
+            with np.errstate(all="ignore"):
+                last = likelihood.evaluate(maxima.parameters, weights[:, None])
+            maxima = maxima._replace(last=last)
     at = maxima.last
-    if maxima.converged[0] and maxima.last_length[0] > _NOTABLE_STEP and not is_a_sum:
-        with np.errstate(all="ignore"):
-            at = likelihood.evaluate(maxima.parameters, weights[:, None])
     assert at.information is not None
     return Solution(
         likelihood,
@@ -284,9 +293,9 @@ def crude_increments(layout: Layout, offset: Floats | None, weights: Floats) -> 
 
 def scaled_pinv(matrix: Floats) -> Floats:
     """A generalised inverse of a symmetric matrix that does not depend on its variables' units."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
     scale = np.where(scale > 0, scale, np.inf)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(matrix / (scale[:, None] * scale))
     kept = values > 1e-11
     vectors = vectors[:, kept] / scale[:, None]
     return (vectors / values[kept]) @ vectors.T

@@ -141,7 +141,8 @@ def _error_left(length: Floats, shrinkage: Floats, exact: bool, is_first: bool) 
     With a shared Hessian, Newton's method converges linearly, at about twice the ratio by which the
     step has shrunk. With the exact one, the error is c length^2, where c measures how far the
     likelihood is from quadratic. It is taken as 1, as for a single event, unless the shrinking of
-    the first step shows that it is less.
+    the first step shows that it is less. That is an average over directions, so it is multiplied by
+    4, for a direction that rests on few events.
     """
     if not exact:
         return length * np.fmin(2 * shrinkage, 1)

@@ -37,6 +37,8 @@ def bounded_step(
         wrong = np.where(at_zero, slope > curvature_term, bounded & (position + step < 0))
         retry = wrong.any(axis=0)
         uphill = ((slope * step).sum(axis=0) >= 0) & ((curvature_term * step).sum(axis=0) >= 0)
+        if len(unsettled) == n_draws and uphill.all() and not retry.any():
+            return step
         steps[:, unsettled], usable[unsettled] = step, uphill & ~retry
         if not retry.any():
             break
@@ -54,10 +56,9 @@ def _solve_with_zeros(
     matrix: Floats, gradient: Floats, parameters: Floats, at_zero: Mask
 ) -> Floats:
     size, n_draws = gradient.shape
-    system = matrix * ~at_zero[:, None, :]
+    system, target = matrix * ~at_zero[:, None, :], np.where(at_zero, -parameters, gradient)
     system.reshape(size * size, n_draws)[:: size + 1] += at_zero
-    target = np.where(at_zero, -parameters, gradient)
-    if size > 24 or n_draws < 16 * size:
+    if size > 24 or n_draws < 12 * size:
         try:
             step = np.linalg.solve(system.transpose(2, 0, 1), target.T[:, :, None])[:, :, 0].T
         except np.linalg.LinAlgError:

@@ -110,7 +110,7 @@ def fit_cautions(target: Solution, matrix: ModelMatrix, inference: Inference) ->
     if target.n_terms and target.layout.family.r and _has_unseen_start(target.layout):
         cautions.append(UNSEEN_START)
     size = basis.size - (not basis.jumps)
-    few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[:1000])) <= size
+    few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[: 4 * size])) <= size
     if few and (n_times := len(np.unique(outcomes.times()))) < size:
         cautions.append(
             f"The baseline, {basis.label}, has more parameters than {n_times} distinct visit times "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
@@ -15,6 +16,7 @@ from icformula.inference.options import GainSource
 # the influence functions the draws give only standard errors, and docs/method.md says why so little
 # accuracy is enough for those.
 _TOLERANCES = {"draws": 1e-3, "influence": 1e-2}
+_TOLERANCE_OF_SUMS = 1e-4  # a sum over the unseen can have long, flat ridges
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
@@ -28,6 +30,8 @@ class Refit:
         self.solution, self.tolerance = solution, _TOLERANCES[gain]
         # The error that one pass leaves is estimated well on average, but not in every draw.
         self.trusts_one_pass = gain == "influence"
+        if isinstance(solution.likelihood, MultistateLikelihood):
+            self.tolerance, self.trusts_one_pass = min(self.tolerance, _TOLERANCE_OF_SUMS), False
         n_events = solution.layout.outcomes.n_events
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 

@@ -137,8 +137,10 @@ class TreeBuilder:
             "notes": json.dumps(cautions),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
         }
-        children = {name: xr.DataTree(group) for name, group in groups.items()}
-        return xr.DataTree(xr.Dataset(attrs=attrs), children)
+        tree = xr.DataTree()  # its constructor would copy each child
+        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+        tree.attrs = attrs
+        return tree
 
     def _label(self, **labels: Sequence[Any] | np.ndarray) -> None:
         """Index each dimension once: it is most of what a small Dataset costs to make."""

@@ -28,10 +28,15 @@ def hard(kind, seed):
     return icf.Model(f"{target} | aux(Xstar)", measured, design, family=how[1])
 
 
+def with_deaths(seed):
+    table = icf.datasets.load_synthetic_dementia(1500, seed=seed)
+    return icf.Model(table.attrs["formula"], table, icf.CaseCohort(**table.attrs["design"]))
+
+
 SIZES = {f"the paper's, n = {n:,}": partial(paper, n) for n in (250, 1000, 4000, 20_000, 100_000)}
 SETTINGS = {name: partial(g.model, name, 1500) for name in g.SETTINGS}
 HARD = {kind: partial(hard, kind) for kind in hard_cohorts.KINDS}
-MODELS = SIZES | SETTINGS | HARD
+MODELS = SIZES | SETTINGS | HARD | {"illness-death": with_deaths}
 
 
 @contextmanager
@@ -48,8 +53,8 @@ def errors_of_draws(model, seed, draws=500):
         usual = model.fit(draws, seed, progress=False)
         with converged_draws():
             tight = model.fit(draws, seed, progress=False)
-        frame = model._frame.dropna()
-        times = np.quantile(frame.R[np.isfinite(frame.R)], [0.25, 0.75])
+        frame, outcomes = model._frame[model.weights > 0], model._cohort.outcomes
+        times = np.quantile(outcomes.right[outcomes.is_event], [0.25, 0.75])
         risks = [own.predict(frame[:3], times, kind="cumulative_hazard") for own in (usual, tight)]
     widths = [np.log(own["upper"] / own["lower"]) for own in risks]
     pairs = [(usual.estimates["se"], tight.estimates["se"]), widths]
@@ -65,7 +70,8 @@ def replicate(name, seed):
 
 def main():
     args, rows = options(__doc__, replicates=6), []
-    groups = {name: [name] for name in SIZES} | {"each design": SETTINGS, "each hard cohort": HARD}
+    groups = {name: [name] for name in [*SIZES, "illness-death"]}
+    groups |= {"each design": SETTINGS, "each hard cohort": HARD}
     for label, names in groups.items():
         cases = [(name, seed) for name in names for seed in range(args.replicates)]
         errors = np.array(joblib.Parallel(args.jobs)(joblib.delayed(replicate)(*c) for c in cases))

@@ -67,6 +67,8 @@ class LatentSolution(Solution):
         own = fit_inflation(self, sampling.census())
         return np.pad(own, [(0, sampling.n_subjects - len(own)), (0, 0)], constant_values=1)
 
-    def refit(self, layout: Layout, weights: Floats | None = None) -> Solution:
+    def refit(
+        self, layout: Layout, weights: Floats | None = None, tolerance: float | None = None
+    ) -> Solution:
         assert layout is self.layout and weights is not None
         return self.solved(self.joint, self.scaling, weights, self.joint_parameters)
