@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -22,7 +23,7 @@ from icformula.arrays import Floats
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-BLOCK_ROWS = 2**14
+BLOCK_ROWS = 2**15
 MANY_ROWS = 2**15  # with fewer, threads would mostly wait for the GIL
 
 _own = threading.local()  # holds a pool only in the thread that asked for one
@@ -74,8 +75,7 @@ def fill(out: Floats, values: Callable[[slice], Floats]) -> Floats:
 
 def total(values: Callable[[slice], Floats], n_rows: int) -> Floats:
     """The sum of each block's `values`."""
-    first, *others = row_blocks(n_rows) or [slice(0)]
-    return sum(each(values, others), values(first))
+    return reduce(np.add, each(values, row_blocks(n_rows) or [slice(0)]))
 
 
 def gram(matrix: Floats, factors: Floats | None = None) -> Floats:

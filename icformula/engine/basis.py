@@ -28,11 +28,11 @@ class Basis:
     label: str
     jumps: bool = True  # if not, the first function is 0, and the support starts at time 0
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.knots) + self.degree - 1 if self.span > 0 else 1
 
-    @property
+    @cached_property
     def span(self) -> float:
         return float(self.knots[-1] - self.knots[0])
 

@@ -190,7 +190,7 @@ class Likelihood:
 
     def _each_tile(self, work: Callable[[_Tile], Result], parameters: Floats) -> Iterator[Result]:
         # With many rows the tiles are larger, so that threads seldom wait for the GIL.
-        cells = _TILE_CELLS * (4 if len(self.covariates) >= MANY_ROWS else 1)
+        cells = _TILE_CELLS * (8 if len(self.covariates) >= MANY_ROWS else 1)
         height = min(max(cells // parameters.shape[1], _FEWEST_TILE_ROWS), BLOCK_ROWS)
         places = [
             (run, rows)

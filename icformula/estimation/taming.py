@@ -78,10 +78,13 @@ def _limits(column: Floats) -> Floats | None:
     Each side has its own robust SD, from the values on that side of the median. So a 0/1 column is
     never wild, and one that is mostly zero is judged by its other values.
     """
-    ordered = np.sort(column)
-    median = ordered[len(ordered) // 2]
-    below = ordered[: np.searchsorted(ordered, median)]
-    above = ordered[np.searchsorted(ordered, median, side="right") :]
-    quartiles = np.array([own[len(own) // 2] if len(own) else median for own in (below, above)])
+    lower, upper = np.split(np.partition(column, len(column) // 2), [len(column) // 2])
+    median = upper[0]
+    sides = lower[lower < median], upper[upper > median]
+    quartiles = np.array([_middle(own) if len(own) else median for own in sides])
     limits = median + _WILD * (quartiles - median) / ndtri(0.75)
-    return None if limits[0] <= ordered[0] and ordered[-1] <= limits[1] else limits
+    return None if limits[0] <= lower.min(initial=median) and upper.max() <= limits[1] else limits
+
+
+def _middle(values: Floats) -> float:
+    return np.partition(values, len(values) // 2)[len(values) // 2]

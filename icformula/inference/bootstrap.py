@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from icformula.arrays import Floats, Mask
-from icformula.blocks import row_blocks
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
+from icformula.inference.multipliers import multipliers_of
 from icformula.inference.options import Options
 from icformula.inference.refits import AnyRefit, refit
 from icformula.inference.unsampled import Unsampled
@@ -23,7 +23,6 @@ from icformula.parallel import run_tasks
 
 _BLOCK_CELLS = 2**22  # multipliers, or Hessian entries, that a block of draws aims to hold
 _BLOCK_WIDTHS = (32, 512)
-_TILE_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -69,41 +68,12 @@ class WorkingDraws:
         return WorkingDraws(self.sample[kept], self.cohort[kept])
 
 
-def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
-    """Subjects by draws. A draw's multipliers depend only on the seed and the draw's number."""
-    words = (n_subjects + 1) // 2
-    bits = np.random.PCG64(seed).advance(draws.start * words).random_raw((len(draws), words))
-    values = np.empty((n_subjects, len(draws)), np.float32)
-    for subjects in row_blocks(n_subjects, height=_TILE_CELLS // len(draws) + 1):
-        # Minus the log of a uniform: twice as fast as NumPy's own Exp(1). The uniform stops short
-        # of 1, since a multiplier of zero could empty a sampling cell.
-        tile = values[subjects]
-        tile[...] = bits.view(np.uint32)[:, subjects].T
-        tile += 0.5
-        tile *= (1 - 2.0**-23) * 2.0**-32
-        np.negative(np.log(tile, out=tile), out=tile)
-    return values
-
-
-def mean_multipliers(seed: int, counts: Floats, draws: range) -> Floats:
-    """For entries that each stand for several subjects. A sum of f multipliers is Gamma(f)."""
-    sums = [np.random.default_rng([seed, draw]).standard_gamma(counts) for draw in draws]
-    return np.maximum(np.column_stack(sums) / counts[:, None], 1e-9).astype(np.float32)
-
-
-def _multipliers_of(sampling: Sampling, seed: int, draws: range) -> Floats:
-    if sampling.counts is None:
-        return multipliers(seed, sampling.n_subjects, draws)
-    return mean_multipliers(seed, sampling.counts, draws)
-
-
 def linear_draws(influence: Floats, sampling: Sampling, options: Options) -> Floats:
     """The first-order changes of an estimate, under the multipliers of `bootstrap`'s draws."""
     (values, scale), width = _in_single_precision(influence), max(_BLOCK_CELLS // len(influence), 1)
     blocks = (range(k, min(k + width, options.draws)) for k in range(0, options.draws, width))
     changes = (
-        sampling.times_root_count(_multipliers_of(sampling, options.seed, own) - 1)
-        for own in blocks
+        sampling.times_root_count(multipliers_of(sampling, options.seed, own) - 1) for own in blocks
     )
     return np.vstack([own.T @ values for own in changes]) * scale
 
@@ -170,7 +140,7 @@ class _Refits:
 
     def solve(self, draws: range) -> tuple[list[TargetDraws], WorkingDraws]:
         sampling = self.unsampled.sampling
-        drawn = _multipliers_of(sampling, self.seed, draws)
+        drawn = multipliers_of(sampling, self.seed, draws)
 
         def on_sample(own: AnyRefit) -> Floats:
             return own.solve(sampling.perturb(drawn, own.solution.layout.rows))

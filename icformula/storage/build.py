@@ -37,7 +37,7 @@ from icformula.storage.profile import profile
 @dataclass(frozen=True)
 class TreeBuilder:
     analysis: Analysis
-    _indexes: dict[str, PandasIndex] = field(default_factory=dict)
+    _indexes: dict[str, tuple[PandasIndex, xr.Variable]] = field(default_factory=dict)
 
     @property
     def shared(self) -> SharedFits:
@@ -146,13 +146,14 @@ class TreeBuilder:
         """Index each dimension once: it is most of what a small Dataset costs to make."""
         for dimension, values in labels.items():
             index = pd.Index(values, dtype=getattr(values, "dtype", object))
-            self._indexes[dimension] = PandasIndex(index, dimension)
+            own = PandasIndex(index, dimension, coord_dtype=index.dtype)
+            self._indexes[dimension] = own, own.create_variables()[dimension]
 
     def _dataset(self, variables: Variables, **attrs: Any) -> xr.Dataset:
         arrays = {name: xr.Variable(dims.split(), v) for name, (dims, v) in variables.items()}
         used = {dimension for array in arrays.values() for dimension in array.dims}
-        indexes = {name: index for name, index in self._indexes.items() if name in used}
-        coords = {name: index.create_variables()[name] for name, index in indexes.items()}
+        indexes = {name: own[0] for name, own in self._indexes.items() if name in used}
+        coords = {name: self._indexes[name][1] for name in indexes}
         return xr.Dataset(arrays, xr.Coordinates(coords, indexes), attrs)
 
     def _estimates(self) -> xr.Dataset:

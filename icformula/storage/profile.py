@@ -73,8 +73,8 @@ def _variable(name: str, cohort: Cohort, matrix: ModelMatrix) -> Variable:
         return {"typical": middle.normalize().isoformat()}
 
     numbers = as_numbers(column)
-    distinct, position = np.unique(numbers, return_inverse=True)
-    if len(distinct) <= _FEW_VALUES or name in encoding.terms.declared_factors():
+    if name in encoding.terms.declared_factors() or len(pd.unique(numbers)) <= _FEW_VALUES:
+        distinct, position = np.unique(numbers, return_inverse=True)
         values = [int(value) if value.is_integer() else value for value in distinct.tolist()]
         return {"typical": values[np.bincount(position, weights).argmax()], "values": values}
     percentiles = _rounded(weighted_quantile(numbers, weights, np.divide(PERCENTILES, 100)))

@@ -13,7 +13,7 @@ from icformula.arrays import Floats
 
 def weighted_quantile(values: Floats, weights: Floats, shares: ArrayLike) -> Floats:
     """It interpolates between neighbours, as R and NumPy do by default."""
-    order = np.argsort(values, kind="stable")
+    order = np.argsort(values)
     last_place = np.cumsum(_as_counts(weights)[order])
     place = 1 + (last_place[-1] - 1) * np.asarray(shares, dtype=float)
     place = np.round(place, 6)  # rounding error must not move a cut point off a tied value

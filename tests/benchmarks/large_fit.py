@@ -17,7 +17,7 @@ def peak_gigabytes():
 def main():
     n, n_terms, options = json.loads(sys.argv[1])
     formula = biobank_formula(n_terms)
-    icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(variance="sandwich")
+    icf.Model(formula, biobank(20_000, n_terms), LARGE_DESIGN).fit(128)  # loads every module
     n_pieces = options.pop("pieces", 0)
     design, rows = LARGE_DESIGN, None
     formula += " | latent(x0)" * options.pop("latent", False)

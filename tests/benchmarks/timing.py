@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from icformula.estimation.shared_fits import fit_all
-from icformula.inference.bootstrap import multipliers
+from icformula.inference.multipliers import multipliers
 from icformula.parallel import one_blas_thread
 from tests.helpers import scipy_fit, support_of
 

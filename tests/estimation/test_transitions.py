@@ -11,7 +11,7 @@ import icformula as icf
 from icformula.cli import main
 from icformula.engine.basis import Basis
 from icformula.estimation.shared_fits import fit_all
-from icformula.inference.bootstrap import multipliers
+from icformula.inference.multipliers import multipliers
 from tests.helpers import CUBIC, assert_near_peer, assert_same_fit, quick
 from tests.validation import deaths
 from tests.validation import generators as g

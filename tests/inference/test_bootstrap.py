@@ -9,23 +9,26 @@ from scipy import stats
 
 import icformula as icf
 from icformula.inference import bootstrap, refits
+from icformula.inference import multipliers as random
 from tests.helpers import CUBIC, DESIGN, FORMULA, scipy_fit, support_of
 from tests.validation import generators
 from tests.validation.draws import MODELS, converged_draws, errors_of_draws
 
 
-def test_multipliers_are_exponential_and_do_not_depend_on_the_block():
-    values = bootstrap.multipliers(5, 2001, range(50))
+def test_multipliers_are_exponential_and_do_not_depend_on_the_block(monkeypatch):
+    values = random.multipliers(5, 2001, range(50))
     assert values.min() > 0
     assert stats.kstest(values.ravel(), "expon").pvalue > 0.01
     assert np.abs(np.corrcoef(values.T) - np.eye(50)).max() < 0.1
-    assert_array_equal(bootstrap.multipliers(5, 2001, range(17, 30)), values[:, 17:30])
+    assert_array_equal(random.multipliers(5, 2001, range(17, 30)), values[:, 17:30])
+    monkeypatch.setattr(random, "_TILE_CELLS", 5000)
+    assert_array_equal(random.multipliers(5, 2001, range(17, 30)), values[:, 17:30])
 
 
 def test_draws_are_the_maxima_that_scipy_finds(cohort):
     model = icf.Model(FORMULA, cohort, DESIGN, baseline=CUBIC)
     fit = model.fit(40, seed=3, gain="draws", small_sample=False)
-    multipliers = bootstrap.multipliers(3, len(cohort), range(40)).astype(float)
+    multipliers = random.multipliers(3, len(cohort), range(40)).astype(float)
     weights = cohort.sampled * np.where(np.isfinite(cohort.R), 1, 5)
     fits = [("ipw", ["X", "Z"], weights), ("working_sample", ["Z", "Xstar"], weights)]
     for name, columns, own in [*fits, ("working_cohort", ["Z", "Xstar"], 1 + 0 * weights)]:
@@ -120,7 +123,7 @@ def test_ctrl_c_stops_the_draws_and_leaves_the_model_usable(cohort, monkeypatch,
     # A shell starts a background job with Ctrl-C ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    model, draw, blocks = icf.Model(FORMULA, cohort, DESIGN), bootstrap.multipliers, []
+    model, draw, blocks = icf.Model(FORMULA, cohort, DESIGN), random.multipliers, []
     before = model.fit(50)
 
     def interrupting(seed, n_subjects, draws):
@@ -129,7 +132,7 @@ def test_ctrl_c_stops_the_draws_and_leaves_the_model_usable(cohort, monkeypatch,
             _thread.interrupt_main()
         return draw(seed, n_subjects, draws)
 
-    monkeypatch.setattr(bootstrap, "multipliers", interrupting)
+    monkeypatch.setattr(random, "multipliers", interrupting)
     with pytest.raises(KeyboardInterrupt):
         model.fit(100_000, n_jobs=n_jobs)
     assert len(blocks) < 20

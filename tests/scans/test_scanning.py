@@ -181,3 +181,47 @@ def test_markers_coded_0_with_the_design_forgotten_point_to_one(panel):
     with pytest.warns(icf.IcformulaWarning, match="4 of 4 markers come with a note"):
         result = icf.scan("Surv_ic(L, R) ~ marker + Z", panel.fillna(0), markers=MARKERS)
     assert all("never in a case" in note for note in result["note"].values)
+
+
+@pytest.mark.parametrize(
+    "term", ["marker", "per_sd(marker)", "scale(marker)", "log(marker)", "I(marker > 1)"]
+)
+def test_a_marker_in_a_term_of_its_own_gets_what_model_gives(panel, term):
+    data = panel.assign(skewed=np.exp(panel.m1), whole=np.round(np.exp(panel.m2)) + 1)
+    formula, names = f"Surv_ic(L, R) ~ g + {term} + per_sd(Z) | aux(Xstar)", ["skewed", "whole"]
+    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+        result = icf.scan(formula, data, DESIGN, markers=names)
+        for name in names:
+            fit = icf.Model(formula.replace("marker", name), data, DESIGN).fit(variance="sandwich")
+            expected = fit.estimates.sel(term=[term.replace("marker", name)])
+            for variable in ("estimate", "se"):
+                assert_allclose(result[variable].sel(marker=name), expected[variable], rtol=1e-7)
+
+
+def test_p_values_alone_are_those_of_the_full_scan(panel, tmp_path):
+    coded = panel.m1.mask(panel.index.isin(panel.index[panel.sampled][:3]), 999)
+    data, names = panel.assign(flat=0 * panel.X, coded=coded), ["flat", "coded", *MARKERS]
+    with pytest.warns(icf.IcformulaWarning) as caught:
+        whole = icf.scan(ONE_COLUMN, data, DESIGN, markers=names)
+        alone = icf.scan(ONE_COLUMN, data, DESIGN, markers=names, estimates=False)
+    assert "1 of 6 markers could not be tested" in str(caught[-2].message)
+    assert set(alone) == {"p_value", "fdr", "calibrated", "failed", "note"}
+    assert alone[["p_value", "fdr", "failed"]].equals(whole[["p_value", "fdr", "failed"]])
+    assert "is 999 in 3 of" in alone["note"].sel(marker="coded").item()
+    alone.to_netcdf(tmp_path / "scan.nc")
+
+
+def test_p_values_alone_need_one_column(panel):
+    with pytest.raises(icf.DataError, match=r"No marker could be tested.*more than one column"):
+        icf.scan(SCAN, panel, DESIGN, markers=MARKERS, estimates=False)
+    with pytest.raises(icf.ArgumentError, match="estimates must be True or False"):
+        icf.scan(ONE_COLUMN, panel, DESIGN, markers=MARKERS, estimates="no")
+
+
+def test_a_marker_may_also_be_a_covariate_or_named_by_the_design(panel):
+    design = icf.CaseCohort(q_s=0.2, subcohort="subcohort", expensive=["X", "m2"])
+    with pytest.warns(icf.IcformulaWarning, match="1 of 4 markers could not be fitted"):
+        result = icf.scan("Surv_ic(L, R) ~ marker + X + Z", panel, design, markers=MARKERS)
+    fit = icf.Model("Surv_ic(L, R) ~ m3 + X + Z", panel, design).fit(variance="sandwich")
+    assert "collinear" in result["note"][0].item()
+    assert_allclose(result["estimate"].sel(marker="m3", estimator="update"), fit.coef["m3"])
