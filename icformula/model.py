@@ -168,8 +168,8 @@ class Model:
             Correct the standard errors for leverage, for the estimated gain and for rare groups.
             False gives the paper's formula. The estimates are the same either way.
         n_jobs : int, optional
-            Workers for the draws; -1 uses every core. By default one, or as set by
-            ``joblib.parallel_config``.
+            Workers for the draws, and threads for a large cohort; -1 uses every core. By default
+            one, or as set by ``joblib.parallel_config``.
         progress : bool, optional
             Show a progress bar. By default one appears in a terminal or notebook after two seconds.
         keep_data : bool

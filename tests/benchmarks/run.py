@@ -1,4 +1,4 @@
-"""Measure speed and memory, as ratios within one run. Takes about ten minutes on two cores."""
+"""Measure speed and memory, as ratios within one run. Takes about half an hour on two cores."""
 
 import argparse
 import os
