@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -86,7 +87,8 @@ def bootstrap(
     options: Options,
 ) -> tuple[list[TargetDraws], WorkingDraws | None]:
     """Refit every model in each draw. Each target also has `summands` to be added up."""
-    sampling, gain = unsampled.sampling, options.gain
+    sampling = unsampled.sampling
+    ready = partial(refit, sampling=sampling, gain=options.gain)
     pairs = [] if working is None else working.pairs
     solutions = [*targets, *(own for pair in pairs for own in (pair.sample, pair.cohort))]
     # Blocks depend on the problem alone, so the number of workers cannot change a result.
@@ -94,8 +96,8 @@ def bootstrap(
     width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
     blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
     refits = _Refits(
-        [(refit(t, gain), own) for t, own in zip(targets, summands, strict=True)],
-        [(pair, refit(pair.sample, gain), refit(pair.cohort, gain)) for pair in pairs],
+        [(ready(t), own) for t, own in zip(targets, summands, strict=True)],
+        [(pair, ready(pair.sample), ready(pair.cohort)) for pair in pairs],
         unsampled,
         options.seed,
     )

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.arrays import Floats
+from icformula.design.sampling import Sampling
 from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
 from icformula.inference.influence import row_influence
 from icformula.inference.options import GainSource
+from icformula.inference.support import Regression
 
-# The error allowed in a draw, in model-based standard errors, by where the gain comes from. With
-# the influence functions the draws give only standard errors, and docs/method.md says why so little
-# accuracy is enough for those.
-_TOLERANCES = {"draws": 1e-3, "influence": 1e-2}
-_TOLERANCE_OF_SUMS = 1e-4  # a sum over the unseen can have long, flat ridges
+# The error allowed in a draw, in model-based standard errors. docs/method.md has the reasons.
+_TOLERANCES = {"near quadratic": 1e-2, "gain from draws": 1e-3, "far from quadratic": 1e-5}
+_NEAR_QUADRATIC = 50  # effective events, for every coefficient
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
@@ -26,12 +26,10 @@ class Refit:
 
     precision: type[np.floating] = np.float32
 
-    def __init__(self, solution: Solution, gain: GainSource) -> None:
-        self.solution, self.tolerance = solution, _TOLERANCES[gain]
+    def __init__(self, solution: Solution, kind: str) -> None:
+        self.solution, self.tolerance = solution, _TOLERANCES[kind]
         # The error that one pass leaves is estimated well on average, but not in every draw.
-        self.trusts_one_pass = gain == "influence"
-        if isinstance(solution.likelihood, MultistateLikelihood):
-            self.tolerance, self.trusts_one_pass = min(self.tolerance, _TOLERANCE_OF_SUMS), False
+        self.trusts_one_pass = kind == "near quadratic"
         n_events = solution.layout.outcomes.n_events
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
 
@@ -82,8 +80,8 @@ class PartialRefit:
     The draws of the baselines are their first-order predictions from the influence functions.
     """
 
-    def __init__(self, solution: PartialSolution, gain: GainSource) -> None:
-        self.solution, self.tolerance = solution, _TOLERANCES[gain]
+    def __init__(self, solution: PartialSolution, kind: str) -> None:
+        self.solution, self.tolerance = solution, _TOLERANCES[kind]
         self.influence = row_influence(solution)
 
     def solve(self, weights: Floats) -> Floats:
@@ -106,7 +104,14 @@ class PartialRefit:
 AnyRefit = Refit | PartialRefit
 
 
-def refit(solution: Solution, gain: GainSource) -> AnyRefit:
+def refit(solution: Solution, sampling: Sampling, gain: GainSource) -> AnyRefit:
+    if isinstance(solution.likelihood, MultistateLikelihood):
+        kind = "far from quadratic"
+    elif gain == "draws":
+        kind = "gain from draws"
+    else:
+        is_near = np.all(Regression(solution, sampling).effective_events() >= _NEAR_QUADRATIC)
+        kind = "near quadratic" if is_near else "far from quadratic"
     if isinstance(solution, PartialSolution):
-        return PartialRefit(solution, gain)
-    return Refit(solution, gain)
+        return PartialRefit(solution, kind)
+    return Refit(solution, kind)

@@ -14,7 +14,7 @@ least a third of that side's typical one. For a 0/1 column, the sides are the ex
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -192,10 +192,25 @@ class Regression:
 
     def largest_shares(self, terms: Sequence[int]) -> Floats:
         """For each term, the largest share of its information that one subject holds."""
-        _ = self.inverse, self.subject  # found once, and not by each thread
-        return np.fromiter(
-            each(lambda term: self.by_subject(self.shares(self.levers(term))).max(), terms), float
-        )
+        return self._each_term(lambda levers: self.by_subject(self.shares(levers)).max(), terms)
+
+    def effective_events(self) -> Floats:
+        """For each term, how near to quadratic the likelihood is, as a number of events.
+
+        It is (sum of v lever^2)^3 / (sum of v |lever|^3)^2: the cases of a rare group, or about 0.4
+        of all cases for a normal covariate.
+        """
+
+        def events(levers: Floats) -> float:
+            size = np.abs(levers) / max(np.abs(levers).max(), 1e-300)  # free of the units
+            information = self.weights * size**2
+            return information.sum() ** 3 / max(np.dot(information, size) ** 2, 1e-300)
+
+        return self._each_term(events, range(self.solution.n_terms))
+
+    def _each_term(self, measure: Callable[[Floats], float], terms: Sequence[int]) -> Floats:
+        _ = self.inverse  # found once, and not by each thread
+        return np.fromiter(each(lambda term: measure(self.levers(term)), terms), float)
 
     def stratum_means(self, values: Floats) -> Floats:
         edges = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines) + 1))

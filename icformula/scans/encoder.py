@@ -19,6 +19,7 @@ from icformula.cohort.population import learn_from, uses_cohort_terms
 from icformula.cohort.slips import Slip, find_slip
 from icformula.errors import (
     DataError,
+    FormulaError,
     IcformulaError,
     name_rows,
 )
@@ -66,8 +67,7 @@ class MarkerEncoder:
                 f"'{marker.name}' is missing in {name_rows(absent, marker.index)} of the sample. "
                 "Fit it by itself, with a design that reweights for lost assays: TwoPhase()."
             )
-        is_number = isinstance(marker.dtype, np.dtype) and marker.dtype.kind in "fiu"
-        values = marker.to_numpy()
+        is_number, values = _is_numeric(marker) and marker.dtype != bool, marker.to_numpy()
         if values.min() == values.max() if is_number else marker.nunique() == 1:
             raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
         checks.refuse_zero_coding(marker, cohort.plan)
@@ -107,10 +107,14 @@ class MarkerEncoder:
         factor, template = self._template
         if factor.method != "lookup":
             table, _ = prepare_variables(Table(pd.DataFrame({PLACEHOLDER: values})), [PLACEHOLDER])
-            state = self._learn(table)
-            values = evaluate(factor, table, self.cohort.context, state).to_numpy()
-        is_usual = values.dtype.kind in "fiub" and np.isfinite(values).all()
-        return template.with_marker(values) if is_usual else None
+            try:
+                column = evaluate(factor, table, self.cohort.context, self._learn(table))
+            except FormulaError:  # it may give several columns for these values
+                return None
+            if not _is_numeric(column):
+                return None
+            values = column.to_numpy()
+        return template.with_marker(values) if np.isfinite(values).all() else None
 
     def _learn(self, table: pd.DataFrame) -> dict[str, Any]:
         """The cohort's state of per_sd() and its like, and theirs for this marker."""
@@ -136,3 +140,8 @@ class MarkerEncoder:
         # With several columns, the null hypothesis of each would need a fit with the others.
         is_one_more = len(columns) == 1 and len(matrix.names) == self.n_shared + 1
         return MarkerMatrix(matrix, columns, is_one_more)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    """Plain numbers, and no categories that are numbers."""
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"

@@ -9,6 +9,7 @@ import numpy as np
 
 from icformula.arrays import Floats
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.population import uses_cohort_terms
 from icformula.engine.layout import Layout
 from icformula.engine.solution import Solution
 from icformula.errors import (
@@ -42,6 +43,15 @@ class MarkerModel:
         others = target.without([PLACEHOLDER])
         if (others.strata, others.offsets) != (target.strata, target.offsets):
             raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
+        learning = [
+            f for f in target.factors() if uses_cohort_terms(f) and PLACEHOLDER in f.values()
+        ]
+        if learning and cohort.n_dropped:
+            raise FormulaError(
+                f"scan does not take '{learning[0]}' together with missing=\"drop\", since it must "
+                f"learn from the whole cohort, with the {cohort.n_dropped:,} dropped subjects. "
+                "Fill in the missing values, or scan the markers as they stand."
+            )
         # A fault in the model without the marker affects every marker, so it is reported once.
         matrix = cohort.target_matrix(others)
         cautions = check_order(cohort.outcomes, matrix.covariates, [PLACEHOLDER])

@@ -54,7 +54,8 @@ def test_every_draw_is_within_the_tolerance_of_a_tight_solve(n):
 
 
 @pytest.mark.parametrize(
-    "name", ["the paper's, n = 1,000", "the paper's, n = 4,000", "1% cheap exposure"]
+    "name",
+    ["the paper's, n = 1,000", "the paper's, n = 4,000", "12 carriers in 10,000", "by period"],
 )
 def test_standard_errors_are_those_of_converged_draws(name):
     assert max(errors_of_draws(MODELS[name](0), seed=0, draws=300)) < 0.002
@@ -102,7 +103,7 @@ def test_failed_draws_are_counted_and_reported(cohort, monkeypatch):
 
 
 def test_too_many_failed_draws_are_an_error(cohort, monkeypatch):
-    monkeypatch.setitem(refits._TOLERANCES, "influence", 0)
+    monkeypatch.setattr(refits, "_TOLERANCES", dict.fromkeys(refits._TOLERANCES, 0))
     monkeypatch.setattr(refits, "_DOUBLE_PASSES", 2)
     with pytest.raises(icf.ConvergenceError, match="50 of 50 bootstrap draws"):
         icf.Model(FORMULA, cohort, DESIGN).fit(50)

@@ -225,3 +225,23 @@ def test_a_marker_may_also_be_a_covariate_or_named_by_the_design(panel):
     fit = icf.Model("Surv_ic(L, R) ~ m3 + X + Z", panel, design).fit(variance="sandwich")
     assert "collinear" in result["note"][0].item()
     assert_allclose(result["estimate"].sel(marker="m3", estimator="update"), fit.coef["m3"])
+
+
+@pytest.mark.parametrize("few", [lambda x: x.astype("category"), lambda x: np.c_[x, x**2]])
+def test_a_function_may_give_other_columns_for_some_markers(panel, few):
+    data = panel.assign(snp=np.where(panel.sampled, np.digitize(panel.X, [0, 1]), np.nan))
+    how = {"context": {"coded": lambda x: few(x) if x.nunique() <= 3 else x}}
+    formula = "Surv_ic(L, R) ~ coded(marker) + Z"
+    with pytest.warns(icf.IcformulaWarning, match="1 of 2 markers have no calibrated test"):
+        result = icf.scan(formula, data, DESIGN, markers=["m1", "snp"], **how)
+    fit = icf.Model(formula.replace("marker", "snp"), data, DESIGN, **how).fit(variance="sandwich")
+    found = result["estimate"].sel(marker="snp", estimator="update").dropna("term")
+    assert_allclose(found, fit.coef[:2])
+
+
+def test_terms_that_learn_from_the_cohort_are_refused_once_subjects_are_dropped(panel):
+    data = panel.assign(Z=panel.Z.mask(panel.index < 30))
+    with pytest.raises(icf.FormulaError, match=r"'per_sd\(marker\)' together with missing="):
+        icf.scan(
+            "Surv_ic(L, R) ~ per_sd(marker) + Z", data, DESIGN, markers=MARKERS, missing="drop"
+        )

@@ -28,6 +28,15 @@ def hard(kind, seed):
     return icf.Model(f"{target} | aux(Xstar)", measured, design, family=how[1])
 
 
+def few_carriers(n, n_carriers, formula, seed):
+    """Many events, and a cheap exposure that few have."""
+    rng = np.random.default_rng(seed)
+    table = g.covariates(rng, n).assign(carrier=1.0 * (np.arange(n) >= n - n_carriers))
+    times = g.event_times(rng, g.predictor(table) + table.carrier.to_numpy(), scale=0.3)
+    table = g.bernoulli(rng, table.assign(**g.observe(rng, times)), 0.25)
+    return icf.Model(formula, table.assign(X=table.X.where(table.sampled)), g.case_cohort(0.25))
+
+
 def with_deaths(seed):
     table = icf.datasets.load_synthetic_dementia(1500, seed=seed)
     return icf.Model(table.attrs["formula"], table, icf.CaseCohort(**table.attrs["design"]))
@@ -36,7 +45,12 @@ def with_deaths(seed):
 SIZES = {f"the paper's, n = {n:,}": partial(paper, n) for n in (250, 1000, 4000, 20_000, 100_000)}
 SETTINGS = {name: partial(g.model, name, 1500) for name in g.SETTINGS}
 HARD = {kind: partial(hard, kind) for kind in hard_cohorts.KINDS}
-MODELS = SIZES | SETTINGS | HARD | {"illness-death": with_deaths}
+RARE = {
+    f"{k} carriers in {n:,}": partial(few_carriers, n, k, "Surv_ic(L, R) ~ X + Z + carrier")
+    for n, k in [(10_000, 12), (10_000, 120)]
+}
+RARE["by period"] = partial(few_carriers, 800, 30, "Surv_ic(L, R) ~ X + carrier:period(0.6)")
+MODELS = RARE | SIZES | SETTINGS | HARD | {"illness-death": with_deaths}
 
 
 @contextmanager
@@ -71,7 +85,7 @@ def replicate(name, seed):
 def main():
     args, rows = options(__doc__, replicates=6), []
     groups = {name: [name] for name in [*SIZES, "illness-death"]}
-    groups |= {"each design": SETTINGS, "each hard cohort": HARD}
+    groups |= {"each design": SETTINGS, "each hard cohort": HARD, "12 to 120 carriers": RARE}
     for label, names in groups.items():
         cases = [(name, seed) for name in names for seed in range(args.replicates)]
         errors = np.array(joblib.Parallel(args.jobs)(joblib.delayed(replicate)(*c) for c in cases))
