@@ -29,9 +29,8 @@ def test_threads_treat_overflow_as_their_caller_does():
             assert list(blocks.each(np.exp, [0.0, 1e3])) == [1, np.inf]
 
 
-@pytest.mark.filterwarnings("ignore:Outside proportional hazards")
 @pytest.mark.parametrize("setting", ["q_s and q_c estimated", "proportional odds, delayed entry"])
 def test_a_large_fit_is_the_same_on_two_threads(setting):
-    model = generators.model(setting, 45_000, baseline=icf.Bernstein(3))
+    model = generators.model(setting, 45_000)
     assert len(model.weights) > blocks.BLOCK_ROWS
     assert model.fit(40, n_jobs=2).datatree.identical(model.fit(40).datatree)

@@ -71,6 +71,7 @@ def standardize(
     risk, base = risks[:-1], risks[-1]
     own, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
     signs = np.array([0, -z, z])[:, None]
+    differs = np.array([one != reference for one in settings])  # or rounding leaves a variance
 
     def margins(variance: Floats, doubt: Floats) -> Floats:
         se = np.sqrt(np.maximum(variance, 0))
@@ -79,9 +80,10 @@ def standardize(
     # Each interval is built on a scale that keeps it in range.
     difference, relative = risk - base, shifts / risks[:, None]
     of_risk = margins(own, shifts[:-1])
-    of_difference = margins(own - 2 * shared + of_base, shifts[:-1] - shifts[-1])
+    of_difference = margins(differs * (own - 2 * shared + of_base), shifts[:-1] - shifts[-1])
     of_log_ratio = margins(
-        own / risk**2 - 2 * shared / (risk * base) + of_base / base**2, relative[:-1] - relative[-1]
+        differs * (own / risk**2 - 2 * shared / (risk * base) + of_base / base**2),
+        relative[:-1] - relative[-1],
     )
     bands = [
         expit(logit(risk) + of_risk / (risk * (1 - risk))),
