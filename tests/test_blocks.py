@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import icformula as icf
 from icformula import blocks
 from tests.validation import generators
 
