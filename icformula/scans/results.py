@@ -80,7 +80,7 @@ def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
         )
     if (wald := ~failed & ~calibrated).any():
         reason = (
-            f"{SEVERAL_COLUMNS}. Scan with one column, such as scale(marker), and fit the larger "
+            f"{SEVERAL_COLUMNS}. Scan with one column, such as per_sd(marker), and fit the larger "
             "model to the markers that it finds"
             if has_null_fit
             else "the model without the marker has no finite fit. Fit that model to see why"

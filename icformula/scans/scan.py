@@ -65,7 +65,7 @@ def scan(
     ----------
     formula : str
         With the word ``marker`` where each marker goes, as in
-        ``"Surv_ic(L, R) ~ scale(marker) + age | aux(bmi)"``.
+        ``"Surv_ic(L, R) ~ per_sd(marker) + age | aux(bmi)"``.
     data, design, baseline, family, missing, context
         As in :class:`Model`.
     markers : list of str
@@ -101,7 +101,7 @@ def scan(
     regressed out of the marker. Its tail probability comes from a saddlepoint approximation, in
     which the markers are fixed and the residuals are random.
 
-    The test needs the marker to give one column, as ``marker``, ``scale(marker)``,
+    The test needs the marker to give one column, as ``marker``, ``per_sd(marker)``,
     ``log(marker)`` and ``I(marker > 0)`` do. A spline of the marker, or the marker together with
     its interaction, has only Wald tests, and a warning says so. Wald tests and the intervals can
     be far too confident unless the marker is roughly normal.
