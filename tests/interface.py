@@ -52,5 +52,17 @@ def _commands():
     }
 
 
+def as_json(interface):
+    """With a line for each name and command, so that a release's changes are easy to see."""
+
+    def lines(entries):
+        return ",\n".join(
+            f" {json.dumps(name)}: {json.dumps(own)}" for name, own in entries.items()
+        )
+
+    parts = (f'"{part}": {{\n{lines(entries)}\n}}' for part, entries in interface.items())
+    return "{\n" + ",\n".join(parts) + "\n}"
+
+
 if __name__ == "__main__":
-    print(json.dumps(describe(), indent=1))
+    print(as_json(describe()))
