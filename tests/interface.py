@@ -14,7 +14,9 @@ def describe():
     public |= {f"datasets.{n}": getattr(icformula.datasets, n) for n in icformula.datasets.__all__}
     for name, value in list(public.items()):
         if inspect.isclass(value) and not issubclass(value, BaseException):
-            members = dict(inspect.getmembers(value))
+            # What a class inherits from xarray changes with xarray's releases, and not with ours.
+            ours = [vars(base) for base in value.__mro__ if base.__module__.startswith("icformula")]
+            members = {k: v for k, v in inspect.getmembers(value) if any(k in own for own in ours)}
             if dataclasses.is_dataclass(value):
                 members |= dict.fromkeys(field.name for field in dataclasses.fields(value))
             public |= {f"{name}.{k}": v for k, v in members.items() if not k.startswith("_")}
