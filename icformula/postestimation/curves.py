@@ -60,7 +60,7 @@ class Curves:
             stored.family,
             stored.basis,
             stored.estimates["estimate"].sel(estimator=estimator).values,
-            np.ascontiguousarray(baseline["increments"].values),  # to round as a saved fit does
+            baseline["increments"].values,
             baseline["joint_cov"].values,
             baseline["center"].values,
             float(baseline.attrs["offset_center"]),

@@ -34,7 +34,8 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
     groups: dict[str, tuple[Variables, dict[str, Any]]] = {}
     parts = layout.bases, layout.outcomes.by_transition(), result.target.matrix.by_transition()
     for k, (basis, seen, matrix) in enumerate(zip(*parts, strict=True)):
-        own = increments[:, layout.baseline_of_increment // layout.n_strata == k]
+        # Unlike a mask, this keeps the order in memory of a reopened fit, so both round alike.
+        own = increments.compress(layout.baseline_of_increment // layout.n_strata == k, axis=1)
         variables = {
             "increments": ("estimator stratum basis", own.reshape(len(own), layout.n_strata, -1)),
             "at_risk": ("stratum", _at_risk(solution, seen, k)),

@@ -74,7 +74,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     for k, positions in enumerate(parameters_by_transition(model.tree)):
         name = baseline_group(k)
         own = groups[name] if k == 0 else model.tree[name].to_dataset().sel(estimator=estimators)
-        increments = np.maximum(mean[:, positions[positions >= terms.stop]], 0)
+        increments = np.maximum(mean.take(positions[positions >= terms.stop], axis=1), 0)
         groups[name] = own.assign(
             increments=(own["increments"].dims, increments.reshape(own["increments"].shape))
         )
