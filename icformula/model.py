@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icformula.blocks import sharing_blocks
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
@@ -21,10 +20,11 @@ from icformula.estimation.request import Missing, Request
 from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
-from icformula.parallel import one_blas_thread
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
 from icformula.tables.columns import as_frame
+from icformula.utils.blocks import sharing_blocks
+from icformula.utils.parallel import one_blas_thread
 from icformula.visits.history import History
 
 

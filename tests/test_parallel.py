@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import icformula as icf
-from icformula.parallel import one_blas_thread, run_tasks
+from icformula.utils.parallel import one_blas_thread, run_tasks
 from tests.helpers import DESIGN, FORMULA
 
 

@@ -23,7 +23,6 @@ from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
-from icformula.files import check_destination
 from icformula.fit import Fit, open_fit, pool
 from icformula.manuscript.regression import regression_table
 from icformula.model import Model
@@ -35,6 +34,7 @@ from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 from icformula.storage.netcdf import write_netcdf
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.files import check_destination
 from icformula.visits.history import History
 
 _READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"

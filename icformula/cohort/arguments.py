@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, DataError, name_rows, quote
 from icformula.formula.expression import TIME
 from icformula.formula.parse import Formula, parse_formula
@@ -17,6 +16,7 @@ from icformula.formula.scope import read
 from icformula.formula.syntax import from_r
 from icformula.formula.terms import Factor, as_factor
 from icformula.tables.columns import as_indicator, as_numbers, get_column
+from icformula.utils.arrays import Floats, Mask
 from icformula.visits.history import History
 
 BY_ROW = ("subset", "frequency", "weights")

@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort import changes, checks, subgroup
 from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.latent import check_predictors, latent_terms
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.timeline import Span, Timeline
-from icformula.counts import counts_of
 from icformula.design.designs import Design, plan_for
 from icformula.design.measured import NothingExpensiveError
 from icformula.design.roster import Roster
@@ -29,6 +27,8 @@ from icformula.formula.scope import read
 from icformula.formula.terms import Factor
 from icformula.tables.columns import is_missing
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import counts_of
 from icformula.visits.history import History
 
 

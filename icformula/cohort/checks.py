@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Ints
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
@@ -16,6 +15,7 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.formula.terms import Terms
 from icformula.tables.columns import level_label
 from icformula.tables.table import Table
+from icformula.utils.arrays import Ints
 
 _REFUSAL_P = 1e-9
 _DROP_ONE = "Drop one of them; give a cr() or cc() spline constraints='center'."

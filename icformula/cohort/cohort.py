@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.cohort import changes, checks, transitions
+from icformula.cohort import changes, checks, transition_checks
 from icformula.cohort.population import Population
 from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
 from icformula.cohort.slips import Slip, find_slips
 from icformula.cohort.timeline import Timeline
-from icformula.counts import counts_of
 from icformula.design.designs import Design
 from icformula.design.plan import Plan
 from icformula.engine.outcomes import Outcomes
@@ -25,6 +23,8 @@ from icformula.formula.expression import TIME
 from icformula.formula.parse import Formula
 from icformula.formula.terms import Terms
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import counts_of
 from icformula.visits.history import History
 
 
@@ -115,7 +115,7 @@ class Cohort:
             *tied_quantile_notes(self.formula.target, self.learnt),
             *checks.own_weight_notes(self.plan.sampling, self.table.labels),
             *changes.unseen_break_notes(self.outcomes),
-            *transitions.transition_notes(self.formula, self.outcomes, self.table.labels),
+            *transition_checks.transition_notes(self.formula, self.outcomes, self.table.labels),
         ]
 
     @cached_property
@@ -188,6 +188,6 @@ class Cohort:
         checks.refuse_too_few_subjects(matrix, self.plan)
         if self.predictors is not None:
             checks.refuse_reading_other_rows(matrix)
-        transitions.refuse_too_few_events(matrix, self.outcomes, self.table.labels)
+        transition_checks.refuse_too_few_events(matrix, self.outcomes, self.table.labels)
         checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
         return matrix

@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from icformula.arrays import Floats, Mask
-from icformula.counts import count, counts_of, repeated
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN
 from icformula.errors import DataError, DesignError, name_rows, quote
+from icformula.utils.arrays import Floats, Mask
+from icformula.utils.counts import count, counts_of, repeated
 
 _NOTE_P, _REFUSAL_P = 1e-3, 1e-4
 _MOST_COMPARED = 200_000  # subjects, under frequency=

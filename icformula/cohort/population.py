@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort.timeline import Timeline
-from icformula.counts import counts_of
 from icformula.design.plan import Plan
 from icformula.formula.cohort_terms import COHORT_TERMS, WEIGHTS
 from icformula.formula.execution import run
@@ -20,6 +18,8 @@ from icformula.formula.scope import reporting_failure
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import counts_of
 
 _SURE_Z = 4.0
 _NEARLY_ALL = 0.9

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
-from icformula.blocks import each
-from icformula.counts import repeated
 from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.terms import Terms, term_text
+from icformula.utils.arrays import Floats, Mask
+from icformula.utils.blocks import each
+from icformula.utils.counts import repeated
 
 _SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")  # such as 99, 998, -888 or 9.99
 _POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Ints, Mask
 from icformula.cohort.arguments import own_column
 from icformula.design.plan import Plan, why_not_the_cohort
 from icformula.errors import DataError, DesignError, IcformulaError, name_rows, quote
@@ -25,6 +24,7 @@ from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
 from icformula.tables.columns import as_indicator
 from icformula.tables.table import Table
+from icformula.utils.arrays import Ints, Mask
 
 
 def subgroup_rows(

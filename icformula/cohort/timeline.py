@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import take
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.outcomes import time_slack
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, name_rows
 from icformula.formula.expression import TIME
 from icformula.tables.columns import get_column, is_missing
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.visits.history import UNKNOWN, History
 
 

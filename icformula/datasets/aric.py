@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import check_count
 from icformula.limits import MAX_SEED, MAX_SIMULATED_SUBJECTS
 from icformula.simulation.follow_up import Schedule, bracket, draw_sample
+from icformula.utils.arrays import Floats, Mask
 
 # The update estimates of the paper's Table 3. Every other number here is our own choice.
 _COEFFICIENTS = {

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.errors import check_count
 from icformula.limits import MAX_SEED, MAX_SIMULATED_SUBJECTS
 from icformula.simulation.follow_up import Schedule, bracket, draw_sample
+from icformula.utils.arrays import Floats
 
 # Gompertz hazards: the rate at age 75, its growth in a year, and the effects of marker and male.
 _HAZARDS = {

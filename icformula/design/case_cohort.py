@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
-from icformula.arrays import Floats, Mask
 from icformula.design.arguments import check_column_name, column_names, show_call
 from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError, check_choice, quote
 from icformula.tables.columns import level_label
+from icformula.utils.arrays import Floats, Mask
 
 Fraction = float | str | Mapping[Any, float] | None
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from icformula.arrays import Mask
 from icformula.design.roster import Roster
 from icformula.errors import DesignError, quote
+from icformula.utils.arrays import Mask
 
 
 class NothingExpensiveError(DesignError):

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.counts import count, counts_of
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN, Sampling
 from icformula.errors import DesignError, quote
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import count, counts_of
 
 STATUSES = ("non-case", "case")
 _IMPLAUSIBLE_Z = 4.5

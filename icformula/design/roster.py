@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.counts import count
 from icformula.errors import DesignError, name_rows
 from icformula.tables.columns import as_indicator, as_numbers, crossed_levels
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import count
 
 
 @dataclass(frozen=True)

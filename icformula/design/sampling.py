@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.blocks import each
-from icformula.counts import count, counts_of
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.blocks import each
+from icformula.utils.counts import count, counts_of
 
 KNOWN = -1
 

@@ -7,12 +7,12 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
 from icformula.design.arguments import check_column_name, column_names, show_call
 from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError
+from icformula.utils.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)

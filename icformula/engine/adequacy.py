@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats, Mask
 from icformula.engine.baselines import quantile_knots
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
@@ -17,6 +16,7 @@ from icformula.engine.selection import (
     pool_strata,
 )
 from icformula.engine.solution import PartialSolution, Solution, scaled_pinv
+from icformula.utils.arrays import Floats, Mask
 
 _KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
 _TOLERANCE = 1e-4  # of that fit, in standard errors: it is only compared

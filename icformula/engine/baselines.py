@@ -8,11 +8,11 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.engine.basis import Basis
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import ArgumentError, check_count
 from icformula.limits import MAX_BASELINE_DF
+from icformula.utils.arrays import Floats
 
 _CUBIC = 3
 _DEFAULT_DF = 6

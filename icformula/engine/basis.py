@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats
-from icformula.blocks import fill
 from icformula.engine.outcomes import DAY_ZERO
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import fill
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout, lay_out
@@ -15,6 +14,7 @@ from icformula.engine.outcomes import Outcomes
 from icformula.engine.paths import lay_out_paths
 from icformula.engine.pieces import Pieces
 from icformula.engine.scaling import redundant_columns
+from icformula.utils.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

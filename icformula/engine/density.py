@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.mixtures import TILE_CELLS, Addend, Mixture, posterior
+from icformula.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

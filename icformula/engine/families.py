@@ -20,8 +20,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.errors import ArgumentError
+from icformula.utils.arrays import Floats
 
 _LARGEST_R = 20
 

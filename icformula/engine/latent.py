@@ -19,11 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.density import Density
 from icformula.engine.families import Derivatives, Part
 from icformula.engine.layout import Layout, Run
 from icformula.engine.mixtures import TILE_CELLS, Addend, Mixture, moments, posterior
+from icformula.utils.arrays import Floats, Ints, Mask
 
 
 class _Tile(NamedTuple):

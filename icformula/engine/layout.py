@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family, Part
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.pieces import Pieces
+from icformula.utils.arrays import Floats, Ints
 
 # Below this share of the support, a difference of basis values is mostly rounding error.
 _NARROW = 1e-9

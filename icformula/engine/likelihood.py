@@ -27,10 +27,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from icformula.arrays import Floats
-from icformula.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
 from icformula.engine.families import Derivatives, Part
 from icformula.engine.layout import Layout, Run
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
 
 _TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
 _FEWEST_TILE_ROWS = 64

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.likelihood import Evaluation
+from icformula.utils.arrays import Floats, Ints
 
 TILE_CELLS = 2**14  # rows times points of the grid
 

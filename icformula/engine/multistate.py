@@ -28,9 +28,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.likelihood import Evaluation, Likelihood
 from icformula.engine.paths import Leg, PathLayout, PathRun
+from icformula.utils.arrays import Floats, Ints
 
 _TILE_CELLS = 2**15  # paths times draws
 

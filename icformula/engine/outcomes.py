@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.counts import count, counts_of, repeated
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import count, counts_of, repeated
 
 # An event on day 0 lies in (0, DAY_ZERO], where the baseline's first increment gives it a jump.
 DAY_ZERO = 1e-200

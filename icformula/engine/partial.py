@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from icformula.arrays import Floats, Ints
-from icformula.counts import counts_of, repeated
 from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Evaluation, cross_products
 from icformula.engine.outcomes import Outcomes
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.counts import counts_of, repeated
 
 _MOST_EVENTS = 100_000  # that frequency= lists one by one in a stratum, for Efron's rule
 

@@ -23,12 +23,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family
 from icformula.engine.layout import Layout, lay_out
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.quadrature import Quadrature
+from icformula.utils.arrays import Floats, Ints, Mask
 
 FIRST_ORDER = 3  # nodes in a cell, until a fit shows that it needs more
 _PARTS = 5

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
+from icformula.utils.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.families import Derivatives
 from icformula.engine.layout import Layout, Run
 from icformula.engine.likelihood import Evaluation, Likelihood, cross_products
+from icformula.utils.arrays import Floats, Ints
 
 _TILE_CELLS = 2**16  # pieces times draws
 _TILE_PIECES = (128, 16384)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
+from icformula.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

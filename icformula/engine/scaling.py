@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.blocks import fill
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.blocks import fill
 
 _COLLINEAR = 1e-11  # share of a column's variance that the columns before it leave unexplained
 _CONSTANT = 1e-13  # spread, relative to size

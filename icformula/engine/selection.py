@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
 from icformula.engine.layout import lay_out
 from icformula.engine.outcomes import PILE, Outcomes
 from icformula.engine.solution import Solution, solve
+from icformula.utils.arrays import Floats
 
 EVENTS_PER_PARAMETER = 5
 

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Part
 from icformula.engine.layout import Layout
@@ -18,6 +17,7 @@ from icformula.engine.paths import PathLayout
 from icformula.engine.piecewise import make_likelihood
 from icformula.engine.scaling import Scaling
 from icformula.engine.solver import Maxima, Objective, maximize
+from icformula.utils.arrays import Floats, Ints
 
 _TOLERANCE = 1e-12
 _TOLERANCE_OF_SUMS = 1e-9  # their passes cost more, and their quadrature is no more exact

@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.likelihood import Evaluation
 from icformula.engine.step import bounded_step
+from icformula.utils.arrays import Floats, Ints, Mask
 
 _LONGEST_STEP = 3.0  # in a standardised coefficient
 _SLOW = 0.25  # a step shrinks too slowly if it is over this share of the step before it

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
+from icformula.utils.arrays import Floats, Mask
 
 _MAX_EXCHANGES = 8
 _TINY = 1e-100

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
 from icformula.engine.solution import Solution
@@ -26,6 +25,7 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Estimate, Inference, infer
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
+from icformula.utils.arrays import Floats, Mask
 
 NO_LIKELIHOOD = "There is no likelihood estimate for the variable in latent()"
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.engine.adequacy import compare_with_flexible
 from icformula.engine.covariates import Covariates
 from icformula.engine.layout import Layout
@@ -14,6 +13,7 @@ from icformula.engine.outcomes import Outcomes
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.errors import DataError, quote
 from icformula.inference.support import FEW
+from icformula.utils.arrays import Floats
 
 THEN_CHECK = ", and check it with goodness_of_fit()"
 

@@ -7,11 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip, far_offsets
-from icformula.cohort.transitions import fewer_terms
-from icformula.counts import counts_of
+from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.solution import Solution
@@ -22,6 +20,8 @@ from icformula.inference.estimators import Inference
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability
 from icformula.inference.support import FEW, Side
+from icformula.utils.arrays import Mask
+from icformula.utils.counts import counts_of
 
 _PER_WORKING_TERM = 10  # subjects, or draws: with fewer, estimating the gain costs over 10%
 _DISAGREEMENT = 1e-5

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from icformula.arrays import Floats
 from icformula.cohort.cohort import Cohort
-from icformula.counts import counts_of
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
@@ -16,6 +14,8 @@ from icformula.engine.scaling import Scaling, learn_scaling, side_by_side
 from icformula.engine.solution import Solution, fit
 from icformula.errors import FormulaError
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
+from icformula.utils.arrays import Floats
+from icformula.utils.counts import counts_of
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pandas as pd
 from icformula.cohort.arguments import RowArguments
 from icformula.cohort.assembly import Assembly
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.transitions import refuse_what_transitions_lack
+from icformula.cohort.transition_checks import refuse_what_transitions_lack
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from icformula.arrays import Floats
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
-from icformula.cohort.transitions import fewer_terms
+from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Family
@@ -21,6 +20,7 @@ from icformula.estimation.transitions import choose_bases, with_enough_nodes
 from icformula.estimation.working_models import fit_working_model
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import Working, stack
+from icformula.utils.arrays import Floats
 
 _SPARSE = 20  # events per stratum, below which a stated baseline would bias the coefficients
 

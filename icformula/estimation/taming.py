@@ -17,12 +17,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from icformula.arrays import Floats
-from icformula.blocks import each
 from icformula.cohort.slips import Slip, far_offsets
-from icformula.counts import counts_of, repeated
 from icformula.engine.covariates import Covariates
 from icformula.formula.encoding import ModelMatrix
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import each
+from icformula.utils.counts import counts_of, repeated
 
 _WILD = 6.0  # robust standard deviations
 

@@ -11,9 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.cohort.slips import Slip
-from icformula.counts import counts_of
 from icformula.engine.covariates import Covariates
 from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution
@@ -28,6 +26,8 @@ from icformula.estimation.taming import (
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.support import Regression, weaker_sides
 from icformula.inference.working import WorkingPair
+from icformula.utils.arrays import Floats
+from icformula.utils.counts import counts_of
 
 _TAIL_MARGIN = 4.0  # the log-likelihood by which tamed tails must beat the values as given
 _LARGEST_SHARE = 0.2  # of what the cohort knows about a working coefficient, for one subject

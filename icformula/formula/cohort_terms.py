@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
-from icformula.arrays import Floats
 from icformula.formula.formulaic_compat import unwrap
 from icformula.tables.weighted import weighted_quantile, weighted_sd
+from icformula.utils.arrays import Floats
 
 WEIGHTS = "_weights_"
 

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints
-from icformula.counts import repeated
 from icformula.engine.covariates import Covariates
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, FormulaError, name_rows, quote
@@ -27,6 +25,8 @@ from icformula.formula.variables import Kinds, prepare_like, prepare_variables, 
 from icformula.limits import MAX_STRATA
 from icformula.tables.columns import as_numbers, crossed_levels
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.counts import repeated
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,9 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, OrderedSet, Term
 from formulaic.utils.layered_mapping import LayeredMapping
 
-from icformula.arrays import Floats
 from icformula.errors import FormulaError, IcformulaError
 from icformula.limits import MAX_EXPANDED_TERMS, MAX_PARAMETERS
+from icformula.utils.arrays import Floats
 
 PlainTerm = Sequence[tuple[str, str]]  # each factor's text, and "lookup", "python" or "literal"
 

@@ -16,13 +16,13 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from icformula.arrays import Floats
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, quote
 from icformula.formula.execution import run
 from icformula.formula.formulaic_compat import listed_levels, materialize, unwrap
 from icformula.formula.terms import Factor, Term, Terms
 from icformula.formula.variables import refuse_date_result, refuse_unseen
 from icformula.limits import MAX_LEVELS, MAX_MATRIX_CELLS, MAX_PARAMETERS
+from icformula.utils.arrays import Floats
 
 
 @dataclass

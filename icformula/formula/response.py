@@ -9,14 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, name_rows, quote
-from icformula.formula.rounding import read_rounding
-from icformula.formula.scope import read
-from icformula.formula.syntax import as_call
-from icformula.formula.terms import Factor, as_factor
-from icformula.formula.transitions import (
+from icformula.formula.causes_and_death import (
     Causes,
     checked_exits,
     point_to_causes,
@@ -24,7 +19,12 @@ from icformula.formula.transitions import (
     with_causes,
     with_deaths,
 )
+from icformula.formula.rounding import read_rounding
+from icformula.formula.scope import read
+from icformula.formula.syntax import as_call
+from icformula.formula.terms import Factor, as_factor
 from icformula.tables.columns import as_indicator, as_numbers
+from icformula.utils.arrays import Floats, Mask
 
 # The role of each argument of R's Surv, by its type.
 _SURV_ROLES = {

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
-from icformula.counts import counts_of
 from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
+from icformula.utils.arrays import Floats, Mask
+from icformula.utils.counts import counts_of
 
 _SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
 _SOON = 0.01  # a first entry within this share of the follow-up counts as an entry at time 0

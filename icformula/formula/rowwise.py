@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Ints
 from icformula.formula.execution import run
 from icformula.formula.expression import Expression, parse_expression, quoted_name
 from icformula.formula.formulaic_compat import factor_options, unwrap
@@ -33,6 +32,7 @@ from icformula.formula.functions import (
     ROWWISE_TRANSFORMS,
 )
 from icformula.formula.terms import Factor
+from icformula.utils.arrays import Ints
 
 _QUANTILES = 21  # rows are watched at this many quantiles of each variable, and of the result
 _REPLACEMENTS = 1000  # rows: enough to outnumber the watched ones, and so to move any quantile

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from icformula.arrays import Ints
 from icformula.errors import DataError, name_rows, quote
 from icformula.tables.columns import as_numbers, is_missing, refuse_dates
 from icformula.tables.table import Table
+from icformula.utils.arrays import Ints
 
 _FEW_LEVELS = 10
 _DATES = ("date", "datetime", "datetime64")

@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.multipliers import multipliers_of
@@ -20,7 +19,8 @@ from icformula.inference.options import Options
 from icformula.inference.refits import AnyRefit, refit
 from icformula.inference.unsampled import Unsampled
 from icformula.inference.working import Working, WorkingPair
-from icformula.parallel import run_tasks
+from icformula.utils.arrays import Floats, Mask
+from icformula.utils.parallel import run_tasks
 
 _BLOCK_CELLS = 2**22  # multipliers, or Hessian entries, that a block of draws aims to hold
 _BLOCK_WIDTHS = (32, 512)

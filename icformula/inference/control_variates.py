@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.utils.arrays import Floats
 
 _NO_VARIANCE = 1e-9
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.solution import Solution
 from icformula.inference.influence import row_influence
+from icformula.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
 from icformula.design.sampling import Sampling
 from icformula.engine.scaling import Scaling
 from icformula.engine.solution import Solution
@@ -19,6 +18,7 @@ from icformula.inference.options import Options
 from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain, update
 from icformula.inference.working import Working
+from icformula.utils.arrays import Floats, Mask
 
 _SPARE_DRAWS = 3  # beyond one for each working feature; with fewer the variance is infinite
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
-from icformula.blocks import gram, quadratic_forms
 from icformula.design.sampling import Sampling
 from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import gram, quadratic_forms
 
 _LARGEST_LEVERAGE = 0.75
 

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats
-from icformula.blocks import gram
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.influence import fit_inflation, inflate, row_influence
 from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import gram
 
 
 @dataclass(frozen=True)

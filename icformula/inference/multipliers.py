@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
-from icformula.blocks import row_blocks
 from icformula.design.sampling import Sampling
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import row_blocks
 
 _TILE_CELLS = 2**19  # multipliers that are transformed at a time
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.errors import ArgumentError, check_choice, check_count
 from icformula.limits import MAX_DRAWS, MAX_SEED
-from icformula.parallel import check_jobs
+from icformula.utils.parallel import check_jobs
 
 Variance = Literal["bootstrap", "sandwich"]
 GainSource = Literal["influence", "draws"]

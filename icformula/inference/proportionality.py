@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
-from icformula.blocks import gram, quadratic_forms
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.inference.influence import inflate
 from icformula.inference.unsampled import Unsampled
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import gram, quadratic_forms
 
 _NO_INFORMATION = 1e-10
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.design.sampling import Sampling
 from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import PartialSolution, Solution
@@ -13,6 +12,7 @@ from icformula.engine.step import bounded_step
 from icformula.inference.influence import row_influence
 from icformula.inference.options import GainSource
 from icformula.inference.support import Regression
+from icformula.utils.arrays import Floats
 
 # The error allowed in a draw, in model-based standard errors. docs/method.md has the reasons.
 _TOLERANCES = {"near quadratic": 1e-2, "gain from draws": 1e-3, "far from quadratic": 1e-5}

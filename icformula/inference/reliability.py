@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.estimators import Estimate, Inference
@@ -20,6 +19,7 @@ from icformula.inference.support import (
     unknown_directions,
     weaker_sides,
 )
+from icformula.utils.arrays import Floats, Ints, Mask
 
 _NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
 _MOSTLY_DOUBT = 2 / 3

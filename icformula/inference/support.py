@@ -21,13 +21,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.blocks import each, fill, quadratic_forms, total
-from icformula.counts import count, counts_of
 from icformula.design.sampling import Sampling
 from icformula.engine.layout import Layout
 from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.blocks import each, fill, quadratic_forms, total
+from icformula.utils.counts import count, counts_of
 
 FEW = 5  # cases, or sampled non-cases
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from icformula.arrays import Floats, Ints
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
+from icformula.utils.arrays import Floats, Ints
 
 CERTAIN = 20.0  # a cumulative hazard that leaves no survivor
 _EM_STEPS = 50

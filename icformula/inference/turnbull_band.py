@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from icformula.arrays import Floats, Ints
 from icformula.design.sampling import Sampling
 from icformula.inference.turnbull import CERTAIN, Turnbull
 from icformula.inference.wald import critical_value, log_interval
+from icformula.utils.arrays import Floats, Ints
 
 _EDGE = 0.05  # the share of a step's visits that counts as each of its edges
 _FAR = 3.0  # median absolute deviations from their middle; evenly spread visits reach 2

@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from icformula.arrays import Floats
-from icformula.blocks import gram, total
 from icformula.design.sampling import KNOWN, Sampling
+from icformula.utils.arrays import Floats
+from icformula.utils.blocks import gram, total
 
 
 @dataclass(frozen=True)

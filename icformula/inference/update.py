@@ -15,10 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.engine.basis import Basis
 from icformula.engine.solution import Solution
 from icformula.inference.working import Working
+from icformula.utils.arrays import Floats
 
 _LEAST_SHARE = 0.1  # of the IPW baseline
 

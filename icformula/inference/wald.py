@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from icformula.arrays import Floats
 from icformula.errors import check_fraction
+from icformula.utils.arrays import Floats
 
 _RATIOS = {0.0: ("hazard_ratio", "HR"), 1.0: ("odds_ratio", "OR")}
 

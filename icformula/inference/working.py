@@ -16,13 +16,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats, Ints, Mask
-from icformula.blocks import gram, quadratic_forms
-from icformula.counts import counts_of, repeated
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
 from icformula.inference.influence import row_influence
 from icformula.inference.unsampled import Unsampled
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.blocks import gram, quadratic_forms
+from icformula.utils.counts import counts_of, repeated
 
 # A contrast of the differences is only the solver's rounding error if it has less than this share
 # of the working estimates' variance. That happens when everyone is sampled.

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import Population
 from icformula.cohort.slips import find_slips
@@ -23,6 +22,7 @@ from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import decimals_for
 from icformula.tables.columns import as_indicator
 from icformula.tables.weighted import weighted_quantile, weighted_sd
+from icformula.utils.arrays import Floats, Mask
 
 _MOST_LEVELS = 50
 _MARK = "\u2020"

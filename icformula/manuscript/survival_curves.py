@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icformula.arrays import Floats, Ints
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
@@ -39,6 +38,7 @@ from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times
 from icformula.storage.netcdf import LockedDataset
 from icformula.tables.columns import as_frame, crossed_levels
+from icformula.utils.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

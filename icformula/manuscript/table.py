@@ -13,8 +13,8 @@ from pathlib import Path
 import pandas as pd
 
 from icformula.errors import ArgumentError
-from icformula.files import replacing
 from icformula.presentation.numbers import as_spreadsheet_text
+from icformula.utils.files import replacing
 
 Destination = str | os.PathLike[str]
 

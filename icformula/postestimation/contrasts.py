@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.errors import ArgumentError, UnavailableError, quote, suggest, warn
 from icformula.formula.encoding import Encoding
 from icformula.formula.expression import TIME
@@ -22,6 +21,7 @@ from icformula.formula.terms import Factor, as_parsed
 from icformula.storage.profile import PERCENTILES, Variable
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
+from icformula.utils.arrays import Floats
 
 _POINTS = 100
 _MOST_SETTINGS = 60

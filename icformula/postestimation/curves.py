@@ -9,7 +9,6 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from scipy.special import log_ndtr, ndtr, stdtrit
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
@@ -19,6 +18,7 @@ from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import log_interval, rubin_df
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats, Ints
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
 _CELLS_AT_ONCE = 2**21

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icformula.arrays import Floats
 from icformula.errors import DataError, name_rows
 from icformula.inference.turnbull import Turnbull
 from icformula.postestimation.curves import Curves
@@ -16,6 +15,7 @@ from icformula.postestimation.periods import is_split
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import crossed_levels, get_column, is_missing
+from icformula.utils.arrays import Floats
 
 _GRID_POINTS = 400
 _MOST_GROUPS = 12

@@ -9,8 +9,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
-from icformula.arrays import Floats, Ints
-from icformula.counts import repeated
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import as_family
 from icformula.engine.scaling import redundant_columns
@@ -26,13 +24,15 @@ from icformula.errors import (
 from icformula.inference.discrimination import Measure, auc, concordance
 from icformula.inference.support import FEW
 from icformula.inference.wald import critical_value
-from icformula.parallel import one_blas_thread
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.periods import is_split
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import as_frame
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.counts import repeated
+from icformula.utils.parallel import one_blas_thread
 
 _MOST_GROUPS = 4
 _EVENTS_PER_INCREMENT = 15

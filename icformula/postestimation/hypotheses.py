@@ -12,13 +12,13 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc, fdtrc
 
-from icformula.arrays import Floats
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, UnavailableError, suggest, warn
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import rubin_df, wald_columns
 from icformula.postestimation.curves import WITHHELD, Curves
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _OPERATORS = r"\s()+\-*/=,"

@@ -18,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.engine.covariates import Covariates
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.quadrature import Quadrature
 from icformula.errors import check_choice
 from icformula.postestimation.curves import Curves, Slopes
 from icformula.storage.stored_fit import StoredFit
-from icformula.storage.transitions import parameters_by_transition
+from icformula.storage.transition_lookup import parameters_by_transition
+from icformula.utils.arrays import Floats, Ints
 
 EVENT_FREE, ALIVE_AFTER = "event-free", "alive after event"
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.errors import DataError, name_rows
+from icformula.utils.arrays import Floats, Ints, Mask
 
 _DECIMALS = 9  # times that agree this far are one time
 _FEWEST_CONTINUED = 5  # rows: fewer could follow each other by chance

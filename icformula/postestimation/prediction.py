@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import WITHHELD, Curves, Kind
 from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidence, state_names
 from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats, Mask
 from icformula.visits.history import History
 
 PredictionKind = Literal[Kind, "linear", "states"]

@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from scipy.linalg import block_diag
 
-from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW, HISTORY, own_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import load_design
@@ -24,11 +23,12 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.formula.response import Response
 from icformula.formula.terms import as_factor
 from icformula.inference.linearisation import Lineariser
-from icformula.parallel import one_blas_thread
 from icformula.postestimation.curves import Curves
 from icformula.storage.kept_data import restore_columns, restore_history
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import as_frame
+from icformula.utils.arrays import Floats
+from icformula.utils.parallel import one_blas_thread
 from icformula.visits.history import History
 
 _OTHER_DATA = "These are not the data that the model was fitted to. Pass that table."

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Ints
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.timeline import Span, Timeline
 from icformula.engine.pieces import Pieces
@@ -16,6 +15,7 @@ from icformula.errors import ArgumentError, quote, warn
 from icformula.formula.expression import TIME
 from icformula.postestimation.rejoin import Subjects
 from icformula.tables.table import Table
+from icformula.utils.arrays import Ints
 
 _JUST_AFTER = 1e-6  # of a time: a piece may start a little before a change that it follows
 _FEW_VALUES = 10

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, IcformulaError, warn
 from icformula.formula.execution import learnt_by
@@ -22,6 +21,7 @@ from icformula.postestimation.contrasts import Contrasts, held_values, resolve_v
 from icformula.postestimation.curves import WITHHELD, Curves
 from icformula.postestimation.hypotheses import independent_rows, joint_test
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 
 
 def trend_tests(stored: StoredFit, term: str | None, estimator: str | None) -> pd.DataFrame:

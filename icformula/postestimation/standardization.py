@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
-from icformula.arrays import Floats
 from icformula.errors import ArgumentError, DataError, quote, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_doubtful
@@ -27,6 +26,7 @@ from icformula.postestimation.settings import (
     setting_name,
 )
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 
 Quantity = Literal["risk", "difference", "ratio"]
 

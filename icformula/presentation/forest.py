@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib.axes import Axes
 
-from icformula.arrays import Floats
 from icformula.errors import ArgumentError
 from icformula.inference.wald import ratio_names
 from icformula.presentation import figures
@@ -17,6 +16,7 @@ from icformula.presentation.labels import Labels, blocks
 from icformula.presentation.numbers import format_p, format_ratio
 from icformula.presentation.summary import ESTIMATOR_NAMES, best_table
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 
 INDENT = "    "
 _GAP = 12  # points between columns

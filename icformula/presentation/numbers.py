@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.utils.arrays import Floats
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

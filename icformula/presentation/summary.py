@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icformula.arrays import Floats
 from icformula.errors import check_choice, check_fraction, quote
 from icformula.inference.wald import ratio_names, wald_columns
 from icformula.presentation.numbers import decimals_for, format_ratio
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 
 ESTIMATOR_NAMES = {
     "ipw": "IPW",

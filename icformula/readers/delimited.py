@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError, quote, warn
-from icformula.readers.columns import parse_table
+from icformula.readers.column_types import parse_table
 from icformula.readers.decoding import as_utf8
 from icformula.readers.formats import PlainFile
 from icformula.readers.options import ReadOptions

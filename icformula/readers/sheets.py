@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import FileError
-from icformula.readers.columns import parse_table
+from icformula.readers.column_types import parse_table
 from icformula.readers.options import ReadOptions
 from icformula.readers.rows import find_rows
 

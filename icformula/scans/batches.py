@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.errors import ConvergenceError, DataError, FormulaError, IcformulaError
 from icformula.estimation.analysis import Target, conclude
 from icformula.estimation.cautions import placeholder_cautions, slip_cautions
 from icformula.inference.options import Options
 from icformula.scans.markers import MarkerModel
+from icformula.utils.arrays import Floats
 
 SEVERAL_COLUMNS = (
     "the marker gives more than one column, as in an interaction, a spline or a factor with "

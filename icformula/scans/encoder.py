@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import learn_from, uses_cohort_terms
@@ -27,9 +26,10 @@ from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.scope import evaluate
 from icformula.formula.terms import Factor, term_text
 from icformula.formula.variables import prepare_variables
-from icformula.scans.columns import PLACEHOLDER
+from icformula.scans.placeholder import PLACEHOLDER
 from icformula.tables.columns import is_missing
 from icformula.tables.table import Table
+from icformula.utils.arrays import Floats
 
 
 @dataclass(frozen=True)

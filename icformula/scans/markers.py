@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import uses_cohort_terms
 from icformula.engine.layout import Layout
@@ -21,10 +20,11 @@ from icformula.estimation.cautions import placeholder_cautions, shared_cautions,
 from icformula.estimation.shared_fits import SharedFits, Specification, fit_shared
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.options import Options
-from icformula.scans.columns import PLACEHOLDER
 from icformula.scans.encoder import MarkerEncoder
 from icformula.scans.null_model import prepare_test
+from icformula.scans.placeholder import PLACEHOLDER
 from icformula.scans.score_test import ScoreTest
+from icformula.utils.arrays import Floats
 
 
 @dataclass(frozen=True)

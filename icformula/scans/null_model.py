@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
 from icformula.engine.solution import Solution
@@ -14,6 +13,7 @@ from icformula.scans.null_scores import Auxiliaries, null_scores
 from icformula.scans.projection import indicators
 from icformula.scans.score_test import ScoreTest
 from icformula.tables.columns import crossed_levels, get_column
+from icformula.utils.arrays import Floats, Ints
 
 
 def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
-from icformula.blocks import quadratic_forms
 from icformula.design.sampling import KNOWN, Sampling
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.inference.influence import inflate
 from icformula.scans.projection import Projection, indicators, standardised
 from icformula.scans.two_point import two_point
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.blocks import quadratic_forms
 
 _CASES_PER_PARAMETER = 10  # with fewer, a regression on the fit's scores would mostly fit noise
 _LEAST_KEPT_VARIANCE = 0.25

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
-from icformula.blocks import quadratic_forms
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.blocks import quadratic_forms
 
 _COLLINEAR = 1e-9  # the weighted mean square of a combination of standardised columns
 _CONSTANT = 1e-9  # spread, relative to size

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from icformula.arrays import Floats
 from icformula.errors import DataError, quote
 from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.wald import wald_columns
 from icformula.scans.batches import SEVERAL_COLUMNS, Outcome
 from icformula.storage.netcdf import LockedDataset
+from icformula.utils.arrays import Floats
 
 
 def tabulate(

@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from icformula.arrays import Floats
+from icformula.utils.arrays import Floats
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-3  # of the saddlepoint, in standard deviations of the tilted sum

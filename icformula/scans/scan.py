@@ -23,12 +23,12 @@ from icformula.errors import (
 from icformula.estimation.request import Missing, Request
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
-from icformula.parallel import check_jobs, one_blas_thread, run_tasks
 from icformula.scans.batches import scan_batch
-from icformula.scans.columns import PLACEHOLDER, marker_names, stand_in, without_markers
 from icformula.scans.markers import MarkerModel
+from icformula.scans.placeholder import PLACEHOLDER, marker_names, stand_in, without_markers
 from icformula.scans.results import marker_cautions, tabulate
 from icformula.tables.columns import as_frame
+from icformula.utils.parallel import check_jobs, one_blas_thread, run_tasks
 
 _MARKERS_AT_ONCE = 50
 _BATCH_CELLS = 5_000_000  # each marker's fit holds a few matrices of sampled rows by parameters

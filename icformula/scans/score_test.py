@@ -25,11 +25,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from icformula.arrays import Floats, Ints
-from icformula.blocks import quadratic_forms
 from icformula.scans.null_scores import NullScores, Score
 from icformula.scans.saddlepoint import two_sided_tail
 from icformula.scans.two_point import TwoPoint, two_point
+from icformula.utils.arrays import Floats, Ints
+from icformula.utils.blocks import quadratic_forms
 
 _TAIL = 2.0  # standard deviations, beyond which the saddlepoint is used
 _CELLS = 2**16  # markers times rows handled at a time: small enough to stay in cache

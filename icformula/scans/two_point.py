@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
+from icformula.utils.arrays import Floats, Mask
 
 _TINY = 1e-9  # of the mean size of a residual, so that a residual of 0 has a logarithm
 _RIDGE = 1.0  # in subjects, so that a feature that few subjects have predicts little

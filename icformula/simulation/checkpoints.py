@@ -15,8 +15,8 @@ import pandas as pd
 
 from icformula._version import __version__
 from icformula.errors import FileError
-from icformula.files import replacing
 from icformula.simulation.replicates import Batch, Protocol
+from icformula.utils.files import replacing
 
 
 def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataFrame) -> str:

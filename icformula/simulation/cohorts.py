@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.errors import ArgumentError, check_choice, check_count, check_fraction
 from icformula.limits import MAX_SEED, MAX_SIMULATED_SUBJECTS
 from icformula.simulation.follow_up import CumulativeHazard, Schedule, bracket, draw_sample
+from icformula.utils.arrays import Floats
 
 _X_Z_CORRELATION = 0.2
 _MOST_VISITS = 200

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, check_probability
+from icformula.utils.arrays import Floats, Mask
 
 CumulativeHazard = Callable[[Floats], Floats]
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats
 from icformula.cohort.arguments import RowArguments
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import check_design
@@ -20,6 +19,7 @@ from icformula.estimation.analysis import Analysis, analyse
 from icformula.estimation.request import Request
 from icformula.formula.parse import Formula
 from icformula.inference.options import Options
+from icformula.utils.arrays import Floats
 
 ESTIMATORS = ("ipw", "update", "mle", "likelihood")  # the last only with latent()
 

@@ -22,12 +22,12 @@ from icformula.formula.scope import borrow, callers_scope
 from icformula.inference.options import GainSource, Options, Variance
 from icformula.inference.wald import critical_value
 from icformula.limits import MAX_REPLICATES
-from icformula.parallel import check_jobs, run_tasks
 from icformula.simulation.checkpoints import Checkpoints, fingerprint
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.performance import performance
 from icformula.simulation.replicates import ESTIMATORS, Batch, Generator, Protocol
 from icformula.storage.netcdf import LockedDataset
+from icformula.utils.parallel import check_jobs, run_tasks
 
 _BATCH = 20
 

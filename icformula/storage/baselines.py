@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.selection import design_effect
 from icformula.engine.solution import Solution
 from icformula.estimation.analysis import Analysis, Result
 from icformula.formula.storage import dump_encoding
 from icformula.storage.profile import profile
-from icformula.storage.transitions import baseline_group
+from icformula.storage.transition_lookup import baseline_group
+from icformula.utils.arrays import Floats
 
 Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces, and the values
 

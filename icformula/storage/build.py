@@ -15,7 +15,6 @@ from scipy.linalg import block_diag
 from xarray.indexes import PandasIndex
 
 from icformula._version import __version__
-from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW
 from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
@@ -32,6 +31,7 @@ from icformula.storage.description import model_fields, name_bases
 from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 from icformula.storage.profile import profile
+from icformula.utils.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import xarray as xr
 
 from icformula._version import __version__
 from icformula.errors import FileError
-from icformula.files import replacing
 from icformula.storage.migration import migrate
-from icformula.storage.transitions import baseline_group, transition_names
+from icformula.storage.transition_lookup import baseline_group, transition_names
+from icformula.utils.files import replacing
 
 FORMAT = "icformula fit"
 FORMAT_VERSION = 2

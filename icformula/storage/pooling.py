@@ -18,12 +18,12 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import block_diag
 
-from icformula.arrays import Floats
 from icformula.cohort.arguments import BY_ROW
 from icformula.errors import ArgumentError, quote
 from icformula.inference.wald import rubin_df
 from icformula.storage.stored_fit import StoredFit
-from icformula.storage.transitions import baseline_group, parameters_by_transition
+from icformula.storage.transition_lookup import baseline_group, parameters_by_transition
+from icformula.utils.arrays import Floats
 
 
 class _Parameters(NamedTuple):

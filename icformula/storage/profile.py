@@ -7,12 +7,12 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.variables import as_dates, prepare_like
 from icformula.tables.columns import as_numbers, level_label
 from icformula.tables.weighted import weighted_quantile
+from icformula.utils.arrays import Floats, Mask
 
 PERCENTILES = (0, 2.5, 10, 25, 50, 75, 90, 97.5, 100)
 _FEW_VALUES = 10

@@ -21,7 +21,7 @@ from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor, as_parsed, term_text
 from icformula.storage.profile import Profile
-from icformula.storage.transitions import baseline_group, transition_names, tree_of_transition
+from icformula.storage.transition_lookup import baseline_group, transition_names, tree_of_transition
 from icformula.tables.columns import as_frame, level_label
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from icformula.arrays import Mask
 from icformula.tables.columns import get_column, is_missing
+from icformula.utils.arrays import Mask
 
 
 class Table:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from icformula.arrays import Floats
+from icformula.utils.arrays import Floats
 
 
 def weighted_quantile(values: Floats, weights: Floats, shares: ArrayLike) -> Floats:

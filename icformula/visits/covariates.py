@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import DataError, name_rows, quote, warn
 from icformula.tables.columns import get_column, is_missing
+from icformula.utils.arrays import Floats, Mask
 from icformula.visits.history import History
 from icformula.visits.subjects import Subjects
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, DataError
 from icformula.tables import dates
 from icformula.tables.columns import get_column, is_missing
+from icformula.utils.arrays import Floats, Mask
 from icformula.visits.subjects import Subjects
 
 _FAR = 1.5  # times the latest contact

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.errors import ArgumentError, DataError, name_rows, suggest
 from icformula.tables.columns import as_frame, as_numbers, get_column, is_missing
+from icformula.utils.arrays import Floats, Ints, Mask
 
 UNKNOWN = -1  # in place of a row of the table
 _SAME_TIME = 1e-7  # times this close, relative to their size, differ by rounding error

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Mask
 from icformula.errors import ArgumentError, DataError, check_choice, name_rows, warn
 from icformula.tables.columns import as_frame, as_indicator, get_column, is_missing
+from icformula.utils.arrays import Floats, Mask
 from icformula.visits.covariates import (
     constant_columns,
     history_of,

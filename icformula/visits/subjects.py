@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.errors import DataError, name_rows
 from icformula.tables.columns import is_missing
+from icformula.utils.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from icformula.estimation.shared_fits import fit_all
 from icformula.inference.multipliers import multipliers
-from icformula.parallel import one_blas_thread
+from icformula.utils.parallel import one_blas_thread
 from tests.helpers import scipy_fit, support_of
 
 

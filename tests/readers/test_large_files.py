@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from icformula.errors import FileError, IcformulaWarning
-from icformula.readers import columns, delimited, rows
+from icformula.readers import column_types, delimited, rows
 from icformula.readers.reading import read_data
 from icformula.tables import dates
 
@@ -42,8 +42,8 @@ def test_quick_routes_agree_with_the_careful_one(tmp_path, monkeypatch, kind, la
     path.write_bytes(b"x,y\r\n" + path.read_bytes())
     monkeypatch.setattr(delimited, "_LARGE", 0)
     quick, quick_warnings = outcome(path)
-    monkeypatch.setattr(columns, "parse_file", lambda *_: None)
-    monkeypatch.setattr(columns, "screen", lambda *_: None)
+    monkeypatch.setattr(column_types, "parse_file", lambda *_: None)
+    monkeypatch.setattr(column_types, "screen", lambda *_: None)
     monkeypatch.setattr(dates, "parse_common_dates", lambda *_: None)
     careful, careful_warnings = outcome(path)
     assert_frame_equal(quick, careful, check_exact=True)

@@ -10,8 +10,8 @@ import icformula as icf
 from icformula.estimation.request import Request
 from icformula.inference.estimators import infer
 from icformula.inference.options import Options
-from icformula.parallel import run_tasks
 from icformula.scans.markers import MarkerModel
+from icformula.utils.parallel import run_tasks
 from tests.validation import generators as g
 from tests.validation.common import options, publish
 

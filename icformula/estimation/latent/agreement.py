@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh
 
-from icformula.arrays import Floats
 from icformula.design.plan import Plan
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.estimation.latent.solution import LatentSolution
 from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.linearisation import Lineariser
+from icformula.utils.arrays import Floats
 
 _NEGLIGIBLE = 1e-6  # of the variance: all that is left if everyone is sampled
 

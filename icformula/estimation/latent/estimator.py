@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtrc
 
-from icformula.arrays import Floats, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.slips import Slip
 from icformula.design.sampling import Sampling
@@ -27,6 +26,7 @@ from icformula.inference.estimators import Estimate, Inference
 from icformula.inference.linearisation import Influence
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
+from icformula.utils.arrays import Floats, Mask
 
 PARTING = 0.05  # the p-value of the test of agreement
 

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from icformula.arrays import Floats
 from icformula.cohort.slips import Slip
-from icformula.counts import counts_of, repeated
 from icformula.engine.latent import LatentLikelihood
 from icformula.engine.solution import Solution, crude_increments, scaled_pinv
 from icformula.errors import ConvergenceError
-from icformula.estimation.latent.columns import Columns
 from icformula.estimation.latent.pilot import RIDGE, Pilot, Sample, choose_model
 from icformula.estimation.latent.solution import LatentSolution
+from icformula.estimation.latent.target_rows import Columns
 from icformula.estimation.latent.values import ways_to_model
 from icformula.estimation.shared_fits import SharedFits
 from icformula.estimation.taming import as_normal_scores, wild_columns, without_slips
 from icformula.formula.encoding import ModelMatrix
+from icformula.utils.arrays import Floats
+from icformula.utils.counts import counts_of, repeated
 
 _GRID_ERROR = 0.01  # in standard errors
 _MOST_REFINEMENT = 16

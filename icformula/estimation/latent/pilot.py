@@ -13,12 +13,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.density import Density, DensityLikelihood
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.solver import maximize
 from icformula.errors import ConvergenceError
 from icformula.estimation.latent.values import Grid, Values
+from icformula.utils.arrays import Floats, Ints, Mask
 
 RIDGE = 0.003  # just enough to keep a coefficient finite where a feature separates X's values
 

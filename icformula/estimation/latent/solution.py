@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from icformula.arrays import Floats, Ints
 from icformula.design.sampling import Sampling
 from icformula.engine.latent import LatentLikelihood
 from icformula.engine.layout import Layout
@@ -15,6 +14,7 @@ from icformula.engine.likelihood import Likelihood
 from icformula.engine.scaling import Scaling
 from icformula.engine.solution import Solution, maximize_off_saddles, scaled_pinv
 from icformula.inference.influence import fit_inflation
+from icformula.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

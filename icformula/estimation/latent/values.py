@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from icformula.arrays import Floats, Mask
-from icformula.counts import repeated
 from icformula.errors import DataError, FormulaError, quote
+from icformula.utils.arrays import Floats, Mask
+from icformula.utils.counts import repeated
 
 _FEW_VALUES = 24  # a number with no more is discrete
 _FEW_LEVELS = 10  # and with no more, it can be one of several variables

@@ -7,8 +7,8 @@ import json
 import numpy as np
 import xarray as xr
 
-from icformula.arrays import Ints
 from icformula.formula.storage import load_columns
+from icformula.utils.arrays import Ints
 
 _JOINT = {"joint_cov", "between_cov", "doubt", "center"}  # for all transitions, in "baseline"
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from icformula.arrays import Floats, Mask
+from icformula.utils.arrays import Floats, Mask
 
 _MOST_COPIES = 2_000_000
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.engine.outcomes import Outcomes, Transitions, time_slack
 from icformula.errors import DataError, FormulaError, quote, suggest
 from icformula.formula.syntax import as_call
 from icformula.limits import MAX_CAUSES
 from icformula.tables.columns import as_indicator, crossed_levels, is_missing, level_label
+from icformula.utils.arrays import Floats, Ints, Mask
 
 ILLNESS_DEATH = ("event", "death", "death after event")
 

@@ -18,7 +18,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from icformula.arrays import Floats
+from icformula.utils.arrays import Floats
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from icformula.arrays import Floats, Ints, Mask
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
 from icformula.formula.encoding import ModelMatrix
@@ -17,6 +16,7 @@ from icformula.formula.execution import run
 from icformula.formula.formulaic_compat import unwrap
 from icformula.formula.terms import term_text
 from icformula.formula.variables import prepare_like
+from icformula.utils.arrays import Floats, Ints, Mask
 
 _ROWS_AT_ONCE = 2**18
 _FEW_STEPS = 20

@@ -1,0 +1,1 @@
+"""Small tools that every stage uses. None of them knows about survival analysis."""
