@@ -23,6 +23,7 @@ from icformula.manuscript.regression import regression_table
 from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
 from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
+from icformula.notes import Note
 from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
@@ -45,6 +46,7 @@ __all__ = [
     "IcformulaWarning",
     "ManuscriptTable",
     "Model",
+    "Note",
     "Spline",
     "SurvivalCurves",
     "Transformation",
