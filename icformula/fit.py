@@ -12,7 +12,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from icformula import combinations
 from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
+from icformula.notes import Note
 from icformula.postestimation import diagnostics, effects, hypotheses, prediction, shapes
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
@@ -123,7 +125,7 @@ class Fit:
         return float(self._stored.tree.attrs["loglik"])
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What a reader must know: dropped subjects, failed draws, a withheld update and so on."""
         return self._stored.notes
 
@@ -355,7 +357,7 @@ class Fit:
             )
         other = None if versus is None else versus._stored
         for own in filter(None, [self._stored, other]):
-            own.refuse_transitions("discrimination", "Compare the models' risks with predict().")
+            own.refuse_unless_it_takes(combinations.DISCRIMINATION)
         return discrimination(self._stored, times, data, other, since, level, estimator)
 
     def standardized_risk(
@@ -700,8 +702,9 @@ def pool(fits: Iterable[Fit]) -> Fit:
         )
     members = [fit._stored for fit in listed]
     pooled = Fit(pool_trees(members), members[0].supplied, all(own.trusted for own in members))
+    told = {note.code for member in members for note in member.notes}
     for note in pooled.notes:
-        if not any(note.endswith(earlier) for own in members for earlier in own.notes):
+        if note.serious or note.code not in told:
             warn(note)
     return pooled
 

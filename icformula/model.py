@@ -16,7 +16,9 @@ from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import warn
 from icformula.estimation.analysis import analyse
+from icformula.estimation.choice import StatedLikelihood
 from icformula.estimation.request import Missing, Request
+from icformula.estimation.review import review
 from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
@@ -62,6 +64,13 @@ class Model:
         How many identical subjects each row stands for. The fit is that of the expanded table.
     weights : str or array, optional
         The cohort's own survey or treatment weights. They multiply the design's in every fit.
+        Rows with a weight of 0 are left out.
+    id : str or array, optional
+        Which rows are one subject, as in split follow-up. ``cluster()`` then only says which
+        subjects are dependent. Without it, a cluster is one subject only if its rows plainly are.
+    likelihood : {"auto", "sieve", "partial"}
+        ``"auto"`` is the paper's sieve likelihood, but Cox's partial likelihood for recorded event
+        times in strata, or with covariates that change.
 
     See Also
     --------
@@ -105,13 +114,19 @@ class Model:
         history: History | None = None,
         frequency: str | ArrayLike | None = None,
         weights: str | ArrayLike | None = None,
+        id: str | ArrayLike | None = None,
+        likelihood: StatedLikelihood = "auto",
     ) -> None:
         rows = {"subset": subset, "history": history, "frequency": frequency, "weights": weights}
-        request, frame = Request.checked(design, baseline, family, missing, **rows), as_frame(data)
+        request = Request.checked(
+            design, baseline, family, missing, likelihood=likelihood, id=id, **rows
+        )
+        frame = as_frame(data)
         parsed, self._labels = request.parse(formula, frame), frame.index
         scope = callers_scope() if context is None else context
         with one_blas_thread():
-            cohort, self._specification = request.resolve(parsed, frame, scope)
+            cohort = request.cohort(parsed, frame, scope)
+            self._stated = request.stated(cohort)
             self._frame = cohort.frame.copy(deep=False)  # cohort_table may ask for any column
             self._cohort = cohort.narrowed()
             self._unsaved = request.rows.unsaved(self._cohort.whole_frame)
@@ -136,7 +151,7 @@ class Model:
         return pd.Series(weights, self._labels, name="weight")
 
     def __repr__(self) -> str:
-        return describe_model(self._cohort, self._specification)
+        return describe_model(self._cohort, self._stated)
 
     def fit(
         self,
@@ -149,6 +164,8 @@ class Model:
         n_jobs: int | None = None,
         progress: bool | None = None,
         keep_data: bool = False,
+        tame: bool = True,
+        withhold: bool = True,
     ) -> Fit:
         """Fit the target model to the weighted sample, and update it with the whole cohort.
 
@@ -165,8 +182,8 @@ class Model:
             Where the update's gain comes from. With the influence functions, the estimates depend
             on neither the seed nor the order of the rows. ``"draws"`` is the paper's procedure.
         small_sample : bool
-            Correct the standard errors for leverage, for the estimated gain and for rare groups.
-            False gives the paper's formula. The estimates are the same either way.
+            Correct the standard errors for leverage, the estimated gain, rare groups and skew.
+            With this and `withhold` off, they are the paper's. The estimates do not change.
         n_jobs : int, optional
             Workers for the draws, and threads for a large cohort; -1 uses every core. By default
             one, or as set by ``joblib.parallel_config``.
@@ -175,6 +192,11 @@ class Model:
         keep_data : bool
             Store the model's columns in the fit, and so in its file. Methods that need the cohort
             then work without their `data` argument.
+        tame : bool
+            Protect the update from extreme values in the working models, as :attr:`Fit.choices`
+            then lists. False uses every working column as it was given.
+        withhold : bool
+            Give no interval where it would rest on too few subjects. False shows it, with its note.
 
         Raises
         ------
@@ -189,13 +211,15 @@ class Model:
             For each thing that a reader must know, such as a coefficient that rests on few
             subjects or a baseline that fits badly. The fit keeps them in :attr:`Fit.notes`.
         """
-        options = Options(draws, seed, variance, small_sample, gain, n_jobs, progress)
+        options = Options(
+            draws, seed, variance, small_sample, gain, n_jobs, progress, tame, withhold
+        )
         with one_blas_thread(), sharing_blocks(n_jobs, len(self._labels)):
-            analysis = analyse(self._cohort, self._target, self._specification, options)
-            cautions = analysis.review()
-            tree = TreeBuilder(analysis).build(cautions, keep_data)
-        for caution in cautions:
-            warn(caution)
+            analysis = analyse(self._cohort, self._target, self._stated, options)
+            notes = review(analysis)
+            tree = TreeBuilder(analysis).build(notes, keep_data)
+        for note in notes:
+            warn(note)
         return Fit(tree, {**self._cohort.context, **self._unsaved}, trusted=True)
 
 

@@ -45,11 +45,18 @@ def reworded(note: Note, text: str) -> Note:
     return Note(text, note.code, note.terms, serious=note.serious)
 
 
-def serious_notes(notes: Iterable[Note], terms: Iterable[str] | None = None) -> list[Note]:
-    """Those that put the whole result in doubt, or one of `terms`. None stands for all terms."""
+def serious_notes(
+    notes: Iterable[Note], terms: Iterable[str] | None = None, estimator: str | None = None
+) -> list[Note]:
+    """Those that put the whole result in doubt, or one of `terms`. None stands for all.
+
+    A code that starts with "likelihood_" concerns only that estimator.
+    """
     shown = None if terms is None else set(terms)
     return [
         note
         for note in notes
-        if note.serious and (shown is None or not note.terms or not shown.isdisjoint(note.terms))
+        if note.serious
+        and (shown is None or not note.terms or not shown.isdisjoint(note.terms))
+        and (estimator in (None, "likelihood") or not note.code.startswith("likelihood_"))
     ]

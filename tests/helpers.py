@@ -1,9 +1,13 @@
 """Short cuts for the tests, and a likelihood written without any of the package's code."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize, stats
 
 import icformula as icf
+from icformula.estimation.choice import choose
+from icformula.estimation.fits import fit
 
 FORMULA = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
 DESIGN = icf.CaseCohort(q_s=0.2, subcohort="subcohort")
@@ -14,6 +18,12 @@ def quick(formula, data, design=DESIGN, *, small_sample=True, **model):
     """A sandwich fit."""
     model = icf.Model(formula, data, design, **{"context": {}, **model})
     return model.fit(variance="sandwich", small_sample=small_sample)
+
+
+def point_fits(model, **stated):
+    """The fits behind a model's estimates."""
+    cohort, target = model._cohort, model._target
+    return fit(cohort, target, *choose(cohort, target, replace(model._stated, **stated), tame=True))
 
 
 def assert_same_fit(one, other, rtol=1e-6):

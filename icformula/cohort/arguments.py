@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.errors import ArgumentError, DataError, name_rows, quote
+from icformula.errors import ArgumentError, DataError, name_rows
 from icformula.formula.expression import TIME
 from icformula.formula.parse import Formula, parse_formula
 from icformula.formula.scope import read
 from icformula.formula.syntax import from_r
 from icformula.formula.terms import Factor, as_factor
-from icformula.tables.columns import as_indicator, as_numbers, get_column
+from icformula.tables.columns import as_indicator, as_numbers, get_column, is_missing
 from icformula.utils.arrays import Floats, Mask
+from icformula.utils.counts import counts_of
 from icformula.visits.history import History
 
-BY_ROW = ("subset", "frequency", "weights")
+BY_ROW = ("subset", "frequency", "weights", "id")
 HISTORY = "(history)"
-_EXAMPLES = {"subset": "\"sex == 'f'\"", "frequency": '"n"', "weights": '"1 / p"'}
+_EXAMPLES = {"subset": "\"sex == 'f'\"", "frequency": '"n"', "weights": '"1 / p"', "id": '"person"'}
 
 
 def own_column(argument: str) -> str:
@@ -31,12 +32,13 @@ def own_column(argument: str) -> str:
 
 @dataclass(frozen=True)
 class RowArguments:
-    """Each of the first three is None, a column's name, code, or a value for each row."""
+    """Each but the history is None, a column's name, code, or a value for each row."""
 
     subset: Any = None
     frequency: Any = None
     weights: Any = None
     history: History | None = None
+    id: Any = None
 
     def __post_init__(self) -> None:
         if self.history is not None and not isinstance(self.history, History):
@@ -59,12 +61,11 @@ class RowArguments:
         factors = {
             name: _as_factor(own, [*columns, own_column(name)]) for name, own in texts.items()
         }
-        weighting = [factors[name] for name in BY_ROW[1:] if name in factors]
+        no_terms = [factors[name] for name in BY_ROW[1:] if name in factors]
         formula = parse_formula(
-            text, columns, [*reserved, *(n for f in weighting for n in f.values())]
+            text, columns, [*reserved, *(n for f in no_terms for n in f.values())]
         )
-        cautions = (*formula.cautions, *_outcome_cautions(formula, factors.get("subset")))
-        return replace(formula, by_row=factors, by_row_text=texts, cautions=cautions)
+        return replace(formula, by_row=factors, by_row_text=texts)
 
     def attach(self, formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
         """A table with the values as columns, and with empty columns for what changes with time."""
@@ -91,20 +92,6 @@ def _as_factor(text: str, columns: Collection[str]) -> Factor:
     return as_factor(from_r(f"I({text})", columns)[2:-1].replace("\n", " ").strip())
 
 
-def _outcome_cautions(formula: Formula, subset: Factor | None) -> list[str]:
-    times = [own for role, own in formula.response.arguments.items() if role != "entry"]
-    shared = {name for own in times for name in own.values()} & set(
-        subset.values() if subset else ()
-    )
-    if not shared:
-        return []
-    return [
-        f"The subset uses {quote(sorted(shared))}, which is part of the response. Choosing "
-        "subjects by their follow-up or their outcome can bias the fit. To leave out early "
-        "events, also start the follow-up later, with entry= in the response."
-    ]
-
-
 def _aligned(name: str, values: Any, frame: pd.DataFrame) -> Floats:
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         if not (values.index.is_unique and frame.index.isin(values.index).all()):
@@ -118,6 +105,8 @@ def _aligned(name: str, values: Any, frame: pd.DataFrame) -> Floats:
             "rows."
         )
     column = pd.Series(pd.Series(values).array, frame.index, name=name)
+    if name == "id":
+        return np.where(is_missing(column), np.nan, pd.factorize(column)[0])
     return as_indicator(column) if name == "subset" else as_numbers(column)
 
 
@@ -135,19 +124,23 @@ def read_counts(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any
 def read_weights(
     formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], counts: Floats | None
 ) -> Floats | None:
-    """Scaled to a mean of 1, so that their unit changes nothing."""
+    """Scaled so that their unit changes nothing. One that is no weight is NaN."""
     if "weights" not in formula.by_row:
         return None
     weights = as_numbers(read(formula.by_row["weights"], frame, context))
+    weights = np.where((weights >= 0) & (weights < np.inf), weights, np.nan)
+    if not (positive := weights > 0).any():
+        refuse_weights(~positive, formula, frame)
+    weights = weights / np.nanmax(weights)
+    return weights / np.average(weights[positive], weights=counts_of(counts, positive))
+
+
+def refuse_weights(bad: Mask, formula: Formula, frame: pd.DataFrame) -> None:
     cure = (
-        "Every subject of the cohort needs one, sampled or not. Take those who are not in the "
-        "population out of the table. The design's own weights do not belong here."
+        "Every subject of the cohort needs one, sampled or not. Give 0 to those who are not in the "
+        "population. The design's own weights do not belong here."
     )
-    _refuse(
-        ~((weights > 0) & (weights < np.inf)), formula, "weights", "a positive number", frame, cure
-    )
-    weights = weights / weights.max()
-    return weights / np.average(weights, weights=counts)
+    _refuse(bad, formula, "weights", "a positive number", frame, cure)
 
 
 def _refuse(

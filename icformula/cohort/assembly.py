@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from icformula.cohort import changes, checks, subgroup
-from icformula.cohort.arguments import read_counts, read_weights
+from icformula import combinations
+from icformula.cohort import changes, checks, hindsight, subgroup
+from icformula.cohort.arguments import read_counts, read_weights, refuse_weights
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.latent import check_predictors, latent_terms
 from icformula.cohort.missingness import Incomplete
+from icformula.cohort.reading import Clusters, Reading
+from icformula.cohort.subjects import plan_in_clusters, read_subjects
 from icformula.cohort.timeline import Span, Timeline
 from icformula.design.designs import Design, plan_for
 from icformula.design.measured import NothingExpensiveError
+from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
-from icformula.errors import DataError, FormulaError, name_rows, quote
+from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.parse import Formula
-from icformula.formula.response import read_outcomes
-from icformula.formula.scope import read
+from icformula.formula.response import TimeReading, read_outcomes, rough_outcomes
 from icformula.formula.terms import Factor
-from icformula.tables.columns import is_missing
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.counts import counts_of
@@ -44,6 +46,10 @@ class Assembly:
     from_origin: bool = False  # covariates before entry matter, as they do outside the Cox model
     expensive: Sequence[str] = ()  # variables that count as expensive whatever the design says
     describes: bool = False  # the formula needs no expensive variable: any column shows the sample
+    saved: Reading | None = None  # of a fit to these data. Nothing is then judged again
+    learnt_by_fit: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # by that fit's per_sd() and its like
 
     def cohort(self, frame: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> Cohort:
         """Read the outcomes, apply the design, deal with missing values, and build working models.
@@ -54,12 +60,12 @@ class Assembly:
         formula, counts = self.formula, read_counts(self.formula, frame, self.context)
         if counts is not None and counts.any() and not counts.all():  # some rows stand for nobody
             return self._on_rows(frame, counts > 0, learnt)
-        cohort, roster = self._apply_design(frame, counts)
+        cohort, roster, fault = self._apply_design(frame, counts)
         if learnt is None:
             learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
-        cohort = replace(cohort, learnt=learnt)
-        if formula.subset:
-            cohort, roster = _apply_subset(cohort, roster, formula.subset)
+            learnt |= {call: state for call, state in self.learnt_by_fit.items() if call in learnt}
+        cohort, roster = self._apply_subset(replace(cohort, learnt=learnt), roster, fault)
+        combinations.refuse_combinations(cohort.features)
         checks.refuse_uninformative(cohort.outcomes, formula.response.text)
         changes.refuse_empty_periods(cohort.outcomes)
         if not cohort.outcomes.is_event[cohort.target_rows].any():
@@ -74,7 +80,8 @@ class Assembly:
         in_working = list(dict.fromkeys(name for m in for_everyone for name in m.variables(names)))
         in_working = [n for n in in_working if latent is None or n not in formula.replaced]
         checks.refuse_empty_columns(in_working, cohort.table)
-        checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
+        if self.saved is None:
+            checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
 
         # A working model needs its variables in every row, and the target only in its own rows.
         needed = dict.fromkeys(formula.target.variables(names), cohort.target_rows)
@@ -83,6 +90,8 @@ class Assembly:
         table, cheap = cohort.table, [name for name in needed if name not in plan.expensive]
         if lacking := [name for name in cheap if table.missing(name)[needed[name]].any()]:
             roster, has_design = replace(roster, table=table), self.design is not None
+            if has_design and plan.clusters:  # dropping one member could change a cluster's status
+                plan, roster = plan.clusters, replace(roster, subject=cohort.sampling.subject)
             incomplete = Incomplete(lacking, roster, plan, has_design, cheap, in_working)
             if self.missing == "raise":
                 raise incomplete.error()
@@ -93,11 +102,14 @@ class Assembly:
             return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
         working = [cohort.matrix(terms) for terms in models]
-        constant = [name for name in in_working if name not in self._changing]
-        checks.refuse_placeholders(constant, table, plan)
-        predictors = None if latent is None else cohort.matrix(latent)
-        notes = [] if predictors is None else check_predictors(cohort, predictors)
-        return replace(cohort, working=working, predictors=predictors, latent_notes=notes)
+        predictors, notes = None if latent is None else cohort.matrix(latent), []
+        if self.saved is None:
+            checks.refuse_placeholders(
+                [n for n in in_working if n not in self._changing], table, plan
+            )
+            notes = [] if predictors is None else check_predictors(cohort, predictors)
+        notes = [*cohort.assembly_notes, *notes]
+        return replace(cohort, working=working, predictors=predictors, assembly_notes=notes)
 
     @cached_property
     def _changing(self) -> list[str]:
@@ -110,44 +122,152 @@ class Assembly:
         kept = np.isin(np.arange(len(frame)), np.flatnonzero(stays)[rest.positions])
         return replace(rest, original=frame, kept=kept)
 
-    def _apply_design(self, frame: pd.DataFrame, counts: Floats | None) -> tuple[Cohort, Roster]:
-        """The whole table, with its outcomes and weights."""
-        formula, design, context = self.formula, self.design, self.context
-        if formula.subset and design is None and not (self._changing or formula.breaks):
-            # Nothing needs the times outside the subset, so they may be wrong or missing.
-            outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(frame))))
-        else:
-            outcomes = read_outcomes(formula.response, frame, context, counts)
-            checks.refuse_uninformative(outcomes, formula.response.text)
-        outcomes = replace(outcomes, counts=counts).with_breaks(formula.breaks)
+    def _apply_design(
+        self, frame: pd.DataFrame, counts: Floats | None
+    ) -> tuple[Cohort, Roster, DataError | None]:
+        """The whole table with its weights, and any fault in its times that a subset may escape."""
+        formula, design, context, saved = self.formula, self.design, self.context, self.saved
+        weights = read_weights(formula, frame, context, counts)
+        outcomes, times, fault = self._outcomes_of_table(frame, counts, weights)
         frame, timeline = self._follow(frame, outcomes)
         table, variables = Table(frame), formula.target.variables(frame.columns)
-        checks.refuse_empty_columns(
-            [name for name in variables if name not in self.expensive], table
-        )
-
+        checks.refuse_empty_columns([n for n in variables if n not in self.expensive], table)
         # Without a design no working model is used, so aux(X=...) declares nothing.
         declared = list(self.expensive) if design is None else [*formula.replaced, *self.expensive]
         if formula.subset and design is not None:
             subgroup.refuse_design_columns(formula.subset, design.sampling_columns())
             variables = subgroup.possibly_expensive(formula.subset, variables, table, context)
-        subject, weights = (
-            _subjects(formula, frame, context),
-            read_weights(formula, frame, context, counts),
+        if saved is not None:
+            variables, declared = [], list(saved.expensive)
+        subject, cluster = read_subjects(
+            formula, table, context, outcomes, saved.clusters if saved else None
         )
-        roster = Roster(table, subject, outcomes.is_event, variables, declared, counts, weights)
+        known_weights = None if weights is None else np.nan_to_num(weights)
+        roster = Roster(
+            table,
+            subject,
+            outcomes.is_event,
+            variables,
+            declared,
+            counts,
+            known_weights,
+            bool(saved),
+        )
+        clusters: Clusters | None = None
+        if cluster is None:
+            plan, clusters = self._plan(roster), "subjects" if formula.cluster else None
+        else:
+            how = saved.clusters if saved else "sampled whole" if design is None else None
+            plan = plan_in_clusters(self._plan, roster, cluster, how, "id" in formula.by_row)
+            clusters = "sampled whole" if plan.clusters else "sampled within"
+        for name in plan.expensive:
+            table.column(name)  # refuses a misspelt name in expensive=
+        plan = plan if saved is None else replace(plan, no_update=saved.no_update)
+        reading = Reading(times, tuple(plan.expensive), plan.no_update, clusters, False)
+        more: dict[str, Any] = {"history": self.history, "timeline": timeline, "_table": table}
+        return (
+            Cohort(formula, design, context, frame, outcomes, plan, reading, **more),
+            roster,
+            fault,
+        )
+
+    def _plan(self, roster: Roster) -> Plan:
         try:
-            plan = plan_for(design, roster)
+            return plan_for(self.design, roster)
         except NothingExpensiveError:
             if not self.describes:
                 raise
-            times = {name for own in formula.response.arguments.values() for name in own.values()}
-            others = [name for name in table.names.drop_duplicates(keep=False) if name not in times]
-            plan = plan_for(design, replace(roster, variables=others))
-        for name in plan.expensive:
-            table.column(name)  # refuses a misspelt name in expensive=
-        more: dict[str, Any] = {"history": self.history, "timeline": timeline, "_table": table}
-        return Cohort(formula, design, context, frame, outcomes, plan, **more), roster
+        times = {n for factor in self.formula.response.arguments.values() for n in factor.values()}
+        others = [n for n in roster.table.names.drop_duplicates(keep=False) if n not in times]
+        return plan_for(self.design, replace(roster, variables=others))
+
+    def _outcomes(self, frame: pd.DataFrame, counts: Floats | None) -> tuple[Outcomes, TimeReading]:
+        saved = self.saved.times if self.saved else None
+        outcomes, times = read_outcomes(self.formula.response, frame, self.context, counts, saved)
+        checks.refuse_uninformative(outcomes, self.formula.response.text)
+        return outcomes.with_breaks(self.formula.breaks), times
+
+    def _outcomes_of_table(
+        self, frame: pd.DataFrame, counts: Floats | None, weights: Floats | None
+    ) -> tuple[Outcomes, TimeReading, DataError | None]:
+        """Rows that will be left out need no more than the design and a history need."""
+        formula = self.formula
+        try:
+            return *self._outcomes(frame, counts), None
+        except DataError as error:
+            if not formula.subset and (weights is None or np.all(weights != 0)):
+                raise
+            fault = error
+        try:
+            outcomes = rough_outcomes(formula.response, frame, self.context, bool(self.design))
+        except DataError:
+            if self.design or self._changing or formula.breaks:
+                raise
+            outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(frame))))
+        return replace(outcomes, counts=counts).with_breaks(formula.breaks), TimeReading(), fault
+
+    def _apply_subset(
+        self, whole: Cohort, roster: Roster, fault: DataError | None
+    ) -> tuple[Cohort, Roster]:
+        """Leave out the rows with a weight of 0, and those that the subset is known to exclude."""
+        formula, inside = self.formula, np.ones(len(whole.frame), dtype=bool)
+        if formula.subset:
+            whole, inside = self._find_subset(whole, formula.subset)
+        weights = read_weights(formula, whole.frame, self.context, whole.outcomes.counts)
+        if weights is not None:
+            refuse_weights(inside & np.isnan(weights), formula, whole.frame)
+            if not np.any(weights[inside] > 0):
+                refuse_weights(inside, formula, whole.frame)
+            whole = replace(whole, n_weightless=whole.outcomes.count(inside & (weights == 0)))
+            inside = inside & (weights > 0)
+        if inside.all():
+            if fault:
+                raise fault
+            return whole, roster
+
+        frame, counts = whole.frame[inside], counts_of(whole.outcomes.counts, inside)
+        outcomes, times = self._outcomes(frame, counts)
+        part = replace(
+            whole,
+            frame=frame,
+            outcomes=outcomes,
+            plan=whole.plan.subgroup(inside, outcomes.is_event),
+            reading=replace(whole.reading, times=times),
+            original=whole.frame,
+            kept=inside,
+            members=None if whole.members is None else whole.members[inside],
+            timeline=whole.timeline and whole.timeline.on(np.flatnonzero(inside)),
+        )
+        return part, replace(
+            roster,
+            table=part.table,
+            subject=part.plan.sampling.subject,
+            is_event=outcomes.is_event,
+            variables=formula.target.variables(whole.table.names),
+            row_counts=counts,
+            cohort_weights=None,
+        )
+
+    def _find_subset(self, whole: Cohort, condition: Factor) -> tuple[Cohort, Mask]:
+        """The rows to keep. A subset that is known in the sample only keeps all, as `members`."""
+        table, plan, is_event = whole.table, whole.plan, whole.outcomes.is_event
+        is_expensive = any(name in plan.expensive for name in condition.values())
+        rows = plan.sampling.sampled_rows if is_expensive else np.arange(len(table))
+        inside = subgroup.subgroup_rows(condition, table, rows, whole.context, whole.learnt)
+        whole = replace(
+            whole, assembly_notes=hindsight.subset_notes(whole, condition, rows, inside)
+        )
+        if self.saved is not None:
+            is_known = not self.saved.subset_in_sample
+        else:
+            is_known = len(rows) == len(table)
+            is_known = is_known and subgroup.is_known_for_everyone(
+                inside, plan.independent, is_event
+            )
+        if is_known:
+            return whole, inside
+        reading = replace(whole.reading, subset_in_sample=True)
+        return replace(whole, members=inside, reading=reading), np.ones_like(inside)
 
     def _follow(
         self, frame: pd.DataFrame, outcomes: Outcomes
@@ -189,45 +309,3 @@ class Assembly:
         factors += formula.latent.terms.factors() if formula.latent and formula.latent.terms else []
         factors += [formula.subset] if formula.subset else []
         return [f for f in dict.fromkeys(factors) if set(self.expensive).isdisjoint(f.values())]
-
-
-def _apply_subset(whole: Cohort, roster: Roster, condition: Factor) -> tuple[Cohort, Roster]:
-    table, plan, is_event = whole.table, whole.plan, whole.outcomes.is_event
-    is_expensive = any(name in plan.expensive for name in condition.values())
-    rows = plan.sampling.sampled_rows if is_expensive else np.arange(len(table))
-    inside = subgroup.subgroup_rows(condition, table, rows, whole.context, whole.learnt)
-    if len(rows) < len(table) or not subgroup.is_known_for_everyone(inside, plan, is_event):
-        return replace(whole, members=inside), roster
-
-    formula, frame, counts = (
-        whole.formula,
-        whole.frame[inside],
-        counts_of(whole.outcomes.counts, inside),
-    )
-    outcomes = read_outcomes(formula.response, frame, whole.context, counts)
-    plan = plan.subgroup(inside, outcomes.is_event)
-    own = replace(
-        whole,
-        frame=frame,
-        outcomes=outcomes.with_breaks(formula.breaks),
-        plan=plan,
-        original=whole.frame,
-        kept=inside,
-        timeline=whole.timeline and whole.timeline.on(np.flatnonzero(inside)),
-    )
-    variables, declared = formula.target.variables(table.names), roster.declared_expensive
-    return own, Roster(
-        own.table, plan.sampling.subject, outcomes.is_event, variables, declared, counts
-    )
-
-
-def _subjects(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Ints:
-    if formula.cluster is None:
-        return np.arange(len(frame))
-    identifiers = read(formula.cluster, frame, context)
-    if (missing := is_missing(identifiers)).any():
-        raise DataError(
-            f"cluster({formula.cluster}) is missing in {name_rows(missing, frame.index)}. "
-            "Give every row its subject."
-        )
-    return pd.factorize(identifiers)[0]

@@ -7,45 +7,47 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.terms import Terms
+from icformula.notes import Note
 from icformula.tables.columns import level_label
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
-_REFUSAL_P = 1e-9
 _DROP_ONE = "Drop one of them; give a cr() or cc() spline constraints='center'."
 _OWN_KNOTS = (
     "rcs() includes the straight line, and has the whole cohort's knots. For a subgroup, give its "
     "own, as in rcs(x, c(70, 75, 85))."
 )
-_EXTREME_WEIGHT = 20  # times the mean
 
 
-def own_weight_notes(sampling: Sampling, labels: pd.Index) -> list[str]:
+def own_weight_notes(sampling: Sampling, labels: pd.Index) -> list[Note]:
     if (weights := sampling.cohort_weights) is None:
         return []
     own, design = (
         np.log(w[sampling.sampled_rows]) for w in (weights, sampling.row_weights + 1e-300)
     )
     if np.ptp(design) > 0.1 and np.std(own - design) < 0.2 * np.std(design):
-        return [
+        text = (
             "weights= is nearly proportional to the design's own weights, which the fit already "
             "has. If they are the same weights, they now count twice, and the fit is biased: leave "
             "weights= out."
-        ]
+        )
+        return [Note(text, "weights_twice", serious=True)]
     share = weights / sampling.whole_weights.sum()
-    if not (extreme := (weights > _EXTREME_WEIGHT) & (share > 0.01)).any():
+    if not (extreme := (weights > thresholds.EXTREME_WEIGHT) & (share > 0.01)).any():
         return []
-    return [
+    text = (
         f"weights= is up to {weights.max():.3g} times its mean, in {name_rows(extreme, labels)}, "
         f"so one subject holds {share.max():.0%} of the cohort's weight. The intervals may be too "
-        "narrow. Check those rows for slips; then stabilise or truncate the weights."
-    ]
+        "narrow. Check those rows for mistakes; then stabilise or truncate the weights."
+    )
+    return [Note(text, "extreme_weights", serious=True)]
 
 
 def refuse_uninformative(outcomes: Outcomes, response: str) -> None:
@@ -83,7 +85,9 @@ def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> Non
             raise DesignError(
                 f"The expensive variable '{name}' is missing inside the sample, in "
                 f"{name_rows(lost, table.labels)}. If only some cases were sampled, give q_c. If "
-                "assays were lost, use TwoPhase(), which reweights those who were measured."
+                "assays were lost at random, use TwoPhase(), which reweights those who were "
+                "measured. That is wrong for a blank that means below the detection limit: give "
+                "those rows a value, such as the limit, and a term that marks them."
             )
         refuse_zero_coding(table.column(name), plan)
 
@@ -140,7 +144,7 @@ def refuse_placeholders(names: Sequence[str], table: Table, plan: Plan) -> None:
         if np.any(values[outside] != placeholder):
             continue
         share = represented @ (values[inside] == placeholder) / represented.sum()
-        if share**effective_size < _REFUSAL_P:
+        if share**effective_size < thresholds.NOT_BY_CHANCE_P:
             raise DataError(
                 f"'{name}' is {level_label(placeholder)} in every row outside the sample, "
                 f"{name_rows(weights == 0, table.labels)}, but varies inside it. If that means not "
@@ -167,7 +171,7 @@ def refuse_levels_without_cases(matrix: ModelMatrix, table: Table, outcomes: Out
                 "Merge it with a similar level. Removing its rows would select on the outcome, and "
                 "make the cohort's risks too high."
             )
-            if (1 - members.mean()) ** outcomes.is_event[rows].sum() < _REFUSAL_P:
+            if (1 - members.mean()) ** outcomes.is_event[rows].sum() < thresholds.NOT_BY_CHANCE_P:
                 cure = (
                     "Chance cannot explain that. If the level means not measured, make it missing, "
                     "and pass a design such as CaseCohort(): merging it with another level, or "
@@ -207,8 +211,8 @@ def refuse_reading_other_rows(matrix: ModelMatrix) -> None:
         )
 
 
-def refuse_too_few_subjects(matrix: ModelMatrix, plan: Plan) -> None:
-    count = plan.sampling.count_in(matrix.covariates.rows)
+def refuse_too_few_subjects(matrix: ModelMatrix, sampling: Sampling) -> None:
+    count = sampling.count_independent(matrix.covariates.rows)
     if count <= max(len(matrix.names), 1):
         raise DataError(
             f"{count} independent subjects cannot give standard errors for {len(matrix.names)} "

@@ -10,18 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.cohort import changes, checks, transition_checks
+from icformula import combinations
+from icformula.cohort import changes, checks, hindsight, transition_checks
 from icformula.cohort.population import Population
+from icformula.cohort.reading import Reading
 from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
 from icformula.cohort.slips import Slip, find_slips
 from icformula.cohort.timeline import Timeline
 from icformula.design.designs import Design
 from icformula.design.plan import Plan
+from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.expression import TIME
 from icformula.formula.parse import Formula
 from icformula.formula.terms import Terms
+from icformula.notes import Note
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.counts import counts_of
@@ -38,11 +42,13 @@ class Cohort:
     frame: pd.DataFrame  # without dropped rows, or those outside the subset
     outcomes: Outcomes
     plan: Plan
+    reading: Reading
     working: Sequence[ModelMatrix] = ()
     predictors: ModelMatrix | None = None  # of the variable in latent()
-    latent_notes: Sequence[str] = ()
+    assembly_notes: Sequence[Note] = ()  # on the subset, and on latent()
+    n_weightless: int = 0  # rows that were left out for a weight of 0
     n_dropped: int = 0  # subjects
-    drop_notes: Sequence[str] = ()
+    drop_notes: Sequence[Note] = ()
     original: pd.DataFrame | None = None  # the table before any rows were dropped or left out
     kept: Mask | None = None  # of its rows
     members: Mask | None = None  # the rows of a subgroup that is known in the sample only
@@ -60,6 +66,22 @@ class Cohort:
         """`frame`, with what is already known about its columns."""
         assert self._table is not None
         return self._table
+
+    @property
+    def sampling(self) -> Sampling:
+        """What variances follow. If whole clusters were sampled, each is one subject here."""
+        return self.plan.independent.sampling
+
+    @property
+    def features(self) -> set[str]:
+        """As combinations.py names them."""
+        present = {
+            combinations.HISTORY: self.history,
+            combinations.LATENT: self.formula.latent and self.design,
+            combinations.SAMPLED_IN_CLUSTERS: self.reading.clusters == "sampled within",
+            combinations.SUBSET_IN_SAMPLE: self.reading.subset_in_sample,
+        }
+        return self.formula.features | {feature for feature, is_used in present.items() if is_used}
 
     @property
     def expensive(self) -> Sequence[str]:
@@ -104,22 +126,26 @@ class Cohort:
         )
 
     @property
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Note]:
         """What the reader must know about the data and the design, before any fit."""
         return [
             *self.formula.cautions,
             *self.drop_notes,
             *self.plan.cautions,
-            *self.latent_notes,
+            *self.assembly_notes,
+            *hindsight.term_notes(self),
             *self._sample_statistic_notes,
             *tied_quantile_notes(self.formula.target, self.learnt),
             *checks.own_weight_notes(self.plan.sampling, self.table.labels),
-            *changes.unseen_break_notes(self.outcomes),
+            *(
+                Note(text, "unseen_break", serious=True)
+                for text in changes.unseen_break_notes(self.outcomes)
+            ),
             *transition_checks.transition_notes(self.formula, self.outcomes, self.table.labels),
         ]
 
     @cached_property
-    def _sample_statistic_notes(self) -> list[str]:
+    def _sample_statistic_notes(self) -> list[Note]:
         sampling = self.plan.sampling
         return sample_statistic_notes(self.formula.target, self.table, sampling, self.context)
 
@@ -139,9 +165,7 @@ class Cohort:
         names, counts = terms.variables(self.table.names), counts_of(self.outcomes.counts, rows)
         if self.timeline is None or not self.timeline.varies(names):
             matrix = build_matrix(terms, self.table, rows, self.context, self.learnt, counts)
-            if self.outcomes.transitions is None:
-                return matrix
-            others = enumerate(self.outcomes.transitions.names[1:], start=1)
+            others = list(enumerate(self.outcomes.names))[1:]
             return matrix.with_transitions(
                 {name: self.formula.left_out_of(k) for k, name in others}
             )
@@ -179,13 +203,27 @@ class Cohort:
         found = find_slips(timeline.table.frame, changing, among, counts_of(counts, owner))
         return slips + [replace(own, rows=timeline.in_any_piece(own.rows)) for own in found]
 
+    @cached_property
+    def cheap_suspects(self) -> list[Slip]:
+        used = dict.fromkeys(name for factor in self.formula.factors() for name in factor.values())
+        return self.slips([n for n in used if n in self.frame and n not in self.expensive])
+
+    def suspects(self, target: ModelMatrix) -> list[Slip]:
+        """In the cheap variables, and in the target's expensive ones."""
+        expensive = [name for name in target.encoding.kinds if name in self.expensive]
+        return self.cheap_suspects + self.slips(expensive, self.sampling.row_weights > 0)
+
+    def counts_in(self, matrix: ModelMatrix) -> Floats | None:
+        """How many subjects each row of the matrix stands for."""
+        return counts_of(self.outcomes.counts, matrix.covariates.piece_rows)
+
     def target_matrix(self, terms: Terms) -> ModelMatrix:
         checks.refuse_unmeasured(terms, self.table, self.plan, self.target_rows)
         matrix = self.matrix(terms, self.target_rows)
         checks.refuse_levels_without_cases(matrix, self.table, self.outcomes)
         if self.members is None and matrix.covariates.pieces is None:
             checks.refuse_unsampled_levels(matrix, self.table, self.plan)
-        checks.refuse_too_few_subjects(matrix, self.plan)
+        checks.refuse_too_few_subjects(matrix, self.sampling)
         if self.predictors is not None:
             checks.refuse_reading_other_rows(matrix)
         transition_checks.refuse_too_few_events(matrix, self.outcomes, self.table.labels)

@@ -1,17 +1,17 @@
-"""latent(): what it cannot be combined with, and the cheap terms that its density is given."""
+"""latent(): what it needs, and the cheap terms that its density is given."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.errors import DesignError, FormulaError, quote
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call, backtick
 from icformula.formula.terms import Factor, Terms, as_factor
-
-_UNEXPLAINED = 0.1  # of the variance of the log weights, within strata and case status
+from icformula.notes import Note
 
 
 def latent_terms(cohort: Cohort) -> Terms | None:
@@ -63,7 +63,7 @@ def _selecting(cohort: Cohort) -> list[Factor]:
     ]
 
 
-def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[str]:
+def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[Note]:
     """Refuse the outcome among them, and return notes on what they lack."""
     names, used, outcomes = cohort.table.names, predictors.encoding.kinds, cohort.outcomes
     ends = [
@@ -109,7 +109,7 @@ def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[str]:
             "that decided them is related to the expensive one. Add it in aux(), or after the ~ of "
             "latent(). Chances that depend only on the event times do no harm."
         )
-    return notes
+    return [Note(text, "likelihood_lacks_terms", serious=True) for text in notes]
 
 
 def _has_unexplained_chances(cohort: Cohort, predictors: ModelMatrix) -> bool:
@@ -124,23 +124,16 @@ def _has_unexplained_chances(cohort: Cohort, predictors: ModelMatrix) -> bool:
             total + y @ y,
             left + np.sum((y - design @ np.linalg.lstsq(design, y)[0]) ** 2),
         )
-    return bool(total > 1e-6 * len(rows) and left > _UNEXPLAINED * total)
+    return bool(total > 1e-6 * len(rows) and left > thresholds.UNEXPLAINED_CHANCES * total)
 
 
 def _refuse_what_it_lacks(cohort: Cohort, variables: tuple[str, ...]) -> None:
-    formula, target = cohort.formula, cohort.formula.target
+    target = cohort.formula.target
     in_special = {name for own in [*target.strata, *target.offsets] for name in own.values()}
-    lacking = {
-        "cluster()": formula.cluster,
-        "history=": cohort.history,
-        "period()": formula.breaks,
-        "death or competing causes": formula.response.has_transitions,
-        "a subset= that is known in the sample only": cohort.members is not None,
-        "its own variable in strata() or offset()": not in_special.isdisjoint(variables),
-    }
-    for feature in (name for name, present in lacking.items() if present):
+    if not in_special.isdisjoint(variables):
         raise FormulaError(
-            f"latent() cannot be combined with {feature}. Leave it out, and report the update."
+            "latent() cannot have its own variable in strata() or offset(). Leave latent() out, "
+            "and report the update."
         )
     if others := [name for name in target.variables(cohort.expensive) if name not in variables]:
         raise FormulaError(

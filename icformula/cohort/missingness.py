@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from icformula import thresholds
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN
 from icformula.errors import DataError, DesignError, name_rows, quote
+from icformula.notes import Note
 from icformula.utils.arrays import Floats, Mask
 from icformula.utils.counts import count, counts_of, repeated
 
-_NOTE_P, _REFUSAL_P = 1e-3, 1e-4
 _MOST_COMPARED = 200_000  # subjects, under frequency=
-_NEGLIGIBLE = 0.02  # a difference between two shares of missing values
 _MOST_BINS, _SUBJECTS_PER_BIN, _MOST_LEVELS = 10, 50, 100
 
 
@@ -42,7 +42,7 @@ class Dependence:
     @property
     def is_like_sampling(self) -> bool:
         """Whether the complete subjects are plainly a sample that favours cases."""
-        if self.groups != ("non-cases", "cases") or self.p_value >= _REFUSAL_P:
+        if self.groups != ("non-cases", "cases") or self.p_value >= thresholds.MISSING_REFUSAL_P:
             return False
         of_non_cases, of_cases = self.shares
         nearly_all_cases = of_non_cases >= 0.2 and of_cases <= of_non_cases / 10
@@ -80,7 +80,7 @@ class Incomplete:
             f'{self._where(name)}, but {need}. Fill it in, pass missing="drop", or {last}.'
         )
 
-    def drop(self) -> tuple[Mask, int, list[str]]:
+    def drop(self) -> tuple[Mask, int, list[Note]]:
         """For missing="drop": the rows to keep, the number of subjects dropped, and the notes."""
         dropped = np.logical_or.reduce([self._subjects_lacking(name) for name in self.names])
         if dropped.all():
@@ -89,20 +89,25 @@ class Incomplete:
             )
         reasons = "; ".join(map(self._where, self.names))
         n_dropped, n_all = (count(own, self.roster.counts) for own in (dropped, dropped | True))
-        notes = [f"Dropped {n_dropped:,} of {n_all:,} subjects: {reasons}."]
+        notes = [Note(f"Dropped {n_dropped:,} of {n_all:,} subjects: {reasons}.", "dropped")]
         # With known weights, dropping unsampled subjects leaves the IPW estimate as it was.
         sampling = self.plan.sampling
         changes_weighted_sample = sampling.own_weights[dropped].any() or np.any(
-            sampling.cell != KNOWN
+            self.plan.independent.sampling.cell != KNOWN
         )
         for name, dependence in self._dependences().items():
-            if dependence.is_like_sampling and changes_weighted_sample:
+            if (
+                dependence.is_like_sampling
+                and changes_weighted_sample
+                and not self.roster.is_accepted
+            ):
                 raise self._dependence_error(name, dependence)
-            notes.append(
+            text = (
                 f"'{name}' is missing for {dependence}, and the other covariates do not explain "
                 "the difference. Dropping these subjects can bias the coefficients and the risks. "
                 f"{self._cure(name, dependence)}"
             )
+            notes.append(Note(text, "dropped_unevenly", serious=True))
         return ~dropped[self.roster.subject], n_dropped, notes
 
     def _where(self, name: str) -> str:
@@ -161,12 +166,12 @@ class Incomplete:
         if in_second.all() or not in_second.any():
             return None
         shares = float(lacking[~in_second].mean()), float(lacking[in_second].mean())
-        if abs(shares[0] - shares[1]) < _NEGLIGIBLE:
+        if abs(shares[0] - shares[1]) < thresholds.MISSING_DIFFERENCE:
             return None
-        if (p_value := _fisher_test(lacking, in_second)) < _NOTE_P:
+        if (p_value := _fisher_test(lacking, in_second)) < thresholds.MISSING_NOTE_P:
             predictors = self._predictors(name)[own]
             p_value = max(p_value, _adjusted_test(lacking, in_second, predictors))
-        return Dependence(groups, shares, p_value) if p_value < _NOTE_P else None
+        return Dependence(groups, shares, p_value) if p_value < thresholds.MISSING_NOTE_P else None
 
     def _predictors(self, name: str) -> Floats:
         """An intercept and the other covariates, a row for each subject."""
@@ -210,7 +215,7 @@ def _adjusted_test(lacking: Mask, group: Mask, predictors: Floats) -> float:
     fitted = predictors @ np.linalg.lstsq(*normal_equations, rcond=1e-10)[0]
     m, g = (observed - fitted).T
     # In a large cohort, the slight misfit of the predictors would itself be significant.
-    if abs(m @ g) < _NEGLIGIBLE * (g @ g):
+    if abs(m @ g) < thresholds.MISSING_DIFFERENCE * (g @ g):
         return 1.0
     # A linear fit can leave the range of a probability.
     chance = np.clip(fitted[:, 1], group.mean() / 4, 1 - (1 - group.mean()) / 4)

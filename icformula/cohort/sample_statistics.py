@@ -15,6 +15,7 @@ from icformula.formula.expression import parse_expression
 from icformula.formula.rowwise import is_plainly_rowwise, reads_other_rows
 from icformula.formula.terms import Factor, Terms
 from icformula.formula.variables import prepare_variables
+from icformula.notes import Note
 from icformula.tables.table import Table
 
 # The arguments with which each transform is told to learn a mean, and an SD.
@@ -23,7 +24,7 @@ _SWITCHES = {"scale": ("center", "scale"), "standardize": ("center", "rescale"),
 
 def sample_statistic_notes(
     terms: Terms, table: Table, sampling: Sampling, context: Mapping[str, Any]
-) -> list[str]:
+) -> list[Note]:
     """The target's terms see only the sampled rows, and see them without their weights."""
     if np.ptp(sampling.row_weights[sampling.sampled_rows]) == 0:
         return []
@@ -53,10 +54,10 @@ def sample_statistic_notes(
             "which is not the cohort's when cases are oversampled. To use the cohort's, write "
             "per_sd(x) or quantiles(x, 4), or give it as a number."
         )
-    return notes
+    return [Note(text, "sample_statistic") for text in notes]
 
 
-def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[str]:
+def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[Note]:
     notes = []
     for factor in (factor for factor in terms.factors() if factor.method == "python"):
         groups = learnt_by("quantiles", factor.text, learnt)
@@ -65,7 +66,7 @@ def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[str]:
                 f"In '{factor}', tied values allow only {len(groups['levels'])} groups, of unequal "
                 f"size: {quote(groups['levels'])}."
             )
-    return notes
+    return [Note(text, "tied_quantiles") for text in notes]
 
 
 def _learnt_statistics(factor: Factor, context: Mapping[str, Any]) -> set[str]:

@@ -6,15 +6,17 @@ Both are called *slips*. They are found in the user's columns, before any transf
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.terms import Terms, term_text
+from icformula.notes import Note
 from icformula.utils.arrays import Floats, Mask
 from icformula.utils.blocks import each
 from icformula.utils.counts import repeated
@@ -22,10 +24,6 @@ from icformula.utils.counts import repeated
 _SURE_CODE = re.compile(r"-?(9+[789]|99+6|88+|77+|9+\.9+)")  # such as 99, 998, -888 or 9.99
 _POSSIBLE_CODE = re.compile(r"-[1-9]|9|0")
 _MOST_DISTINCT = 10  # stray values on each side
-_MOST_SHARE = 0.01  # of the rows, for values that are not typical codes
-_MOST_ZEROS = 0.1  # of the rows; more are a real group, such as non-smokers
-_STEPS = 3.5  # a gap of fewer usual steps is part of a scale, as in 1, 3, 9
-_FAR_OFFSET = 5.0  # a factor of 150 in the hazard
 
 
 @dataclass(frozen=True)
@@ -38,14 +36,21 @@ class Slip:
     usual: tuple[float, float]  # the range of the other values
     is_code: bool  # one of the values is surely a code, as 999 is
 
-    def note(self, labels: pd.Index, effect: str) -> str:
+    def note(self, labels: pd.Index, effect: str, terms: Sequence[str] = ()) -> Note:
+        """It is serious if the values reach the coefficients in `terms`, unless they are zeros."""
         values = " or ".join(f"{value:g}" for value in self.values[:3])
-        return (
+        text = (
             f"'{self.name}' is {values}{' or more' * (len(self.values) > 3)} in "
             f"{name_rows(self.rows, labels)}, far from its other values, which run from "
-            f"{self.usual[0]:.4g} to {self.usual[1]:.4g}. {effect} If it is a slip, correct it; if "
+            f"{self.usual[0]:.4g} to {self.usual[1]:.4g}. {effect} If it is a mistake, correct it; if "
             "it is a code for a missing value, make it missing."
         )
+        return Note(text, "suspect_value", terms, serious=bool(terms) and not self.is_zero)
+
+    @property
+    def is_zero(self) -> bool:
+        """A repeated 0 is as likely a real group, such as the placebo arm, as a code."""
+        return self.values == [0] and self.rows.sum() > 1
 
     def is_grouped_in(self, terms: Terms) -> bool:
         """Whether it may be a code, and would hide in the first or last group of a factor."""
@@ -56,35 +61,37 @@ class Slip:
         )
         return (self.is_code or self.rows.sum() > len(self.values)) and any(grouping)
 
-    def cells(self, model: ModelMatrix) -> Mask:
-        """Which cells of the model's matrix these values make extreme. The offset is a last column.
+    def usual_ranges(self, model: ModelMatrix) -> dict[int, tuple[float, float]]:
+        """The columns that these values make extreme, and the limits that the other rows keep to.
 
-        There may be none, since a term such as ifelse(x == 99, 0, x) can replace the values.
+        The offset counts as a last column. There may be none, since a term such as
+        ifelse(x == 99, 0, x) can replace the values.
         """
         covariates, terms = model.covariates, model.encoding.terms
-        own = self.rows[covariates.piece_rows]
-        cells = np.zeros((len(own), len(model.names) + 1), dtype=bool)
-        if self.name not in model.encoding.kinds or not own.any() or own.all():
-            return cells
+        is_suspect, ranges = self.rows[covariates.piece_rows], {}
+        if self.name not in model.encoding.kinds or not is_suspect.any() or is_suspect.all():
+            return {}
         factors = {term_text(term): term for term in terms.terms}
         sources = [*(factors[term] for term in model.terms), terms.offsets]
         for k, source in enumerate(sources):
             if any(self.name in factor.values() for factor in source):
                 column = covariates.matrix[:, k] if k < len(model.names) else covariates.offset
                 assert column is not None
-                low, high = column[~own].min(), column[~own].max()
+                low, high = float(column[~is_suspect].min()), float(column[~is_suspect].max())
                 margin = (high - low) / 50 or np.inf
-                cells[:, k] = own & ((column < low - margin) | (column > high + margin))
-        return cells
+                if column.min() < low - margin or column.max() > high + margin:
+                    ranges[k] = low - margin, high + margin
+        return ranges
 
 
-def far_offsets(offset: Floats, counts: Floats | None) -> Mask:
-    """Which offsets are extreme: over 5 from the median, and far beyond most of the others.
+def offset_limits(offset: Floats, counts: Floats | None, far: float) -> tuple[float, float]:
+    """An offset is extreme if it is over `far` from the median, and far beyond most others.
 
     An offset is already a log hazard ratio, so the limit does not depend on any unit.
     """
-    distance = np.abs(offset - np.median(repeated(offset, counts)))
-    return distance > max(_FAR_OFFSET, 4 * np.quantile(repeated(distance, counts), 0.9))
+    middle = float(np.median(repeated(offset, counts)))
+    reach = max(far, 4 * float(np.quantile(repeated(np.abs(offset - middle), counts), 0.9)))
+    return middle - reach, middle + reach
 
 
 def find_slips(
@@ -146,15 +153,15 @@ def _lie_apart(rest: Floats, strays: Floats, middle: float, n_rows: int, share: 
     edge, nearest = rest[-1], strays[0]
     gap, reach = abs(nearest - edge), abs(edge - middle)
     is_only_negative = nearest < 0 <= edge
-    if gap < _STEPS * np.quantile(np.abs(np.diff(rest)), 0.9):
+    if gap < thresholds.SUSPECT_STEPS * np.quantile(np.abs(np.diff(rest)), 0.9):
         return False
     is_sure = _match(_SURE_CODE, strays)
     if is_sure.all() and (gap > reach or n_rows > 2 or is_only_negative):
         return True
     is_repeated_code = n_rows > 1 and np.all(is_sure | _match(_POSSIBLE_CODE, strays))
-    if is_repeated_code and (nearest != 0 or share <= _MOST_ZEROS):
+    if is_repeated_code and (nearest != 0 or share <= thresholds.SUSPECT_ZEROS):
         return bool(gap > reach or is_only_negative)
-    if gap <= 2 * reach or (n_rows > 1 and share > _MOST_SHARE):
+    if gap <= 2 * reach or (n_rows > 1 and share > thresholds.SUSPECT_SHARE):
         return False
     is_skewed = rest[0] >= 0 and nearest > edge > middle > 0
     return not is_skewed or bool(np.log(nearest / edge) > np.log(edge / middle) / 2)

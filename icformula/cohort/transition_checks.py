@@ -7,42 +7,26 @@ import re
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.engine.outcomes import Outcomes
-from icformula.errors import DataError, FormulaError, name_rows
+from icformula.errors import DataError, name_rows
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.parse import Formula
+from icformula.notes import Note
 from icformula.tables.columns import level_label
-
-_EVENTS_PER_TERM = 2
-_FEWEST_DEATHS = 3  # of each kind. With fewer, nothing shows which kind the other deaths were
-_MANY = 0.1  # of the events
-
-
-def refuse_what_transitions_lack(formula: Formula, has_history: bool, is_cox: bool) -> None:
-    if not formula.response.has_transitions:
-        return
-    model = "Competing causes" if formula.response.causes else "The illness-death model"
-    if not is_cox:
-        raise FormulaError(f'{model} can be fitted only with family="ph". Leave family= out.')
-    if has_history or formula.breaks:
-        raise FormulaError(
-            f"{model} cannot be combined with {'history=' if has_history else 'period()'}. Use the "
-            "covariates at entry, and put a factor whose effect changes in strata()."
-        )
 
 
 def fewer_terms(outcomes: Outcomes) -> str:
     if outcomes.has_unseen_events:
         return "Give the deaths fewer terms, as in '| death(age + sex, after_event=1)'."
-    return "Merge rare causes, or give them fewer terms, as in '| competing(age)'."
+    cure = "Merge rare causes, or give them fewer terms, as in '| competing(age)'."
+    return cure * (len(outcomes.names) > 1)
 
 
 def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Index) -> None:
     """In any transition but the first, or in one of its strata or levels."""
-    if cohort.transitions is None:
-        return
     rows, cure = matrix.covariates.rows, fewer_terms(cohort)
-    outcomes, hides = cohort[rows], cohort.transitions.is_illness_death
+    outcomes, hides = cohort[rows], cohort.has_unseen_events
     others = matrix.others, matrix.by_transition()[1:], outcomes.by_transition()[1:]
     for name, own, seen in zip(*others, strict=True):
         found = f"'{name}' has {seen.n_events} event{'s' * (seen.n_events != 1)} in the fit"
@@ -51,9 +35,9 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
                 "Every subject has the event, so none can have died without it. For those in whom "
                 "it was never seen, the right end must be inf or missing."
             )
-        if hides and seen.n_events < _FEWEST_DEATHS:
+        if hides and seen.n_events < thresholds.FEWEST_DEATHS:
             raise DataError(
-                f"{found}, which is too few to estimate its hazard; it needs {_FEWEST_DEATHS}. "
+                f"{found}, which is too few to estimate its hazard; it needs {thresholds.FEWEST_DEATHS}. "
                 "Check that exit= and died= cover the time after the event too. If deaths are this "
                 "rare, leave them out of the response. If no event can go unseen, use cause= and "
                 "of=."
@@ -62,7 +46,7 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
             raise DataError(
                 f"{found}, so its hazard cannot be estimated. Merge it with another cause."
             )
-        if seen.n_events < _EVENTS_PER_TERM * len(own.names):
+        if seen.n_events < thresholds.EVENTS_PER_OTHER_TERM * len(own.names):
             where = name_rows(seen.is_event, labels[rows])
             raise DataError(
                 f"{found}, in {where}: too few for {len(own.names)} coefficients. {cure}"
@@ -83,42 +67,50 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
             )
 
 
-def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> list[str]:
+def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> list[Note]:
     transitions, notes = outcomes.transitions, []
     if transitions is None:
         absent = "There is only one cause" if formula.response.causes else "Nobody died"
         only = f"{absent}, so this is the fit of the event alone."
-        return [only] if formula.response.has_transitions else []
+        return [Note(only, "one_outcome")] if formula.response.has_transitions else []
     if not transitions.is_illness_death:
         return [
-            f"The cause {name}, in {name_rows(transitions.cause == k, labels)}, looks like a code "
-            "for a missing value. The fit takes it as a cause of its own. If it means censored, "
-            f"add censored={name}."
+            Note(
+                f"The cause {name}, in {name_rows(transitions.cause == k, labels)}, looks like a code "
+                "for a missing value. The fit takes it as a cause of its own. If it means censored, "
+                f"add censored={name}.",
+                "suspect_cause",
+            )
             for k, name in enumerate(transitions.names)
             if k and re.fullmatch(r"-\d+|9{2,}[789]?", name)
         ]
     deaths = transitions.ending
     if transitions.cut_at is not None:
         cut = ~outcomes.is_event & (deaths.left == transitions.cut_at)
-        notes.append(
+        text = (
             f"The last visit is at {outcomes.last_seen.max():.4g}. Long after it, nothing tells a "
             f"death without the event from one after it. So {name_rows(cut, labels)}, with no seen "
             f"event, are censored at {transitions.cut_at:.4g}. That causes no bias, but check that "
             "exits have the unit of the visits, and that none is a code for a missing value."
         )
+        notes.append(Note(text, "deaths_after_visits"))
     at_death = deaths.is_event & (outcomes.right == deaths.right) & ~outcomes.is_rounded
     unexamined = deaths.is_event & ~outcomes.is_event & (outcomes.left < deaths.left)
-    if outcomes.count(at_death) > max(_MANY * outcomes.n_events, 2) and unexamined.any():
-        notes.append(
+    if (
+        outcomes.count(at_death) > max(thresholds.MANY_EVENTS * outcomes.n_events, 2)
+        and unexamined.any()
+    ):
+        text = (
             f"The event was found at the time of death in {name_rows(at_death, labels)}. If deaths "
             "are what reveals it, the fit counts such events twice: as seen, and as possibly "
             "unseen in the other deaths. Where a death was checked and showed no event, make the "
             "left end that time. Otherwise count only the events that were found at visits."
         )
+        notes.append(Note(text, "found_at_death", serious=True))
     return notes + _unequal_follow_up(outcomes, deaths, labels)
 
 
-def _unequal_follow_up(outcomes: Outcomes, deaths: Outcomes, labels: pd.Index) -> list[str]:
+def _unequal_follow_up(outcomes: Outcomes, deaths: Outcomes, labels: pd.Index) -> list[Note]:
     """Where the living leave at a visit, but the dead were followed beyond theirs."""
     is_case, gaps = outcomes.is_event, deaths.last_seen - outcomes.last_seen
     stay, alive = deaths.last_seen - outcomes.entry, ~deaths.is_event
@@ -132,7 +124,9 @@ def _unequal_follow_up(outcomes: Outcomes, deaths: Outcomes, labels: pd.Index) -
         ("without the event leaves at their last visit", ~is_case, ~alive & beyond),
         ("with the event leaves when it was found", is_case, ~alive & (gaps > 0)),
     ]:
-        is_many = outcomes.count(group & evidence) > max(_MANY * outcomes.count(group & ~alive), 5)
+        is_many = outcomes.count(group & evidence) > max(
+            thresholds.MANY_EVENTS * outcomes.count(group & ~alive), 5
+        )
         living = group & alive & (~is_case | could_be_seen_later)
         if is_many and outcomes.count(living) > 5 and not np.any(gaps[group & alive] > 0):
             notes.append(
@@ -141,4 +135,4 @@ def _unequal_follow_up(outcomes: Outcomes, deaths: Outcomes, labels: pd.Index) -
                 "they died later, mortality is too high here, and the fit is biased. Make their "
                 "exit the last time at which a death would have been known."
             )
-    return notes
+    return [Note(text, "unequal_follow_up", serious=True) for text in notes]

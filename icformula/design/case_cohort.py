@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
+from icformula import thresholds
 from icformula.design.arguments import check_column_name, column_names, show_call
 from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError, check_choice, quote
+from icformula.notes import Note
 from icformula.tables.columns import level_label
 from icformula.utils.arrays import Floats, Mask
 
 Fraction = float | str | Mapping[Any, float] | None
-
-_REFUSAL_P, _NOTE_P = 1e-6, 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class CaseCohort:
         The chance that a case outside the subcohort is sampled, given in the same ways.
     subcohort : str, optional
         A column that marks the subcohort. With ``q_c=1``, the sample is it plus all cases.
+        Without it, every sampled non-case is taken as a random member of the subcohort. That is
+        wrong if some were measured for being cases later on, or cases of another subtype.
     sampled : str, optional
         A column that marks the phase II sample. By default, the rows with the expensive variables.
     expensive : str or list of str, optional
@@ -124,12 +126,12 @@ class CaseCohort:
                 )
             return make_plan(roster, cells, sampled, stated, expensive)
         require_expensive(roster, expensive)
-        caution = self._check_counts(cells, sampled, stated)
+        notes = [] if roster.is_accepted else self._check_counts(cells, sampled, stated)
         probability = np.full(len(roster), np.nan) if self.sampling == "fixed" else stated
         if np.isnan(probability).any():
             self._refuse_varying_fractions(cells, q_s=q_s, q_c=q_c)
         plan = make_plan(roster, cells, sampled, probability, expensive)
-        plan.cautions.extend(caution)
+        plan.cautions.extend(notes)
         return plan
 
     def _find_sample(self, roster: Roster, q_s: Floats, all_cases: bool) -> tuple[Mask, list[str]]:
@@ -176,14 +178,14 @@ class CaseCohort:
                     "estimated or fixed. Name the columns that it depends on in strata=."
                 )
 
-    def _check_counts(self, cells: Cells, sampled: Mask, stated: Floats) -> list[str]:
+    def _check_counts(self, cells: Cells, sampled: Mask, stated: Floats) -> list[Note]:
         """Refuse counts that the stated fractions cannot give, and note unlikely counts."""
         size, taken = cells.count().astype(int), cells.count(sampled).astype(int)
         chance = np.minimum(cells.count(stated) / np.maximum(size, 1), 1)
         p_values = 2 * np.minimum(bdtr(taken, size, chance), bdtrc(taken - 1, size, chance))
         p_values = np.nan_to_num(p_values, nan=1.0) * np.count_nonzero(size)
         worst = int(p_values.argmin())
-        if p_values[worst] >= _NOTE_P:
+        if p_values[worst] >= thresholds.COUNT_NOTE_P:
             return []
         name = "q_c" if worst % 2 else "q_s"
         message = (
@@ -192,9 +194,9 @@ class CaseCohort:
             f"{size[worst] * chance[worst]:,.0f} ({chance[worst]:.1%}). Correct {name}, or pass "
             f"{name}=None to estimate it."
         )
-        if p_values[worst] < _REFUSAL_P:
+        if p_values[worst] < thresholds.COUNT_REFUSAL_P:
             raise DesignError(message)
-        return [message]
+        return [Note(message, "unlikely_counts", serious=True)]
 
     def _checked_fraction(self, name: str, value: Any) -> Fraction:
         if value is None or isinstance(value, str):

@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN, Sampling
 from icformula.errors import DesignError, quote
+from icformula.notes import Note
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.counts import count, counts_of
 
 STATUSES = ("non-case", "case")
-_IMPLAUSIBLE_Z = 4.5
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,18 @@ class Plan:
     expensive: list[str]  # those that were declared, and those found in the data
     cells: Cells
     no_update: str | None = None  # why the table cannot stand for the cohort
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[Note] = field(default_factory=list)
+    clusters: Plan | None = None  # if whole clusters were sampled: with each taken as one subject
+
+    @property
+    def independent(self) -> Plan:
+        """The plan that variances follow."""
+        return self.clusters or self
+
+    @property
+    def has_wrong_total(self) -> bool:
+        """Whether the table holds unsampled subjects, and the weights do not add up to it."""
+        return self.no_update is not None and not self.sampling.own_weights.all()
 
     @cached_property
     def census(self) -> Census:
@@ -77,7 +89,23 @@ class Plan:
             self.cells.index[own] // 2 * 2 + is_case,
             counts_of(self.cells.counts, own),
         )
-        return replace(self, sampling=sampling, cells=cells)
+        clusters = self.clusters and self.clusters.subgroup(rows, is_event)
+        return replace(self, sampling=sampling, cells=cells, clusters=clusters)
+
+    def of_members(self, roster: Roster) -> Plan:
+        """From a plan for whole clusters, that of the subjects in them."""
+        cluster = self.sampling.subject[roster.first_row]
+        weights, known = self.sampling.weights[cluster], np.full(len(roster), KNOWN)
+        index = self.cells.index[cluster] // 2 * 2 + roster.is_case
+        sampling = Sampling(roster.subject, weights, known, roster.counts, roster.cohort_weights)
+        cells = Cells(self.cells.strata, index, roster.counts)
+        return replace(self, sampling=sampling, cells=cells, clusters=self)
+
+    @cached_property
+    def usual_weights(self) -> Floats:
+        """For each subject, the mean weight of their stratum's sampled non-cases, and of its cases."""
+        census = self.census
+        return np.maximum(census.weighted / np.maximum(census.sampled, 1), 1)[self.cells.index // 2]
 
 
 def make_plan(
@@ -105,10 +133,11 @@ def make_plan(
     cautions = []
     if len(lone := np.flatnonzero(varying & (taken == 1))):
         who = quote(map(cells.describe, lone.tolist()), 3)
-        cautions.append(
+        text = (
             f"One sampled subject stands for all the {who}, so the standard errors miss that "
             "sampling error. Merge small strata."
         )
+        cautions.append(Note(text, "one_sampled_subject", serious=True))
     return Plan(
         Sampling(
             roster.subject, weights, numbers[cells.index], roster.counts, roster.cohort_weights
@@ -136,7 +165,7 @@ def why_not_the_cohort(cells: Cells, weights: Floats) -> str | None:
         all_copies = own if cells.counts is None else own * cells.counts[group]
         total = all_copies.sum()
         variance = max(all_copies @ (own - 1), 0) * max(1, size / total) if total else 0
-        if abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
+        if abs(total - size) > thresholds.WEIGHT_TOTAL_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
             return (
                 f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "
                 f"{size:,} {who}, so the sample stands for another population. Correct the "

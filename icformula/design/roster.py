@@ -25,6 +25,7 @@ class Roster:
     declared_expensive: Sequence[str]
     row_counts: Floats | None = None  # of the identical subjects that each row stands for
     cohort_weights: Floats | None = None  # of each row
+    is_accepted: bool = False  # a saved fit had these data, so unlikely counts are not refused
 
     @cached_property
     def counts(self) -> Floats | None:
@@ -91,7 +92,8 @@ class Roster:
         )
         if differs.any():
             raise DesignError(
-                f"'{name}' changes within a cluster, in {name_rows(differs, self.table.labels)}. "
+                f"'{name}' changes within a cluster or subject, in "
+                f"{name_rows(differs, self.table.labels)}. "
                 "Sampling acts on the subject, so give all of a subject's rows one value."
             )
         return first

@@ -18,7 +18,10 @@ KNOWN = -1
 
 @dataclass(frozen=True)
 class Sampling:
-    """Subjects are the independent units; a subject has several rows only under cluster().
+    """Subjects are what the design draws. A subject may have several rows.
+
+    They are independent, unless `cluster` groups them. Their influences are then added up by
+    cluster before they are squared.
 
     In a subgroup, the other subjects of its cells come last, and have no rows. They still count
     in the cells' fractions.
@@ -32,6 +35,7 @@ class Sampling:
     cell: Ints  # subjects who share an estimated sampling fraction share a cell; else KNOWN
     counts: Floats | None = None  # f, of each subject
     cohort_weights: Floats | None = None  # v, of each row: the user's own, scaled to a mean of 1
+    cluster: Ints | None = None  # of each subject
 
     @property
     def n_subjects(self) -> int:
@@ -67,7 +71,32 @@ class Sampling:
         subject, own = pd.factorize(self.subject[rows])
         order = np.append(own, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), own))
         more = counts_of(self.counts, order), counts_of(self.cohort_weights, rows)
-        return Sampling(subject, self.weights[order], self.cell[order], *more), own
+        cluster = None if self.cluster is None else pd.factorize(self.cluster[order])[0]
+        return Sampling(subject, self.weights[order], self.cell[order], *more, cluster), own
+
+    @cached_property
+    def row_clusters(self) -> Ints:
+        """Rows with different numbers are independent."""
+        return self.subject if self.cluster is None else self.cluster[self.subject]
+
+    def count_independent(self, rows: Ints) -> int:
+        """The number of clusters, or else of subjects, that have one of these rows."""
+        return count(
+            np.bincount(self.row_clusters[rows], minlength=self.n_subjects) > 0, self.counts
+        )
+
+    def by_cluster(self, influence: Floats) -> Floats:
+        """From a row for each subject, rows that are independent."""
+        if self.cluster is None:
+            return influence
+        return _add_up(influence, self.cluster, int(self.cluster.max()) + 1)
+
+    def cluster_totals(self, values: Floats) -> Floats:
+        """For each of `sampled_subjects`, the total of those subjects' values in its cluster."""
+        if self.cluster is None:
+            return values
+        cluster = self.cluster[self.sampled_subjects]
+        return np.bincount(cluster, values)[cluster]
 
     def census(self) -> Sampling:
         """As if everyone with a row had been sampled."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,11 @@ class Covariates:
     stratum: Ints
     n_strata: int
     pieces: Pieces | None = None  # None if every row is one piece
-    transition: Ints | None = None  # of each column, if there are several
+    transition: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # of each column
+
+    def __post_init__(self) -> None:
+        if len(self.transition) == 0:
+            object.__setattr__(self, "transition", np.zeros(self.matrix.shape[1], dtype=int))
 
     def on(self, rows: Ints) -> Covariates:
         where, pieces, own = self.locate(rows)
@@ -47,10 +51,8 @@ class Covariates:
 
     def of_transition(self, k: int) -> Covariates:
         """As for a model with only that outcome. The offset belongs to the first."""
-        if self.transition is None:
-            return self
-        matrix, offset = self.matrix[:, self.transition == k], None if k else self.offset
-        return replace(self, matrix=matrix, offset=offset, transition=None)
+        alone = self.without(np.flatnonzero(self.transition != k).tolist())
+        return replace(alone, offset=None if k else self.offset, transition=0 * alone.transition)
 
     def as_pieces_of(self, pieces: Pieces, rows: Ints | None = None) -> Covariates:
         """Take each row here as one piece. By default, the rows that own them count from 0."""
@@ -60,7 +62,7 @@ class Covariates:
     def without(self, columns: list[int]) -> Covariates:
         if not columns:
             return self
-        transition = None if self.transition is None else np.delete(self.transition, columns)
+        transition = np.delete(self.transition, columns)
         return replace(self, matrix=np.delete(self.matrix, columns, axis=1), transition=transition)
 
     @property
@@ -78,13 +80,11 @@ class Covariates:
         return is_event if self.pieces is None else is_event & self.pieces.is_last
 
     def redundant_columns(self) -> dict[int, list[int]]:
-        if self.transition is None:
-            return redundant_columns(self.matrix, self.spread(self.stratum))
-        found = {}
+        found, stratum = {}, self.spread(self.stratum)
         for k in np.unique(self.transition):
-            own = np.flatnonzero(self.transition == k).tolist()
-            for column, partners in self.of_transition(k).redundant_columns().items():
-                found[own[column]] = [own[partner] for partner in partners]
+            columns = np.flatnonzero(self.transition == k).tolist()
+            for j, partners in redundant_columns(self.of_transition(k).matrix, stratum).items():
+                found[columns[j]] = [columns[partner] for partner in partners]
         return found
 
     def lay_out(self, outcomes: Outcomes, bases: tuple[Basis, ...], family: Family) -> Layout:

@@ -86,6 +86,10 @@ class Layout:
             entry=np.maximum(own.entry, self.pieces.start),
         )
 
+    def separately(self) -> list[tuple[Layout, Ints | slice]]:
+        """A plain layout for each transition, and which of the rows here it has."""
+        return [(self, slice(None))]
+
     def with_basis(self, basis: Basis) -> Layout:
         """The same rows in the same order, so that covariates and weights stay aligned."""
         own = np.arange(len(self.rows))

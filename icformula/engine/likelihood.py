@@ -22,14 +22,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from icformula.engine.families import Derivatives, Part
 from icformula.engine.layout import Layout, Run
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Ints
 from icformula.utils.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
 
 _TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
@@ -72,6 +72,12 @@ class Likelihood:
     layout: Layout
     covariates: Floats  # in the layout's order
     offset: Floats | None
+
+    has_saddles: ClassVar[bool] = False  # as a sum over what was not seen has
+
+    @property
+    def transition_of_parameter(self) -> Ints:
+        return np.zeros(self.n_parameters, dtype=int)
 
     @property
     def n_terms(self) -> int:

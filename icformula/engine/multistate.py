@@ -24,7 +24,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,8 @@ class MultistateLikelihood(Likelihood):
 
     layout: PathLayout
     transition: Ints  # of each column
+
+    has_saddles: ClassVar[bool] = True
 
     @classmethod
     def of(

@@ -11,7 +11,6 @@ from icformula.utils.counts import count, counts_of, repeated
 
 # An event on day 0 lies in (0, DAY_ZERO], where the baseline's first increment gives it a jump.
 DAY_ZERO = 1e-200
-PILE = 0.005  # a share of the rows at one time that a smooth baseline would visibly miss
 
 
 def time_slack(times: Floats, follow_up: float) -> Floats:
@@ -68,6 +67,16 @@ class Outcomes:
         own = {name: getattr(self, name)[rows] for name in names}
         transitions = self.transitions and self.transitions[rows]
         return replace(self, counts=counts_of(self.counts, rows), transitions=transitions, **own)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the transitions. A plain model has one."""
+        return ("event",) if self.transitions is None else self.transitions.names
+
+    @property
+    def ending(self) -> Outcomes:
+        """What ends the follow-up: death, an event of any cause, or the one event."""
+        return self if self.transitions is None else self.transitions.ending
 
     def by_transition(self) -> list[Outcomes]:
         """What was seen of each transition, as if the others only censored it.

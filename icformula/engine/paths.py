@@ -84,15 +84,15 @@ class PathLayout(Layout):
     def gather(self, values: Floats) -> Floats:
         return values.reshape(len(self.bases), len(self.rows), *values.shape[1:]).sum(axis=0)
 
-    def separately(self) -> list[Layout]:
-        """A plain layout for what was seen of each transition. Its `rows` count among these."""
+    def separately(self) -> list[tuple[Layout, Ints | slice]]:
+        """Each has what was seen of its transition, as if the others only censored it."""
         layouts = []
-        for own, basis in zip(self.outcomes.by_transition(), self.bases, strict=True):
-            rows = np.flatnonzero(own.is_followed)
+        for seen, basis in zip(self.outcomes.by_transition(), self.bases, strict=True):
+            rows = np.flatnonzero(seen.is_followed)
             layouts.append(
-                lay_out(own, rows, self.stratum[rows], self.n_strata, basis, self.family)
+                lay_out(seen, rows, self.stratum[rows], self.n_strata, basis, self.family)
             )
-        return layouts
+        return [(layout, layout.rows) for layout in layouts]
 
     def with_order(self, order: int) -> PathLayout:
         """The same rows in the same order, with another number of nodes."""

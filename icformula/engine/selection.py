@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
 from icformula.engine.layout import lay_out
-from icformula.engine.outcomes import PILE, Outcomes
+from icformula.engine.outcomes import Outcomes
 from icformula.engine.solution import Solution, solve
 from icformula.utils.arrays import Floats
 
@@ -89,7 +90,7 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
     outcomes = outcomes.expanded() if outcomes.is_rounded.any() else outcomes
     rounded = outcomes[outcomes.is_rounded]
     ends, first, counts = np.unique(rounded.right, return_index=True, return_counts=True)
-    if len(ends) == 0 or counts.max() < max(PILE * len(outcomes), 2):
+    if len(ends) == 0 or counts.max() < max(thresholds.TIED_SHARE * len(outcomes), 2):
         return np.empty(0)
     starts, chosen = rounded.left[first], np.arange(len(ends))
     if len(ends) > _EARLY_TIMES + _LATER_KNOTS:
@@ -98,7 +99,9 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
         above, below = (np.searchsorted(times, ends + k * width, side="right") for k in (2.5, -2.5))
         expected = (above - below - counts) / 4
         excess = counts - expected
-        is_heap = (excess > 4 * np.sqrt(expected + 1)) & (excess > PILE * len(outcomes))
+        is_heap = (excess > 4 * np.sqrt(expected + 1)) & (
+            excess > thresholds.TIED_SHARE * len(outcomes)
+        )
         heaps = np.argsort(-excess, kind="stable")[:_HEAPS]
         chosen = np.concatenate([chosen[:_EARLY_TIMES], heaps[is_heap[heaps]]])
     return np.column_stack([starts[chosen], ends[chosen]]).ravel()

@@ -142,7 +142,6 @@ def fit(
     offset = None if covariates.offset is None else covariates.offset[own] - scaling.offset_center
     matrix = scaling.apply(covariates.matrix, own)
     if isinstance(layout, PathLayout):
-        assert covariates.transition is not None
         likelihood: Likelihood = MultistateLikelihood.of(
             layout, matrix, offset, covariates.transition
         )
@@ -176,7 +175,7 @@ def solve(
         start[:n_terms] = near.parameters[:n_terms]
         start[n_terms:] *= 1e-3
         start[n_terms:] += _nearest_increments(near, likelihood.layout)
-    if isinstance(likelihood, MultistateLikelihood):
+    if likelihood.has_saddles:
         maxima = maximize_off_saddles(likelihood, weights, start)
     else:
         maxima = _maximize_tightly(likelihood, weights, start, tolerance or _TOLERANCE)
@@ -258,19 +257,17 @@ def _nearest_increments(near: Solution, layout: Layout) -> Floats:
 
 
 def crude_increments(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
-    """Each increment as its events divided by its exposure, for coefficients of 0.
+    """Each increment as its events divided by its exposure, for coefficients of 0."""
+    return np.concatenate(
+        [
+            _rates(plain, None if k or offset is None else offset[rows], weights[rows])
+            for k, (plain, rows) in enumerate(layout.separately())
+        ]
+    )
 
-    An event is shared among the basis functions in proportion to their rise over its interval.
-    """
-    if isinstance(layout, PathLayout):
-        return np.concatenate(
-            [
-                crude_increments(
-                    own, None if k or offset is None else offset[own.rows], weights[own.rows]
-                )
-                for k, own in enumerate(layout.separately())
-            ]
-        )
+
+def _rates(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
+    """An event is shared among the basis functions in proportion to their rise in its interval."""
     exposure_weights = weights = layout.spread(weights)
     if offset is not None:
         exposure_weights = weights * np.exp(np.minimum(offset, 300))

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
-from icformula.engine.families import Family
+from icformula.engine.families import Transformation
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import Scaling, learn_scaling, side_by_side
+from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution, fit
-from icformula.errors import FormulaError
+from icformula.errors import ConvergenceError, FormulaError, quote
+from icformula.estimation.specification import LikelihoodKind
+from icformula.formula.encoding import ModelMatrix
+from icformula.inference.working import WorkingPair
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 from icformula.utils.arrays import Floats
 from icformula.utils.counts import counts_of
@@ -21,14 +26,13 @@ from icformula.utils.counts import counts_of
 @dataclass(frozen=True)
 class Fitter:
     cohort: Cohort
-    family: Family
-    basis: Basis
-    partial: bool  # coefficients in strata, or that have pieces, come from Cox's partial likelihood
-    others: tuple[Basis, ...] = ()  # of any further transitions
+    family: Transformation
+    bases: tuple[Basis, ...]  # one for each transition
+    likelihood: LikelihoodKind
 
-    @property
-    def bases(self) -> tuple[Basis, ...]:
-        return (self.basis, *self.others)
+    def with_basis(self, basis: Basis) -> Fitter:
+        """For the first transition."""
+        return replace(self, bases=(basis, *self.bases[1:]))
 
     def lay_out(self, covariates: Covariates) -> Layout:
         n_parameters = covariates.matrix.shape[1] + covariates.n_strata * sum(
@@ -56,15 +60,47 @@ class Fitter:
             if isinstance(near, Solution)
             else self.scaling(covariates, self.cohort.outcomes)
         )
-        partial = self.partial and (covariates.n_strata > 1 or covariates.pieces is not None)
+        is_needed = covariates.n_strata > 1 or covariates.pieces is not None
+        partial = self.likelihood == "partial" or (self.likelihood != "sieve" and is_needed)
         return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)
 
+    def fit_target(
+        self, matrix: ModelMatrix, layout: Layout | None = None, start: Floats | None = None
+    ) -> Solution:
+        weights = self.cohort.sampling.fit_weights
+        return finite(self.fit(matrix.covariates, weights, layout, start), matrix.names)
+
+    def fit_choosing_baseline(self, matrix: ModelMatrix) -> Solution:
+        """With everyone measured, the target's own likelihood can choose."""
+        return finite(choose_baseline(self.fit_target(matrix), self.cohort.outcomes), matrix.names)
+
+    def fit_pair(self, covariates: Covariates) -> WorkingPair:
+        """The small fit comes first, to give the large one its start."""
+        sampling = self.cohort.sampling
+        on_sample = self.fit(covariates.on(sampling.sampled_rows), sampling.fit_weights)
+        return WorkingPair(on_sample, self.fit(covariates, sampling.whole_weights, near=on_sample))
+
     def scaling(self, covariates: Covariates, outcomes: Outcomes) -> Scaling:
-        if outcomes.transitions is not None:
-            by_transition = enumerate(outcomes.by_transition())
-            return side_by_side(
-                [self.scaling(covariates.of_transition(k), own) for k, own in by_transition]
-            )
-        is_event = covariates.ends_in_event(outcomes)
-        counts = counts_of(outcomes.counts, covariates.piece_rows[is_event])
-        return learn_scaling(covariates.matrix, covariates.offset, is_event, counts)
+        scalings = []
+        for k, seen in enumerate(outcomes.by_transition()):
+            part = covariates.of_transition(k)
+            is_event = part.ends_in_event(seen)
+            counts = counts_of(seen.counts, part.piece_rows[is_event])
+            scalings.append(learn_scaling(part.matrix, part.offset, is_event, counts))
+        return side_by_side(scalings)
+
+
+def finite(solution: Solution, names: list[str]) -> Solution:
+    if unbounded := quote(names[k] for k in solution.unbounded_terms()):
+        problem = "has no finite maximum in" if solution.converged else "did not converge in"
+        raise ConvergenceError(
+            f"The likelihood {problem} the coefficient of {unbounded}, which runs to infinity or "
+            "is not identified. Either it separates the cases from the rest, as a group with no "
+            "cases does, or it has extreme values. Merge groups, transform it, or drop the term. "
+            f"{fewer_terms(solution.layout.outcomes)}".strip()
+        )
+    if not solution.converged:
+        raise ConvergenceError(
+            f"The baseline {solution.layout.basis.label} did not converge. Try a simpler one."
+        )
+    return solution

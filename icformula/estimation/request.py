@@ -8,15 +8,15 @@ from typing import Any, Literal, get_args
 
 import pandas as pd
 
+from icformula import combinations
 from icformula.cohort.arguments import RowArguments
 from icformula.cohort.assembly import Assembly
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.transition_checks import refuse_what_transitions_lack
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
-from icformula.errors import check_choice
-from icformula.estimation.shared_fits import Specification
+from icformula.errors import ArgumentError, check_choice
+from icformula.estimation.choice import Stated, StatedLikelihood
 from icformula.estimation.transitions import stated_bases
 from icformula.formula.parse import Formula
 from icformula.formula.scope import borrow
@@ -31,37 +31,59 @@ class Request:
     family: Transformation
     missing: Missing
     rows: RowArguments = field(default_factory=RowArguments)
+    likelihood: StatedLikelihood = "auto"
 
     @classmethod
     def checked(
-        cls, design: Any, baseline: Any, family: Any, missing: Missing, **rows: Any
+        cls,
+        design: Any,
+        baseline: Any,
+        family: Any,
+        missing: Missing,
+        *,
+        likelihood: Any = "auto",
+        **rows: Any,
     ) -> Request:
         check_design(design)
         check_choice("missing", missing, get_args(Missing))
-        return cls(design, as_baseline(baseline), as_family(family), missing, RowArguments(**rows))
+        check_choice("likelihood", likelihood, get_args(StatedLikelihood))
+        by_row = RowArguments(**rows)
+        return cls(design, as_baseline(baseline), as_family(family), missing, by_row, likelihood)
 
-    def parse(self, text: str, frame: pd.DataFrame, reserved: Sequence[str] = ()) -> Formula:
+    def parse(
+        self, text: str, frame: pd.DataFrame, reserved: Sequence[str] = (), task: str = ""
+    ) -> Formula:
+        """`task` is as combinations.py names it, unless it is a plain fit."""
         indicators = self.design.sampling_columns() if self.design else ()
         formula = self.rows.parse(text, frame, [*reserved, *indicators])
+        stated = {
+            task: True,
+            combinations.LATENT: formula.latent and (self.design or task == combinations.SCAN),
+            combinations.OTHER_FAMILY: self.family.r != 0,
+            combinations.PARTIAL: self.likelihood == "partial",
+            combinations.HISTORY: self.rows.history is not None,
+        }
+        combinations.refuse_combinations(formula.features | {f for f, on in stated.items() if on})
         # A stated baseline often repeats a published analysis, which took the times as given.
         response = replace(formula.response, literal=self.baseline is not None)
         return replace(formula, response=response)
 
-    def resolve(
-        self,
-        formula: Formula,
-        frame: pd.DataFrame,
-        scope: Mapping[str, Any],
-        expensive: Sequence[str] = (),
-        describes: bool = False,
-    ) -> tuple[Cohort, Specification]:
-        """`scope` holds the caller's objects, which the formula may use. See also Assembly."""
-        refuse_what_transitions_lack(formula, self.rows.history is not None, self.family.r == 0)
+    def cohort(
+        self, formula: Formula, frame: pd.DataFrame, scope: Mapping[str, Any], **more: Any
+    ) -> Cohort:
+        """`scope` holds the caller's objects, which the formula may use. `more` is for Assembly."""
         frame = self.rows.attach(formula, frame)
-        context = borrow(formula.factors(), frame, scope)
-        how = self.missing, self.rows.history, self.family.r != 0, expensive, describes
-        cohort = Assembly(formula, self.design, context, *how).cohort(frame)
-        if self.baseline is None:
-            return cohort, Specification(self.family, None)
-        basis, *others = stated_bases(self.baseline, cohort.outcomes)
-        return cohort, Specification(self.family, basis.with_breaks(formula.breaks), tuple(others))
+        context, history = borrow(formula.factors(), frame, scope), self.rows.history
+        from_origin = self.family.r != 0
+        return Assembly(
+            formula, self.design, context, self.missing, history, from_origin, **more
+        ).cohort(frame)
+
+    def stated(self, cohort: Cohort) -> Stated:
+        if self.likelihood == "partial" and not cohort.outcomes.is_ordered:
+            raise ArgumentError(
+                'likelihood="partial" needs the time of each event, and some are known only to lie '
+                "in an interval. Leave likelihood= out."
+            )
+        bases = None if self.baseline is None else stated_bases(self.baseline, cohort.outcomes)
+        return Stated(self.family, bases, self.likelihood)

@@ -1,78 +1,68 @@
-"""Working covariates without extreme values.
+"""Finding the extreme values of a working model, and the treatments that tame them.
 
 The update compares a working model's fits to the sample and to the cohort. One extreme subject can
 move either fit far from the other, by much more than the standard errors allow for. Any function of
 the cheap variables is a valid working covariate. So extreme values can be changed, as long as the
 sample and the cohort are treated alike. The target's covariates are never changed.
 
-A column is *wild* if it has a value over 6 robust standard deviations from its median. To *tame* it
-is to replace it by its normal scores. `counts` belong to the rows of the matrix.
+A column is *wild* if it has a value many robust standard deviations from its median. `counts`
+belong to the rows of the matrix.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.special import ndtri
 
-from icformula.cohort.slips import Slip, far_offsets
+from icformula import thresholds
+from icformula.cohort.slips import Slip, offset_limits
 from icformula.engine.covariates import Covariates
+from icformula.estimation.treatments import OFFSET, Treatment, treated
 from icformula.formula.encoding import ModelMatrix
 from icformula.utils.arrays import Floats
 from icformula.utils.blocks import each
 from icformula.utils.counts import counts_of, repeated
 
-_WILD = 6.0  # robust standard deviations
+
+def replacing_suspects(
+    model: ModelMatrix, suspects: Iterable[Slip], counts: Floats | None
+) -> list[Treatment]:
+    """A suspect value says nothing about its subject, so it becomes the column's median."""
+    treatments: list[Treatment] = []
+    names = [*model.names, OFFSET]
+    for suspect in suspects:
+        now = treated(model.covariates, model.names, treatments, counts)
+        clean = ~suspect.rows[now.piece_rows]
+        for k, limits in suspect.usual_ranges(model).items():
+            values = now.offset if names[k] == OFFSET else now.matrix[:, k]
+            assert values is not None
+            median = float(np.median(repeated(values[clean], counts_of(counts, clean))))
+            treatments.append(Treatment(names[k], "replace", "suspect", limits, median))
+    return treatments
 
 
-def without_slips(model: ModelMatrix, slips: Sequence[Slip], counts: Floats | None) -> Covariates:
-    """A slip says nothing about its subject, so it becomes the column's median."""
-    covariates = model.covariates
-    for slip in slips:
-        if (cells := slip.cells(model)).any():
-            clean, offset = ~slip.rows[covariates.piece_rows], covariates.offset
-            others = repeated(np.flatnonzero(clean), counts_of(counts, clean))
-            usual = np.median(covariates.matrix[others], axis=0)
-            if offset is not None:
-                offset = np.where(cells[:, -1], np.median(offset[others]), offset)
-            matrix = np.where(cells[:, :-1], usual, covariates.matrix)
-            covariates = replace(covariates, matrix=matrix, offset=offset)
-    return covariates
+def taming_offset(
+    offset: Floats | None, counts: Floats | None, far: float, wild: float
+) -> list[Treatment]:
+    """An offset has no coefficient to absorb a change of scale, so it cannot be ranked."""
+    if offset is None:
+        return []
+    middle = float(np.median(repeated(offset, counts)))
+    replacing = Treatment(OFFSET, "replace", "suspect", offset_limits(offset, counts, far), middle)
+    treatments = [replacing] if replacing.is_beyond(offset).any() else []
+    limits = _limits(repeated(replacing.apply(offset, counts), counts), wild)
+    return treatments + ([] if limits is None else [Treatment(OFFSET, "clip", "wild", limits)])
 
 
 def wild_columns(covariates: Covariates, counts: Floats | None) -> list[int]:
-    limits = each(lambda column: _limits(repeated(column, counts)), list(covariates.matrix.T))
-    return [k for k, own in enumerate(limits) if own is not None]
+    columns = list(covariates.matrix.T)
+    limits = each(lambda column: _limits(repeated(column, counts), thresholds.WILD), columns)
+    return [k for k, beyond in enumerate(limits) if beyond is not None]
 
 
-def as_normal_scores(
-    covariates: Covariates, columns: Iterable[int], counts: Floats | None
-) -> Covariates:
-    """Replace each value by the normal quantile of its rank. Ties share their middle rank.
-
-    That pulls in outliers and heavy tails and undoes skew, but hardly changes a normal column.
-    """
-    matrix = covariates.matrix.copy()
-    for k in columns:
-        position = np.unique(matrix[:, k], return_inverse=True)[1]
-        tied = np.bincount(position, counts)
-        matrix[:, k] = ndtri((np.cumsum(tied) - tied / 2) / tied.sum())[position]
-    return replace(covariates, matrix=matrix)
-
-
-def with_tame_offset(covariates: Covariates, counts: Floats | None) -> Covariates:
-    """An offset has no coefficient to absorb a change of scale, so it cannot be ranked."""
-    if covariates.offset is None:
-        return covariates
-    middle = np.median(repeated(covariates.offset, counts))
-    offset = np.where(far_offsets(covariates.offset, counts), middle, covariates.offset)
-    limits = _limits(repeated(offset, counts))
-    return replace(covariates, offset=offset if limits is None else np.clip(offset, *limits))
-
-
-def _limits(column: Floats) -> Floats | None:
+def _limits(column: Floats, wild: float) -> tuple[float, ...] | None:
     """The values beyond which a column is wild, or None if it stays within them.
 
     Each side has its own robust SD, from the values on that side of the median. So a 0/1 column is
@@ -81,9 +71,9 @@ def _limits(column: Floats) -> Floats | None:
     lower, upper = np.split(np.partition(column, len(column) // 2), [len(column) // 2])
     median = upper[0]
     sides = lower[lower < median], upper[upper > median]
-    quartiles = np.array([_middle(own) if len(own) else median for own in sides])
-    limits = median + _WILD * (quartiles - median) / ndtri(0.75)
-    return None if limits[0] <= lower.min(initial=median) and upper.max() <= limits[1] else limits
+    quartiles = np.array([_middle(side) if len(side) else median for side in sides])
+    low, high = (median + wild * (quartiles - median) / ndtri(0.75)).tolist()
+    return None if low <= lower.min(initial=median) and upper.max() <= high else (low, high)
 
 
 def _middle(values: Floats) -> float:

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.engine.baselines import Baseline, Bernstein
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
@@ -26,38 +27,34 @@ from icformula.engine.solution import Solution, fit, scaled_pinv, solve
 from icformula.errors import ConvergenceError
 from icformula.estimation.fitter import Fitter
 
-_EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets less than a cubic
-_FAR_BACK = 0.15  # of the follow-up
-_LATE_START = 0.02  # of the follow-up, for a first visit
-_SMOOTHING_LOSS = 4.0  # in the log-likelihood
 _QUADRATURE_ERROR = 0.003  # in model-based standard errors
-_HIGHEST_ORDER = 24
+HIGHEST_ORDER = 24
 _NEARLY_INFINITE = 10.0
 
 
-def stated_bases(baseline: Baseline, outcomes: Outcomes) -> list[Basis]:
+def stated_bases(baseline: Baseline, outcomes: Outcomes) -> tuple[Basis, ...]:
     """Knots that the user leaves open go at each transition's own events."""
     if outcomes.transitions is None:
-        return [baseline.basis(outcomes)]
+        return (baseline.basis(outcomes).with_breaks(outcomes.breaks),)
     bases = []
     for seen, (start, end) in zip(_followed(outcomes), _supports(outcomes), strict=True):
         seen, ends = seen.expanded(), [end] if start is None else [outcomes.times().min(), end]
         left, entry = np.append(seen.left, ends), np.pad(seen.entry, (0, len(ends)))
         right = np.pad(seen.right, (0, len(ends)), constant_values=np.inf)
         bases.append(baseline.basis(Outcomes.as_given(left, right, entry)).reaching(end, start))
-    return bases
+    return tuple(bases)
 
 
-def choose_bases(fitter: Fitter, target: Covariates) -> list[Basis]:
+def choose_bases(fitter: Fitter, target: Covariates) -> tuple[Basis, ...]:
     outcomes, bases = fitter.cohort.outcomes, []
     sampled = outcomes[target.rows].by_transition()
     for k, (seen, (start, end)) in enumerate(
         zip(_followed(outcomes), _supports(outcomes), strict=True)
     ):
-        degree = sampled[k].n_events // (_EVENTS_PER_DEGREE * target.n_strata)
+        degree = sampled[k].n_events // (thresholds.EVENTS_PER_DEGREE * target.n_strata)
         if k and degree < 3:
             basis = Bernstein(max(degree, 1)).basis(seen)
-        elif start is not None and seen.entry.min() - start > _FAR_BACK * (end - start):
+        elif start is not None and seen.entry.min() - start > thresholds.FAR_BACK * (end - start):
             basis = _safe_to_carry_back(fitter, target, k, seen)
         elif k and outcomes.has_unseen_events:
             basis = _smooth_unless_heaped(fitter, target, k, seen)
@@ -65,7 +62,7 @@ def choose_bases(fitter: Fitter, target: Covariates) -> list[Basis]:
             simplest = fit_separately(fitter, target, k, simplest_basis(seen, target.n_strata))
             basis = _smooth_from_origin(choose_baseline(simplest, seen), seen)
         bases.append(basis.reaching(end, start))
-    return bases
+    return tuple(bases)
 
 
 def _smooth_unless_heaped(fitter: Fitter, target: Covariates, k: int, seen: Outcomes) -> Basis:
@@ -98,7 +95,11 @@ def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
     matters too, since an early event has longer to be hidden by death.
     """
     basis = chosen.layout.basis
-    if seen.entry.min() > 0 or seen.is_ordered or basis.start < _LATE_START * basis.knots[-1]:
+    if (
+        seen.entry.min() > 0
+        or seen.is_ordered
+        or basis.start < thresholds.LATE_START * basis.knots[-1]
+    ):
         return basis
     smooth = basis if basis.degree == 3 else Bernstein(min(basis.size, 3)).basis(seen)
     smooth = smooth.reaching(basis.knots[-1], start=0)
@@ -108,7 +109,7 @@ def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
         chosen.weights,
     )
     loss = (chosen.loglik - other.loglik) / design_effect(chosen)
-    return smooth if other.converged and loss < _SMOOTHING_LOSS else basis
+    return smooth if other.converged and loss < thresholds.SMOOTHING_LOSS else basis
 
 
 def fit_separately(fitter: Fitter, target: Covariates, k: int, basis: Basis) -> Solution:
@@ -117,12 +118,19 @@ def fit_separately(fitter: Fitter, target: Covariates, k: int, basis: Basis) -> 
     own = whole.on(whole.rows[seen.is_followed[whole.rows]])
     layout, weights = (
         own.lay_out(seen, (basis,), fitter.family),
-        fitter.cohort.plan.sampling.fit_weights,
+        fitter.cohort.sampling.fit_weights,
     )
     return fit(layout, own, fitter.scaling(whole, seen), weights)
 
 
-def with_enough_nodes(solution: Solution) -> Solution:
+def with_nodes(solution: Solution, nodes: int | None) -> Solution:
+    """By the same doublings as `choose_nodes`, so that both reach the same maximum."""
+    while isinstance(layout := solution.layout, PathLayout) and layout.order < (nodes or 0):
+        solution = solution.refit(layout.with_order(2 * layout.order))
+    return solution
+
+
+def choose_nodes(solution: Solution) -> tuple[Solution, int | None]:
     """Double the quadrature's nodes until that would move no estimate.
 
     The Newton step under the finer rule has the length sqrt(g' I^-1 g), in standard errors. No
@@ -133,20 +141,20 @@ def with_enough_nodes(solution: Solution) -> Solution:
         at = solution.parameters[:, None], solution.weights[:, None]
         gradient = replace(solution.likelihood, layout=finer).evaluate(*at, second=False).gradient
         inverse = solution.inverse_information
-        if finer.order > _HIGHEST_ORDER:
+        if finer.order > HIGHEST_ORDER:
             # An increment is infinite if all who reach it have an event. It grows with the order.
             kept = (inverse.diagonal() > 0) & (solution.parameters < _NEARLY_INFINITE)
             inverse = scaled_pinv(solution.information * np.outer(kept, kept))
         if np.sum(gradient * (inverse @ gradient)) < _QUADRATURE_ERROR**2:
-            break
-        if finer.order > _HIGHEST_ORDER:
+            return solution, layout.order
+        if finer.order > HIGHEST_ORDER:
             raise ConvergenceError(
                 "Some subjects' hazards are so high that the unseen times cannot be integrated "
                 "out. Check the covariates for extreme values, or use fewer terms or a simpler "
                 "baseline."
             )
         solution = solution.refit(finer)
-    return solution
+    return solution, None
 
 
 def _followed(outcomes: Outcomes) -> list[Outcomes]:

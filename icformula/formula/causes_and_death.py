@@ -20,62 +20,82 @@ from icformula.utils.arrays import Floats, Ints, Mask
 ILLNESS_DEATH = ("event", "death", "death after event")
 
 _CENSORING = re.compile(
-    r"0|no|false|none|no[ _-]?event|event[ _-]?free|alive|((right|admin\w*)[ _-])?cens(or\w*)?"
-    r"|lost([ _-]to[ _-]follow.*)?|ltfu|withdr(ew|awn|awal)",
+    r"0|no|false|none|no event|event ?free|(still )?alive\b.*|(.* )?cens(or\w*)?\b.*|admin\w*"
+    r"|lost|loss to follow.*|lost to .*|ltfu|withdr(ew|awn|awal)\b.*|drop(ped)? ?out|emigrat\w+"
+    r"|(end|close) of (the )?(study|trial|follow ?up|observation)|eos|complete[d]?( .*)?"
+    r"|(study|trial|follow ?up) (end(ed)?|close[d]?|closure|complet\w+)",
     re.IGNORECASE,
 )
 _VITAL_STATUS = {"alive": 0, "living": 0, "dead": 1, "died": 1, "deceased": 1}
-_PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
 
 Refuse = Callable[[Mask, str, str], None]
 
 
 @dataclass(frozen=True)
 class Causes:
-    """of= and censored=, as labels of levels."""
+    """of=, censored= and competing=, as labels of levels."""
 
     of: str
     censored: tuple[str, ...] | None = None  # beside the usual labels. Empty is that nobody is
+    competing: tuple[str, ...] | None = None  # if they are known, every other label is censoring
 
     @classmethod
-    def parse(cls, of: str, censored: str | None) -> Causes:
-        if len(own := _labels("of", of)) != 1:
+    def parse(cls, of: str, censored: str | None, competing: str | None) -> Causes:
+        if len(labels := _labels("of", of)) != 1:
             raise FormulaError(f"of= names one cause, not {of}. Merge causes in the table.")
-        return cls(own[0], None if censored is None else _labels("censored", censored))
+        if censored and competing:
+            raise FormulaError("Give censored= or competing=, since each implies the other.")
+        return cls(
+            labels[0],
+            None if censored is None else _labels("censored", censored),
+            None if competing is None else _labels("competing", competing),
+        )
+
+    def among(self, column: pd.Series, saved: tuple[str, ...] | None) -> Causes:
+        """With the causes of a saved fit, or else after a check of the labels that were named."""
+        if saved is not None:
+            return replace(self, competing=saved)
+        labels = _levels(column).categories
+        for keyword, named in [("censored", self.censored), ("competing", self.competing)]:
+            for label in (label for label in named or () if label not in labels):
+                raise DataError(
+                    f"'{column.name}' is never '{label}', which {keyword}= names. "
+                    f"{suggest(label, list(labels))}"
+                )
+        return self
+
+    def is_of_interest(self, column: pd.Series) -> Mask:
+        return np.asarray(_levels(column) == self.of)
 
     def status(self, column: pd.Series) -> Floats:
         """1 for an event of any cause, 0 if censored, and NaN if missing."""
         levels = _levels(column)
         means_censored = self._censoring(levels.categories)
-        if self.censored is None and not any(means_censored):
+        if self.censored is None and self.competing is None and not any(means_censored):
             raise DataError(
                 f"Cannot tell which of {quote(levels.categories, 6)} in '{column.name}' means "
                 'censored. Name it, as in censored="gone"; if nobody is, write censored=None.'
             )
-        for label in (own for own in self.censored or () if own not in levels.categories):
-            raise DataError(
-                f"'{column.name}' is never '{label}', which censored= names. "
-                f"{suggest(label, list(levels.categories))}"
-            )
         return np.append(np.logical_not(means_censored), np.nan)[levels.codes]
 
-    def read(self, column: pd.Series, is_event: Mask, refuse: Refuse) -> tuple[list[str], Ints]:
-        """The causes, with `of` first, and each row's position among them or else -1."""
+    def read(
+        self, column: pd.Series, is_event: Mask, refuse: Refuse
+    ) -> tuple[list[str], Ints, tuple[str, ...]]:
+        """The causes with `of` first, each row's position among them or -1, and the other labels."""
         levels, name = _levels(column), f"'{column.name}'"
-        has_cause = np.append(np.logical_not(self._censoring(levels.categories)), False)[
-            levels.codes
-        ]
+        means_censored = np.array(self._censoring(levels.categories), dtype=bool)
+        has_cause = np.append(~means_censored, False)[levels.codes]
         refuse(
             is_event & ~has_cause,
             f"There is an event, but {name} is missing or means censored,",
-            'Give its cause. Unknown ones can be a cause of their own, such as "unknown".',
+            'Give its cause. Unknown ones can be a cause of their own, such as "unknown". To say '
+            "which labels are causes, list them in competing=.",
         )
         refuse(
             has_cause & ~is_event,
             f"{name} names a cause, but the right end is missing or infinite,",
             "An event of any cause needs both ends, which are equal for an exact time. If the "
-            "value "
-            'means censored, say so, as in censored="gone".',
+            'value means censored, say so, as in censored="gone".',
         )
         seen = [levels.categories[k] for k in np.unique(levels.codes[is_event])]
         if self.of not in seen:
@@ -88,18 +108,21 @@ class Causes:
                 f"{name} has {len(seen):,} causes; the limit is {MAX_CAUSES}. Merge them."
             )
         _refuse_twins(seen, name)
-        names = [self.of, *(own for own in seen if own != self.of)]
-        place = [names.index(own) if own in names else -1 for own in levels.categories]
-        return names, np.append(place, -1)[levels.codes]
+        names = [self.of, *(label for label in seen if label != self.of)]
+        place = [names.index(label) if label in names else -1 for label in levels.categories]
+        return names, np.append(place, -1)[levels.codes], tuple(levels.categories[means_censored])
 
     def _censoring(self, labels: pd.Index) -> list[bool]:
-        usual = [own != self.of and bool(_CENSORING.fullmatch(own.strip())) for own in labels]
-        if self.censored is None:
-            return usual
-        return [
-            bool(self.censored) and (u or own in self.censored)
-            for u, own in zip(usual, labels, strict=True)
-        ]
+        if self.competing is not None:
+            return [label not in (self.of, *self.competing) for label in labels]
+        if self.censored == ():
+            return [False] * len(labels)
+        named = self.censored or ()
+        return [label != self.of and (label in named or _is_censoring(label)) for label in labels]
+
+
+def _is_censoring(label: str) -> bool:
+    return bool(_CENSORING.fullmatch(re.sub(r"(?<=\w)[\s_-]+", " ", label.strip())))
 
 
 def _labels(keyword: str, code: str) -> tuple[str, ...]:
@@ -184,23 +207,28 @@ def checked_exits(
     return exits
 
 
-def with_deaths(own: Outcomes, deaths: Outcomes) -> Outcomes:
+def with_deaths(
+    illness: Outcomes, deaths: Outcomes, past_the_visits: float, until: Floats | None
+) -> Outcomes:
     """Without a death, it is a plain response.
 
     Long after the last visit, nothing tells a death without the event from one after it. So the
-    follow-up of those without a seen event ends a little after that visit.
+    follow-up of those without a seen event ends a little after that visit, or at `until`.
     """
-    last_visit = own.last_seen.max()
-    end = last_visit + _PAST_THE_VISITS * (last_visit - own.entry.min())
-    too_late = ~own.is_event & (deaths.last_seen > end)
-    deaths = deaths.censored(too_late, np.full(len(own), end))
+    last_visit = illness.last_seen.max()
+    end = last_visit + past_the_visits * (last_visit - illness.entry.min())
+    if until is not None and (end := until.max()) < last_visit:
+        raise DataError(f"until={end:g} is before the last visit, at {last_visit:g}. Raise it.")
+    too_late = ~illness.is_event & (deaths.last_seen > end)
+    deaths = deaths.censored(too_late, np.full(len(illness), end))
     if not deaths.is_event.any():
-        return own
+        return illness
     # A visit within the unit that a death was rounded to narrows that unit.
-    narrows = (deaths.left < own.last_seen) & (own.last_seen < deaths.right) & deaths.is_event
-    deaths = replace(deaths, left=np.where(narrows, own.last_seen, deaths.left))
+    seen = illness.last_seen
+    narrows = (deaths.left < seen) & (seen < deaths.right) & deaths.is_event
+    deaths = replace(deaths, left=np.where(narrows, seen, deaths.left))
     cut_at = float(end) if too_late.any() else None
-    return replace(own, transitions=Transitions(ILLNESS_DEATH, deaths, cut_at=cut_at))
+    return replace(illness, transitions=Transitions(ILLNESS_DEATH, deaths, cut_at=cut_at))
 
 
 def point_to_causes(column: pd.Series, error: DataError) -> DataError:
@@ -208,7 +236,7 @@ def point_to_causes(column: pd.Series, error: DataError) -> DataError:
     labels = _levels(column).categories
     if not 1 < len(labels) <= MAX_CAUSES + 1:
         return error
-    example = next((own for own in labels if not _CENSORING.fullmatch(own)), labels[-1])
+    example = next((own for own in labels if not _is_censoring(own)), labels[-1])
     example = example if example.isdigit() else f'"{example}"'
     return DataError(
         f"{error} If these are competing causes, name the one of interest, as in "

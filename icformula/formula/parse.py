@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from icformula import combinations
 from icformula.errors import DataError, FormulaError, suggest
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import Call, as_call, from_r, split
 from icformula.formula.terms import Factor, Terms, as_factor, parse_terms, term_text
+from icformula.notes import Note
 from icformula.tables.columns import ROW_NAMES
 
 _EXAMPLE = "Surv_ic(L, R) ~ X + Z | aux(Xstar)"
@@ -44,8 +46,8 @@ class Formula:
     response: Response
     target: Terms
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
-    cautions: tuple[str, ...] = ()  # where the text may not mean what its author expects
-    by_row: dict[str, Factor] = field(default_factory=dict)  # subset=, frequency= and weights=
+    cautions: tuple[Note, ...] = ()  # where the text may not mean what its author expects
+    by_row: dict[str, Factor] = field(default_factory=dict)  # subset=, frequency=, weights=, id=
     by_row_text: dict[str, str] = field(default_factory=dict)  # those, as the user wrote them
     # From death() or competing(): the terms of the other transitions. The last holds for any more.
     other_terms: tuple[Terms, ...] = ()
@@ -60,6 +62,20 @@ class Formula:
         """The cut points of every period()."""
         models = [self.target, *self.working_models(())]
         return tuple(sorted({time for terms in models for time in terms.breaks}))
+
+    @property
+    def features(self) -> set[str]:
+        """As combinations.py names them."""
+        present = {
+            combinations.DEATH: self.response.has_deaths,
+            combinations.CAUSES: self.response.causes,
+            combinations.PERIODS: self.breaks,
+            combinations.OFFSET: self.target.offsets,
+            combinations.CLUSTERS: self.cluster,
+            combinations.SEVERAL_ROWS: "id" in self.by_row,
+            combinations.FREQUENCY: "frequency" in self.by_row,
+        }
+        return {feature for feature, is_used in present.items() if is_used}
 
     def changing(self, in_history: Collection[str]) -> list[str]:
         """The variables of the models that come from a history."""
@@ -129,7 +145,7 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         others = [name for name in columns if isinstance(name, str) and name not in taken]
         target = parse_terms(target_text, others)
     if len(target.clusters) > 1:
-        raise FormulaError("A formula takes one cluster(), which names the subject of each row.")
+        raise FormulaError("A formula takes one cluster(). Name the subjects within it with id=.")
     cautions = _nesting_cautions(target_text, others, target)
     other_terms = _parse_other_terms(of_others, response, target)
     formula = Formula(
@@ -152,16 +168,17 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     return formula
 
 
-def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tuple[str, ...]:
+def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tuple[Note, ...]:
     if "%in%" not in text:
         return ()
     in_r = parse_terms(text, others, nest_as_in_r=True)
     if set(map(frozenset, in_r.terms)) == set(map(frozenset, target.terms)):
         return ()
-    return (
+    note = (
         f"Here a %in% b means b + a:b, but in R it means a:b alone. So the terms are '{target}', "
-        f"where R would have '{in_r}'. Write out the terms that you want.",
+        f"where R would have '{in_r}'. Write out the terms that you want."
     )
+    return (Note(note, "nesting"),)
 
 
 def _parse_latent(calls: list[Call]) -> LatentPart | None:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.causes_and_death import (
@@ -19,7 +20,7 @@ from icformula.formula.causes_and_death import (
     with_causes,
     with_deaths,
 )
-from icformula.formula.rounding import read_rounding
+from icformula.formula.rounding import Rounding, as_intervals
 from icformula.formula.scope import read
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_factor
@@ -48,7 +49,9 @@ class Response:
     text: str
     kind: str  # a type of R's Surv
     arguments: dict[str, Factor]  # by role
-    literal: bool = False  # see read_rounding
+    # Set when the user states a baseline. Exact times beside intervals then stay exact unless their
+    # ties are very heavy, and the risk before the first entry is never taken as 0.
+    literal: bool = False
     causes: Causes | None = None
 
     @property
@@ -57,8 +60,24 @@ class Response:
         return {name for factor in times for name in factor.values()}
 
     @property
+    def has_deaths(self) -> bool:
+        return "exit" in self.arguments
+
+    @property
     def has_transitions(self) -> bool:
-        return self.causes is not None or "exit" in self.arguments
+        return self.causes is not None or self.has_deaths
+
+
+@dataclass(frozen=True)
+class TimeReading:
+    """The judgements by which a response's columns became outcomes."""
+
+    events: Rounding = field(default_factory=Rounding)
+    deaths: Rounding = field(default_factory=Rounding)
+    enters_at_once: bool = False  # as in Outcomes
+    past_the_visits: float = 0.0  # as a share of their span: how long deaths are followed after
+    causes: tuple[str, ...] = ()  # the labels that are causes
+    censoring: tuple[str, ...] = ()  # and those that mean censored
 
 
 def parse_response(text: str) -> Response:
@@ -69,9 +88,10 @@ def parse_response(text: str) -> Response:
         )
     keywords = dict(call.keywords)
     optional = {"resolution": keywords.pop("resolution", None)}
-    of, censored = keywords.pop("of", None), keywords.pop("censored", None)
+    of, censored, competing = (keywords.pop(name, None) for name in ("of", "censored", "competing"))
     if call.name != "Surv":
-        optional |= {role: keywords.pop(role, None) for role in ("entry", "exit", "died", "cause")}
+        roles: tuple[str, ...] = ("entry", "exit", "died", "until", "cause")
+        optional |= {role: keywords.pop(role, None) for role in roles}
         kind, names = "interval2", ["L", "R"]
         usage = f"Surv_ic(L, R), Surv_ic(L, R, entry=E), {_WITH_DEATH} or {_WITH_CAUSES}"
     else:
@@ -95,15 +115,18 @@ def parse_response(text: str) -> Response:
     arguments |= {role: as_factor(code) for role, code in optional.items() if code}
     if ("exit" in arguments) != ("died" in arguments):
         raise FormulaError(f"exit= and died= go together, as in {_WITH_DEATH}.")
+    if "until" in arguments and "exit" not in arguments:
+        raise FormulaError(f"until= ends the follow-up for death, and needs {_WITH_DEATH}.")
     takes_causes = "cause" in arguments or (kind in ("right", "counting") and of is not None)
-    if takes_causes != (of is not None) or (censored and not takes_causes):
+    if takes_causes != (of is not None) or ((censored or competing) and not takes_causes):
         raise FormulaError(f'Write {_WITH_CAUSES}, or Surv(time, C, of="relapse").')
     if takes_causes and "exit" in arguments:
         raise FormulaError(
             "Give either exit= and died=, for an event that death can hide, or cause= and of=, for "
             "causes that are all seen. The two models cannot be combined."
         )
-    return Response(text, kind, arguments, causes=Causes.parse(of, censored) if of else None)
+    causes = Causes.parse(of, censored, competing) if of else None
+    return Response(text, kind, arguments, causes=causes)
 
 
 def read_outcomes(
@@ -111,7 +134,9 @@ def read_outcomes(
     frame: pd.DataFrame,
     context: Mapping[str, Any],
     counts: Floats | None = None,
-) -> Outcomes:
+    saved: TimeReading | None = None,
+) -> tuple[Outcomes, TimeReading]:
+    """With a `saved` reading, nothing is judged again."""
     columns = {role: read(factor, frame, context) for role, factor in response.arguments.items()}
     name = {role: f"'{factor.text}'" for role, factor in response.arguments.items()}
     times = {role: as_numbers(column) for role, column in columns.items() if role not in _STATUSES}
@@ -120,7 +145,12 @@ def read_outcomes(
         if bad.any():
             raise DataError(f"{problem} in {name_rows(bad, frame.index)}. {cure}")
 
-    unit = times.pop("resolution", None)
+    causes = response.causes and response.causes.among(
+        _cause_column(columns), saved.causes if saved else None
+    )
+    unit, until = times.pop("resolution", None), times.pop("until", None)
+    if until is not None:
+        refuse(~(until > 0), f"until={name['until']} is not a time", "Give a positive number.")
     if unit is not None:
         refuse(
             ~((unit >= 0) & (unit < np.inf)),
@@ -145,7 +175,7 @@ def read_outcomes(
             "For someone never examined, write the interval (0, inf).",
         )
     else:
-        status = _read_event(columns["event"], response)
+        status = _read_event(columns["event"], response.kind, causes)
         refuse(
             np.isnan(status),
             f"{name['event']} is missing",
@@ -180,31 +210,76 @@ def read_outcomes(
             "Subjects must be event-free at entry: put all times on one scale, and remove "
             "those who had the event before they entered.",
         )
-    given = Outcomes.as_given(np.maximum(left, entry), right, entry)
+    given = replace(Outcomes.as_given(np.maximum(left, entry), right, entry), counts=counts)
 
-    def rounded(left: Floats, right: Floats) -> Outcomes:
-        return read_rounding(left, right, entry.copy(), unit, response.literal, counts)
+    def judge(times: Outcomes) -> Rounding:
+        trusts_exact_times = response.literal and not times.is_ordered
+        return Rounding.detect(times, trusts_exact_times) if unit is None else Rounding()
 
-    if response.causes is not None:
-        column = columns["cause" if "cause" in columns else "event"]
-        names, cause = response.causes.read(column, given.is_event, refuse)
-        return with_causes(rounded(given.left, right), names, cause)
-    if "exit" in times:
+    reading = saved or TimeReading(
+        judge(given),
+        enters_at_once=not response.literal and _enters_at_once(given),
+        past_the_visits=thresholds.PAST_THE_VISITS,
+    )
+    given = replace(given, enters_at_once=reading.enters_at_once)
+    outcomes = as_intervals(given, reading.events, unit)
+    if causes is not None:
+        names, cause, censoring = causes.read(_cause_column(columns), given.is_event, refuse)
+        reading = replace(reading, causes=tuple(names), censoring=censoring)
+        return with_causes(outcomes, names, cause), reading
+    if response.has_deaths:
         died = read_deaths(columns["died"])
         exits = checked_exits(times["exit"], died, given, name, refuse)
-        deaths = rounded(exits, np.where(died == 1, exits, np.inf))
-        return with_deaths(rounded(given.left, right), deaths)
-    return rounded(given.left, right)
+        deaths = replace(given, left=exits, right=np.where(died == 1, exits, np.inf))
+        reading = saved or replace(reading, deaths=judge(deaths))
+        deaths = as_intervals(deaths, reading.deaths, unit)
+        return with_deaths(outcomes, deaths, reading.past_the_visits, until), reading
+    return outcomes, reading
 
 
-def _read_event(column: pd.Series, response: Response) -> Floats:
+def rough_outcomes(
+    response: Response, frame: pd.DataFrame, context: Mapping[str, Any], needs_status: bool
+) -> Outcomes:
+    """Who is a case, for a table whose times may be wrong in the rows that will be left out."""
+    columns = {role: read(factor, frame, context) for role, factor in response.arguments.items()}
+    times = {role: as_numbers(column) for role, column in columns.items() if role not in _STATUSES}
+    if response.kind == "interval2":
+        is_case, is_unknown = np.isfinite(times["right"]), np.isnan(times["left"])
+        last, is_unknown = np.where(is_case, times["right"], times["left"]), is_unknown & ~is_case
+    else:
+        causes = response.causes and response.causes.among(columns["event"], None)
+        status = _read_event(columns["event"], response.kind, causes)
+        is_case, is_unknown = (status > 0) | (response.kind == "left"), np.isnan(status)
+        last = times["left" if response.kind == "interval" else "time"]
+        last = np.where(status == 3, times.get("right", last), last)
+    if needs_status and is_unknown.any():
+        raise DataError(
+            f"{response.text} does not say who is a case in {name_rows(is_unknown, frame.index)}. "
+            "The design needs that even outside the subset. Fill it in or, if they could not have "
+            "been sampled, take them out of the table."
+        )
     if response.causes is not None:
-        return response.causes.status(column)
+        is_case &= response.causes.is_of_interest(_cause_column(columns))
+    last, entry = (np.nan_to_num(t, posinf=0).clip(0) for t in (last, times.get("entry", 0 * last)))
+    return Outcomes.as_given(last, np.where(is_case, last, np.inf), np.minimum(entry, last))
+
+
+def _cause_column(columns: Mapping[str, pd.Series]) -> pd.Series:
+    return columns["cause" if "cause" in columns else "event"]
+
+
+def _enters_at_once(outcomes: Outcomes) -> bool:
+    soon = min(thresholds.EARLY_ENTRY * outcomes.left.max(), outcomes.right.min() / 2)
+    return bool(0 < outcomes.entry.min() < soon)
+
+
+def _read_event(column: pd.Series, kind: str, causes: Causes | None) -> Floats:
+    if causes is not None:
+        return causes.status(column)
     try:
-        return _read_status(column, response.kind)
+        return _read_status(column, kind)
     except DataError as error:
-        is_plain = response.kind in ("right", "counting")
-        raise (point_to_causes(column, error) if is_plain else error) from None
+        raise (point_to_causes(column, error) if kind in ("right", "counting") else error) from None
 
 
 def _read_status(column: pd.Series, kind: str) -> Floats:

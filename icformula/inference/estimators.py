@@ -48,6 +48,7 @@ class Inference:
     gain: Gain | None = None
     converged: Mask | None = None  # of each draw
     working_draws: WorkingDraws | None = None  # those that converged
+    widened: tuple[int, ...] = ()  # the coefficients that tails.py gave more variance
 
     @property
     def n_failed(self) -> int:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.design.sampling import Sampling
-from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.utils.arrays import Floats
 from icformula.utils.blocks import gram, quadratic_forms
@@ -39,10 +38,10 @@ def fit_inflation(solution: Solution, sampling: Sampling) -> Floats:
         hat = sampling.sampled_total(
             hat if layout.pieces is None else layout.gather(hat), layout.rows
         )
+        hat = sampling.cluster_totals(hat)
         factors.append(inflate(sampling.per_subject(hat, sampling.sampled_subjects)))
-    if isinstance(solution.likelihood, MultistateLikelihood):
-        return np.hstack(factors)[:, solution.likelihood.transition_of_parameter]
-    return factors[0]
+    columns = solution.likelihood.transition_of_parameter
+    return np.hstack(factors)[:, columns if columns.any() else [0]]
 
 
 def inflate(leverage: Floats) -> Floats:

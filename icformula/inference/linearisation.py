@@ -42,6 +42,8 @@ class SplitInfluence:
     unsampled: Unsampled  # whose factors are their inflation
 
     def covariance(self) -> Floats:
+        if (sampling := self.unsampled.sampling).cluster is not None:
+            return gram(sampling.by_cluster(self.for_everyone().corrected))
         return self.sampled.covariance() + self.unsampled.covariance(self.loadings)
 
     def for_everyone(self) -> Influence:

@@ -12,6 +12,8 @@ _TILE_CELLS = 2**19  # multipliers that are transformed at a time
 
 
 def multipliers_of(sampling: Sampling, seed: int, draws: range) -> Floats:
+    if sampling.cluster is not None:
+        return multipliers(seed, int(sampling.cluster.max()) + 1, draws)[sampling.cluster]
     if sampling.counts is None:
         return multipliers(seed, sampling.n_subjects, draws)
     return mean_multipliers(seed, sampling.counts, draws)

@@ -26,6 +26,8 @@ class Options:
     gain: GainSource
     n_jobs: int | None = 1
     progress: bool | None = False
+    tame: bool = True
+    withhold: bool = True
 
     def __post_init__(self) -> None:
         check_choice("variance", self.variance, get_args(Variance))
@@ -33,8 +35,9 @@ class Options:
         check_count("draws", self.draws, 2 if self.resamples else 0, MAX_DRAWS)
         check_count("seed", self.seed, 0, MAX_SEED)
         check_jobs(self.n_jobs)
-        if not isinstance(self.small_sample, bool | np.bool_):
-            raise ArgumentError(f"small_sample must be True or False, not {self.small_sample!r}.")
+        for name in ("small_sample", "tame", "withhold"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ArgumentError(f"{name} must be True or False, not {value!r}.")
         if self.gain == "draws" and not self.resamples:
             raise ArgumentError(
                 'gain="draws" needs variance="bootstrap", since the sandwich makes no draws.'

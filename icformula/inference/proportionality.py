@@ -7,9 +7,10 @@ import numpy as np
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.inference.influence import inflate
+from icformula.inference.linearisation import Influence, SplitInfluence
 from icformula.inference.unsampled import Unsampled
 from icformula.utils.arrays import Floats
-from icformula.utils.blocks import gram, quadratic_forms
+from icformula.utils.blocks import quadratic_forms
 
 _NO_INFORMATION = 1e-10
 
@@ -39,4 +40,5 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     of_each = weights if layout.outcomes.counts is None else weights / layout.outcomes.counts
     inflation = inflate(of_each * quadratic_forms(fitted, inverse))
     influence, means = sampling.sampled_influence(residual * inflation, layout.rows)
-    return weights @ residual, gram(influence) + Unsampled(sampling).covariance(means)
+    sampled = Influence(influence, np.ones((len(influence), 1)))
+    return weights @ residual, SplitInfluence(sampled, means, Unsampled(sampling)).covariance()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.design.sampling import Sampling
-from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.engine.solver import maximize
 from icformula.engine.step import bounded_step
@@ -105,7 +104,7 @@ AnyRefit = Refit | PartialRefit
 
 
 def refit(solution: Solution, sampling: Sampling, gain: GainSource) -> AnyRefit:
-    if isinstance(solution.likelihood, MultistateLikelihood):
+    if solution.likelihood.has_saddles:
         kind = "far from quadratic"
     elif gain == "draws":
         kind = "gain from draws"

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
+from icformula.inference.control_variates import steady_draws
 from icformula.inference.estimators import Estimate, Inference
 from icformula.inference.influence import inflate
+from icformula.inference.options import Options
 from icformula.inference.support import (
-    FEW,
     Regression,
     Side,
     strata_without_interval,
@@ -21,84 +23,83 @@ from icformula.inference.support import (
 )
 from icformula.utils.arrays import Floats, Ints, Mask
 
-_NOTABLE_SHARE = 0.25  # of a coefficient's information, held by one subject
-_MOSTLY_DOUBT = 2 / 3
-_SELF_FITTED = 0.9  # leverage
-
 
 @dataclass(frozen=True)
 class Reliability:
     sides: list[Side]  # of each coefficient
     self_fitted: Mask  # other rows of the regression, that decide their own fitted risk
-    doubt: Floats  # parameters by directions in which the fit may be far off
-    withheld: Mask  # estimators by coefficients: those that get no standard error
-    strata: Ints  # those whose risks get no interval
+    unsupported: Floats  # parameters by directions: the contrasts that rest on too few subjects
+    is_unsupported: Mask  # estimators by coefficients: those that depend mostly on them
+    withholds: bool
+    strata: Ints  # those whose risks rest on too few
+    widened: list[int]  # the coefficients whose scores were too few to show their variance
+
+    @property
+    def withheld(self) -> Mask:
+        """Estimators by coefficients: those that get no standard error."""
+        return self.is_unsupported & self.withholds
 
 
 def is_doubtful(shifts: Floats, se: Floats) -> Mask:
-    """Whether the doubtful directions, on the last axis, make up most of a quantity's variance."""
-    return np.sum(shifts**2, axis=-1) > _MOSTLY_DOUBT * se**2
+    """Whether the unsupported directions, on the last axis, make up most of a variance."""
+    return np.sum(shifts**2, axis=-1) > thresholds.MOSTLY_UNSUPPORTED * se**2
 
 
 def assess(
     target: Solution,
     inference: Inference,
     sampling: Sampling,
-    suspects: Sequence[Mask],
-    small_sample: bool,
+    options: Options,
     of_sample: Reliability | None = None,
 ) -> tuple[Inference, Reliability]:
     """Widen or withhold the intervals that need it.
 
     A coefficient that rests on few subjects gets a minimum variance, if `small_sample` is set. One
-    that rests on too few gives *doubtful directions* instead: changes in the parameters that the
-    data cannot rule out. Each is added to the covariance as an error of that size. An interval is
-    withheld if they make up most of its variance.
+    that rests on too few gives *unsupported directions* instead: changes in the parameters that the
+    data cannot rule out. Each is added to the covariance as an error of that size, unless both
+    `small_sample` and `withhold` are off. An interval is withheld if they make up most of its
+    variance.
 
-    Each of the `suspects` is a group of rows that hold a code for a missing value, such as 999.
     For the full likelihood, `of_sample` is that of the weighted fit. What rests on few subjects
     there does so here too, and gets at least its model-based variance.
     """
     regression = Regression(target, sampling)
     sides = weaker_sides(regression)
     groups = {k: side.rows for k, side in enumerate(sides) if side.has_no_interval}
-    for rows in map(target.layout.spread, suspects):
-        held = [regression.shares(regression.levers(k)) @ rows for k in range(len(sides))]
-        groups |= {k: rows for k, share in enumerate(held) if share > 0.5}
+    estimates, widened = inference.estimates, []
+    for term, side in enumerate(sides if options.small_sample else []):
+        if term not in groups and side.needs_widening:
+            before = variances(estimates, target)[:, term]
+            least = _least_variances(regression, term, side, before)
+            estimates = [widen(e, target, term, v) for e, v in zip(estimates, least, strict=True)]
+            widened += [term] if np.any(least > before) else []
 
-    estimates = inference.estimates
-    for term, side in enumerate(sides if small_sample else []):
-        if term not in groups and (side.count < FEW or side.largest_share > _NOTABLE_SHARE):
-            variances = _variances(estimates, target)[:, term]
-            least = _least_variances(regression, term, side, variances)
-            estimates = [_widen(e, target, term, v) for e, v in zip(estimates, least, strict=True)]
-
-    for term, side in enumerate(of_sample.sides if of_sample and small_sample else []):
-        if side.count < FEW or side.largest_share > _NOTABLE_SHARE:
-            model = _variances([Estimate(target.parameters, target.inverse_information)], target)
+    for term, side in enumerate(of_sample.sides if of_sample and options.small_sample else []):
+        if side.needs_widening:
+            model = variances([Estimate(target.parameters, target.inverse_information)], target)
             floor = model[0, term] * (1 + side.share / max(side.cases - 1, 1))
-            estimates = [_widen(own, target, term, floor) for own in estimates]
+            estimates = [widen(estimate, target, term, floor) for estimate in estimates]
 
     strata = strata_without_interval(target, sampling)
     distinct = list({rows.tobytes(): rows for rows in groups.values()}.values())
     # A subject far out under a spline is fitted perfectly, yet decides no one coefficient alone.
-    self_fitted = regression.leverage()[regression.subject] > _SELF_FITTED
+    self_fitted = regression.leverage()[regression.subject] > thresholds.SELF_FITTED
     self_fitted &= ~np.any(distinct, axis=0)
-    distinct += [regression.subject == own for own in np.unique(regression.subject[self_fitted])]
-    doubt = np.hstack(
-        [unknown_directions(regression, distinct, strata), _infinite_increments(target)]
-    )
-    doubt = doubt if of_sample is None else np.hstack([doubt, of_sample.doubt])
+    distinct += [regression.subject == one for one in np.unique(regression.subject[self_fitted])]
+    directions = [unknown_directions(regression, distinct, strata), _infinite_increments(target)]
+    unsupported = np.hstack(directions + ([of_sample.unsupported] if of_sample else []))
     to_units, terms = target.scaling.matrix, slice(target.n_terms)
-    se = np.sqrt(_variances(estimates, target).max(axis=0))
+    se = np.sqrt(variances(estimates, target).max(axis=0))
     for term in groups:
         # Leaving the group out may happen to change little, but it still decides the variance.
-        if np.linalg.norm(to_units[term] @ doubt[terms]) < 2 * se[term]:
-            doubt = np.column_stack([doubt, 2 * se[term] * _direction(target, term)])
-    if doubt.size:
-        estimates = [_with_doubt(estimate, doubt, target.n_terms) for estimate in estimates]
-    withheld = is_doubtful(to_units @ doubt[terms], np.sqrt(_variances(estimates, target)))
-    reliability = Reliability(sides, self_fitted, doubt, withheld, strata)
+        if np.linalg.norm(to_units[term] @ unsupported[terms]) < 2 * se[term]:
+            unsupported = np.column_stack([unsupported, 2 * se[term] * _direction(target, term)])
+    wider = [_with_errors(estimate, unsupported, target.n_terms) for estimate in estimates]
+    is_unsupported = is_doubtful(to_units @ unsupported[terms], np.sqrt(variances(wider, target)))
+    estimates = wider if options.withhold or options.small_sample else estimates
+    reliability = Reliability(
+        sides, self_fitted, unsupported, is_unsupported, bool(options.withhold), strata, widened
+    )
     return replace(inference, estimates=estimates), reliability
 
 
@@ -110,24 +111,23 @@ def _infinite_increments(target: Solution) -> Floats:
     return np.eye(len(parameters))[:, is_flat] * parameters[is_flat]
 
 
-def _with_doubt(estimate: Estimate, doubt: Floats, n_terms: int) -> Estimate:
-    """The coefficients' draws get the same extra covariance, from noise unrelated to them."""
-    draws = estimate.draws
-    if draws is not None and n_terms and len(draws) > 2 * n_terms:
-        noise = np.random.default_rng(0).standard_normal((len(draws), n_terms))
-        known = np.column_stack([np.ones(len(draws)), draws[:, :n_terms], noise])
-        unrelated = np.linalg.qr(known)[0][:, -n_terms:] * np.sqrt(len(draws) - 1)
-        root = np.linalg.qr(doubt[:n_terms].T, mode="r")
-        draws = draws.copy()
-        draws[:, :n_terms] += unrelated[:, : len(root)] @ root
-    return Estimate(estimate.parameters, estimate.covariance + doubt @ doubt.T, draws)
+def _with_errors(estimate: Estimate, directions: Floats, n_terms: int) -> Estimate:
+    """The coefficients' draws are stretched to the new covariance."""
+    covariance, draws = estimate.covariance + directions @ directions.T, estimate.draws
+    if draws is not None and directions[:n_terms].any():
+        draws, terms = draws.copy(), slice(n_terms)
+        centre = draws[:, terms].mean(axis=0)
+        centred = draws[:, terms] - centre
+        draws[:, terms] = centre + steady_draws(centred, centred, covariance[terms, terms], n_terms)
+    return Estimate(estimate.parameters, covariance, draws)
 
 
-def _variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
-    return np.array([np.diag(own.coefficients(target.scaling)[1]) for own in estimates])
+def variances(estimates: Sequence[Estimate], target: Solution) -> Floats:
+    """Estimators by coefficients, in the covariates' own units."""
+    return np.array([np.diag(estimate.coefficients(target.scaling)[1]) for estimate in estimates])
 
 
-def _least_variances(regression: Regression, term: int, side: Side, variances: Floats) -> Floats:
+def _least_variances(regression: Regression, term: int, side: Side, before: Floats) -> Floats:
     """The variance that each estimator must give a coefficient whose scores are too few to show it.
 
     For the events it is the model's variance, which needs no scores. The share of it that comes
@@ -142,17 +142,18 @@ def _least_variances(regression: Regression, term: int, side: Side, variances: F
     changes = np.bincount(subject, residuals * regression.levers(term))
     squares = (changes * inflate(regression.leverage(term))[:, 0]) ** 2
     squares = sampling.per_subject(squares, regression.subjects)
-    unsampled_share = 1 - 1 / sampling.weights[regression.subjects]
+    chances = 1 / sampling.row_weights[regression.cohort_rows]
+    unsampled_share = 1 - np.bincount(subject, chances) / np.bincount(subject)
     event_variance = regression.event_variance(term)
     of_events = event_variance * (1 + side.share / max(side.cases - 1, 1))
     of_sampling = unsampled_share @ squares
     of_events = max(of_events, squares.sum() - of_sampling)
-    excess = variances - event_variance
+    excess = before - event_variance
     left = np.clip(excess / excess[0], 0, 1) if excess[0] > 0 else np.ones_like(excess)
     return of_events + left * of_sampling
 
 
-def _widen(estimate: Estimate, target: Solution, term: int, least: float) -> Estimate:
+def widen(estimate: Estimate, target: Solution, term: int, least: float) -> Estimate:
     """Stretch the errors of one coefficient, and of what moves with it, to that variance."""
     to_coefficient = np.zeros(len(estimate.parameters))
     to_coefficient[: target.n_terms] = target.scaling.matrix[term]

@@ -21,21 +21,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.design.sampling import Sampling
 from icformula.engine.layout import Layout
-from icformula.engine.multistate import MultistateLikelihood
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.blocks import each, fill, quadratic_forms, total
 from icformula.utils.counts import count, counts_of
-
-FEW = 5  # cases, or sampled non-cases
-
-_LONG_LEVER = 1 / 3  # of the typical lever of its side
-_MATERIAL = 1 / 3  # the share of the information that makes a side worth counting
-_MOSTLY = 0.75  # the share of the information from which a side decides a coefficient alone
-_DOMINANT = 2 / 3  # the share of the information that one subject may hold
-_UNKNOWN_SHIFT = 2.0  # how far off the linear predictor of a group with no interval may be
 
 
 @dataclass(frozen=True)
@@ -56,12 +48,20 @@ class Side:
     @property
     def is_thin(self) -> bool:
         """Whether a few subjects decide the coefficient, with little help from the others."""
-        return (self.count < FEW and self.share > _MOSTLY) or self.largest_share > _DOMINANT
+        return (
+            self.count < thresholds.FEW and self.share > thresholds.DECIDING_SIDE
+        ) or self.largest_share > thresholds.DOMINANT_SUBJECT
+
+    @property
+    def needs_widening(self) -> bool:
+        return self.count < thresholds.FEW or self.largest_share > thresholds.NOTABLE_SUBJECT
 
     @property
     def has_no_interval(self) -> bool:
         unrepresented = self.needs_non_cases and self.non_cases == 0
-        return self.is_thin and (self.cases < 2 or unrepresented or self.largest_share > _DOMINANT)
+        return self.is_thin and (
+            self.cases < 2 or unrepresented or self.largest_share > thresholds.DOMINANT_SUBJECT
+        )
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Regression:
 
     @cached_property
     def subjects(self) -> Ints:
-        """Those who are in the fit."""
+        """Those who are in the fit. A cluster counts as one."""
         return self._numbering[0]
 
     @cached_property
@@ -92,8 +92,8 @@ class Regression:
     @cached_property
     def _numbering(self) -> tuple[Ints, Ints]:
         layout = self.solution.layout
-        own = self.sampling.subject[layout.rows]
-        if self.sampling.has_one_row_each:
+        own = self.sampling.row_clusters[layout.rows]
+        if self.sampling.has_one_row_each and self.sampling.cluster is None:
             return own, layout.spread(np.arange(len(own)))
         subjects, position = np.unique(own, return_inverse=True)
         return subjects, layout.spread(position)
@@ -161,10 +161,7 @@ class Regression:
         return self._leverages[self.transition_of(term)]
 
     def transition_of(self, term: int) -> int:
-        likelihood = self.solution.likelihood
-        return (
-            int(likelihood.transition[term]) if isinstance(likelihood, MultistateLikelihood) else 0
-        )
+        return int(self.solution.likelihood.transition_of_parameter[term])
 
     @cached_property
     def transition(self) -> Ints:
@@ -177,8 +174,6 @@ class Regression:
             lambda rows: self.weights[rows] * quadratic_forms(self.centred(rows), self.inverse),
         )
         n_transitions = len(self.solution.layout.bases)
-        if n_transitions == 1:
-            return self.by_subject(hat)[None]
         return np.array(
             [self.by_subject(hat * (self.transition == k)) for k in range(n_transitions)]
         )
@@ -240,7 +235,7 @@ def weaker_sides(regression: Regression) -> list[Side]:
     def side_of(signed: Floats, shares: Floats, largest: float) -> Side:
         own = shares * (signed > 0)
         typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
-        rows = signed > _LONG_LEVER * typical
+        rows = signed > thresholds.LONG_LEVER * typical
         cases, non_cases = regression.count(rows & as_case), regression.count(rows & as_non_case)
         return Side(rows, cases, non_cases, float(shares @ rows), largest, needs_non_cases)
 
@@ -250,10 +245,10 @@ def weaker_sides(regression: Regression) -> list[Side]:
         by_subject = regression.by_subject(shares)
         largest = float(by_subject.max())
         sides = [side_of(signed, shares, largest) for signed in (levers, -levers)]
-        least = min(_MATERIAL, max(side.share for side in sides))
+        least = min(thresholds.MATERIAL_SIDE, max(side.share for side in sides))
         material = [side for side in sides if side.share >= least]
         side = min(material, key=lambda side: (side.count, side.cases + side.non_cases))
-        if largest <= _DOMINANT or side.count < FEW:
+        if largest <= thresholds.DOMINANT_SUBJECT or side.count < thresholds.FEW:
             return side
         lone = regression.subject == by_subject.argmax()
         lone &= regression.transition == regression.transition_of(term)
@@ -274,7 +269,7 @@ def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
         for counted in (layout.outcomes.is_event, ~case_row, layout.outcomes.counts)
     )
     unrepresented = (non_cases == 0) & _non_cases_stand_for_others(solution, sampling)
-    return np.flatnonzero((events > 0) & (unrepresented | (rows < FEW)))
+    return np.flatnonzero((events > 0) & (unrepresented | (rows < thresholds.FEW)))
 
 
 def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints) -> Floats:
@@ -292,26 +287,22 @@ def unknown_directions(regression: Regression, groups: list[Mask], strata: Ints)
         centred = regression.centred(slice(None))
         slopes = regression.inverse @ (centred.T @ (regression.weights * member))
         levels = regression.stratum_means(member[:, None])[:, 0] - regression.means @ slopes
-        directions.append(_UNKNOWN_SHIFT * np.append(slopes, levels[baseline] * increments))
+        directions.append(
+            thresholds.UNKNOWN_SHIFT * np.append(slopes, levels[baseline] * increments)
+        )
         fitted = solution.likelihood.covariates @ slopes + levels[regression.stratum]
         has_own_coefficient = np.allclose(fitted, member, atol=1e-6)
         others = layout.gather(member) == 0
         if not has_own_coefficient and np.any(layout.outcomes.is_event & others):
             without = solution.refit(layout, solution.weights * others)
             change = np.nan_to_num(without.parameters - solution.parameters)
-            directions.append(change * _in_transitions_of(group, regression))
+            # For the other transitions, the group's subjects are ordinary.
+            of_parameter = solution.likelihood.transition_of_parameter
+            directions.append(change * np.isin(of_parameter, regression.transition[group]))
     for stratum in strata:
         alone = increments * (baseline % layout.n_strata == stratum)
-        directions.append(_UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
+        directions.append(thresholds.UNKNOWN_SHIFT * np.append(np.zeros(n_terms), alone))
     return np.reshape(directions, (len(directions), len(solution.parameters))).T
-
-
-def _in_transitions_of(group: Mask, regression: Regression) -> Mask | bool:
-    """The parameters of the group's own transitions. For the others, its subjects are ordinary."""
-    likelihood = regression.solution.likelihood
-    if not isinstance(likelihood, MultistateLikelihood):
-        return True
-    return np.isin(likelihood.transition_of_parameter, regression.transition[group])
 
 
 def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from icformula.design.sampling import Sampling
+from icformula.design.plan import Plan
 from icformula.engine.solution import Solution
 from icformula.inference.influence import row_influence
 from icformula.inference.unsampled import Unsampled
@@ -28,6 +28,7 @@ from icformula.utils.counts import counts_of, repeated
 # of the working estimates' variance. That happens when everyone is sampled.
 _NEGLIGIBLE = 1e-6
 _LEVEL_TIMES = 64
+_WORTH_RETESTING = 0.01  # a p-value
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class Working:
     influence: Floats  # of each subject on sample - cohort
     scale: Floats  # standard errors of `sample`
     least_new_share: float  # the share of its variance that a later model must add, to be used
+    plan: Plan
 
     @cached_property
     def owner(self) -> Ints:
@@ -162,13 +164,40 @@ class Working:
 
     @cached_property
     def agreement(self) -> tuple[float, int, float]:
-        """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same."""
+        """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same.
+
+        A small sample often lacks the few subjects with the most influence. Its fit is then both
+        off and sure of itself. So a significant difference is tested again, as a weighted sum of the
+        influences on the cohort's fit, whose variance the whole cohort shows. The smaller
+        statistic counts.
+        """
         precision, rank = self.own_precisions[1]
         statistic = float(self.difference @ precision @ self.difference)
+        if rank and chdtrc(rank, statistic) < _WORTH_RETESTING:
+            statistic = min(statistic, self._score_statistic())
         return statistic, rank, float(chdtrc(rank, statistic)) if rank else 1.0
 
+    def _score_statistic(self) -> float:
+        plan, sampling = self.plan, self.plan.sampling
+        by_pair = [
+            (pair.row_influence(pair.cohort), pair.cohort.layout.rows) for pair in self.pairs
+        ]
+        values = np.hstack([sampling.whole_influence(*rows) for rows in by_pair])
+        root = sampling.times_root_count(np.ones((sampling.n_subjects, 1)))
+        for cell in range(sampling.n_cells):  # an estimated fraction cancels the cell's mean
+            members = sampling.cell == cell
+            mean = root[members].T @ values[members] / np.sum(root[members] ** 2)
+            values[members] -= root[members] * mean
+        surplus = (sampling.weights - 1)[:, None]
+        would_have = np.choose(plan.cells.is_case, plan.usual_weights.T)
+        expected = gram(values[: len(would_have)], np.sqrt(would_have - 1)[:, None])
+        seen = gram(sampling.by_cluster(surplus * values))
+        total = np.sum(surplus * root * values, axis=0)
+        every = np.ones_like(self.is_term)
+        return min(float(total @ self.precision(v, every)[0] @ total) for v in (expected, seen))
 
-def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
+
+def stack(pairs: Sequence[WorkingPair], plan: Plan, least_new_share: float) -> Working:
     """Put the working models' differences, and each subject's influence on them, side by side.
 
     A subject's influence on a difference is w times its influence on the fit to the sample, minus
@@ -177,9 +206,9 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
     Models that share terms nearly repeat each other. What is left between them is largely
     second-order noise, of relative variance 1 / m for m subjects sampled by chance. Regressing on
     it would add bias. So a contrast from a later model is used only if the earlier models leave
-    more than 20 / m of its variance unexplained. For m under 200, a tenth is enough.
+    more than `least_new_share` of its variance unexplained.
     """
-    influences, scales = [], []
+    influences, scales, sampling = [], [], plan.sampling
     for pair in pairs:
         on_sample = sampling.sampled_influence(
             pair.row_influence(pair.sample), pair.sample.layout.rows
@@ -195,7 +224,8 @@ def stack(pairs: Sequence[WorkingPair], sampling: Sampling) -> Working:
         is_term=np.concatenate([pair.is_term for pair in pairs]),
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
-        least_new_share=20 / max(sampling.count(sampling.own_weights > 1), 200),
+        least_new_share=least_new_share,
+        plan=plan,
     )
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from icformula import thresholds
 from icformula.cohort.arguments import own_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
-from icformula.estimation.latent.estimator import PARTING
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names
 from icformula.manuscript.table import ManuscriptTable, Row
@@ -277,7 +277,7 @@ class _Model:
             return ""
         p_value = self.stored.tree["likelihood"].attrs["agreement_p"]
         return f"differs from the weighted estimate by more than chance (p = {p_value:.2g})" * bool(
-            p_value < PARTING
+            p_value < thresholds.DISAGREEMENT_P
         )
 
     def footer(self) -> dict[str, str]:

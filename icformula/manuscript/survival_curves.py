@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icformula import combinations
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
@@ -30,7 +31,6 @@ from icformula.formula.parse import Formula, WorkingPart
 from icformula.formula.scope import callers_scope, evaluate
 from icformula.formula.terms import Terms
 from icformula.formula.variables import prepare_variables
-from icformula.inference.support import FEW
 from icformula.inference.turnbull import Turnbull
 from icformula.inference.turnbull_band import TurnbullBand
 from icformula.postestimation.prediction import ENDS
@@ -38,6 +38,7 @@ from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times
 from icformula.storage.netcdf import LockedDataset
 from icformula.tables.columns import as_frame, crossed_levels
+from icformula.thresholds import FEW
 from icformula.utils.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -147,16 +148,10 @@ def turnbull(
     check_fraction("level", level)
     by_row = {"subset": subset, "frequency": frequency, "weights": weights}
     request, frame = Request.checked(design, "auto", "ph", missing, **by_row), as_frame(data)
-    parsed, scope = request.parse(formula, frame), callers_scope() if context is None else context
-    if parsed.target.offsets or parsed.breaks:
-        raise FormulaError("A curve without a model has no offset() or period(). Leave it out.")
-    if parsed.response.has_transitions:
-        raise FormulaError(
-            "turnbull takes neither exit= and died= nor competing causes. For a cumulative "
-            "incidence, fit Model with '~ strata(group)', and use its predict() or plot_curves()."
-        )
+    parsed = request.parse(formula, frame, task=combinations.TURNBULL)
+    scope = callers_scope() if context is None else context
     no_working_model = replace(parsed, working=tuple(_declaring(parsed)), latent=None)
-    cohort, _ = request.resolve(no_working_model, frame, scope, describes=True)
+    cohort = request.cohort(no_working_model, frame, scope, describes=True)
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
     groups, group_labels = _groups(cohort, rows, named)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from icformula import combinations
 from icformula.errors import DataError, name_rows
 from icformula.inference.turnbull import Turnbull
 from icformula.postestimation.curves import Curves
@@ -38,18 +39,15 @@ def influence(stored: StoredFit, data: Any, estimator: str | None) -> pd.DataFra
     subjects, estimator = rejoin(stored, data), stored.estimator(estimator)
     cohort, names = subjects.cohort, subjects.matrix.names
     scaled = subjects.influence(estimator)[:, : len(names)] / Curves.saved(stored, estimator).se
-    _, first_rows = np.unique(cohort.plan.sampling.subject, return_index=True)
-    sampling = cohort.plan.sampling  # under frequency=, this is for one of a row's subjects
+    _, first_rows = np.unique(cohort.sampling.subject, return_index=True)
+    sampling = cohort.sampling  # under frequency=, this is for one of a row's subjects
     scaled = (scaled / sampling.times_root_count(np.ones((len(scaled), 1))))[: len(first_rows)]
     table = pd.DataFrame(scaled, index=cohort.frame.index[first_rows], columns=names)
     return table.iloc[np.argsort(-np.abs(scaled).max(axis=1, initial=0), kind="stable")]
 
 
 def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
-    stored.refuse_transitions(
-        "goodness_of_fit",
-        "The Turnbull curve would take them as censoring. Use test_proportionality().",
-    )
+    stored.refuse_unless_it_takes(combinations.GOODNESS_OF_FIT)
     curves, subjects = Curves.saved(stored, stored.estimators[0]), rejoin(stored, data)
     cohort, covariates = subjects.cohort, subjects.matrix.covariates
     rows = covariates.rows
@@ -71,7 +69,7 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
     fitted, observed = np.full(shape, np.nan), np.full(shape, np.nan)
     for index in range(shape[0]):
         own = rows[groups.codes == index]
-        outcomes, weights = cohort.outcomes[own], cohort.plan.sampling.fit_weights[own]
+        outcomes, weights = cohort.outcomes[own], cohort.sampling.fit_weights[own]
         seen = times <= outcomes.last_seen.max()
         observed[index, seen] = Turnbull.fit(outcomes, weights).survival(times[seen])
         fitted[index, seen] = _marginal_survival(subjects, curves, own, times[seen])
@@ -91,9 +89,7 @@ def _marginal_survival(subjects: Subjects, curves: Curves, rows: Any, times: Flo
         hazard = curves.family.link(curves.loads(covariates, times))
         hazard -= curves.family.link(curves.loads(covariates, entry[:, None]))
         survival = np.exp(-np.maximum(hazard, 0))
-        present = subjects.cohort.plan.sampling.fit_weights[block, None] * (
-            entry[:, None] < times[1:]
-        )
+        present = subjects.cohort.sampling.fit_weights[block, None] * (entry[:, None] < times[1:])
         if split:
             # A row's covariates hold only while it lasts, so it counts for just that long.
             lasts = subjects.cohort.outcomes.last_seen[block, None] >= times[1:]

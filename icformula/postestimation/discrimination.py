@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
+from icformula import thresholds
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import as_family
 from icformula.engine.scaling import redundant_columns
@@ -22,7 +23,6 @@ from icformula.errors import (
     warn,
 )
 from icformula.inference.discrimination import Measure, auc, concordance
-from icformula.inference.support import FEW
 from icformula.inference.wald import critical_value
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.periods import is_split
@@ -70,7 +70,7 @@ def discrimination(
         )
         stratum = stratum * covariates.n_strata + covariates.stratum
 
-    sampling, outcomes = cohort.plan.sampling, cohort.outcomes[own.rows]
+    sampling, outcomes = cohort.sampling, cohort.outcomes[own.rows]
     weights = sampling.fit_weights[own.rows]
     measures = [[concordance(outcomes, score, weights, stratum)] for score in scores]
     horizons = np.empty(0)
@@ -87,7 +87,9 @@ def discrimination(
     _warn_of_few_cases(stored)
 
     def standard_errors(influences: Floats) -> Floats:
-        return np.linalg.norm(sampling.influence(influences.T, own.rows), axis=0)
+        return np.linalg.norm(
+            sampling.by_cluster(sampling.influence(influences.T, own.rows)), axis=0
+        )
 
     values, influences = _as_arrays(measures)
     se = np.array([standard_errors(influence) for influence in influences])
@@ -164,7 +166,7 @@ def _checked_start(subjects: Subjects, since: float | None, times: Floats) -> fl
             f"By time {time:g}, {counts[0]} sampled subjects are known to have had the event, and "
             f"{counts[1]} to be free of it"
         )
-        if min(counts) < FEW:
+        if min(counts) < thresholds.FEW:
             raise ArgumentError(f"{problem}. That is too few for an AUC: choose another time.")
         if min(counts) < _ROUGH:
             warn(f"{problem}, so the interval of that AUC is only rough.")
@@ -188,11 +190,11 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
     place.
     """
     cohort, own = subjects.cohort, subjects.matrix.covariates
-    fitter = replace(subjects.shared.fitter, family=as_family("ph"), partial=False)
+    fitter = replace(subjects.shared.fitter, family=as_family("ph"), likelihood="sieve")
     outcomes = cohort.outcomes[own.rows]
     of_cases = repeated(scores[0][outcomes.is_event], outcomes[outcomes.is_event].counts)
     n_groups = np.clip(
-        len(of_cases) // (_EVENTS_PER_INCREMENT * fitter.basis.size), 1, _MOST_GROUPS
+        len(of_cases) // (_EVENTS_PER_INCREMENT * fitter.bases[0].size), 1, _MOST_GROUPS
     )
     cuts = np.quantile(of_cases, np.arange(1, n_groups) / n_groups, method="lower")
     by_score = np.searchsorted(np.unique(cuts[cuts < of_cases.max()]) + 1e-9, scores[0])
@@ -201,7 +203,7 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
         matrix = np.column_stack(scores)
         covariates = Covariates(own.rows, matrix, None, group, int(group.max()) + 1)
         covariates = covariates.without(list(redundant_columns(matrix, group)))
-        return fitter.fit(covariates, cohort.plan.sampling.fit_weights)
+        return fitter.fit(covariates, cohort.sampling.fit_weights)
 
     for group in (own.stratum if own.n_strata > 1 else by_score, np.zeros_like(by_score)):
         if (solution := fit(group)).converged:

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.linalg import block_diag
+from scipy.linalg import LinAlgError, block_diag
 
 from icformula.cohort.arguments import BY_ROW, HISTORY, own_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
-from icformula.errors import DataError, UnavailableError
+from icformula.errors import ConvergenceError, DataError, UnavailableError
+from icformula.estimation.fits import Fits, SharedFits, fit
 from icformula.estimation.latent.estimator import latent_influence
-from icformula.estimation.latent.fitting import fit_latent
 from icformula.estimation.request import Missing, Request
-from icformula.estimation.shared_fits import SharedFits, Specification, fit_all
+from icformula.estimation.treatments import OFFSET
+from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.response import Response
-from icformula.formula.terms import as_factor
 from icformula.inference.linearisation import Lineariser
+from icformula.postestimation import recovery
 from icformula.postestimation.curves import Curves
 from icformula.storage.kept_data import restore_columns, restore_history
 from icformula.storage.stored_fit import StoredFit
@@ -37,33 +37,43 @@ _OTHER_DATA = "These are not the data that the model was fitted to. Pass that ta
 @dataclass(frozen=True)
 class Subjects:
     stored: StoredFit
-    shared: SharedFits
-    matrix: ModelMatrix
-    solution: Solution
+    fits: Fits
+
+    @property
+    def shared(self) -> SharedFits:
+        return self.fits.shared
+
+    @property
+    def matrix(self) -> ModelMatrix:
+        return self.fits.matrix
+
+    @property
+    def solution(self) -> Solution:
+        return self.fits.target
 
     @property
     def cohort(self) -> Cohort:
         return self.shared.cohort
 
     def influence(self, estimator: str) -> Floats:
-        """Subjects by parameters, with the coefficients in the user's units."""
+        """Of the subjects of `cohort.sampling`, with the coefficients in the user's units."""
         working = self.shared.working if estimator == "update" else None
         corrected = bool(self.stored.tree.attrs["small_sample"])
-        solution, sampling = self.solution, self.cohort.plan.sampling
+        solution, sampling = self.solution, self.cohort.sampling
         if estimator == "likelihood":
             with one_blas_thread():
-                latent = fit_latent(self.shared, self.matrix, solution).solution
-            own = latent_influence(latent, sampling, corrected)
+                latent = self.fits.latent or recovery.latent_fit(self.fits)
+            influence = latent_influence(latent.solution, sampling, corrected)
         else:
             linear = Lineariser(working, sampling, corrected).linearise(solution)
-            own = linear.estimators[-1].for_everyone()
+            influence = linear.estimators[-1].for_everyone()
         n_increments = len(solution.parameters) - solution.n_terms
         to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))
-        return own.corrected @ to_units
+        return influence.corrected @ to_units
 
 
 def rejoin(stored: StoredFit, data: Any) -> Subjects:
-    """Solve the saved model again on `data`, and make sure that it is the same cohort."""
+    """Solve the saved specification again on `data`, and make sure that it is the same cohort."""
     tree = stored.tree
     if "imputations" in tree.attrs:
         raise UnavailableError("A pooled fit has no one cohort. Ask each of the fits in it.")
@@ -82,26 +92,51 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
     )
     request = Request.checked(design, "auto", stored.family, missing, history=history, **rows)
     formula = request.parse(tree.attrs["formula"], frame)
-    formula = replace(formula, response=_as_it_was_read(formula.response, tree))
-    context = stored.context(formula.factors(), request.rows.attach(formula, frame).columns)
+    columns = request.rows.attach(formula, frame).columns
+    context = stored.context(formula.factors(), columns)
+    learnt = {k: v for k, v in stored.learnt.items() if k.partition("(")[0] in COHORT_TERMS}
 
+    readings = [stored.specification.reading]
+    if stored.is_from_earlier_format:
+        readings = recovery.possible_readings(readings[0], formula, columns)
     with one_blas_thread():
-        cohort, _ = request.resolve(formula, frame, context)
-        times, knots = cohort.outcomes.times(), stored.basis.knots
-        if times.min() >= knots[0] and times.max() <= knots[-1]:
-            matrix = cohort.target_matrix(formula.target)
-            if list(matrix.others) != stored.transitions[1:]:
-                raise DataError(_OTHER_DATA)
-            partial, cleaned = (bool(tree.attrs[k]) for k in ("partial_likelihood", "cleaned"))
-            # Choosing the baseline again matters only if that choice swayed the working terms.
-            was_chosen = cleaned and tree.attrs["auto_baseline"]
-            others = tuple(own.basis for own in stored.by_transition()[1:])
-            for basis in [stored.basis, None] if was_chosen and not others else [stored.basis]:
-                specification = Specification(stored.family, basis, others, partial, cleaned)
-                shared, solution = fit_all(cohort, matrix, specification)
-                if _reproduces(subjects := Subjects(stored, shared, matrix, solution)):
-                    return subjects
+        for reading in readings:
+            try:
+                cohort = request.cohort(
+                    formula, frame, context, saved=reading, learnt_by_fit=learnt
+                )
+            except DataError:
+                if reading is readings[-1]:
+                    raise
+                continue
+            with suppress(ConvergenceError, LinAlgError):
+                if (fits := _solved(stored, cohort)) and _reproduces(stored, fits):
+                    return Subjects(stored, fits)
     raise DataError(_OTHER_DATA)
+
+
+def _solved(stored: StoredFit, cohort: Cohort) -> Fits | None:
+    """None if the cohort cannot be that of the saved specification."""
+    specification, times = stored.specification, cohort.outcomes.times()
+    matrix, knots = cohort.matrix(cohort.formula.target, cohort.target_rows), stored.basis.knots
+    if (
+        matrix.names != list(stored.columns)
+        or cohort.outcomes.names != tuple(part.name for part in specification.transitions)
+        or times.min() < knots[0]
+        or times.max() > knots[-1]
+    ):
+        return None
+    complete = (
+        recovery.completed(stored, cohort, matrix)
+        if stored.is_from_earlier_format
+        else specification
+    )
+    if complete is None or len(complete.working) != len(cohort.working):
+        return None
+    for model, given in zip(complete.working, cohort.working, strict=True):
+        if not {step.column for step in model.treatments} <= {*given.names, OFFSET}:
+            return None
+    return fit(cohort, matrix, complete)
 
 
 def _by_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Any:
@@ -126,23 +161,20 @@ def _history(stored: StoredFit) -> History | None:
     return stored.supplied[HISTORY]
 
 
-def _as_it_was_read(response: Response, tree: xr.DataTree) -> Response:
-    if not tree.attrs["cleaned"]:
-        arguments = response.arguments | {"resolution": as_factor("0")}
-        return replace(response, arguments=arguments, literal=True)
-    return replace(response, literal=not tree.attrs["auto_baseline"])
-
-
-def _reproduces(subjects: Subjects) -> bool:
-    stored, solution, working = subjects.stored, subjects.solution, subjects.shared.working
-    tree, saved = stored.tree, Curves.saved(stored, stored.estimators[0])
-    if subjects.matrix.names != list(stored.columns):
-        return False
+def _reproduces(stored: StoredFit, fits: Fits) -> bool:
+    tree, saved, plan = (
+        stored.tree,
+        Curves.saved(stored, stored.estimators[0]),
+        fits.shared.cohort.plan,
+    )
+    solution, working = fits.target, fits.shared.working
     if (working is None) == ("update" in tree.children):
         return False
     coefficients = solution.scaling.matrix @ solution.parameters[: solution.n_terms]
+    # Earlier formats counted clusters.
+    sizes = plan.census.cohort.sum(), plan.independent.census.cohort.sum()
     return bool(
-        subjects.cohort.plan.census.cohort.sum() == tree["sampling"].dataset["cohort"].sum()
+        tree["sampling"].dataset["cohort"].sum() in sizes
         and np.isclose(solution.loglik, tree.attrs["loglik"], rtol=1e-9)
         and np.all(np.abs(coefficients - saved.coefficients) < 1e-4 * saved.se)
         and (

@@ -11,7 +11,7 @@ import pandas as pd
 
 from icformula.cohort.cohort import Cohort
 from icformula.design.plan import STATUSES, Census
-from icformula.estimation.shared_fits import Specification
+from icformula.estimation.choice import Stated
 from icformula.presentation.summary import estimates_table
 from icformula.storage.description import Fields, model_fields, name_bases
 from icformula.storage.stored_fit import StoredFit
@@ -19,14 +19,13 @@ from icformula.storage.stored_fit import StoredFit
 _WIDTH = 100
 
 
-def describe_model(cohort: Cohort, specification: Specification) -> str:
-    basis, family = specification.basis, specification.family
+def describe_model(cohort: Cohort, stated: Stated) -> str:
     working = [str(matrix.encoding.terms) for matrix in cohort.working]
     fields = model_fields(
         cohort,
-        family,
+        stated.family,
         working,
-        name_bases([basis, *specification.others], cohort) if basis else "auto, chosen by fit()",
+        name_bases(stated.bases, cohort) if stated.bases else "auto, chosen by fit()",
     )
     notes = [*cohort.cautions, cohort.no_update and f"There will be no update: {cohort.no_update}."]
     parts = [_show_fields(fields)]

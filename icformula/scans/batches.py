@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import ConvergenceError, DataError, FormulaError, IcformulaError
-from icformula.estimation.analysis import Target, conclude
-from icformula.estimation.cautions import placeholder_cautions, slip_cautions
+from icformula.estimation.analysis import Analysis, conclude
+from icformula.estimation.data_notes import placeholder_notes, suspect_notes
+from icformula.estimation.review import result_notes
 from icformula.inference.options import Options
+from icformula.notes import Note
 from icformula.scans.markers import MarkerModel
 from icformula.utils.arrays import Floats
 
@@ -27,8 +29,16 @@ class Outcome:
 
     values: Floats | None = None  # estimates and standard errors, by estimator and term
     terms: Sequence[str] = ()
-    note: str = ""
+    notes: Sequence[Note] = ()
     p_values: Floats | None = None  # of the score test, by estimator
+
+    @classmethod
+    def failed(cls, error: IcformulaError) -> Outcome:
+        return cls(notes=[Note(str(error), "failed", serious=True)])
+
+    @property
+    def note(self) -> str:
+        return " ".join(self.notes)
 
 
 def scan_batch(model: MarkerModel, options: Options | None, markers: pd.DataFrame) -> list[Outcome]:
@@ -43,22 +53,22 @@ def scan_batch(model: MarkerModel, options: Options | None, markers: pd.DataFram
                 tested[name] = encoded.column
             elif options is None:
                 raise FormulaError(f"'{name}' has no score test, because {SEVERAL_COLUMNS}.")
-            notes = slip_cautions(slips, cohort, encoded.matrix)
-            outcomes[name] = Outcome(note=" ".join(notes + placeholder_cautions(cohort, [marker])))
+            notes = suspect_notes(slips, cohort, encoded.matrix, tame=False)
+            outcomes[name] = Outcome(notes=notes + placeholder_notes(cohort, [marker]))
             if options is not None:
-                solution = model.fit(encoded.matrix)
-                targets[name] = Target(encoded.matrix, solution, [*model.shared.slips, *slips])
+                targets[name] = encoded.matrix, model.fit(encoded.matrix)
         except (DataError, FormulaError, ConvergenceError) as error:
-            outcomes[name] = Outcome(note=str(error))
+            outcomes[name] = Outcome.failed(error)
 
     results = conclude(model.shared, list(targets.values()), options) if options and targets else []
     for name, result in zip(targets, results, strict=True):
         if isinstance(result, IcformulaError):
-            outcomes[name] = Outcome(note=str(result))
+            outcomes[name] = Outcome.failed(result)
             continue
         values = result.table()[:, :, list(columns[name].values())]
-        note = " ".join(filter(None, [outcomes[name].note, *result.cautions]))
-        outcomes[name] = Outcome(values, list(columns[name]), note)
+        assert options is not None
+        notes = [*outcomes[name].notes, *result_notes(Analysis(model.shared, result, options))]
+        outcomes[name] = Outcome(values, list(columns[name]), notes)
     if model.test is not None and tested:
         p_values = model.test.p_values(np.array(list(tested.values())))
         for name, row in zip(tested, p_values, strict=True):

@@ -15,11 +15,14 @@ from icformula.errors import (
     ConvergenceError,
     FormulaError,
 )
-from icformula.estimation.baseline_checks import baseline_cautions, check_order
-from icformula.estimation.cautions import placeholder_cautions, shared_cautions, slip_cautions
-from icformula.estimation.shared_fits import SharedFits, Specification, fit_shared
+from icformula.estimation.baseline_checks import baseline_notes, order_notes, refuse_unordered
+from icformula.estimation.choice import Stated, choose_shared
+from icformula.estimation.data_notes import placeholder_notes, suspect_notes
+from icformula.estimation.fits import SharedFits, fit_shared
+from icformula.estimation.review import shared_notes
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.options import Options
+from icformula.notes import Note
 from icformula.scans.encoder import MarkerEncoder
 from icformula.scans.null_model import prepare_test
 from icformula.scans.placeholder import PLACEHOLDER
@@ -35,10 +38,10 @@ class MarkerModel:
     chooses_baseline: bool  # for each marker, as Model does when everyone is measured
     test: ScoreTest | None  # None if the model without the marker cannot be fitted
     start: tuple[dict[str, float], Floats] | None  # its coefficients and increments, as a start
-    cautions: list[str]  # that hold for every marker
+    cautions: list[Note]  # that hold for every marker
 
     @classmethod
-    def share(cls, cohort: Cohort, specification: Specification, options: Options) -> MarkerModel:
+    def share(cls, cohort: Cohort, stated: Stated, options: Options) -> MarkerModel:
         target, rows = cohort.formula.target, cohort.plan.sampling.sampled_rows
         others = target.without([PLACEHOLDER])
         if (others.strata, others.offsets) != (target.strata, target.offsets):
@@ -54,24 +57,25 @@ class MarkerModel:
             )
         # A fault in the model without the marker affects every marker, so it is reported once.
         matrix = cohort.target_matrix(others)
-        cautions = check_order(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
-        shared = fit_shared(cohort, matrix.covariates, specification)
-        cautions += [
-            *shared_cautions(shared, options),
-            *slip_cautions(shared.slips, cohort, matrix),
-            *placeholder_cautions(cohort, map(cohort.table.column, matrix.encoding.kinds)),
+        refuse_unordered(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
+        shared = fit_shared(cohort, *choose_shared(cohort, matrix, stated, options.tame))
+        cautions = [
+            *order_notes(cohort.outcomes, matrix.covariates, [PLACEHOLDER]),
+            *shared_notes(shared, options),
+            *suspect_notes(cohort.cheap_suspects, cohort, matrix, options.tame),
+            *placeholder_notes(cohort, map(cohort.table.column, matrix.encoding.kinds)),
         ]
-        was_stated = specification.basis is not None
-        choose, test, fitted = cohort.is_census and not was_stated, None, None
+        source, fitter = shared.specification.baseline_source, shared.fitter
+        choose, test, fitted = source == "target", None, None
         with suppress(ConvergenceError):
-            null = shared.fit_choosing_baseline(matrix) if choose else shared.fit_target(matrix)
+            null = fitter.fit_choosing_baseline(matrix) if choose else fitter.fit_target(matrix)
             test = prepare_test(shared, null)
             standardised, increments = np.split(null.parameters, [null.n_terms])
             fitted = (
                 dict(zip(matrix.names, null.scaling.matrix @ standardised, strict=True)),
                 increments,
             )
-            cautions += baseline_cautions(null, (), None, was_stated)
+            cautions += baseline_notes(null, (), None, source == "stated")
 
         variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
         layout = shared.fitter.lay_out(matrix.covariates)
@@ -85,9 +89,9 @@ class MarkerModel:
 
     def fit(self, matrix: ModelMatrix) -> Solution:
         if self.chooses_baseline:
-            return self.shared.fit_choosing_baseline(matrix)
+            return self.shared.fitter.fit_choosing_baseline(matrix)
         start = None
         if self.start is not None:  # most markers hardly move the fit without them
             coefficients, increments = self.start
             start = np.append([coefficients.get(name, 0.0) for name in matrix.names], increments)
-        return self.shared.fit_target(matrix, self.layout, start)
+        return self.shared.fitter.fit_target(matrix, self.layout, start)

@@ -7,7 +7,7 @@ import numpy as np
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
 from icformula.engine.solution import Solution
-from icformula.estimation.shared_fits import SharedFits
+from icformula.estimation.fits import SharedFits
 from icformula.inference.working import Working
 from icformula.scans.null_scores import Auxiliaries, null_scores
 from icformula.scans.projection import indicators
@@ -18,7 +18,7 @@ from icformula.utils.arrays import Floats, Ints
 
 def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:
     """The test of adding one column to the model of `null`."""
-    cohort, working, sampling = shared.cohort, shared.working, shared.cohort.plan.sampling
+    cohort, working, sampling = shared.cohort, shared.working, shared.cohort.sampling
     auxiliaries = None if working is None else _auxiliaries(shared, working, null)
     scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
     return ScoreTest(scores, sampling.subject[sampling.sampled_rows])

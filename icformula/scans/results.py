@@ -8,17 +8,19 @@ import numpy as np
 import xarray as xr
 
 from icformula.errors import DataError, quote
-from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.wald import wald_columns
+from icformula.notes import Note, serious_notes
 from icformula.scans.batches import SEVERAL_COLUMNS, Outcome
+from icformula.scans.markers import MarkerModel
 from icformula.storage.netcdf import LockedDataset
 from icformula.utils.arrays import Floats
 
 
 def tabulate(
-    names: list[str], outcomes: list[Outcome], shared: SharedFits, level: float | None
+    names: list[str], outcomes: list[Outcome], model: MarkerModel, level: float | None
 ) -> xr.Dataset:
     """With no `level`, the markers were only tested."""
+    shared = model.shared
     terms = list(dict.fromkeys(term for outcome in outcomes for term in outcome.terms))
     if not terms:
         done = "tested" if level is None else "fitted"
@@ -29,7 +31,7 @@ def tabulate(
             values[:, index][..., [terms.index(term) for term in outcome.terms]] = outcome.values
     columns = {"p_value": values[0]}
     if level is not None:
-        columns = wald_columns(values[0], values[1], level, shared.family.r)
+        columns = wald_columns(values[0], values[1], level, shared.fitter.family.r)
     wald = columns["p_value"].copy()
     for index, outcome in enumerate(outcomes):
         if outcome.p_values is not None:
@@ -44,6 +46,10 @@ def tabulate(
     wanted = [own.p_values if level is None else own.values for own in outcomes]
     variables["failed"] = ("marker", [own is None for own in wanted])
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
+    codes = [" ".join(dict.fromkeys(note.code for note in outcome.notes)) for outcome in outcomes]
+    variables["note_codes"] = ("marker", np.array(codes, dtype=object))
+    in_doubt = (serious_notes([*model.cautions, *outcome.notes], terms) for outcome in outcomes)
+    variables["in_doubt"] = ("marker", list(map(bool, in_doubt)))
     return LockedDataset(
         variables, {"marker": names, "estimator": shared.estimators, "term": terms}
     )
@@ -59,25 +65,27 @@ def _benjamini_hochberg(p_values: Floats) -> Floats:
     return adjusted
 
 
-def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
+def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
     names, failed, calibrated = (result[key].values for key in ("marker", "failed", "calibrated"))
     cautions, is_fitted = [], "estimate" in result
     if failed.any():
-        cautions.append(
+        text = (
             f"{failed.sum():,} of {len(names):,} markers could not be "
             f"{'fitted' if is_fitted else 'tested'} ({quote(names[failed], 3)}). "
             "The result's 'note' says why."
         )
         if n_tested := int(np.sum(failed & calibrated)):
-            cautions[-1] += f" The score test still gives a p-value and an fdr for {n_tested:,}."
+            text += f" The score test still gives a p-value and an fdr for {n_tested:,}."
+        cautions.append(Note(text, "failed_markers"))
     if (noted := ~failed & (result["note"].values != "")).any():
         what, such = ("estimates", "an interval that is withheld")
         if not is_fitted:
             what, such = "tests", "a value that looks like a code"
-        cautions.append(
+        text = (
             f"The {what} of {noted.sum():,} of {len(names):,} markers come with a note, such as "
             f"{such} ({quote(names[noted], 3)}). See the result's 'note'."
         )
+        cautions.append(Note(text, "noted_markers"))
     if (wald := ~failed & ~calibrated).any():
         reason = (
             f"{SEVERAL_COLUMNS}. Scan with one column, such as per_sd(marker), and fit the larger "
@@ -85,10 +93,11 @@ def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[str]:
             if has_null_fit
             else "the model without the marker has no finite fit. Fit that model to see why"
         )
-        cautions.append(
+        text = (
             f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
             f"({quote(names[wald], 3)}), because {reason}. Their p_value and fdr come from the "
             "Wald test, which finds effects in noise if a marker is skewed, sparse or "
             "heavy-tailed. The result's 'calibrated' says which markers these are."
         )
+        cautions.append(Note(text, "uncalibrated_markers", serious=True))
     return cautions

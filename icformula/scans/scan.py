@@ -8,7 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from icformula import combinations
 from icformula._version import __version__
 from icformula.design.designs import Design, dump_design
 from icformula.engine.baselines import Baseline
@@ -27,8 +29,10 @@ from icformula.scans.batches import scan_batch
 from icformula.scans.markers import MarkerModel
 from icformula.scans.placeholder import PLACEHOLDER, marker_names, stand_in, without_markers
 from icformula.scans.results import marker_cautions, tabulate
+from icformula.storage.notes_in_tree import dump_notes
 from icformula.tables.columns import as_frame
 from icformula.utils.parallel import check_jobs, one_blas_thread, run_tasks
+from icformula.utils.records import to_json
 
 _MARKERS_AT_ONCE = 50
 _BATCH_CELLS = 5_000_000  # each marker's fit holds a few matrices of sampled rows by parameters
@@ -53,6 +57,9 @@ def scan(
     level: float = 0.95,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    id: str | ArrayLike | None = None,
+    tame: bool = True,
+    withhold: bool = True,
 ) -> xr.Dataset:
     """Fit one model to each of many expensive markers.
 
@@ -66,13 +73,13 @@ def scan(
     formula : str
         With the word ``marker`` where each marker goes, as in
         ``"Surv_ic(L, R) ~ per_sd(marker) + age | aux(bmi)"``.
-    data, design, baseline, family, missing, context
+    data, design, baseline, family, missing, context, id
         As in :class:`Model`.
     markers : list of str
         The markers' columns.
     estimates : bool
         False gives only the score test, which is several times quicker.
-    variance, gain, draws, seed, small_sample, n_jobs, progress
+    variance, gain, draws, seed, small_sample, n_jobs, progress, tame, withhold
         As in :meth:`Model.fit`, except that the sandwich is the default. The score test does not
         depend on them.
     level : float
@@ -87,6 +94,8 @@ def scan(
         for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's adjustment of
         ``p_value`` across the markers that have one. ``failed`` and ``note`` say which markers
         have no estimate, and why. A marker whose coefficient is infinite still has its score test.
+        ``note_codes`` has the codes of a marker's notes, and ``in_doubt`` is true if a serious note
+        concerns it, whether its own or one that holds for the whole scan.
         With ``estimates=False`` there are only ``p_value``, ``fdr``, ``calibrated``, ``failed`` and
         ``note``, and a marker has failed if it has no score test.
 
@@ -115,27 +124,17 @@ def scan(
     >>> result["fdr"].sel(estimator="update", term="marker").shape
     (2,)
     """
-    request = Request.checked(design, baseline, family, missing)
+    request = Request.checked(design, baseline, family, missing, id=id)
     check_fraction("level", level)
     check_jobs(n_jobs)
     if not isinstance(estimates, bool | np.bool_):
         raise ArgumentError(f"estimates must be True or False, not {estimates!r}.")
-    options = Options(draws, seed, variance, small_sample, gain)
+    options = Options(draws, seed, variance, small_sample, gain, tame=tame, withhold=withhold)
     table = as_frame(data)
     names = marker_names(markers, table)
 
     frame = stand_in(table, names)
-    parsed = request.parse(formula, frame, reserved=names)
-    if parsed.breaks or parsed.latent:
-        feature = "period()" if parsed.breaks else "latent()"
-        raise FormulaError(
-            f"scan does not take {feature}. Fit the markers that it finds with Model."
-        )
-    if parsed.response.has_transitions:
-        raise FormulaError(
-            "scan takes neither exit= and died= nor competing causes. Scan the event alone, and "
-            "fit the markers that it finds with Model."
-        )
+    parsed = request.parse(formula, frame, reserved=names, task=combinations.SCAN)
     if PLACEHOLDER not in parsed.target.variables(frame.columns):
         raise FormulaError(
             f"Write '{PLACEHOLDER}' where each marker goes, as in 'Surv_ic(L, R) ~ marker + age'."
@@ -143,8 +142,9 @@ def scan(
     scope = callers_scope() if context is None else context
     frame = without_markers(frame, names, parsed, design)
     with one_blas_thread():
-        cohort, specification = request.resolve(parsed, frame, scope, expensive=[PLACEHOLDER])
-        model = MarkerModel.share(cohort, specification, options)
+        cohort = request.cohort(parsed, frame, scope, expensive=[PLACEHOLDER])
+        combinations.refuse_combinations({combinations.SCAN, *cohort.features})
+        model = MarkerModel.share(cohort, request.stated(cohort), options)
     if not estimates and model.test is None:
         raise ConvergenceError(
             "The model without the marker has no finite fit, so there is no score test. Fit that "
@@ -152,7 +152,7 @@ def scan(
         )
 
     rows = cohort.positions[cohort.plan.sampling.sampled_rows]
-    n_parameters = model.encoder.n_shared + 1 + model.layout.n_strata * model.shared.basis.size
+    n_parameters = model.encoder.n_shared + 1 + model.layout.n_strata * model.layout.basis.size
     size = max(1, min(_MARKERS_AT_ONCE, _BATCH_CELLS // (len(rows) * n_parameters)))
     batches = [names[k : k + size] for k in range(0, len(names), size)]
     finished = run_tasks(
@@ -166,7 +166,7 @@ def scan(
     outcomes = [
         outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
     ]
-    result = tabulate(names, outcomes, model.shared, level if estimates else None)
+    result = tabulate(names, outcomes, model, level if estimates else None)
     cautions = [*model.cautions, *marker_cautions(result, has_null_fit=model.test is not None)]
     for caution in cautions:
         warn(caution)
@@ -180,4 +180,6 @@ def scan(
         seed=seed,
         level=level,
         notes="\n".join(cautions),
+        note_details=dump_notes(cautions)["note_details"],
+        specification=to_json(model.shared.specification),
     )

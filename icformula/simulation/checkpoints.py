@@ -36,7 +36,7 @@ def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataF
     digest.update(pd.util.hash_pandas_object(first.round(6)).to_numpy().tobytes())
     if any(map(callable, protocol.context.values())):
         formula, request = protocol.model(first)
-        cohort, _ = replace(request, design=None).resolve(formula, first, protocol.context)
+        cohort = replace(request, design=None).cohort(formula, first, protocol.context)
         for terms in [formula.target, *formula.working_models(())]:
             own = cohort.matrix(terms).covariates
             for values in (own.matrix, own.stratum, 0 if own.offset is None else own.offset):

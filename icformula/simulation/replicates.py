@@ -17,6 +17,7 @@ from icformula.engine.families import Transformation
 from icformula.errors import ArgumentError, ConvergenceError, DataError, quote
 from icformula.estimation.analysis import Analysis, analyse
 from icformula.estimation.request import Request
+from icformula.estimation.review import review
 from icformula.formula.parse import Formula
 from icformula.inference.options import Options
 from icformula.utils.arrays import Floats
@@ -67,7 +68,7 @@ class Protocol:
         given, text = cohort.attrs["design"], self.formula or cohort.attrs["formula"]
         design = CaseCohort(**given) if isinstance(given, Mapping) else given
         check_design(design)
-        names = ("subset", "frequency", "weights", "history")
+        names = ("subset", "frequency", "weights", "history", "id")
         rows = RowArguments(**{name: cohort.attrs.get(name) for name in names})
         request = Request(design, self.baseline, self.family, "raise", rows)
         return request.parse(text, cohort), request
@@ -83,7 +84,7 @@ class Protocol:
             frame.attrs = {}  # pandas would copy them at every step
             try:
                 sampled = self._analyse(formula, frame, request, options, terms)
-                own_notes = sampled.review()
+                of_replicate = list(map(str, review(sampled)))
                 # The ceiling's standard errors are not what is being studied: skip its draws.
                 quick = replace(options, variance="sandwich", gain="influence")
                 full = self._analyse(formula, frame, replace(request, design=None), quick, terms)
@@ -94,7 +95,7 @@ class Protocol:
             results[:, row, places] = _select(sampled, terms)
             results[:, row, ESTIMATORS.index("mle")] = _select(full, terms)[:, 0]
             failed_draws += sampled.result.inference.n_failed
-            notes.append(own_notes)
+            notes.append(of_replicate)
         estimate, se = results if has_latent else results[:, :, :-1]
         return Batch(estimate, se, failures, failed_draws, notes)
 
@@ -106,19 +107,19 @@ class Protocol:
         options: Options,
         terms: list[str],
     ) -> Analysis:
-        cohort, specification = request.resolve(formula, frame, self.context)
+        cohort = request.cohort(formula, frame, self.context)
         matrix = cohort.target_matrix(formula.target)
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
-        analysis = analyse(cohort, matrix, specification, options)
+        analysis = analyse(cohort, matrix, request.stated(cohort), options)
         if analysis.shared.working is None and (cohort.working or cohort.plan.no_update):
             raise ConvergenceError(f"There is no update: {analysis.shared.no_update}.")
-        if cohort.predictors is not None and analysis.result.likelihood is None:
-            raise ConvergenceError(analysis.result.cautions[-1])
+        if reason := analysis.shared.specification.no_density:
+            raise ConvergenceError(f"There is no likelihood estimate: {reason}.")
         return analysis
 
 
 def _select(analysis: Analysis, terms: list[str]) -> Floats:
     """Estimates and standard errors, by estimator and term."""
-    names = analysis.result.target.matrix.names
+    names = analysis.result.matrix.names
     return analysis.result.table()[:, :, [names.index(term) for term in terms]]

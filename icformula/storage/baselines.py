@@ -23,7 +23,7 @@ Variables = Mapping[str, tuple[str, Any]]  # the dimensions, separated by spaces
 def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]:
     """Each group's variables and attributes. The first also has what concerns all parameters."""
     result, cohort = analysis.result, analysis.shared.cohort
-    solution, estimates = result.target.solution, result.estimates
+    solution, estimates = result.solution, result.estimates
     layout, scaling, n_terms = solution.layout, solution.scaling, solution.n_terms
     to_units = np.eye(len(solution.parameters))
     to_units[:n_terms, :n_terms] = scaling.matrix
@@ -32,7 +32,7 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
     starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
 
     groups: dict[str, tuple[Variables, dict[str, Any]]] = {}
-    parts = layout.bases, layout.outcomes.by_transition(), result.target.matrix.by_transition()
+    parts = layout.bases, layout.outcomes.by_transition(), result.matrix.by_transition()
     for k, (basis, seen, matrix) in enumerate(zip(*parts, strict=True)):
         # Unlike a mask, this keeps the order in memory of a reopened fit, so both round alike.
         own = increments.compress(layout.baseline_of_increment // layout.n_strata == k, axis=1)
@@ -49,7 +49,7 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
             attrs["offset_center"] = scaling.offset_center
             variables |= {
                 "joint_cov": ("estimator parameter parameter_bis", np.array(joint)),
-                "doubt": ("estimator parameter direction", to_units @ _doubt(result)),
+                "doubt": ("estimator parameter direction", to_units @ _unsupported(result)),
                 "center": ("term", scaling.center),
             }
         else:
@@ -62,21 +62,23 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
     return groups
 
 
-def _doubt(result: Result) -> Floats:
-    """Padded with zeros, to equally many directions for each estimator, and at least one."""
-    own = [result.reliability.doubt] * len(result.inference.estimates)
-    own += [result.likelihood.doubt] if result.likelihood else []
-    most = max(1, *(doubt.shape[1] for doubt in own))
-    return np.array([np.pad(doubt, [(0, 0), (0, most - doubt.shape[1])]) for doubt in own])
+def _unsupported(result: Result) -> Floats:
+    """Padded with zeros, to equally many directions for each estimator, and at least one.
+
+    They decide which later intervals are withheld, so a fit that withholds none saves none.
+    """
+    judged = [result.reliability] * len(result.inference.estimates)
+    judged += [result.likelihood.reliability] if result.likelihood else []
+    by_estimator = [one.unsupported * one.withholds for one in judged]
+    most = max(1, *(directions.shape[1] for directions in by_estimator))
+    return np.array([np.pad(d, [(0, 0), (0, most - d.shape[1])]) for d in by_estimator])
 
 
 def _horizon(solution: Solution, starts: Any, k: int) -> Floats:
     layout, end = solution.layout, solution.layout.bases[k].knots[-1:]
     if layout.n_strata == 1:
         return end
-    transitions = layout.outcomes.transitions
-    followed = layout.outcomes if transitions is None else transitions.ending
-    return np.minimum(np.maximum.reduceat(followed.last_seen, starts), end)
+    return np.minimum(np.maximum.reduceat(layout.outcomes.ending.last_seen, starts), end)
 
 
 def _at_risk(solution: Solution, seen: Outcomes, k: int) -> Floats:

@@ -20,18 +20,21 @@ from icformula.design.designs import dump_design
 from icformula.design.plan import STATUSES
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.estimation.analysis import Analysis, Result
+from icformula.estimation.fits import SharedFits
 from icformula.estimation.latent.estimator import LikelihoodEstimator
-from icformula.estimation.shared_fits import SharedFits
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.storage import dump_encoding
 from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
+from icformula.notes import Note
 from icformula.storage.baselines import Variables, baselines
 from icformula.storage.description import model_fields, name_bases
 from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
+from icformula.storage.notes_in_tree import dump_notes
 from icformula.storage.profile import profile
 from icformula.utils.arrays import Floats
+from icformula.utils.records import to_json
 
 
 @dataclass(frozen=True)
@@ -49,19 +52,20 @@ class TreeBuilder:
 
     @property
     def matrix(self) -> ModelMatrix:
-        return self.result.target.matrix
+        return self.result.matrix
 
     @property
     def target(self) -> Solution:
-        return self.result.target.solution
+        return self.result.solution
 
     @property
     def inference(self) -> Inference:
         return self.result.inference
 
-    def build(self, cautions: list[str], keep_data: bool) -> xr.DataTree:
+    def build(self, notes: Sequence[Note], keep_data: bool) -> xr.DataTree:
         cohort, inference, options = self.shared.cohort, self.inference, self.analysis.options
-        chose_baseline = self.analysis.specification.basis is None
+        specification = self.shared.specification
+        chose_baseline = specification.baseline_source != "stated"
         self._label(
             estimator=self.analysis.estimators,
             term=self.matrix.names,
@@ -91,11 +95,7 @@ class TreeBuilder:
         if keep_data and cohort.history:
             groups["history"] = keep_history(cohort.history, cohort.changing)
 
-        family, basis, transitions = (
-            self.shared.family,
-            self.shared.basis,
-            cohort.outcomes.transitions,
-        )
+        family, names = specification.family, cohort.outcomes.names
         baseline = name_bases(self.shared.fitter.bases, cohort) + (
             ", chosen automatically" if chose_baseline else ""
         )
@@ -109,20 +109,25 @@ class TreeBuilder:
             "design": dump_design(cohort.design),
             **{name: cohort.formula.by_row_text.get(name, "") for name in BY_ROW},
             "changing": json.dumps(cohort.changing) if cohort.changing else "",
-            "transitions": json.dumps(transitions.names) if transitions else "",
-            "illness_death": int(bool(transitions and transitions.is_illness_death)),
+            "transitions": json.dumps(names) if names[1:] else "",
+            "illness_death": int(cohort.outcomes.has_unseen_events),
             "family_r": family.r,
-            "baseline": basis.label,
+            "baseline": specification.bases[0].label,
             "variance": options.variance,
             "gain": options.gain,
-            "partial_likelihood": int(self.shared.fitter.partial),
+            "partial_likelihood": int(specification.likelihood != "sieve"),
             "auto_baseline": int(chose_baseline),
             "cleaned": 1,
             "small_sample": int(options.small_sample),
+            "tame": int(options.tame),
+            "withhold": int(options.withhold),
             "seed": int(options.seed),
             "draws": int(options.draws) if options.resamples else 0,
             "failed_draws": inference.n_failed,
             "dropped_subjects": cohort.n_dropped,
+            "weightless_rows": cohort.n_weightless,
+            "widened": json.dumps(self._widened()),
+            "specification": to_json(specification),
             "loglik": self.target.loglik,
             "description": json.dumps(
                 model_fields(
@@ -130,17 +135,22 @@ class TreeBuilder:
                     family,
                     self._working_models,
                     baseline,
-                    likelihood.description if likelihood else None,
+                    likelihood.fit.description if likelihood else None,
                 )
             ),
             "profile": json.dumps(profile(cohort, self.matrix.by_transition()[0])),
-            "notes": json.dumps(cautions),
+            **dump_notes(notes),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),
         }
         tree = xr.DataTree()  # its constructor would copy each child
         tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
         tree.attrs = attrs
         return tree
+
+    def _widened(self) -> dict[str, str]:
+        """Why each widened interval was."""
+        why = {"skew": self.inference.widened, "few subjects": self.result.reliability.widened}
+        return {self.matrix.names[k]: reason for reason, terms in why.items() for k in terms}
 
     def _label(self, **labels: Sequence[Any] | np.ndarray) -> None:
         """Index each dimension once: it is most of what a small Dataset costs to make."""
@@ -177,17 +187,17 @@ class TreeBuilder:
         return self._dataset({n: ("sampling_stratum status", getattr(census, n)) for n in names})
 
     def _proportionality(self) -> xr.Dataset:
-        score, covariance = trend_score(self.target, self.shared.cohort.plan.sampling)
+        score, covariance = trend_score(self.target, self.shared.cohort.sampling)
         return self._dataset({"score": ("term", score), "cov": ("term term_bis", covariance)})
 
     def _update(self) -> xr.Dataset:
         working, gain, n_terms = self.shared.working, self.inference.gain, self.target.n_terms
         assert working is not None and gain is not None
-        models = list(self.shared.working_names.values())
+        models = self.shared.specification.used_working
         names = [
             f"{number}: {name}" if len(models) > 1 else name
             for number, model in enumerate(models, start=1)
-            for name in model
+            for name in model.columns
         ]
         self._label(working_term=names, working_term_bis=names, working_model=self._working_models)
 
@@ -208,7 +218,14 @@ class TreeBuilder:
             precision, _ = working.precision(gain.sigma22, used & (working.owner == index))
             alone.append(np.diag(sigma11) / np.diag(sigma11 - sigma12 @ precision @ sigma12.T))
         chi2, df, p_value = working.agreement
-        return self._dataset(
+        treatments = [
+            ", ".join(
+                dict.fromkeys(step.action for step in model.treatments if step.column == name)
+            )
+            for model in models
+            for name in model.columns
+        ]
+        details = self._dataset(
             {
                 "working_sample": ("working_term", to_working @ working.sample[used]),
                 "working_cohort": ("working_term", to_working @ working.cohort[used]),
@@ -226,6 +243,8 @@ class TreeBuilder:
             agreement_df=df,
             agreement_p=p_value,
         )
+        labels = np.array([treatment or "as given" for treatment in treatments], dtype=object)
+        return details.assign_coords(treatment=("working_term", labels))
 
     def _agreement(self, own: LikelihoodEstimator) -> xr.Dataset:
         variables = {
@@ -260,5 +279,4 @@ class TreeBuilder:
 
     @cached_property
     def _working_models(self) -> list[str]:
-        matrices = self.shared.cohort.working
-        return [str(matrices[k].encoding.terms) for k in self.shared.working_names]
+        return [model.terms for model in self.shared.specification.used_working]

@@ -4,28 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from icformula.cohort.arguments import own_column
 from icformula.cohort.cohort import Cohort
+from icformula.design.case_cohort import CaseCohort
+from icformula.design.designs import Design
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family
 from icformula.engine.outcomes import Outcomes
+from icformula.errors import quote
 
 Fields = list[tuple[str, str]]
+
+ASSUMED_SUBCOHORT = (
+    "every sampled non-case was drawn at random, and none for being a case later on or of another "
+    "kind. If any was, mark the subcohort with subcohort="
+)
+_HOW_SAMPLED: dict[str | None, str] = {
+    "sampled whole": ", drawn as whole clusters",
+    "sampled within": ", drawn one by one",
+}
 
 
 def model_fields(
     cohort: Cohort, family: Family, working: list[str], baseline: str, density: str | None = None
 ) -> Fields:
-    formula, census = cohort.formula, cohort.plan.census
+    formula, census, outcomes = cohort.formula, cohort.plan.census, cohort.outcomes
     target = f"{formula.response.text} ~ {formula.target}"
     target += f" + cluster({formula.cluster})" if formula.cluster else ""
     fields = [("Target", target)]
-    if formula.other_terms and (transitions := cohort.outcomes.transitions):
-        titles = transitions.names[1:] if len(formula.other_terms) > 1 else ["the other outcomes"]
-        own = (
-            f"{terms} for {title}" for terms, title in zip(formula.other_terms, titles, strict=True)
-        )
-        fields.append(("Terms", "; ".join(own)))
+    if other_terms := formula.other_terms[: len(outcomes.names) - 1]:
+        titles = outcomes.names[1:] if len(other_terms) > 1 else ["the other outcomes"]
+        parts = (f"{terms} for {title}" for terms, title in zip(other_terms, titles, strict=True))
+        fields.append(("Terms", "; ".join(parts)))
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
     if formula.latent and cohort.predictors is not None:
@@ -43,7 +55,9 @@ def model_fields(
                 f"{count(rows[cohort.outcomes.is_event[rows]]):,} cases. It is known in the sample "
                 "only, so the working model uses the whole cohort"
             )
-        fields.append((name.capitalize(), text))
+        if name == "weights" and cohort.n_weightless:
+            text += f"; {cohort.n_weightless:,} rows with a weight of 0 are left out"
+        fields.append(("Subject" if name == "id" else name.capitalize(), text))
     if cohort.timeline is not None and cohort.changing:
         fields.append(
             ("History", f"{', '.join(cohort.changing)}, in {len(cohort.timeline.table):,} pieces")
@@ -51,34 +65,43 @@ def model_fields(
     fields += [("Family", str(family)), ("Baseline", baseline)]
 
     subjects = f"{census.cohort.sum():,} subjects, {census.cohort[:, 1].sum():,} cases"
-    subjects += (
-        f", in {len(cohort.frame):,} rows"
-        if formula.cluster or "frequency" in formula.by_row
-        else ""
-    )
+    if len(cohort.frame) != census.cohort.sum():
+        subjects += f", in {len(cohort.frame):,} rows"
+    if cohort.reading.clusters in ("sampled whole", "sampled within"):
+        n_clusters = cohort.sampling.count_independent(np.arange(len(outcomes)))
+        subjects += f", in {n_clusters:,} clusters"
     if cohort.design is None:
         fields.append(("Cohort", f"{subjects}, fully measured"))
     else:
         sampled = f"{census.sampled.sum():,} subjects, {census.sampled[:, 1].sum():,} cases"
+        sampled += _HOW_SAMPLED.get(cohort.reading.clusters, "")
         fields += [("Design", repr(cohort.design)), ("Cohort", subjects), ("Sample", sampled)]
+        if assumes_subcohort(cohort.design):
+            fields.append(("Assumed", ASSUMED_SUBCOHORT))
         if cohort.plan.expensive:
             fields.append(("Expensive", ", ".join(cohort.plan.expensive)))
-    transitions = cohort.outcomes.transitions
-    if transitions is None:
-        return [*fields, ("Times", _times(cohort.outcomes))]
-    seen = [own.by_transition() for own in (cohort.outcomes, cohort.outcomes[cohort.target_rows])]
-    counts = (
+
+    seen = outcomes.by_transition(), outcomes[cohort.target_rows].by_transition()
+    counts = ", ".join(
         f"{name} {whole.n_events:,}" + f" ({sample.n_events:,} sampled)" * (not cohort.is_census)
-        for name, whole, sample in zip(transitions.names, *seen, strict=True)
+        for name, whole, sample in zip(outcomes.names, *seen, strict=True)
     )
-    if not transitions.is_illness_death:
-        return [*fields, ("Causes", ", ".join(counts)), ("Times", _times(transitions.ending))]
-    return [
-        *fields,
-        ("Seen", ", ".join(counts)),
-        ("Times", _times(cohort.outcomes)),
-        ("Exits", _times(transitions.ending)),
-    ]
+    if outcomes.has_unseen_events:
+        return [
+            *fields,
+            ("Seen", counts),
+            ("Times", _times(outcomes)),
+            ("Exits", _times(outcomes.ending)),
+        ]
+    if formula.response.causes:
+        censoring = quote(cohort.reading.times.censoring)
+        fields.append(("Causes", counts + f"; {censoring} read as censored" * bool(censoring)))
+    return [*fields, ("Times", _times(outcomes.ending))]
+
+
+def assumes_subcohort(design: Design | None) -> bool:
+    """With neither its members nor its size stated, nothing in the data can check the subcohort."""
+    return isinstance(design, CaseCohort) and design.subcohort is None and design.q_s is None
 
 
 def _times(outcomes: Outcomes) -> str:
@@ -86,11 +109,7 @@ def _times(outcomes: Outcomes) -> str:
 
 
 def name_bases(bases: Sequence[Basis], cohort: Cohort) -> str:
-    transitions = cohort.outcomes.transitions
-    if transitions is None:
-        return bases[0].label
     if len({basis.label for basis in bases}) == 1:
-        return f"{bases[0].label} for each outcome"
-    return "; ".join(
-        f"{b.label} for {name}" for b, name in zip(bases, transitions.names, strict=True)
-    )
+        return bases[0].label + " for each outcome" * (len(bases) > 1)
+    named = zip(bases, cohort.outcomes.names, strict=True)
+    return "; ".join(f"{basis.label} for {name}" for basis, name in named)

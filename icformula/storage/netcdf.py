@@ -18,7 +18,7 @@ from icformula.storage.transition_lookup import baseline_group, transition_names
 from icformula.utils.files import replacing
 
 FORMAT = "icformula fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The netCDF C library is not thread-safe, and xarray's own lock covers only some of the calls.
 _LIBRARY_LOCK = threading.RLock()
@@ -91,7 +91,8 @@ def _check_format(tree: xr.DataTree, path: object) -> None:
 
 def _check_contents(tree: xr.DataTree, path: object) -> None:
     absent = [name for name in _ATTRIBUTES if name not in tree.attrs]
-    for name in _JSON_ATTRIBUTES:
+    since_3 = ("specification", "note_details") * int(tree.attrs["format_version"] >= 3)
+    for name in _JSON_ATTRIBUTES + since_3:
         try:
             json.loads(tree.attrs[name])
         except (KeyError, TypeError, ValueError):

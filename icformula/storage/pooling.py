@@ -10,7 +10,6 @@ The share of a variance that imputation adds is s = (1 + 1/m) B / T. Intervals u
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ from scipy.linalg import block_diag
 from icformula.cohort.arguments import BY_ROW
 from icformula.errors import ArgumentError, quote
 from icformula.inference.wald import rubin_df
+from icformula.notes import Note, reworded
+from icformula.storage.notes_in_tree import dump_notes
 from icformula.storage.stored_fit import StoredFit
 from icformula.storage.transition_lookup import baseline_group, parameters_by_transition
 from icformula.utils.arrays import Floats
@@ -92,7 +93,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         "draws": 0,
         "failed_draws": sum(int(fit.tree.attrs["failed_draws"]) for fit in fits),
         "loglik": np.nan,
-        "notes": json.dumps(_notes(fits, groups["estimates"]["fmi"].values[-1])),
+        **dump_notes(_notes(fits, groups["estimates"]["fmi"].values[-1])),
         "profile": _profile(fits),
     }
     return xr.DataTree(xr.Dataset(attrs=attrs), {k: xr.DataTree(v) for k, v in groups.items()})
@@ -195,27 +196,33 @@ def _profile(fits: Sequence[StoredFit]) -> str:
     return json.dumps(fits[0].profile | {"cases_by_level": means})
 
 
-def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[str]:
+def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[Note]:
+    """Notes of one kind on the same terms are told once, in the words of one of the fits."""
     m = len(fits)
-    alike: dict[str, list[str]] = {}  # notes that differ only in their numbers
-    for note in (note for fit in fits for note in fit.notes):
-        alike.setdefault(re.sub(r"(?<![\w'])[\d.,e-]*\d", "", note), []).append(note)
+    alike: dict[tuple[Any, ...], dict[int, list[Note]]] = {}
+    for number, fit in enumerate(fits):
+        for note in fit.notes:
+            by_fit = alike.setdefault((note.code, note.terms, note.serious), {})
+            by_fit.setdefault(number, []).append(note)
     notes = [
-        own[0] if len(own) >= m else f"In {len(own)} of {m} fits: {own[0]}"
-        for own in alike.values()
+        note if len(by_fit) == m else reworded(note, f"In {len(by_fit)} of {m} fits: {note}")
+        for by_fit in alike.values()
+        for note in max(by_fit.values(), key=len)
     ]
     states = [fit.encoding.state for fit in fits]
     factors = [factor.text for factor in fits[0].encoding.terms.factors()]
     differing = {key for key in states[0] if len({repr(state.get(key)) for state in states}) > 1}
     if learnt := [text for text in factors if any(key in text for key in differing)]:
-        notes.append(
+        text = (
             f"{quote(learnt)} learnt a scale, cut points or knots from each imputed table, so its "
             "coefficients do not mean quite the same in each. Write them as numbers, as in "
             "rcs(x, c(20, 25, 30))."
         )
+        notes.append(Note(text, "imputed_scale"))
     if (most := float(np.max(fmi, initial=0))) > m / 50:
-        notes.append(
+        text = (
             f"Up to {most:.0%} of the information is missing, so {m} imputations leave much to "
             f"chance. Use {100 * most:.0f} or more."
         )
+        notes.append(Note(text, "few_imputations"))
     return notes

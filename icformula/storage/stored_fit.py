@@ -11,18 +11,22 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from icformula import combinations
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
-from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
-from icformula.estimation.analysis import NO_LIKELIHOOD
+from icformula.errors import ArgumentError, FormulaError, UnavailableError, check_choice, suggest
+from icformula.estimation.specification import Specification
 from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor, as_parsed, term_text
+from icformula.notes import Note
+from icformula.storage.notes_in_tree import load_notes
 from icformula.storage.profile import Profile
 from icformula.storage.transition_lookup import baseline_group, transition_names, tree_of_transition
 from icformula.tables.columns import as_frame, level_label
+from icformula.utils.records import from_json
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,17 @@ class StoredFit:
         return self.tree["estimates"].dataset["estimator"].values.tolist()
 
     @property
-    def notes(self) -> list[str]:
-        return json.loads(self.tree.attrs["notes"])
+    def notes(self) -> list[Note]:
+        return load_notes(self.tree.attrs)
+
+    @cached_property
+    def specification(self) -> Specification:
+        return from_json(Specification, self.tree.attrs["specification"])
+
+    @property
+    def is_from_earlier_format(self) -> bool:
+        """Then its specification is incomplete."""
+        return "suspect_ranges" in self.tree.attrs
 
     @property
     def profile(self) -> Profile:
@@ -69,6 +82,14 @@ class StoredFit:
     @property
     def encoding(self) -> Encoding:
         return load_encoding(self.tree.attrs["encoding"])
+
+    @property
+    def learnt(self) -> dict[str, Any]:
+        """The state of the target's transforms, if it could be saved."""
+        try:
+            return self.encoding.state
+        except FormulaError:
+            return {}
 
     @property
     def columns(self) -> dict[str, str]:
@@ -108,6 +129,13 @@ class StoredFit:
                 "has exit= and died= in its response, or cause= and of=."
             )
 
+    def refuse_unless_it_takes(self, feature: str) -> None:
+        """`feature` is as combinations.py names it."""
+        outcomes = combinations.DEATH if self.tree.attrs["illness_death"] else combinations.CAUSES
+        combinations.refuse_combinations(
+            [feature, *[outcomes] * bool(self.transitions)], UnavailableError
+        )
+
     def refuse_transitions(self, feature: str, cure: str) -> None:
         if self.transitions:
             raise UnavailableError(
@@ -125,12 +153,12 @@ class StoredFit:
 
     @property
     def update(self) -> xr.Dataset:
-        reasons = [note for note in self.notes if note.startswith("There is no update")]
+        reasons = [note for note in self.notes if note.code == "no_update"]
         return self.group("update", reasons[0] if reasons else "A full cohort needs no update.")
 
     @property
     def why_no_likelihood(self) -> str:
-        reasons = [note for note in self.notes if NO_LIKELIHOOD in note]
+        reasons = [note for note in self.notes if note.code == "no_likelihood"]
         return reasons[0] if reasons else "It needs a design, and '| latent(X)' in the formula."
 
     def group(self, name: str, why_not: str) -> xr.Dataset:

@@ -10,10 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from icformula.estimation.shared_fits import fit_all
 from icformula.inference.multipliers import multipliers
 from icformula.utils.parallel import one_blas_thread
-from tests.helpers import scipy_fit, support_of
+from tests.helpers import point_fits, scipy_fit, support_of
 
 
 def seconds(work, repeats=1):
@@ -69,7 +68,8 @@ def large_fit(n, n_terms=10, **options):
 
 def floor(model, width, draws=500):
     """Seconds to draw the multipliers, and pass once over each likelihood with no Hessian."""
-    shared, target = fit_all(model._cohort, model._target, model._specification)
+    fits = point_fits(model)
+    shared, target = fits.shared, fits.target
     solutions = [target, shared.working.pairs[0].sample, shared.working.pairs[0].cohort]
 
     def block():

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import icformula as icf
-from icformula.estimation.latent.fitting import fit_latent
-from icformula.estimation.shared_fits import fit_all
+from tests.helpers import point_fits
 from tests.validation import generators as g
 
 
@@ -19,8 +18,7 @@ def test_derivatives_match_finite_differences(family):
         "Surv_ic(L, R, entry=E) ~ X * Z + I(X**2) + offset(Xother / 9) + strata(group) | latent(X)"
     )
     model = icf.Model(formula, table, g.two_phase(), family=family)
-    shared, ipw = fit_all(model._cohort, model._target, model._specification)
-    own = fit_latent(shared, model._target, ipw).solution
+    own = point_fits(model).latent.solution
     at, weights = (
         own.joint_parameters[:, None] + 0.02,
         np.random.default_rng(0).exponential(size=(len(table), 1)),

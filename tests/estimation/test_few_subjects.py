@@ -6,9 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from icformula.estimation.shared_fits import fit_all
 from icformula.inference.support import Regression
-from tests.helpers import DESIGN, FORMULA, quick
+from tests.helpers import DESIGN, FORMULA, point_fits, quick
 
 
 @pytest.fixture
@@ -139,7 +138,7 @@ def test_ordinary_fits_have_no_notes(n):
 def test_effective_events_are_the_cases_of_a_rare_group_and_a_share_for_a_normal_covariate():
     table = icf.simulate(20_000, q_s=1.0).assign(rare=lambda own: 1e-6 * (own.index < 150))
     model = icf.Model("Surv_ic(L, R) ~ rare + Z", table)
-    _, solution = fit_all(model._cohort, model._target, model._specification)
+    solution = point_fits(model).target
     found = Regression(solution, model._cohort.plan.sampling).effective_events()
     is_case = np.isfinite(table.R)
     np.testing.assert_allclose(found, [is_case[:150].sum(), is_case.sum() * np.pi / 8], rtol=0.1)

@@ -112,7 +112,7 @@ def test_a_finer_grid_moves_nothing(table, term, monkeypatch):
     formula = f"Surv_ic(L, R) ~ {term} + Z | aux(Xstar) | latent({name})"
     coarse = own(quick(formula, table, design))
     grid = values.Numbers.grid
-    monkeypatch.setattr(values.Numbers, "grid", lambda self, spread, k: grid(self, spread, 8 * k))
+    monkeypatch.setattr(values.Numbers, "grid", lambda self, k: grid(self, 8 * k))
     fine = own(quick(formula, table, design))
     assert np.all(np.abs(coarse["estimate"] - fine["estimate"]) < 0.02 * fine["se"])
 

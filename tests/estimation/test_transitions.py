@@ -1,7 +1,5 @@
 """The illness-death model and competing causes, from the formula to the file."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,9 +8,8 @@ from scipy import integrate
 import icformula as icf
 from icformula.cli import main
 from icformula.engine.basis import Basis
-from icformula.estimation.shared_fits import fit_all
 from icformula.inference.multipliers import multipliers
-from tests.helpers import CUBIC, assert_near_peer, assert_same_fit, quick
+from tests.helpers import CUBIC, assert_near_peer, assert_same_fit, point_fits, quick
 from tests.validation import deaths
 from tests.validation import generators as g
 
@@ -135,7 +132,7 @@ def test_without_deaths_it_is_the_plain_fit(table):
 
 def test_doubling_the_nodes_moves_nothing(table):
     model = icf.Model(FORMULA, table, DESIGN)
-    _, own = fit_all(model._cohort, model._target, model._specification)
+    own = point_fits(model).target
     finer = own.refit(own.layout.with_order(2 * own.layout.order))
     se = np.sqrt(np.diag(own.inverse_information))
     assert np.all(np.abs(finer.parameters - own.parameters) <= 0.01 * se)
@@ -144,7 +141,7 @@ def test_doubling_the_nodes_moves_nothing(table):
 def test_steps_in_the_hazard_of_death_need_no_more_nodes():
     rng = np.random.default_rng([16, 8])
     model = icf.Model(FORMULA, deaths.sampled(rng, deaths.cohort(rng, jitter=0)), g.case_cohort())
-    layout = fit_all(model._cohort, model._target, model._specification)[1].layout
+    layout = point_fits(model).target.layout
     assert (layout.others[1].degree, layout.order) == (1, 3)
 
 
@@ -153,8 +150,7 @@ def test_the_solver_leaves_a_saddle():
     table = deaths.sampled(rng, deaths.cohort(rng, 1500), 0.25)
     model = icf.Model(f"{RESPONSE} ~ X + Z", table, g.case_cohort(0.25))
     cubics = [Basis(np.array([0.0, 10]), 3, "", jumps=False)] * 3
-    how = replace(model._specification, basis=cubics[0], others=tuple(cubics[1:]))
-    _, own = fit_all(model._cohort, model._target, how)
+    own = point_fits(model, bases=tuple(cubics)).target
     free = np.flatnonzero(own.parameters)
     assert np.linalg.eigvalsh(own.information[np.ix_(free, free)]).min() > 0
 
@@ -224,7 +220,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(mgus):
 def test_a_draw_is_the_maximum_under_its_multipliers(table):
     model = icf.Model(FORMULA, table, DESIGN)
     drawn = model.fit(draws=60, seed=5, gain="draws", small_sample=False).draws["ipw"].values[0, 7]
-    _, own = fit_all(model._cohort, model._target, model._specification)
+    own = point_fits(model).target
     weights = own.weights * multipliers(5, len(table), range(7, 8))[own.layout.rows, 0]
     again = own.scaling.matrix @ own.refit(own.layout, weights).parameters[:6]
     np.testing.assert_allclose(drawn, again, atol=1e-3)

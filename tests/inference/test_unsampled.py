@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from icformula.estimation.shared_fits import fit_all
 from icformula.inference.bootstrap import Summand
 from icformula.inference.linearisation import Lineariser
+from tests.helpers import point_fits
 from tests.validation import generators as g
 
 
@@ -17,7 +17,8 @@ def test_they_are_those_of_the_full_matrix_of_influences(setting, rows):
     table, rng = g.generate(setting, complete=False), np.random.default_rng(0)
     table = table.assign(f=rng.integers(1, 4, len(table)), v=rng.uniform(1, 2, len(table)))
     model = icf.Model(g.PLAIN, table, table.attrs["design"], **rows)
-    shared, target = fit_all(model._cohort, model._target, model._specification)
+    fits = point_fits(model)
+    shared, target = fits.shared, fits.target
     sampling = shared.cohort.plan.sampling
     lineariser = Lineariser(shared.working, sampling, small_sample=True)
     linear, weights = lineariser.linearise(target), rng.standard_normal((sampling.n_subjects, 3))

@@ -165,8 +165,8 @@ def prepare(setting, rng, effect):
     table = table.assign(marker=table.X.where(table.sampled))
     family = "po" if SETTINGS[setting] is proportional_odds else "ph"
     request = Request.checked(plan, "auto", family, "raise")
-    resolved = request.resolve(request.parse(formula, table), table, {}, expensive=["marker"])
-    return table[table.sampled], MarkerModel.share(*resolved, SANDWICH)
+    cohort = request.cohort(request.parse(formula, table), table, {}, expensive=["marker"])
+    return table[table.sampled], MarkerModel.share(cohort, request.stated(cohort), SANDWICH)
 
 
 def null_markers(rng, sample, related, count):

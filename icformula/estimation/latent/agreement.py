@@ -7,8 +7,8 @@ from scipy.linalg import eigh
 
 from icformula.design.plan import Plan
 from icformula.engine.solution import Solution, scaled_pinv
+from icformula.estimation.fits import SharedFits
 from icformula.estimation.latent.solution import LatentSolution
-from icformula.estimation.shared_fits import SharedFits
 from icformula.inference.linearisation import Lineariser
 from icformula.utils.arrays import Floats
 
@@ -47,8 +47,8 @@ def _expected(solution: LatentSolution, plan: Plan) -> Floats:
     fully measured cohort, the update's variance is at least C + C M(w) C. The difference has that
     variance, less the likelihood's own.
     """
-    census, rows, own = plan.census, solution.layout.rows, np.ix_(solution.own, solution.own)
-    would_have = (census.weighted / np.maximum(census.sampled, 1)).ravel()[plan.cells.index[rows]]
+    rows, own = solution.layout.rows, np.ix_(solution.own, solution.own)
+    would_have = np.choose(plan.cells.is_case, plan.usual_weights.T)[rows]
     survey = (
         np.ones(len(rows))
         if plan.sampling.cohort_weights is None

@@ -9,39 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, compress
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.engine.density import Density, DensityLikelihood
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.solver import maximize
 from icformula.errors import ConvergenceError
 from icformula.estimation.latent.values import Grid, Values
+from icformula.estimation.specification import DensityModel
 from icformula.utils.arrays import Floats, Ints, Mask
 
 RIDGE = 0.003  # just enough to keep a coefficient finite where a feature separates X's values
-
-_ALL_EXTRAS = 8  # so few optional parameters are all kept, if the sample is large enough
-_ROWS_PER_PARAMETER = 10
-_WORTH_ADDING = 6.0  # the score statistic of an optional parameter
-_CROSSED = 10  # the most columns whose products are tried
-_LEAST_SPREAD = 0.04
-
-
-@dataclass(frozen=True)
-class Pilot:
-    values: Values
-    spread: float
-    features: Floats  # of the whole cohort
-    function: Ints
-    feature: Ints
-    parameters: Floats
-    loglik: float
-
-    def density(self, grid: Grid, rows: Ints) -> Density:
-        own = grid.at_grid, grid.log_widths, grid.at_sample
-        return Density(*own, self.features[rows], self.function, self.feature)
 
 
 @dataclass(frozen=True)
@@ -51,29 +32,26 @@ class Sample:
     is_case: Mask
 
 
-def choose_model(
-    ways: Sequence[Values], versions: Sequence[Floats], sample: Sample, expands: bool
-) -> Pilot:
-    """The likeliest pair of a way to model X and a version of the cheap columns.
+def features_of(linear: Floats, products: Sequence[Sequence[int]]) -> Floats:
+    """A constant, the standardised cheap columns, and some of their products."""
+    crossed = (linear[:, a] * linear[:, b] for a, b in products)
+    return np.column_stack([np.ones(len(linear)), linear, *crossed])
+
+
+def fit_pilot(
+    values: Values, columns: Floats, sample: Sample, expands: bool
+) -> tuple[DensityModel, float]:
+    """A model on these cheap columns, and its log-likelihood less its number of parameters.
 
     With `expands`, their squares and products are tried too.
     """
-    pilots = [_pilot(way, own, sample, expands) for way in ways for own in versions]
-    return max(pilots, key=lambda own: own.loglik - len(own.parameters))
-
-
-def _pilot(values: Values, columns: Floats, sample: Sample, expands: bool) -> Pilot:
-    linear = _standardised(columns, sample)
-    spread = _spread(values.score, linear[sample.rows], sample.weights)
-    grid = values.grid(spread, 1)
-    pairs = _pairs(linear[sample.rows], grid, sample) if expands else []
-
-    def features_of(rows: Ints | slice, used: Sequence[tuple[int, int]]) -> Floats:
-        own = linear[rows]
-        return np.column_stack([np.ones(len(own)), own, *(own[:, a] * own[:, b] for a, b in used)])
+    linear = standardised(columns, sample)[sample.rows]
+    values = values.sized(_spread(values.score, linear, sample.weights))
+    grid = values.grid(1)
+    pairs = _pairs(linear, grid, sample) if expands else []
 
     # The first tilts on the columns themselves are always there. The rest are optional.
-    features = np.column_stack([features_of(sample.rows, pairs), sample.is_case])
+    features = np.column_stack([features_of(linear, pairs), sample.is_case])
     order, position = grid.tilt_order[:, None], np.arange(features.shape[1])
     is_linear, is_status = (position > 0) & (position <= linear.shape[1]), position == position[-1]
     possible = np.where(position == 0, grid.is_shape[:, None], order > 0)
@@ -81,8 +59,8 @@ def _pilot(values: Values, columns: Floats, sample: Sample, expands: bool) -> Pi
     possible &= used | ~is_status
     optional = possible & ~used
     if not expands or (
-        optional.sum() <= _ALL_EXTRAS
-        and possible.sum() * _ROWS_PER_PARAMETER <= _size(grid, sample, values)
+        optional.sum() <= thresholds.ALL_EXTRAS
+        and possible.sum() * thresholds.ROWS_PER_PARAMETER <= _size(grid, sample, values)
     ):
         used = possible
 
@@ -98,21 +76,19 @@ def _pilot(values: Values, columns: Floats, sample: Sample, expands: bool) -> Pi
             break
         used = used | added
     if np.isfinite(loglik):  # a fit that gains from the grid's gaps must not win by that
-        finer = _likelihood(values.grid(spread, 3), features, used)
+        finer = _likelihood(values.grid(3), features, used)
         loglik = finer.evaluate(
             joined[used][:, None], sample.weights[:, None], second=False
         ).value.item()
     used[:, -1] = False
     kept = used.any(axis=0) | (position <= linear.shape[1])
-    everyone = features_of(
-        slice(None), [p for p, k in zip(pairs, kept[1 + linear.shape[1] :], strict=False) if k]
-    )
-    loglik += np.sum(sample.weights * values.log_jacobian)
-    function, feature = np.nonzero(used[:, kept])
-    return Pilot(values, spread, everyone, function, feature, joined[used], loglik)
+    products = tuple(compress(pairs, kept[1 + linear.shape[1] :]))
+    function, feature = (tuple(index.tolist()) for index in np.nonzero(used[:, kept]))
+    model = DensityModel(values.measurement, (), (), products, function, feature, joined[used])
+    return model, loglik + np.sum(sample.weights * values.log_jacobian) - used.sum()
 
 
-def _standardised(columns: Floats, sample: Sample) -> Floats:
+def standardised(columns: Floats, sample: Sample) -> Floats:
     """Held within the sample's range, beyond which nothing is known of X."""
     own = columns[sample.rows]
     kept = np.setdiff1d(np.arange(own.shape[1]), list(redundant_columns(own, 0 * sample.rows)))
@@ -128,7 +104,7 @@ def _spread(score: Floats | None, linear: Floats, weights: Floats) -> float:
     root = np.sqrt(weights / weights.sum())
     design = np.column_stack([root, linear * root[:, None]])
     spread = float(np.linalg.norm(score * root - design @ np.linalg.lstsq(design, score * root)[0]))
-    if spread < _LEAST_SPREAD:
+    if spread < thresholds.LEAST_SPREAD:
         raise ConvergenceError(
             "the cheap variables determine it almost exactly, so the update loses nothing"
         )
@@ -139,7 +115,7 @@ def _pairs(linear: Floats, grid: Grid, sample: Sample) -> list[tuple[int, int]]:
     """Every square, and the products of the columns that say most about X. None repeats another."""
     tilts = grid.at_sample[:, grid.tilt_order == 1]
     strength = np.abs((linear.T * sample.weights) @ tilts / tilts.std(axis=0)).max(axis=1)
-    strongest = set(np.argsort(-strength)[:_CROSSED].tolist())
+    strongest = set(np.argsort(-strength)[: thresholds.CROSSED].tolist())
     pairs = [
         (a, b)
         for a, b in combinations_with_replacement(range(linear.shape[1]), 2)
@@ -185,10 +161,10 @@ def _worth_adding(
     assert at.information is not None
     score, information, is_in = at.gradient[:, 0], at.information[..., 0], used[possible]
     waiting, least = np.flatnonzero(is_in).tolist(), 1e-6 * information.diagonal()
-    while is_in.sum() * _ROWS_PER_PARAMETER < weights.sum() or waiting:
+    while is_in.sum() * thresholds.ROWS_PER_PARAMETER < weights.sum() or waiting:
         if not waiting:
             statistics = ~is_in * score**2 / np.maximum(information.diagonal(), least)
-            if statistics.max() < _WORTH_ADDING:
+            if statistics.max() < thresholds.WORTH_ADDING:
                 break
             waiting = [int(statistics.argmax())]
         is_in[k := waiting.pop()] = True

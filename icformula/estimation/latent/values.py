@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from icformula import thresholds
 from icformula.errors import DataError, FormulaError, quote
 from icformula.utils.arrays import Floats, Mask
 from icformula.utils.counts import repeated
 
-_FEW_VALUES = 24  # a number with no more is discrete
 _FEW_LEVELS = 10  # and with no more, it can be one of several variables
 _MOST_COMBINATIONS = 64
-_HEAP = 0.05  # of the sample, at one value
 _POINTS = (24, 200)
 _STEP = 0.9  # between points, in standard deviations of X given the cheap variables
 
@@ -44,8 +43,56 @@ class Values(Protocol):
     def log_jacobian(self) -> Floats | float:
         """What makes densities on different scales comparable, for each sampled row."""
 
-    def grid(self, spread: float, refinement: int) -> Grid:
-        """`spread` is the standard deviation of `score`, given the cheap variables."""
+    @property
+    def measurement(self) -> Measurement | None: ...
+
+    def sized(self, spread: float) -> Values:
+        """With a grid to suit `spread`, the standard deviation of `score` given the cheap variables."""
+
+    def grid(self, refinement: int) -> Grid: ...
+
+
+@dataclass(frozen=True)
+class Scale:
+    name: Literal["own", "log", "logit", "arcsinh"] = "own"
+    center: float = 0.0
+    width: float = 1.0
+
+    @property
+    def label(self) -> str:
+        return {"own": "its own", "arcsinh": "an arcsinh"}.get(
+            self.name, f"a {self.name}"
+        ) + " scale"
+
+    def forward(self, values: Floats) -> Floats:
+        return _SCALES[self.name][0]((values - self.center) / self.width)
+
+    def backward(self, scaled: Floats) -> Floats:
+        return self.center + self.width * _SCALES[self.name][1](scaled)
+
+    def slope(self, values: Floats) -> Floats:
+        return _SCALES[self.name][2]((values - self.center) / self.width) / self.width
+
+
+# Each function, its inverse and its derivative.
+_SCALES: dict[str, tuple[Callable[[Floats], Floats], ...]] = {
+    "own": (np.asarray, np.asarray, np.ones_like),
+    "log": (np.log, np.exp, np.reciprocal),
+    "logit": (logit, expit, lambda v: 1 / (v * (1 - v))),
+    "arcsinh": (np.arcsinh, np.sinh, lambda v: 1 / np.hypot(1, v)),
+}
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """How a number is modelled. The last three are on its standardised scale."""
+
+    scale: Scale
+    heaps: Floats  # values that have a point of their own: every value, if there are few
+    jumps: Floats  # values at which a term of the target jumps
+    spread: float = 1.0
+    step: float = 1.0  # between the points of the coarsest grid
+    knots: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,8 +103,12 @@ class Levels:
     label: str = "levels"
     score: None = None
     log_jacobian: float = 0.0
+    measurement: None = None
 
-    def grid(self, spread: float, refinement: int) -> Grid:
+    def sized(self, spread: float) -> Levels:
+        return self
+
+    def grid(self, refinement: int) -> Grid:
         codes = np.column_stack(
             [pd.factorize(self.sample[name], sort=True)[0] for name in self.sample]
         )
@@ -84,13 +135,6 @@ class Levels:
         )
 
 
-class _Scale(NamedTuple):
-    label: str
-    forward: Callable[[Floats], Floats]
-    backward: Callable[[Floats], Floats]
-    slope: Callable[[Floats], Floats]
-
-
 @dataclass(frozen=True)
 class Numbers:
     """A spline on some scale, with a point of its own for any value at which the sample is heaped.
@@ -100,9 +144,15 @@ class Numbers:
 
     sample: pd.Series
     counts: Floats | None
-    scale: _Scale
-    heaps: Floats  # every value, if there are few
-    jumps: Floats  # values at which a term of the target jumps
+    measurement: Measurement
+
+    @property
+    def scale(self) -> Scale:
+        return self.measurement.scale
+
+    @property
+    def heaps(self) -> Floats:
+        return self.measurement.heaps
 
     @property
     def label(self) -> str:
@@ -117,21 +167,27 @@ class Numbers:
         slope = self.scale.slope(self._x) / self._moments[1]
         return np.where(np.isin(self._x, self.heaps), 0, np.log(slope))
 
-    def grid(self, spread: float, refinement: int) -> Grid:
+    def sized(self, spread: float) -> Numbers:
+        smooth = self._smooth_part
+        step = float(np.ptp(smooth) / np.clip(np.ptp(smooth) / (_STEP * spread), *_POINTS))
+        knots = tuple(_knots(smooth, 2 * step).tolist())
+        return replace(
+            self, measurement=replace(self.measurement, spread=spread, step=step, knots=knots)
+        )
+
+    def grid(self, refinement: int) -> Grid:
         from scipy.interpolate import BSpline
 
-        between = ~np.isin(self._x, self.heaps)
-        smooth = repeated(self.score, self.counts)[repeated(between, self.counts) | ~between.any()]
-        low, high, heaps = smooth.min(), smooth.max(), self._standardised(self.heaps)
+        spread, step = self.measurement.spread, self.measurement.step
+        knots, between = np.array(self.measurement.knots), ~np.isin(self._x, self.heaps)
+        low, high, heaps = knots[0], knots[-1], self._standardised(self.heaps)
         points, widths = np.empty((2, 0))
-        step = (high - low) / np.clip((high - low) / (_STEP * spread), *_POINTS)
         if between.any():
-            inner = self._standardised(self.jumps)
+            inner = self._standardised(self.measurement.jumps)
             cuts = np.unique([low, high, *inner[(inner > low + 1e-6) & (inner < high - 1e-6)]])
             points, widths = np.hstack(
                 [_trapezoid(a, b, step, refinement) for a, b in pairwise(cuts)]
             )
-        knots = _knots(smooth, 2 * step)
         own = heaps if between.any() else heaps[:0]  # the heaps beside a continuous part
 
         def functions(u: Floats) -> Floats:
@@ -154,6 +210,11 @@ class Numbers:
             np.arange(len(at_grid)) < n_shapes,
             order,
         )
+
+    @property
+    def _smooth_part(self) -> Floats:
+        between = ~np.isin(self._x, self.heaps)
+        return repeated(self.score, self.counts)[repeated(between, self.counts) | ~between.any()]
 
     @property
     def _x(self) -> Floats:
@@ -208,39 +269,22 @@ def ways_to_model(
     column = sample[numbers[0]]
     x = repeated(column.to_numpy(dtype=float), counts)
     heaps, tied = np.unique(x, return_counts=True)
-    if len(heaps) > _FEW_VALUES:
+    if len(heaps) > thresholds.DISCRETE_VALUES:
         neighbours = np.maximum(np.append(tied[1:], 0), np.append(0, tied[:-1]))
-        heaps = heaps[(tied >= _HEAP * len(x)) & (tied > 4 * neighbours)]
-    plain = Numbers(
-        column, counts, _Scale("its own scale", np.asarray, np.asarray, np.ones_like), heaps, jumps
-    )
-    return [plain, *(replace(plain, scale=own) for own in _other_scales(x))]
+        heaps = heaps[(tied >= thresholds.HEAP * len(x)) & (tied > 4 * neighbours)]
+    return [Numbers(column, counts, Measurement(scale, heaps, jumps)) for scale in _scales(x)]
 
 
-def _other_scales(x: Floats) -> list[_Scale]:
-    """For a variable that is skewed, that is a proportion, or that has long tails."""
-    standard, scales = (x - x.mean()) / x.std(), []
-    if x.min() >= 0 and np.mean(standard**3) > 0.5:
-        shift = 0 if x.min() > 0 else np.quantile(x[x > 0], 0.05)
-        scales.append(
-            _Scale(
-                "a log scale",
-                lambda v: np.log(v + shift),
-                lambda u: np.exp(u) - shift,
-                lambda v: 1 / (v + shift),
-            )
-        )
+def _scales(x: Floats) -> list[Scale]:
+    """Its own, and others for a variable that is skewed, is a proportion, or has long tails."""
+    standard, scales = (x - x.mean()) / x.std(), [Scale()]
+    if x.min() >= 0 and np.mean(standard**3) > thresholds.SKEWED:
+        scales.append(Scale("log", 0.0 if x.min() > 0 else -float(np.quantile(x[x > 0], 0.05))))
     if x.min() > 0 and x.max() < 1:
-        scales.append(_Scale("a logit scale", logit, expit, lambda v: 1 / (v * (1 - v))))
+        scales.append(Scale("logit"))
     if np.abs(standard).max() > 4.5:
-        center = np.median(x)
-        width = 2 * np.median(np.abs(x - center)[x != center])
+        center = float(np.median(x))
         scales.append(
-            _Scale(
-                "an arcsinh scale",
-                lambda v: np.arcsinh((v - center) / width),
-                lambda u: center + width * np.sinh(u),
-                lambda v: 1 / np.hypot(width, v - center),
-            )
+            Scale("arcsinh", center, 2 * float(np.median(np.abs(x - center)[x != center])))
         )
     return scales

@@ -1,0 +1,21 @@
+"""The judgements by which a table became a cohort. They are saved, and never made twice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from icformula.formula.response import TimeReading
+
+# What cluster() stands for: one subject; several who were sampled together, as all are when there
+# is no design; or several who were sampled one by one.
+Clusters = Literal["subjects", "sampled whole", "sampled within"]
+
+
+@dataclass(frozen=True)
+class Reading:
+    times: TimeReading
+    expensive: tuple[str, ...]
+    no_update: str | None  # why the table cannot stand for the cohort
+    clusters: Clusters | None  # None without cluster()
+    subset_in_sample: bool  # the subset is known in the sample only

@@ -1,0 +1,124 @@
+"""The sampling variance that a sandwich misses when no non-case in a covariate's tail is sampled.
+
+Such a non-case has a high risk, so it would have a large influence, and a large weight. It is
+rare, and the usual sample has none: its estimate is then too far from zero, and too sure. But the
+cases show that tail, since their covariates could as well have been a non-case's.
+
+Let e be a subject's influence as a non-case, and w the weight that it would then have. The sandwich
+has w (w - 1) e^2 for each sampled non-case. Here every sampled subject has that term, times the
+model's chance p that a sampled subject with its covariates is a non-case. Both sums estimate the
+same variance, and the second is far steadier. A coefficient gets the larger.
+
+As in support.py, e is the subject's lever times its martingale residual. For the update, the gain
+times the same in the working models is taken off. How long a case would have been followed is
+unknown, so its term is a mean over the follow-up of the non-cases.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from icformula import thresholds
+from icformula.design.plan import Plan
+from icformula.design.sampling import Sampling
+from icformula.engine.solution import Solution
+from icformula.inference.estimators import Inference
+from icformula.inference.reliability import variances, widen
+from icformula.inference.support import Regression
+from icformula.inference.working import Working
+from icformula.utils.arrays import Floats, Ints
+
+_FOLLOW_UPS = (np.arange(4) + 0.5) / 4  # quantiles
+
+
+def with_unsampled_tails(
+    target: Solution, inference: Inference, working: Working | None, plan: Plan
+) -> Inference:
+    if not target.n_terms or not np.any(plan.sampling.own_weights[~plan.cells.is_case] > 1):
+        return inference
+    before = variances(inference.estimates, target)
+    missed = missed_variance(target, inference, working, plan) - thresholds.MISSED_VARIANCE * before
+    estimates, widened = list(inference.estimates), np.nonzero(missed > 0)
+    for k, term in zip(*widened, strict=True):
+        estimates[k] = widen(estimates[k], target, term, before[k, term] + missed[k, term])
+    return replace(inference, estimates=estimates, widened=tuple(np.unique(widened[1]).tolist()))
+
+
+def missed_variance(
+    target: Solution, inference: Inference, working: Working | None, plan: Plan
+) -> Floats:
+    """Estimators by coefficients: the steadier sum, less the sandwich's."""
+    sampling, rows = plan.sampling, target.layout.rows
+    subjects = np.unique(sampling.subject[rows])
+    is_case, (as_non_case, as_case) = plan.cells.is_case[subjects], plan.usual_weights[subjects].T
+    if is_case.all():
+        return np.zeros((len(inference.estimates), target.n_terms))
+    as_non_case = np.where(is_case, as_non_case, sampling.weights[subjects])
+    counts = sampling.per_subject(np.ones(len(subjects)), subjects) ** -1
+    mean_weight = sampling.total(sampling.whole_weights[rows], rows) / sampling.total(
+        rows * 0 + 1, rows
+    ).clip(1)
+    survey = mean_weight[subjects] / counts
+    represented = as_non_case * counts * survey * ~is_case
+
+    fits = [target, *(pair.sample for pair in (working.pairs if working else ()))]
+    models = [_NonCases.of(fit, sampling, subjects, represented) for fit in fits]
+    relative = models[0].follow_up[~is_case]
+    spans = np.quantile(relative, _FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
+    totals, shares = np.zeros((len(inference.estimates), len(subjects), target.n_terms)), 1e-300
+    for span in spans:
+        loads = [np.where(is_case, span, model.follow_up) * model.usual_load for model in models]
+        survival = np.exp(-target.layout.family.link(loads[0]))
+        chance = survival / (survival + (1 - survival) * as_non_case / as_case)
+        influences = [model.influence(load) for model, load in zip(models, loads, strict=True)]
+        by_estimator = [influences[0]]
+        if working is not None and inference.gain is not None:
+            gain = inference.gain.matrix[: target.n_terms, working.is_term]
+            by_estimator.append(influences[0] - np.hstack(influences[1:]) @ gain.T)
+        # A case is likelier to have had a long follow-up.
+        share = np.where(is_case, 1 - survival, 1)[:, None]
+        squares = (np.array(by_estimator) @ target.scaling.matrix.T) ** 2
+        totals += share * (chance - ~is_case)[:, None] * squares
+        shares = shares + share
+    return (counts * survey**2 * as_non_case * (as_non_case - 1)) @ (totals / shares)
+
+
+@dataclass(frozen=True)
+class _NonCases:
+    """Some subjects in one fit, each with the covariates of its last piece of time."""
+
+    levers: Floats  # on the standardised coefficients
+    usual_load: Floats  # after the mean follow-up of its stratum's non-cases
+    follow_up: Floats  # a non-case's own load, over that
+    r: float  # of the family
+
+    @classmethod
+    def of(
+        cls, fit: Solution, sampling: Sampling, subjects: Ints, represented: Floats
+    ) -> _NonCases:
+        """`represented` is how many non-cases of the cohort each subject stands for."""
+        regression, layout, r = Regression(fit, sampling), fit.layout, fit.layout.family.r
+        pieces = np.flatnonzero(regression.transition == 0)
+        owner = sampling.subject[regression.cohort_rows[pieces]]
+        by_time = np.argsort(layout.spread(layout.outcomes.last_seen)[pieces], kind="stable")
+        last = np.zeros(sampling.n_subjects, dtype=int)
+        last[owner[by_time]] = pieces[by_time]
+        last, stratum = last[subjects], regression.stratum[last[subjects]]
+
+        covariates, offset = fit.likelihood.covariates[last], fit.likelihood.offset
+        predictor = covariates @ fit.parameters[: fit.n_terms] + (
+            0 if offset is None else offset[last]
+        )
+        risk = np.exp(predictor.clip(-50, 50))
+        residuals = fit.likelihood.predictor_score(fit.parameters)[pieces]
+        expected = np.maximum(-np.bincount(owner, residuals, sampling.n_subjects)[subjects], 0)
+        load = expected / np.maximum(1 - r * expected, 1e-3)
+        totals = (np.bincount(stratum, represented * values) for values in (load / risk, 1))
+        usual_load = risk * (next(totals) / np.maximum(next(totals), 1e-300))[stratum]
+        levers = (covariates - regression.means[stratum]) @ regression.inverse
+        return cls(levers, usual_load, load / np.maximum(usual_load, 1e-300), r)
+
+    def influence(self, load: Floats) -> Floats:
+        return self.levers * (-load / (1 + self.r * load))[:, None]

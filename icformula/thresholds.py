@@ -1,0 +1,94 @@
+"""Every threshold by which the package judges data, each with its reason.
+
+They act while a specification is chosen, and while notes and intervals are reviewed. None is read
+when a saved fit is solved again, so changing one cannot break a file. Read them as
+`thresholds.NAME`, so that a simulation can vary them.
+
+The heading of each group names the script in tests/validation that shows how it behaves.
+Tolerances, block sizes and size limits are not judgements, and stand beside their code or in
+limits.py.
+"""
+
+# Whether the data contradict the design. Script: notes.
+COUNT_NOTE_P = 1e-4  # of the number sampled, given the stated fraction
+COUNT_REFUSAL_P = 1e-6
+WEIGHT_TOTAL_Z = 4.5  # weights that miss the table's size by more stand for another population
+WRONG_WEIGHTS_P = 1e-5  # of the working model's two fits; every design is tested, so it is small
+NOT_BY_CHANCE_P = 1e-9  # for a value that stands for "not measured"; only certainty may refuse
+EXTREME_WEIGHT = 20  # times the mean of weights=; one subject can then decide a variance
+UNEXPLAINED_CHANCES = 0.1  # of the log weights' variance; latent() may then lack a variable
+
+# Whether missing values depend on the outcome or the sampling. Script: notes.
+MISSING_NOTE_P = 1e-3
+MISSING_REFUSAL_P = 1e-4
+MISSING_DIFFERENCE = 0.02  # between two shares; a large cohort makes any difference significant
+
+# What a row stands for. Script: clusters.
+ROWS_OF_ONE_SUBJECT = 10  # followed at once, as for several outcomes; more are several people
+
+# How times are read. Script: hard_cohorts, in whole years.
+TIED_SHARE = 0.005  # of the rows at one time, which a smooth baseline would visibly miss
+COARSE_SHARE = 0.15  # of the rows at one time, which biases the coefficients too
+EARLY_ENTRY = 0.01  # of the follow-up; the risk before so early a first entry is negligible
+
+# Values that look like mistakes or codes. Script: hard_cohorts, with codes and outliers.
+SUSPECT_STEPS = 3.5  # a gap of fewer usual steps is part of a scale, as in 1, 3, 9
+SUSPECT_SHARE = 0.01  # of the rows; a more common value is real, unless it is a typical code
+SUSPECT_ZEROS = 0.1  # of the rows; more zeros are a real group, such as non-smokers
+FAR_OFFSET = 5.0  # a factor of 150 in the hazard
+
+# Working models. Script: hard_cohorts, with skewed auxiliaries; and robustness.
+WILD = 6.0  # robust standard deviations, which normal data never reach
+TAIL_MARGIN = 4.0  # the log-likelihood by which normal scores must beat the values as given
+WORKING_SHARE = 0.2  # of a working coefficient's information, that one extreme subject may hold
+PER_WORKING_TERM = 10  # subjects, or draws; with fewer, estimating the gain costs over 10%
+# What is left between two working models that share terms is largely noise, of relative variance
+# 1 / m for m subjects sampled by chance. A later model must add NEW_VARIANCE / m, or a tenth.
+NEW_VARIANCE = 20
+
+# The baseline and the likelihood. Scripts: robustness; hard_cohorts, with strata.
+POOR_BASELINE_P = 1e-4  # at which a flexible baseline surely fits better
+MATERIAL_SHIFT = 0.25  # in standard errors; a smaller bias leaves the coverage above 0.94
+MATERIAL_RISK = 0.01, 0.05  # a change in a risk: outright, or as a share of the largest risk
+SPARSE_STRATA = 20  # cases in each; with fewer, a stated baseline would bias the coefficients
+MANY_STRATA = 5
+STRATUM_BIAS = 1.3, 0.35  # over the stratum's size: the relative bias of IPW, and of the update
+WORST_STRATUM_BIAS = 0.15
+
+# Intervals that rest on few subjects. Script: hard_cohorts, with rare exposures.
+FEW = 5  # cases, or sampled non-cases; so few squares cannot estimate a variance
+FEW_SUBJECTS = 30  # in the whole fit
+CASES_PER_TERM = 4  # with fewer, estimates are biased away from zero
+LONG_LEVER = 1 / 3  # of the typical lever; a subject with a shorter one hardly counts
+MATERIAL_SIDE = 1 / 3  # of a coefficient's information, which makes a side worth counting
+DECIDING_SIDE = 0.75  # of it, from which a side decides the coefficient alone
+NOTABLE_SUBJECT = 0.25  # of it, held by one subject: the sandwich is then too small
+DOMINANT_SUBJECT = 2 / 3  # of it, held by one subject: no variance can be trusted
+SELF_FITTED = 0.9  # the leverage at which a subject decides its own fitted risk
+UNKNOWN_SHIFT = 2.0  # how far off the log risk of a group with no interval may be
+MOSTLY_UNSUPPORTED = 2 / 3  # of a variance; an interval with more is withheld
+
+# Unsampled non-cases in the tail of a covariate. Script: skew.
+MISSED_VARIANCE = 0.0
+
+# Death and competing causes. Script: deaths.
+PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
+EVENTS_PER_OTHER_TERM = 2  # with fewer, the coefficients of another outcome are seldom finite
+FEWEST_DEATHS = 3  # of each kind; with fewer, nothing shows which kind the other deaths were
+MANY_EVENTS = 0.1  # of the events, for a pattern in the follow-up that is no accident
+EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets less than a cubic
+FAR_BACK = 0.15  # of the follow-up; a curve must not be carried back further
+LATE_START = 0.02  # of the follow-up; after so late a first visit, the hazard's early shape matters
+SMOOTHING_LOSS = 4.0  # the log-likelihood that a smooth start may cost
+
+# The density of latent(). Script: likelihood.
+DISAGREEMENT_P = 0.05  # of the likelihood against the update; the cure costs only precision
+SKEWED = 0.5  # the skewness from which another scale is tried
+DISCRETE_VALUES = 24  # a number with no more values needs no grid, which would have as many
+HEAP = 0.05  # of the sample at one value, which a smooth density cannot hold
+FREQUENT_CODE = 10  # rows, from which a code is worth a coefficient
+ALL_EXTRAS = 8  # so few optional parameters are all kept, if the sample is large enough
+ROWS_PER_PARAMETER = 10
+WORTH_ADDING = 6.0  # the score statistic of an optional parameter
+CROSSED = 10  # the most columns whose products are tried
+LEAST_SPREAD = 0.04  # of X given the cheap variables; with less, the update loses nothing
