@@ -85,19 +85,21 @@ class Timeline:
         return any(name in self.table.names for name in names)
 
     def on(self, rows: Ints) -> Timeline:
-        pieces, own = self.pieces.of_rows(rows)
-        table = Table(self.table.frame.iloc[own].reset_index(drop=True))
-        return Timeline(pieces, table, self.share[own], self.has_history[rows])
+        pieces, positions = self.pieces.of_rows(rows)
+        table = Table(self.table.frame.iloc[positions].reset_index(drop=True))
+        return Timeline(pieces, table, self.share[positions], self.has_history[rows])
 
     def by_piece(
         self, table: Table, names: Sequence[str], rows: Ints | None = None
     ) -> tuple[Table, Timeline]:
         """Some variables in each piece of all or some rows. `table` has the constant ones."""
-        own = self if rows is None or len(rows) == len(table) else self.on(rows)
-        owner = own.pieces.owner if rows is None else rows[own.pieces.owner]
-        columns = {name: own.table.column(name).array for name in names if own.varies([name])}
+        timeline = self if rows is None or len(rows) == len(table) else self.on(rows)
+        owner = timeline.pieces.owner if rows is None else rows[timeline.pieces.owner]
+        columns = {
+            name: timeline.table.column(name).array for name in names if timeline.varies([name])
+        }
         columns |= {n: table.column(n).array.take(owner) for n in names if n not in columns}
-        return Table(pd.DataFrame(columns, index=table.labels.take(owner), copy=False)), own
+        return Table(pd.DataFrame(columns, index=table.labels.take(owner), copy=False)), timeline
 
     def in_any_piece(self, marked: Mask) -> Mask:
         return np.logical_or.reduceat(marked, self.pieces.first[:-1])
@@ -154,11 +156,11 @@ def _records(history: History, frame: pd.DataFrame) -> tuple[Ints, Floats, Ints,
     # A row without one gets only the unknown stretch that the first subject starts with.
     first = records.first[np.maximum(subject, 0)]
     sizes = np.where(has_history, records.first[subject + 1] - first, 1)
-    own = np.arange(sizes.sum()) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
+    positions = np.arange(sizes.sum()) + np.repeat(first - (np.cumsum(sizes) - sizes), sizes)
     return (
         np.repeat(np.arange(len(frame)), sizes),
-        records.start[own],
-        records.source[own],
+        records.start[positions],
+        records.source[positions],
         has_history,
     )
 
@@ -172,10 +174,10 @@ def _wanted(
     for name in names:
         column = get_column(history.table, name)
         try:
-            own = np.where(is_missing(column), -1, pd.factorize(column)[0])
+            by_row = np.where(is_missing(column), -1, pd.factorize(column)[0])
         except TypeError:
             raise DataError(f"'{name}' holds lists or the like. Give each row one value.") from None
-        codes.append(np.append(own, -1)[source])
+        codes.append(np.append(by_row, -1)[source])
 
     def overlaps(begin: Floats, end: Floats) -> Mask:
         begin, end = (begin + span.slack(begin))[owner], (end - span.slack(end))[owner]
@@ -183,5 +185,5 @@ def _wanted(
 
     is_known = np.all(np.array(codes) >= 0, axis=0)
     kept = np.flatnonzero(overlaps(span.entry, span.end) | (is_known & overlaps(*_bounds(span))))
-    changes = [np.diff(own[kept], prepend=-2) != 0 for own in (owner, *codes)]
+    changes = [np.diff(values[kept], prepend=-2) != 0 for values in (owner, *codes)]
     return kept[np.any(changes, axis=0)]

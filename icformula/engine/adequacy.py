@@ -11,7 +11,7 @@ from icformula.engine.baselines import quantile_knots
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
     design_effect,
-    knots_at_piles,
+    knots_at_ties,
     piecewise_linear,
     pool_strata,
 )
@@ -37,17 +37,17 @@ class Comparison:
 def compare_with_flexible(solution: Solution) -> Comparison | None:
     """None if the baseline is already free at every time, or if the flexible fit fails."""
     layout = solution.layout
-    outcomes, own = layout.outcomes, layout.basis
-    quantiles = quantile_knots(outcomes, int(np.clip(2 * own.size, *_KNOTS)))
+    outcomes, basis = layout.outcomes, layout.basis
+    quantiles = quantile_knots(outcomes, int(np.clip(2 * basis.size, *_KNOTS)))
     if outcomes.is_exact.any():
         # A hazard that steps up exactly at an event would gain from that alone.
         times = np.unique(outcomes.event_times())
         quantiles = (quantiles + times[np.maximum(np.searchsorted(times, quantiles) - 1, 0)]) / 2
-    knots = np.concatenate([quantiles, knots_at_piles(outcomes)])
-    if own.degree == 1:
-        knots = np.concatenate([knots, own.knots])
-    flexible = piecewise_linear(knots, own.knots[0], own.knots[-1]).with_breaks(outcomes.breaks)
-    if own.span == 0 or (own.degree == 1 and flexible.size == own.size):
+    knots = np.concatenate([quantiles, knots_at_ties(outcomes)])
+    if basis.degree == 1:
+        knots = np.concatenate([knots, basis.knots])
+    flexible = piecewise_linear(knots, basis.knots[0], basis.knots[-1]).with_breaks(outcomes.breaks)
+    if basis.span == 0 or (basis.degree == 1 and flexible.size == basis.size):
         return None
     is_free_of_baseline = isinstance(solution, PartialSolution)
     n_increments = flexible.size * layout.n_strata
@@ -59,7 +59,7 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
         return None
 
     ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
-    df = max(flexible.size - own.size, 1) * solution.layout.n_strata
+    df = max(flexible.size - basis.size, 1) * solution.layout.n_strata
     terms, to_units = slice(solution.n_terms), solution.scaling.matrix
     # Use only the times at which many subjects are followed, since the curve is well known there.
     subjects = outcomes.expanded()
@@ -77,21 +77,22 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     )
 
 
-def _unidentified(own: Solution, flexible: Solution) -> Mask:
+def _unidentified(fitted: Solution, flexible: Solution) -> Mask:
     """The coefficients whose variance grows greatly once the baseline is flexible.
 
     That is, to over 4 times the variance in the fit itself, with its zero increments held fixed.
     With one stratum and no delayed entry, it is also enough to exceed 20 times the variance under a
     baseline whose shape is known, and whose level alone is estimated.
     """
-    n_terms, scores = own.n_terms, own.scores()
+    n_terms, scores = fitted.n_terms, fitted.scores()
     left = _variances(flexible, flexible.scores())
     claimed = _variances(
-        own, np.delete(scores, n_terms + np.flatnonzero(own.parameters[n_terms:] == 0), axis=1)
+        fitted,
+        np.delete(scores, n_terms + np.flatnonzero(fitted.parameters[n_terms:] == 0), axis=1),
     )
-    level = scores[:, n_terms:] @ own.parameters[n_terms:]
-    known_shape = _variances(own, np.column_stack([scores[:, :n_terms], level]))
-    from_zero = not own.layout.outcomes.entry.any() and own.layout.n_strata == 1
+    level = scores[:, n_terms:] @ fitted.parameters[n_terms:]
+    known_shape = _variances(fitted, np.column_stack([scores[:, :n_terms], level]))
+    from_zero = not fitted.layout.outcomes.entry.any() and fitted.layout.n_strata == 1
     return (claimed < left / 4) | ((known_shape < left / 20) & from_zero)
 
 

@@ -25,8 +25,8 @@ _MOST_INCREMENTS = 800  # over all strata
 
 
 def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
-    """The cubic, unless times pile up, or there are too few distinct times to need it."""
-    basis = _following_piles(outcomes, n_strata, _LATER_KNOTS)
+    """The cubic, unless many times are tied, or there are too few distinct times to need it."""
+    basis = _following_ties(outcomes, n_strata, _LATER_KNOTS)
     if basis is None:
         visits = _shared_visits(outcomes)
         basis = visits if visits is not None and visits.size <= 4 else Bernstein(3).basis(outcomes)
@@ -50,15 +50,17 @@ def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
 
 def pool_strata(solution: Solution) -> Solution:
     """The same model with one baseline for all strata."""
-    own, layout = solution.likelihood, solution.layout
+    stratified, layout = solution.likelihood, solution.layout
     rows = np.arange(len(layout.rows))
     pooled = lay_out(
         layout.outcomes, rows, np.zeros_like(rows), 1, layout.basis, layout.family, layout.pieces
     )
     order = pooled.rows
     pieces = order if layout.pieces is None else layout.pieces.of_rows(order)[1]
-    offset = None if own.offset is None else own.offset[pieces]
-    likelihood = type(own)(replace(pooled, rows=layout.rows[order]), own.covariates[pieces], offset)
+    offset = None if stratified.offset is None else stratified.offset[pieces]
+    likelihood = type(stratified)(
+        replace(pooled, rows=layout.rows[order]), stratified.covariates[pieces], offset
+    )
     return solve(likelihood, solution.scaling, solution.weights[order])
 
 
@@ -81,7 +83,7 @@ def piecewise_linear(knots: Floats, start: float, end: float) -> Basis:
     return Basis(knots, 1, f"piecewise linear on {len(np.unique(knots))} knots")
 
 
-def knots_at_piles(outcomes: Outcomes) -> Floats:
+def knots_at_ties(outcomes: Outcomes) -> Floats:
     """Both ends of the rounded times that matter most: the first ones, then any heaps.
 
     It is empty if no time holds enough events for a smooth baseline to miss them.
@@ -104,9 +106,9 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
     return np.column_stack([starts[chosen], ends[chosen]]).ravel()
 
 
-def _following_piles(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
-    """A piecewise linear basis with knots at the piles of tied times, or None if there are none."""
-    knots = knots_at_piles(outcomes)
+def _following_ties(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
+    """A piecewise linear basis with knots at the heavily tied times, or None if there are none."""
+    knots = knots_at_ties(outcomes)
     if len(knots) == 0:
         return None
     times = outcomes.times()
@@ -127,7 +129,9 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
         return solution.loglik / scale - solution.likelihood.n_parameters
 
     best, to_beat = simplest, merit(simplest) + _AIC_MARGIN
-    for basis in (own.with_breaks(outcomes.breaks) for own in _richer_bases(outcomes, n_strata)):
+    for basis in (
+        richer.with_breaks(outcomes.breaks) for richer in _richer_bases(outcomes, n_strata)
+    ):
         if basis.size <= best.layout.basis.size:
             continue
         too_few_events = (
@@ -144,7 +148,7 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
 
 
 def _richer_bases(outcomes: Outcomes, n_strata: int) -> Iterator[Basis]:
-    only = _following_piles(outcomes, n_strata, 2 * _LATER_KNOTS) or _shared_visits(outcomes)
+    only = _following_ties(outcomes, n_strata, 2 * _LATER_KNOTS) or _shared_visits(outcomes)
     if only is not None:
         yield only
     else:

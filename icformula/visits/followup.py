@@ -47,10 +47,10 @@ def as_times(column: pd.Series) -> pd.Series:
 def _parse_text_dates(column: pd.Series, cells: list[str], codes: NDArray[np.intp]) -> pd.Series:
     try:
         moments = pd.Series(dates.parse_dates(cells, None), name=column.name)
-    except dates.UnreadableDatesError as doubt:
+    except dates.UnreadableDatesError as error:
         raise DataError(
-            f"'{column.name}' holds '{doubt.cell}', which {doubt.problem}, in "
-            f"{name_rows(codes == cells.index(doubt.cell), column.index)}. Correct it, or convert "
+            f"'{column.name}' holds '{error.cell}', which {error.problem}, in "
+            f"{name_rows(codes == cells.index(error.cell), column.index)}. Correct it, or convert "
             "the column with pandas.to_datetime(..., format=...)."
         ) from None
     return moments.reindex(codes).set_axis(column.index)

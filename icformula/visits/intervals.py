@@ -123,7 +123,7 @@ def intervals_from_visits(
         columns |= exit_columns(
             frame, subjects, kept, last_visit, death, last_contact, since_origin, one_day
         )
-        used += [own for own in (death, last_contact) if isinstance(own, str)]
+        used += [name for name in (death, last_contact) if isinstance(name, str)]
     new = list(columns)
     if isinstance(history, bool):
         changing = varying_columns(frame, subjects, kept, [*used, *new]) if history else []
@@ -173,10 +173,10 @@ def _visit_times(
     def since_origin(column: pd.Series) -> Floats:
         if is_missing(column).all():
             return np.full(len(column), np.nan)
-        own = as_times(column)
-        if own.dtype.kind != times.dtype.kind:
+        moments = as_times(column)
+        if moments.dtype.kind != times.dtype.kind:
             raise DataError(f"'{column.name}' and '{time}' must both be numbers, or both be dates.")
-        return time_since(own, origins, unit)
+        return time_since(moments, origins, unit)
 
     return time_since(times, origins, unit), since_origin
 
