@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
+from icformula.cohort.time_scale import Changes, scale_problem
+from icformula.cohort.timeline import Timeline, change_times
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.expression import TIME
 from icformula.formula.functions import period_names
 from icformula.formula.parse import Formula
+from icformula.notes import Note
+from icformula.visits.alignment import describe
+from icformula.visits.history import History
 
 _NEAR = 0.05  # of the follow-up
+_CONSTANT_WEIGHTS = "Weights that change with time are not supported."
 
 
-def refuse_what_cannot_change(
-    formula: Formula, changing: Collection[str], by_design: Sequence[str]
-) -> None:
+def _constant_roles(formula: Formula, by_design: Sequence[str]) -> dict[str, Sequence[str]]:
+    """The variables that must have one value for each row, by the place where they are used."""
     strata = [f for terms in [formula.target, *formula.working_models(())] for f in terms.strata]
-    roles = {
+    return {
         "strata()": [name for factor in strata for name in factor.values()],
         "cluster()": [name for factor in formula.target.clusters for name in factor.values()],
         "the response": [
@@ -29,7 +36,24 @@ def refuse_what_cannot_change(
         "the design": by_design,
         **{f"{name}=": factor.values() for name, factor in formula.by_row.items()},
     }
-    for role, names in roles.items():
+
+
+def refuse_constants_from_history(
+    formula: Formula, history: History, frame: pd.DataFrame, by_design: Sequence[str]
+) -> None:
+    for role, names in _constant_roles(formula, by_design).items():
+        if used := [n for n in dict.fromkeys(names) if n in history.variables and n not in frame]:
+            raise FormulaError(
+                f"{quote(used)} is in the history, so it cannot be in {role}, which takes "
+                "one value for each subject from the cohort's table. Put its value at entry there "
+                "under another name, and use that." + f" {_CONSTANT_WEIGHTS}" * (role == "weights=")
+            )
+
+
+def refuse_what_cannot_change(
+    formula: Formula, changing: Collection[str], by_design: Sequence[str]
+) -> None:
+    for role, names in _constant_roles(formula, by_design).items():
         if TIME in names:
             raise FormulaError(
                 f"period() cannot be in {role}. Write it in a term, as in x:period(1, 3)."
@@ -40,6 +64,35 @@ def refuse_what_cannot_change(
                 f"time, so it cannot be in {role}. Put its value at entry in the cohort's table "
                 "under another name, and use that there."
             )
+
+
+def reviewed(
+    timeline: Timeline, formula: Formula, history: History, frame: pd.DataFrame, outcomes: Outcomes
+) -> Timeline:
+    """With its choices and notes. `history` is the user's, and `frame` is the whole cohort."""
+    assert timeline.history is not None
+    names, notes = formula.changing(history.variables), _weight_notes(formula, history)
+    changes = Changes(outcomes, *change_times(timeline.history, names, frame))
+    entry = formula.response.arguments.get("entry")
+    entry_column = entry.text if entry and entry.text in frame else None
+    if history.check_scale and (problem := scale_problem(changes, history, entry_column)):
+        table = timeline.table
+        if all(table.column(n).nunique() == 1 and not table.missing(n).any() for n in names):
+            raise DataError(problem)  # the fit would be refused anyway, for a constant column
+        text = f"{problem} If the scale is right, pass check_scale=False."
+        notes.append(Note(text, "history_time_scale", serious=True))
+    return replace(timeline, choices=describe(history, changes.in_words()), notes=tuple(notes))
+
+
+def _weight_notes(formula: Formula, history: History) -> list[Note]:
+    used = formula.by_row["weights"].values() if "weights" in formula.by_row else ()
+    by_subject = history.table.groupby(history.id, observed=True)
+    changing = [n for n in used if n in history.variables and by_subject[n].nunique().max() > 1]
+    text = (
+        f"{quote(changing)} changes in the history, but weights= takes it from the cohort's table. "
+        f"{_CONSTANT_WEIGHTS} If you meant the cohort's column, remove the history's."
+    )
+    return [Note(text, "weights_in_history", serious=True)] if changing else []
 
 
 def refuse_empty_periods(outcomes: Outcomes) -> None:
@@ -57,7 +110,7 @@ def refuse_empty_periods(outcomes: Outcomes) -> None:
             )
 
 
-def unseen_break_notes(outcomes: Outcomes) -> list[str]:
+def unseen_break_notes(outcomes: Outcomes) -> list[Note]:
     if not outcomes.breaks or outcomes.is_ordered:
         return []
     visits = outcomes.times()
@@ -66,8 +119,9 @@ def unseen_break_notes(outcomes: Outcomes) -> list[str]:
     ]
     if not unseen:
         return []
-    return [
+    text = (
         f"Hardly anyone was examined near the cut point {unseen[0]:g} of period(), so the data do "
         "not show on which side of it the events fell. The effects on its two sides may be mixed "
         "up. Cut at the time of a visit."
-    ]
+    )
+    return [Note(text, "cut_between_visits")]

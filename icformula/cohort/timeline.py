@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import take
 
 from icformula.engine.outcomes import time_slack
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, name_rows
 from icformula.formula.expression import TIME
+from icformula.notes import Note
 from icformula.tables.columns import get_column, is_missing
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.memory import refuse_too_many_cells
+from icformula.visits.alignment import Choice, align
 from icformula.visits.history import UNKNOWN, History
 
 
@@ -38,6 +41,9 @@ class Timeline:
     table: Table  # the variables that change, with a row for each piece
     share: Floats  # of its row's follow-up, that each piece holds
     has_history: Mask  # of each row
+    history: History | None = None  # complete, and on the scale of the response
+    choices: tuple[Choice, ...] = ()  # how the user's history was read
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def follow(
@@ -53,6 +59,7 @@ class Timeline:
         start: Floats = np.zeros(len(frame))
         source, has_history = np.full(len(frame), UNKNOWN), np.ones(len(frame), dtype=bool)
         if history is not None and names:
+            history = align(history, names, frame)
             owner, start, source, has_history = _records(history, frame)
             kept = _wanted(history, names, owner, start, source, span)
             owner, start, source = owner[kept], start[kept], source[kept]
@@ -64,13 +71,16 @@ class Timeline:
         cuts = np.array([0.0, *breaks])
         period = np.searchsorted(cuts, start + span.slack(start), side="right") - 1
         n_parts = np.maximum(np.searchsorted(cuts, stop - span.slack(stop)) - period, 1)
+        if len(breaks):  # each period has at least one column
+            cure = "Use fewer cut points in period()."
+            refuse_too_many_cells(int(n_parts.sum()), len(cuts), "The periods", cure)
         whole = np.repeat(np.arange(len(owner)), n_parts)
         period = period[whole] + np.arange(len(whole)) - (np.cumsum(n_parts) - n_parts)[whole]
         owner, source, start = owner[whole], source[whole], np.maximum(start[whole], cuts[period])
 
         pieces = Pieces.from_starts(owner, start)
         columns = {
-            name: take(get_column(history.table, name).array, source, allow_fill=True)
+            name: _take(get_column(history.table, name), source)
             for name in names
             if history is not None
         }
@@ -79,7 +89,8 @@ class Timeline:
         length = np.minimum(pieces.stop, span.end[owner]) - np.maximum(start, span.entry[owner])
         length = np.maximum(length, 0) + 1e-300 * pieces.is_last  # a row may have no follow-up
         table = Table(pd.DataFrame(columns, index=pd.RangeIndex(len(owner))))
-        return cls(pieces, table, length / pieces.total(length)[owner], has_history)
+        share = length / pieces.total(length)[owner]
+        return cls(pieces, table, share, has_history, history)
 
     def varies(self, names: Sequence[str]) -> bool:
         return any(name in self.table.names for name in names)
@@ -87,7 +98,8 @@ class Timeline:
     def on(self, rows: Ints) -> Timeline:
         pieces, positions = self.pieces.of_rows(rows)
         table = Table(self.table.frame.iloc[positions].reset_index(drop=True))
-        return Timeline(pieces, table, self.share[positions], self.has_history[rows])
+        share, has_history = self.share[positions], self.has_history[rows]
+        return replace(self, pieces=pieces, table=table, share=share, has_history=has_history)
 
     def by_piece(
         self, table: Table, names: Sequence[str], rows: Ints | None = None
@@ -104,14 +116,12 @@ class Timeline:
     def in_any_piece(self, marked: Mask) -> Mask:
         return np.logical_or.reduceat(marked, self.pieces.first[:-1])
 
-    def at_entry(self, name: str) -> pd.api.extensions.ExtensionArray:
+    def at_entry(self, name: str) -> Any:
         """Each row's first known value within its follow-up."""
         size = len(self.share)
         known = np.where(~self.table.missing(name) & (self.share > 0), np.arange(size), size)
         first = np.minimum.reduceat(known, self.pieces.first[:-1])
-        return take(
-            self.table.column(name).array, np.where(first < size, first, -1), allow_fill=True
-        )
+        return _take(self.table.column(name), np.where(first < size, first, -1))
 
     def refuse_holes(self, name: str, needed: Mask, identifiers: pd.Series) -> None:
         """`needed` marks the rows in which a variable must be known throughout."""
@@ -119,29 +129,72 @@ class Timeline:
         lacking, starts_late = self.in_any_piece(missing), missing[self.pieces.first[:-1]]
         never = ~self.in_any_piece(~missing)
         key = f"Check that '{identifiers.name}' is written alike in both tables"
+        only_changes = (
+            f"If the history holds only the changes, put the first value of '{name}' in the "
+            "cohort's table, and pass changes_only=True to History."
+        )
+        scale = (
+            "If its times are on another scale than the response, give History origin= or unit=."
+        )
+        blanks = "If a blank means no change, pass carry_forward=True to History."
         cases = [
-            (~self.has_history, "have no history", f"{key}, and give each a row at their entry."),
+            (
+                ~self.has_history,
+                "have no history",
+                f"{key}, and give each a row at their entry. {only_changes}",
+            ),
             (
                 never,
                 f"have no value of '{name}' during their follow-up",
-                "Give its value at entry.",
+                f"Give its value at entry. {only_changes} {scale}",
             ),
             (
                 starts_late,
                 f"have a history of '{name}' that starts after their entry",
                 "Give its value at entry, or let them enter at their first value with entry= in "
-                "the response. A later value must not be carried backward.",
+                f"the response. A later value must not be carried backward. {only_changes} {scale}",
             ),
             (
                 lacking,
                 f"have a gap in the history of '{name}', or one that ends before their follow-up",
-                "Fill it in, or carry the last value forward.",
+                f"Fill it in. {blanks} If each row holds until the next, leave stop= out.",
             ),
         ]
         for rows, problem, cure in cases:
             if (rows := rows & lacking & needed).any():
                 who = name_rows(rows, identifiers.to_numpy(), "subjects")
                 raise DataError(f"{who} {problem}. {cure}")
+
+
+def _take(column: pd.Series, rows: Ints) -> Any:
+    """A row of -1 gives a missing value."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return pd.api.extensions.take(values, rows, allow_fill=True)
+
+
+def change_times(
+    history: History, names: Sequence[str], frame: pd.DataFrame
+) -> tuple[Ints, Floats]:
+    """The row and the time of every change from one known value to another, in that order."""
+    owner, start, source, _ = _records(history, frame)
+    is_change = np.zeros(len(owner), dtype=bool)
+    for codes in _codes(history, names, source):
+        known = np.flatnonzero(codes >= 0)
+        is_change[known[1:]] |= (np.diff(codes[known]) != 0) & (np.diff(owner[known]) == 0)
+    return owner[is_change], start[is_change]
+
+
+def _codes(history: History, names: Sequence[str], source: Ints) -> list[Ints]:
+    """Each variable's values in these rows of the history, as whole numbers. Missing is -1."""
+    codes = []
+    for name in names:
+        column = get_column(history.table, name)
+        try:
+            by_row = np.where(is_missing(column), -1, pd.factorize(column)[0])
+        except TypeError:
+            raise DataError(f"'{name}' holds lists or the like. Give each row one value.") from None
+        codes.append(np.append(by_row, -1)[source])
+    return codes
 
 
 def _bounds(span: Span) -> tuple[Floats, Floats]:
@@ -169,15 +222,7 @@ def _wanted(
     history: History, names: Sequence[str], owner: Ints, start: Floats, source: Ints, span: Span
 ) -> Ints:
     """The records that hold during the span, without those that repeat the one before."""
-    stop = Pieces.from_starts(owner, start).stop
-    codes = []
-    for name in names:
-        column = get_column(history.table, name)
-        try:
-            by_row = np.where(is_missing(column), -1, pd.factorize(column)[0])
-        except TypeError:
-            raise DataError(f"'{name}' holds lists or the like. Give each row one value.") from None
-        codes.append(np.append(by_row, -1)[source])
+    stop, codes = Pieces.from_starts(owner, start).stop, _codes(history, names, source)
 
     def overlaps(begin: Floats, end: Floats) -> Mask:
         begin, end = (begin + span.slack(begin))[owner], (end - span.slack(end))[owner]

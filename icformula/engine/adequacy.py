@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -11,11 +11,12 @@ from icformula.engine.baselines import quantile_knots
 from icformula.engine.selection import (
     EVENTS_PER_PARAMETER,
     design_effect,
+    first_visit,
     knots_at_ties,
     piecewise_linear,
     pool_strata,
 )
-from icformula.engine.solution import PartialSolution, Solution, scaled_pinv
+from icformula.engine.solution import PartialSolution, Solution, scaled_pinv, solve
 from icformula.utils.arrays import Floats, Mask
 
 _KNOTS = (12, 40)  # of the flexible baseline: twice the fit's own, within these bounds
@@ -44,9 +45,11 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
         times = np.unique(outcomes.event_times())
         quantiles = (quantiles + times[np.maximum(np.searchsorted(times, quantiles) - 1, 0)]) / 2
     knots = np.concatenate([quantiles, knots_at_ties(outcomes)])
-    if basis.degree == 1:
+    from_origin = not basis.jumps and layout.pieces is not None
+    if basis.degree == 1 or from_origin:
         knots = np.concatenate([knots, basis.knots])
     flexible = piecewise_linear(knots, basis.knots[0], basis.knots[-1]).with_breaks(outcomes.breaks)
+    flexible = replace(flexible, jumps=not from_origin)
     if basis.span == 0 or (basis.degree == 1 and flexible.size == basis.size):
         return None
     is_free_of_baseline = isinstance(solution, PartialSolution)
@@ -75,6 +78,21 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
         # Recorded times show the order of the events, whatever the baseline is.
         unidentified=_unidentified(solution, other) & (not outcomes.is_ordered),
     )
+
+
+def compare_from_origin(solution: Solution) -> tuple[float, Floats]:
+    """A stated baseline against one whose hazard need not be constant before the first visit.
+
+    It returns the p-value of the likelihood ratio, and how far each coefficient moves.
+    """
+    layout, terms = solution.layout, slice(solution.n_terms)
+    basis = layout.basis.from_origin(first_visit(layout.outcomes))
+    likelihood = replace(solution.likelihood, layout=layout.with_basis(basis))
+    other = solve(likelihood, solution.scaling, solution.weights, tolerance=_TOLERANCE)
+    ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
+    df = max(basis.size - 1 - layout.basis.size, 1) * layout.n_strata
+    shift = solution.scaling.matrix @ (other.parameters[terms] - solution.parameters[terms])
+    return float(chdtrc(df, max(ratio, 0))), shift
 
 
 def _unidentified(fitted: Solution, flexible: Solution) -> Mask:

@@ -77,6 +77,17 @@ class Basis:
         knots[0] = knots[0 if self.span else -1] if start is None else min(start, knots[0])
         return replace(self, knots=knots, jumps=self.jumps and start != 0)
 
+    def from_origin(self, first_visit: float) -> Basis:
+        """Continued to time 0, with knots that let the hazard rise or fall before the first visit.
+
+        A curve's first knot moves back. A piecewise linear basis keeps it, and gains two more.
+        """
+        if self.degree == 1:
+            knots = np.union1d(first_visit * np.array([0, 1 / 16, 1 / 4]), self.knots)
+        else:
+            knots = np.sort([0, first_visit / 4, *self.knots[1:]])
+        return Basis(knots, self.degree, f"{self.label}, from time 0", jumps=False)
+
     def with_breaks(self, breaks: Sequence[float]) -> Basis:
         """With knots repeated at these times, so that the hazard may jump there."""
         inside = [time for time in breaks if self.knots[0] < time < self.knots[-1]]

@@ -9,8 +9,9 @@ import numpy as np
 
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.layout import lay_out
-from icformula.engine.outcomes import PILE, Outcomes
+from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
 from icformula.engine.solution import Solution, solve
 from icformula.utils.arrays import Floats
 
@@ -22,14 +23,51 @@ _AIC_MARGIN = 2.0  # the log-likelihood by which a richer baseline must beat the
 # A baseline for rounded times has knots at this many first times, heaps and later quantiles.
 _EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12
 _MOST_INCREMENTS = 800  # over all strata
+_FIRST_VISIT = 0.05  # the share of the events that have been found by then
+# Cases with a change before it: the least number per stratum, and share of all with a change.
+_EARLY_CHANGES = 10, 0.05
 
 
-def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
+def simplest_basis(outcomes: Outcomes, n_strata: int, from_origin: bool = False) -> Basis:
     """The cubic, unless many times are tied, or there are too few distinct times to need it."""
     basis = _following_ties(outcomes, n_strata, _LATER_KNOTS)
     if basis is None:
         visits = _shared_visits(outcomes)
         basis = visits if visits is not None and visits.size <= 4 else Bernstein(3).basis(outcomes)
+    return _completed(basis, outcomes, from_origin)
+
+
+def first_visit(outcomes: Outcomes) -> float:
+    """The time before which hardly any event is found."""
+    found = outcomes[outcomes.is_event].expanded().right
+    return float(np.quantile(found, _FIRST_VISIT, method="inverted_cdf"))
+
+
+def changes_before_first_visit(outcomes: Outcomes, covariates: Covariates) -> bool:
+    """Whether the coefficients depend on the shape of the hazard before the first visit.
+
+    They do if many of the cases that are found there had a change of covariates before it, since
+    that shape then says how many events came before the change. No test can be relied on to find a
+    shape that matters, because the data show it only through those changes.
+    """
+    if (pieces := covariates.pieces) is None or np.any(outcomes.right == DAY_ZERO):
+        return False
+    is_change = (pieces.start > 0) & ~np.isin(pieces.start, outcomes.breaks)
+    differs = np.any(covariates.matrix[1:] != covariates.matrix[:-1], axis=1)
+    is_change[1:] &= (
+        differs if covariates.offset is None else differs | (np.diff(covariates.offset) != 0)
+    )
+    first_change = np.minimum.reduceat(np.where(is_change, pieces.start, np.inf), pieces.first[:-1])
+    rows = outcomes[covariates.rows]
+    changed = rows.is_event & np.isfinite(first_change)
+    # A change that is recorded at the first visit may precede it by rounding error.
+    n_early = rows.count(changed & (rows.left == 0) & (first_change < 0.9 * first_visit(outcomes)))
+    least, share = _EARLY_CHANGES
+    return n_early >= max(least * covariates.n_strata, share * rows.count(changed))
+
+
+def _completed(basis: Basis, outcomes: Outcomes, from_origin: bool) -> Basis:
+    basis = basis.from_origin(first_visit(outcomes)) if from_origin else basis
     return basis.with_breaks(outcomes.breaks)
 
 
@@ -129,9 +167,8 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
         return solution.loglik / scale - solution.likelihood.n_parameters
 
     best, to_beat = simplest, merit(simplest) + _AIC_MARGIN
-    for basis in (
-        richer.with_breaks(outcomes.breaks) for richer in _richer_bases(outcomes, n_strata)
-    ):
+    for richer in _richer_bases(outcomes, n_strata):
+        basis = _completed(richer, outcomes, from_origin=not layout.basis.jumps)
         if basis.size <= best.layout.basis.size:
             continue
         too_few_events = (

@@ -87,7 +87,7 @@ def history_of(
         raise DataError(
             "No column varies within a subject, so there is no history. Leave history= out."
         )
-    values = pd.DataFrame({name: _with_blanks_missing(get_column(frame, name)) for name in names})
+    values = pd.DataFrame({name: with_blanks_missing(get_column(frame, name)) for name in names})
     recorded = values.notna().any(axis=1).to_numpy() & kept[subjects.of_row]
     if (timeless := recorded & ~np.isfinite(times)).any():
         raise DataError(
@@ -109,6 +109,6 @@ def history_of(
     return History(keyed.join(table.reset_index(drop=True)), id, time_name)
 
 
-def _with_blanks_missing(column: pd.Series) -> Any:
+def with_blanks_missing(column: pd.Series) -> Any:
     missing = is_missing(column)
     return (column.mask(missing) if missing.any() else column).array

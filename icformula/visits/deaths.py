@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import ArgumentError, DataError
-from icformula.tables import dates
 from icformula.tables.columns import get_column, is_missing
 from icformula.utils.arrays import Floats, Mask
+from icformula.visits.followup import column_or_value, names_column
 from icformula.visits.subjects import Subjects
 
 _FAR = 1.5  # times the latest contact
@@ -42,14 +42,7 @@ def exit_columns(
     times = since_origin(column)
     died = subjects.having(np.isfinite(times))
     exits = subjects.least(times, np.isfinite(times))
-    is_column = isinstance(last_contact, str) and (
-        last_contact in frame or not dates.looks_like_date(last_contact)
-    )
-    given = (
-        get_column(frame, last_contact)
-        if is_column
-        else pd.Series(last_contact, frame.index, name="last_contact")
-    )
+    given = column_or_value(frame, last_contact, "last_contact")
     contacts = since_origin(given)
 
     def refuse(who: Mask, problem: str, cure: str) -> None:
@@ -72,6 +65,16 @@ def exit_columns(
         "Give the last time that each was known to be alive, even if that is their last visit.",
     )
     refuse(~died & (contact < 0), f"'{given.name}' is before the origin", "Correct it.")
+    # One value for the dead and the living alike is the time until which deaths were looked for.
+    is_closing_time = given.nunique() == 1 and (
+        np.isfinite(contact[~died]).any() or not names_column(last_contact, frame)
+    )
+    refuse(
+        (exits < contact) & (exits <= contact - one_day) & (not is_closing_time),
+        f"'{given.name}' is after '{death}'",
+        "Nobody is known to be alive after their death, so correct whichever is wrong. If it is "
+        "the time until which deaths were looked for, make it missing for the dead.",
+    )
     known_alive = np.maximum(contact, last_visit)
     refuse(
         died & (exits > _FAR * known_alive.max()) & ~died.all(),
@@ -79,7 +82,7 @@ def exit_columns(
         "If it is a code for the living, make it missing.",
     )
     exits = np.maximum(np.where(died, exits, contact), last_visit)
-    if not is_column:
+    if not names_column(last_contact, frame):
         refuse(
             died & (exits > contact),
             f"'{death}' is after last_contact={last_contact!r}",

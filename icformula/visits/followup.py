@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -9,10 +11,21 @@ from pandas.api import types
 
 from icformula.errors import ArgumentError, DataError, name_rows
 from icformula.tables import dates
-from icformula.tables.columns import as_numbers, is_missing
+from icformula.tables.columns import as_numbers, get_column, is_missing
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _KIND_NAMES = {"f": "numbers", "M": "dates", "m": "durations"}
+
+
+def names_column(given: Any, frame: pd.DataFrame) -> bool:
+    """Whether an argument is a column's name, and not one number or date for everyone."""
+    return isinstance(given, str) and (given in frame or not dates.looks_like_date(given))
+
+
+def column_or_value(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    if names_column(given, frame):
+        return get_column(frame, given)
+    return pd.Series(given, frame.index, name=argument)
 
 
 def as_times(column: pd.Series) -> pd.Series:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import ArgumentError, DataError, check_choice, name_rows, warn
-from icformula.tables.columns import as_frame, as_indicator, get_column, is_missing
+from icformula.tables.columns import as_frame, get_column, is_missing
 from icformula.utils.arrays import Floats, Mask
+from icformula.visits.causes import first_causes, read_status
 from icformula.visits.covariates import (
     constant_columns,
     history_of,
@@ -35,6 +36,8 @@ def intervals_from_visits(
     history: bool | str | Sequence[str] = False,
     death: str | None = None,
     last_contact: Any = None,
+    cause: str | None = None,
+    event_free: Any = (),
 ) -> Any:
     """Turn a row per visit into a row per subject, with the event in (L, R].
 
@@ -70,13 +73,19 @@ def intervals_from_visits(
     last_contact : str, number or date, optional
         Needed with `death`. The column with the last time known alive, or the one time until which
         deaths were looked for. A later visit takes its place.
+    cause : str, optional
+        For competing causes, the column that names the cause at the first positive visit. `status`
+        then says whether an event of any cause had happened. Both may name the same column.
+    event_free : value or list, optional
+        The values of `cause` that mean no event, beside 0, false, "no" and "none".
 
     Returns
     -------
     pandas.DataFrame
         A row per subject, sorted by subject: the `subject` column, ``L``, ``R``, and every other
         column whose recorded values agree within each subject. A subject who attended no visit
-        gets (0, inf). With `death`, there are also ``exit`` and ``died``.
+        gets (0, inf). With `death`, there are also ``exit`` and ``died``. With `cause`, there is
+        ``cause``, which is missing for those without an event.
     History
         Only with `history`. Its times are those of ``L`` and ``R``.
 
@@ -111,11 +120,20 @@ def intervals_from_visits(
     _check_roles(subject=subject, time=time, status=status, origin=origin)
     frame = as_frame(visits)
     subjects = find_subjects(get_column(frame, subject))
-    results = as_indicator(get_column(frame, status))
+    if cause is not None and (death is not None or last_contact is not None):
+        raise ArgumentError(
+            "Give either death= and last_contact=, for an event that death can hide, or cause=, "
+            "for causes that are all seen. The two models cannot be combined."
+        )
+    results, has_cause = read_status(frame, status, cause, event_free)
     times, since_origin = _visit_times(frame, subjects, ~np.isnan(results), time, origin, unit)
     left, right, kept = _bracket(subjects, times, results, prevalent, reversal)
     columns = {subject: pd.Series(subjects.labels), "L": pd.Series(left), "R": pd.Series(right)}
     used = [subject, time, status]
+    if cause is not None:
+        visit = times, results, has_cause
+        columns["cause"] = first_causes(get_column(frame, cause), subjects, kept, right, *visit)
+        used += [cause]
     if death is not None or last_contact is not None:
         is_number = as_times(get_column(frame, time)).dtype.kind == "f"
         one_day = 0.0 if is_number else 1 / DAYS_IN[unit or "days"]
