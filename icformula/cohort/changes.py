@@ -72,6 +72,9 @@ def reviewed(
     """With its choices and notes. `history` is the user's, and `frame` is the whole cohort."""
     assert timeline.history is not None
     names, notes = formula.changing(history.variables), _weight_notes(formula, history)
+    for name in names:
+        if timeline.table.missing(name).all() and timeline.history.table[name].notna().any():
+            timeline.refuse_holes(name, timeline.has_history, frame[history.id])
     changes = Changes(outcomes, *change_times(timeline.history, names, frame))
     entry = formula.response.arguments.get("entry")
     entry_column = entry.text if entry and entry.text in frame else None

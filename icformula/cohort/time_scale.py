@@ -43,8 +43,8 @@ class Changes:
         if len(self.time) == 0:
             return "No value ever changes."
         return (
-            f"On that scale, values change from {self.time.min():.4g} to {self.time.max():.4g}, and "
-            f"follow-up runs from {self.outcomes.entry.min():.4g} to "
+            f"On that scale, values change from {self.time.min():.4g} to {self.time.max():.4g}, "
+            f"and follow-up runs from {self.outcomes.entry.min():.4g} to "
             f"{self.outcomes.last_seen.max():.4g}."
         )
 

@@ -15,6 +15,7 @@ from icformula.engine.selection import (
     knots_at_ties,
     piecewise_linear,
     pool_strata,
+    weights_of_subjects,
 )
 from icformula.engine.solution import PartialSolution, Solution, scaled_pinv, solve
 from icformula.utils.arrays import Floats, Mask
@@ -61,7 +62,8 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     if not np.isfinite([solution.loglik, other.loglik]).all():
         return None
 
-    ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
+    scale = _design_effect_of_all(solution) if from_origin else design_effect(solution)
+    ratio = 2 * (other.loglik - solution.loglik) / scale
     df = max(flexible.size - basis.size, 1) * solution.layout.n_strata
     terms, to_units = slice(solution.n_terms), solution.scaling.matrix
     # Use only the times at which many subjects are followed, since the curve is well known there.
@@ -89,10 +91,15 @@ def compare_from_origin(solution: Solution) -> tuple[float, Floats]:
     basis = layout.basis.from_origin(first_visit(layout.outcomes))
     likelihood = replace(solution.likelihood, layout=layout.with_basis(basis))
     other = solve(likelihood, solution.scaling, solution.weights, tolerance=_TOLERANCE)
-    ratio = 2 * (other.loglik - solution.loglik) / design_effect(solution)
+    ratio = 2 * (other.loglik - solution.loglik) / _design_effect_of_all(solution)
     df = max(basis.size - 1 - layout.basis.size, 1) * layout.n_strata
     shift = solution.scaling.matrix @ (other.parameters[terms] - solution.parameters[terms])
     return float(chdtrc(df, max(ratio, 0))), shift
+
+
+def _design_effect_of_all(solution: Solution) -> float:
+    """The early hazard shows in how the cases' changes differ from those of the other subjects."""
+    return float(np.average(weights_of_subjects(solution), weights=solution.weights))
 
 
 def _unidentified(fitted: Solution, flexible: Solution) -> Mask:

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.layout import lay_out
 from icformula.engine.outcomes import DAY_ZERO, PILE, Outcomes
-from icformula.engine.solution import Solution, solve
-from icformula.utils.arrays import Floats
+from icformula.engine.solution import Solution, scaled_pinv, solve
+from icformula.utils.arrays import Floats, Mask
 
 EVENTS_PER_PARAMETER = 5
 
@@ -26,6 +27,7 @@ _MOST_INCREMENTS = 800  # over all strata
 _FIRST_VISIT = 0.05  # the share of the events that have been found by then
 # Cases with a change before it: the least number per stratum, and share of all with a change.
 _EARLY_CHANGES = 10, 0.05
+_EFFECT = 0.01  # the p-value below which those changes count as having an effect
 
 
 def simplest_basis(outcomes: Outcomes, n_strata: int, from_origin: bool = False) -> Basis:
@@ -43,27 +45,48 @@ def first_visit(outcomes: Outcomes) -> float:
     return float(np.quantile(found, _FIRST_VISIT, method="inverted_cdf"))
 
 
-def changes_before_first_visit(outcomes: Outcomes, covariates: Covariates) -> bool:
-    """Whether the coefficients depend on the shape of the hazard before the first visit.
+def early_changes(outcomes: Outcomes, covariates: Covariates) -> Mask:
+    """The columns that change before the first visit, in many of the cases that are found there.
 
-    They do if many of the cases that are found there had a change of covariates before it, since
-    that shape then says how many events came before the change. No test can be relied on to find a
-    shape that matters, because the data show it only through those changes.
+    The shape of the hazard before that visit then says how many events came before the change.
     """
-    if (pieces := covariates.pieces) is None or np.any(outcomes.right == DAY_ZERO):
-        return False
-    is_change = (pieces.start > 0) & ~np.isin(pieces.start, outcomes.breaks)
-    differs = np.any(covariates.matrix[1:] != covariates.matrix[:-1], axis=1)
-    is_change[1:] &= (
-        differs if covariates.offset is None else differs | (np.diff(covariates.offset) != 0)
+    matrix, pieces = covariates.matrix, covariates.pieces
+    if pieces is None or np.any(outcomes.right == DAY_ZERO):
+        return np.zeros(matrix.shape[1], dtype=bool)
+    rows, start = outcomes[covariates.rows], pieces.start
+    later = np.flatnonzero(
+        (start > 0) & ~np.isin(start, outcomes.breaks) & rows.is_event[pieces.owner]
     )
-    first_change = np.minimum.reduceat(np.where(is_change, pieces.start, np.inf), pieces.first[:-1])
-    rows = outcomes[covariates.rows]
-    changed = rows.is_event & np.isfinite(first_change)
-    # A change that is recorded at the first visit may precede it by rounding error.
-    n_early = rows.count(changed & (rows.left == 0) & (first_change < 0.9 * first_visit(outcomes)))
+    owner, differs = pieces.owner[later], matrix[later] != matrix[later - 1]
+    # A change that is recorded at the first visit may come a little before it.
+    is_early = (rows.left[owner] == 0) & (start[later] < 0.9 * first_visit(outcomes))
+
+    def count_cases(changes: Mask) -> int:
+        return rows.count(np.bincount(owner[changes], minlength=len(rows)) > 0)
+
     least, share = _EARLY_CHANGES
-    return n_early >= max(least * covariates.n_strata, share * rows.count(changed))
+    needed = [max(least * covariates.n_strata, share * count_cases(k)) for k in differs.T]
+    return np.array([count_cases(k & is_early) for k in differs.T]) >= needed
+
+
+def has_effect(solution: Solution, columns: Mask) -> bool:
+    """By a robust Wald test. Changes without an effect neither show an early hazard nor need it.
+
+    The early hazard's own test cannot decide, since it misses shapes that bias the coefficients.
+    """
+    if not solution.converged:
+        return False
+    terms, to_units = slice(solution.n_terms), solution.scaling.matrix[columns]
+    influence = solution.scores(solution.inverse_information[:, terms] @ to_units.T)
+    covariance = (influence.T * solution.weights * weights_of_subjects(solution)) @ influence
+    estimate = to_units @ solution.parameters[terms]
+    return bool(chdtrc(len(estimate), estimate @ scaled_pinv(covariance) @ estimate) < _EFFECT)
+
+
+def weights_of_subjects(solution: Solution) -> Floats:
+    """Of one subject in each row. A row's weight is that of all its subjects."""
+    counts = solution.layout.outcomes.counts
+    return solution.weights if counts is None else solution.weights / counts
 
 
 def _completed(basis: Basis, outcomes: Outcomes, from_origin: bool) -> Basis:
