@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from icformula.errors import ArgumentError, DataError, IcformulaWarning
 from icformula.visits.intervals import intervals_from_visits
+from tests.helpers import assert_same_fit, quick
 
 INF = np.inf
 DATED = pd.DataFrame(
@@ -172,3 +173,64 @@ def test_agrees_with_a_loop_over_subjects(seed, reversal):
         if right > 0:
             expected[subject] = (max([0, *(t for t in negatives if t < right)]), right)
     assert intervals(visits, prevalent="drop", reversal=reversal) == expected
+
+
+CAUSES = [
+    *[("a", 1, "none"), ("a", 2, None), ("a", 3, "relapse"), ("a", 4, "death")],
+    *[("b", 1, "none"), ("b", 1.5, "death"), ("c", 2, "None")],
+]
+
+
+def test_the_status_may_hold_the_causes():
+    with pytest.raises(DataError, match='pass cause="y"'):
+        convert(CAUSES)
+    found = convert(CAUSES, cause="y").fillna("").to_numpy().tolist()
+    assert found == [["a", 1, 3, "relapse"], ["b", 1, 1.5, "death"], ["c", 2, INF, ""]]
+    worded = [(who, t, y and y.lower().replace("none", "well")) for who, t, y in CAUSES]
+    with pytest.raises(DataError, match="event_free="):
+        convert(worded, cause="y")
+    assert convert(worded, cause="y", event_free="well").fillna("").to_numpy().tolist() == found
+
+
+@pytest.mark.parametrize("why", [[None, 2, None], [2, 2, 0], [0, 2, 0]])
+def test_a_column_of_causes(why):
+    found = convert({"id": [1, 1, 2], "t": [1, 2, 1], "y": [0, 1, 0], "why": why}, cause="why")
+    assert found.fillna(-1).to_numpy().tolist() == [[1, 1, 2, 2], [2, 1, INF, -1]]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"why": ["a", None, None]}, {}, r"names no cause .*\(1\)"),
+        ({"why": [None, "a", "b"]}, {}, r"before any positive visit .*\(2\)"),
+        ({"why": ["b", "a", None]}, {}, r"before any positive visit .*\(1\)"),
+        ({"t": 1, "y": [1, 1, 0], "why": ["a", "b", None]}, {}, "two causes"),
+        ({}, {"event_free": "well"}, "never 'well'"),
+        ({}, {"death": "t", "last_contact": 9}, "cannot be combined"),
+    ],
+)
+def test_bad_causes(change, options, message):
+    visits = {"id": [1, 1, 2], "t": [1, 2, 1], "y": [0, 1, 0], "why": [None, "a", None]}
+    with pytest.raises((DataError, ArgumentError), match=message):
+        convert(visits | change, cause="why", **options)
+
+
+@pytest.mark.parametrize(("names", "of"), [((0, 1, 2), "1"), (("no", "ill", "dead"), '"ill"')])
+def test_causes_are_ready_for_a_model(names, of):
+    rng = np.random.default_rng(0)
+    time, cause, x = rng.exponential(4, 400), rng.integers(1, 3, 400), rng.normal(size=400)
+    table = pd.DataFrame({"id": range(400), "x": x})
+    visits = pd.concat(table.assign(t=t, y=np.take(names, cause * (time < t))) for t in range(1, 6))
+    table["L"], table["R"] = np.minimum(time // 1, 5), np.where(time < 5, time // 1 + 1, INF)
+    table["cause"] = np.take(names, cause * (time < 5))
+    formula = f"Surv_ic(L, R, cause=cause, of={of}) ~ x"
+    assert_same_fit(quick(formula, convert(visits, cause="y"), None), quick(formula, table, None))
+
+
+def test_a_last_contact_after_death():
+    visits = {"id": [1, 2, 3], "t": 1, "y": 0, "dead": [2.5, None, None]}
+    deaths = {"death": "dead", "last_contact": "news"}
+    with pytest.raises(DataError, match=r"'news' is after 'dead' for 1 of 3 subjects \(1\)"):
+        convert(visits | {"news": [3, 4, 5]}, **deaths)
+    for news in ([None, 4, 4], [2.5, 4, 4], 4):  # one value for all is when the search ended
+        assert convert(visits | {"news": news}, **deaths)["exit"].tolist() == [2.5, 4, 4]
