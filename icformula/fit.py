@@ -20,7 +20,7 @@ from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
 from icformula.postestimation.prediction import PredictionKind
 from icformula.postestimation.standardization import Quantity, standardize
-from icformula.presentation import habits, printout, summary
+from icformula.presentation import choices, habits, methods, printout, summary
 from icformula.presentation.labels import Labels
 from icformula.presentation.summary import SummaryKind
 from icformula.storage.netcdf import read_tree, write_netcdf
@@ -126,8 +126,20 @@ class Fit:
 
     @property
     def notes(self) -> list[Note]:
-        """What a reader must know: dropped subjects, failed draws, a withheld update and so on."""
+        """What a reader must know, such as dropped subjects or failed draws, as :class:`Note`."""
         return self._stored.notes
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """Every automatic decision: its ``code``, the ``choice`` in words, and a ``switch``.
+
+        The switch is what to write to overrule it. All are saved with the fit.
+        """
+        return choices.as_table(choices.choices(self._stored))
+
+    def methods(self) -> str:
+        """A paragraph for a paper's Methods section: the design, the model and the estimators."""
+        return methods.paragraph(self._stored)
 
     def summary(self, kind: SummaryKind = "estimates", *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the results.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,16 @@ from icformula.estimation.review import review
 from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
+from icformula.presentation.equations import Equations, equations
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
 from icformula.tables.columns import as_frame
 from icformula.utils.blocks import sharing_blocks
 from icformula.utils.parallel import one_blas_thread
 from icformula.visits.history import History
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Model:
@@ -152,6 +156,29 @@ class Model:
 
     def __repr__(self) -> str:
         return describe_model(self._cohort, self._stated)
+
+    def equations(self) -> Equations:
+        """The hazard, the censoring, the sampling, each working model and the update.
+
+        A notebook shows them as mathematics, and a terminal as text. ``.latex`` has their source.
+        """
+        return equations(self._cohort, self._target, self._stated)
+
+    def plot_follow_up(self, subjects: int | Sequence[Any] = 30, *, ax: Axes | None = None) -> Axes:
+        """Draw some subjects on the time axis, to check that their times were read as you meant.
+
+        Each has a line from entry, the interval that holds any event, any death, and a tick
+        wherever a history changes.
+
+        Parameters
+        ----------
+        subjects : int or list
+            How many to draw, spread over the kinds of outcome and the times. Or their row labels.
+        ax : matplotlib Axes, optional
+        """
+        from icformula.presentation.follow_up import follow_up  # matplotlib is slow to load
+
+        return follow_up(self._cohort, subjects, ax)
 
     def fit(
         self,

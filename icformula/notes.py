@@ -1,8 +1,9 @@
-"""Note: something that the reader of a result must know."""
+"""What the reader of a result is told: notes, and the choices that were made for them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -39,6 +40,16 @@ class Note(str):
 
     def __getnewargs__(self) -> Any:
         return str(self), self.code
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One row of Fit.choices."""
+
+    code: str
+    choice: str  # in words
+    switch: str  # what to write to overrule it
+    change: str = ""  # a few words, if the data or the model were not taken as they were given
 
 
 def reworded(note: Note, text: str) -> Note:

@@ -47,6 +47,9 @@ PER_WORKING_TERM = 10  # subjects, or draws; with fewer, estimating the gain cos
 NEW_VARIANCE = 20
 
 # The baseline and the likelihood. Scripts: robustness; hard_cohorts, with strata.
+EVENTS_PER_INCREMENT = 5  # a richer baseline with fewer follows single events
+AIC_MARGIN = 2.0  # the log-likelihood by which it must beat the paper's cubic, beyond AIC
+SHARED_VISITS = 16  # with no more distinct times, the baseline can be free at each
 POOR_BASELINE_P = 1e-4  # at which a flexible baseline surely fits better
 MATERIAL_SHIFT = 0.25  # in standard errors; a smaller bias leaves the coverage above 0.94
 MATERIAL_RISK = 0.01, 0.05  # a change in a risk: outright, or as a share of the largest risk
@@ -54,6 +57,21 @@ SPARSE_STRATA = 20  # cases in each; with fewer, a stated baseline would bias th
 MANY_STRATA = 5
 STRATUM_BIAS = 1.3, 0.35  # over the stratum's size: the relative bias of IPW, and of the update
 WORST_STRATUM_BIAS = 0.15
+
+# Histories and periods. Script: changing.
+FIRST_VISIT = 0.05  # of the events; before so few are found, the hazard's shape is unseen
+EARLY_CHANGES = 10, 0.05  # cases with a change before then: per stratum, and of all with a change
+EARLY_EFFECT_P = 0.01  # changes with no effect neither show that shape nor need it
+EARLY_SHAPE_P = 0.01  # at which that shape is likely to bias a stated baseline's coefficients
+NEAR_A_VISIT = 0.05  # of the follow-up; the data cannot place events around a cut further away
+
+# Whether a history is on another time scale. Script: notes.
+SUBJECTS_WITH_CHANGES = 10  # fewer show no pattern
+CHANGES_INSIDE = 0.02  # of the changes; with fewer during follow-up, the origin is another
+CROWDED_START = 0.9, 0.01  # so many changes in so little of the follow-up suggest a larger unit
+OUTLASTING = 0.05  # of the subjects, whose history may outlast their follow-up all the same
+SEEN_LATER = 0.2  # of the censored, whose history may go on after their last visit
+NEAR_THE_END = 0.75  # of the longest follow-up, which a history on its scale should reach
 
 # Intervals that rest on few subjects. Script: hard_cohorts, with rare exposures.
 FEW = 5  # cases, or sampled non-cases; so few squares cannot estimate a variance

@@ -164,7 +164,12 @@ class Assembly:
             table.column(name)  # refuses a misspelt name in expensive=
         plan = plan if saved is None else replace(plan, no_update=saved.no_update)
         reading = Reading(times, tuple(plan.expensive), plan.no_update, clusters, False)
-        more: dict[str, Any] = {"history": self.history, "timeline": timeline, "_table": table}
+        reading = replace(reading, history=timeline.choices if timeline else ())
+        more: dict[str, Any] = {
+            "history": timeline and timeline.history,
+            "timeline": timeline,
+            "_table": table,
+        }
         return (
             Cohort(formula, design, context, frame, outcomes, plan, reading, **more),
             roster,
@@ -287,6 +292,8 @@ class Assembly:
         timeline = Timeline.follow(history, changing, frame, span, outcomes.breaks)
         if history is not None and not timeline.has_history.any():
             timeline.refuse_holes(changing[0], ~timeline.has_history, frame[history.id])
+        if history is not None:
+            timeline = changes.reviewed(timeline, self.formula, history, frame, outcomes)
         return frame.assign(**{name: timeline.at_entry(name) for name in changing}), timeline
 
     def _with_holes_as_missing(self, cohort: Cohort, needed: Mapping[str, Ints]) -> Cohort:

@@ -137,10 +137,8 @@ class Cohort:
             *self._sample_statistic_notes,
             *tied_quantile_notes(self.formula.target, self.learnt),
             *checks.own_weight_notes(self.plan.sampling, self.table.labels),
-            *(
-                Note(text, "unseen_break", serious=True)
-                for text in changes.unseen_break_notes(self.outcomes)
-            ),
+            *(self.timeline.notes if self.timeline else ()),
+            *changes.unseen_break_notes(self.outcomes),
             *transition_checks.transition_notes(self.formula, self.outcomes, self.table.labels),
         ]
 

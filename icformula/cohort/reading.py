@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from icformula.formula.response import TimeReading
+from icformula.notes import Choice
 
 # What cluster() stands for: one subject; several who were sampled together, as all are when there
 # is no design; or several who were sampled one by one.
@@ -19,3 +20,4 @@ class Reading:
     no_update: str | None  # why the table cannot stand for the cohort
     clusters: Clusters | None  # None without cluster()
     subset_in_sample: bool  # the subset is known in the sample only
+    history: tuple[Choice, ...] = ()  # to be shown; the History itself says how it is read

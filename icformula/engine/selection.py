@@ -6,31 +6,87 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from icformula import thresholds
 from icformula.engine.baselines import Bernstein, Spline, quantile_knots
 from icformula.engine.basis import Basis
+from icformula.engine.covariates import Covariates
 from icformula.engine.layout import lay_out
-from icformula.engine.outcomes import Outcomes
-from icformula.engine.solution import Solution, solve
-from icformula.utils.arrays import Floats
-
-EVENTS_PER_PARAMETER = 5
+from icformula.engine.outcomes import DAY_ZERO, Outcomes
+from icformula.engine.solution import Solution, scaled_pinv, solve
+from icformula.utils.arrays import Floats, Mask
 
 _SPLINE_DFS = (6, 10, 16)
-_FEW_VISITS = 16
-_AIC_MARGIN = 2.0  # the log-likelihood by which a richer baseline must beat the cubic, beyond AIC
 # A baseline for rounded times has knots at this many first times, heaps and later quantiles.
 _EARLY_TIMES = _HEAPS = _LATER_KNOTS = 12
 _MOST_INCREMENTS = 800  # over all strata
 
 
-def simplest_basis(outcomes: Outcomes, n_strata: int) -> Basis:
-    """The cubic, unless times pile up, or there are too few distinct times to need it."""
-    basis = _following_piles(outcomes, n_strata, _LATER_KNOTS)
+def simplest_basis(outcomes: Outcomes, n_strata: int, from_origin: bool = False) -> Basis:
+    """The cubic, unless many times are tied, or there are too few distinct times to need it."""
+    basis = _following_ties(outcomes, n_strata, _LATER_KNOTS)
     if basis is None:
         visits = _shared_visits(outcomes)
         basis = visits if visits is not None and visits.size <= 4 else Bernstein(3).basis(outcomes)
+    return _completed(basis, outcomes, from_origin)
+
+
+def first_visit(outcomes: Outcomes) -> float:
+    """The time before which hardly any event is found."""
+    found = outcomes[outcomes.is_event].expanded().right
+    return float(np.quantile(found, thresholds.FIRST_VISIT, method="inverted_cdf"))
+
+
+def early_changes(outcomes: Outcomes, covariates: Covariates) -> Mask:
+    """The columns that change before the first visit, in many of the cases that are found there.
+
+    The shape of the hazard before that visit then says how many events came before the change.
+    """
+    matrix, pieces = covariates.matrix, covariates.pieces
+    if pieces is None or np.any(outcomes.right == DAY_ZERO):
+        return np.zeros(matrix.shape[1], dtype=bool)
+    rows, start = outcomes[covariates.rows], pieces.start
+    later = np.flatnonzero(
+        (start > 0) & ~np.isin(start, outcomes.breaks) & rows.is_event[pieces.owner]
+    )
+    owner, differs = pieces.owner[later], matrix[later] != matrix[later - 1]
+    # A change that is recorded at the first visit may come a little before it.
+    is_early = (rows.left[owner] == 0) & (start[later] < 0.9 * first_visit(outcomes))
+
+    def count_cases(changes: Mask) -> int:
+        return rows.count(np.bincount(owner[changes], minlength=len(rows)) > 0)
+
+    least, share = thresholds.EARLY_CHANGES
+    needed = [max(least * covariates.n_strata, share * count_cases(k)) for k in differs.T]
+    return np.array([count_cases(k & is_early) for k in differs.T]) >= needed
+
+
+def has_effect(solution: Solution, columns: Mask) -> bool:
+    """By a robust Wald test. Changes without an effect neither show an early hazard nor need it.
+
+    The early hazard's own test cannot decide, since it misses shapes that bias the coefficients.
+    """
+    if not solution.converged:
+        return False
+    terms, to_units = slice(solution.n_terms), solution.scaling.matrix[columns]
+    influence = solution.scores(solution.inverse_information[:, terms] @ to_units.T)
+    covariance = (influence.T * solution.weights * weights_of_subjects(solution)) @ influence
+    estimate = to_units @ solution.parameters[terms]
+    return bool(
+        chdtrc(len(estimate), estimate @ scaled_pinv(covariance) @ estimate)
+        < thresholds.EARLY_EFFECT_P
+    )
+
+
+def weights_of_subjects(solution: Solution) -> Floats:
+    """Of one subject in each row. A row's weight is that of all its subjects."""
+    counts = solution.layout.outcomes.counts
+    return solution.weights if counts is None else solution.weights / counts
+
+
+def _completed(basis: Basis, outcomes: Outcomes, from_origin: bool) -> Basis:
+    basis = basis.from_origin(first_visit(outcomes)) if from_origin else basis
     return basis.with_breaks(outcomes.breaks)
 
 
@@ -51,15 +107,17 @@ def choose_baseline(simplest: Solution, outcomes: Outcomes) -> Solution:
 
 def pool_strata(solution: Solution) -> Solution:
     """The same model with one baseline for all strata."""
-    own, layout = solution.likelihood, solution.layout
+    stratified, layout = solution.likelihood, solution.layout
     rows = np.arange(len(layout.rows))
     pooled = lay_out(
         layout.outcomes, rows, np.zeros_like(rows), 1, layout.basis, layout.family, layout.pieces
     )
     order = pooled.rows
     pieces = order if layout.pieces is None else layout.pieces.of_rows(order)[1]
-    offset = None if own.offset is None else own.offset[pieces]
-    likelihood = type(own)(replace(pooled, rows=layout.rows[order]), own.covariates[pieces], offset)
+    offset = None if stratified.offset is None else stratified.offset[pieces]
+    likelihood = type(stratified)(
+        replace(pooled, rows=layout.rows[order]), stratified.covariates[pieces], offset
+    )
     return solve(likelihood, solution.scaling, solution.weights[order])
 
 
@@ -82,7 +140,7 @@ def piecewise_linear(knots: Floats, start: float, end: float) -> Basis:
     return Basis(knots, 1, f"piecewise linear on {len(np.unique(knots))} knots")
 
 
-def knots_at_piles(outcomes: Outcomes) -> Floats:
+def knots_at_ties(outcomes: Outcomes) -> Floats:
     """Both ends of the rounded times that matter most: the first ones, then any heaps.
 
     It is empty if no time holds enough events for a smooth baseline to miss them.
@@ -107,9 +165,9 @@ def knots_at_piles(outcomes: Outcomes) -> Floats:
     return np.column_stack([starts[chosen], ends[chosen]]).ravel()
 
 
-def _following_piles(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
-    """A piecewise linear basis with knots at the piles of tied times, or None if there are none."""
-    knots = knots_at_piles(outcomes)
+def _following_ties(outcomes: Outcomes, n_strata: int, n_later: int) -> Basis | None:
+    """A piecewise linear basis with knots at the heavily tied times, or None if there are none."""
+    knots = knots_at_ties(outcomes)
     if len(knots) == 0:
         return None
     times = outcomes.times()
@@ -129,12 +187,14 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
     def merit(solution: Solution) -> float:
         return solution.loglik / scale - solution.likelihood.n_parameters
 
-    best, to_beat = simplest, merit(simplest) + _AIC_MARGIN
-    for basis in (own.with_breaks(outcomes.breaks) for own in _richer_bases(outcomes, n_strata)):
+    best, to_beat = simplest, merit(simplest) + thresholds.AIC_MARGIN
+    for richer in _richer_bases(outcomes, n_strata):
+        basis = _completed(richer, outcomes, from_origin=not layout.basis.jumps)
         if basis.size <= best.layout.basis.size:
             continue
         too_few_events = (
-            EVENTS_PER_PARAMETER * basis.size * layout.n_strata > layout.outcomes.n_events
+            thresholds.EVENTS_PER_INCREMENT * basis.size * layout.n_strata
+            > layout.outcomes.n_events
         )
         if too_few_events or basis.size * n_strata > _MOST_INCREMENTS:
             break
@@ -147,7 +207,7 @@ def _best_by_aic(simplest: Solution, outcomes: Outcomes, n_strata: int) -> Solut
 
 
 def _richer_bases(outcomes: Outcomes, n_strata: int) -> Iterator[Basis]:
-    only = _following_piles(outcomes, n_strata, 2 * _LATER_KNOTS) or _shared_visits(outcomes)
+    only = _following_ties(outcomes, n_strata, 2 * _LATER_KNOTS) or _shared_visits(outcomes)
     if only is not None:
         yield only
     else:
@@ -156,10 +216,13 @@ def _richer_bases(outcomes: Outcomes, n_strata: int) -> Iterator[Basis]:
 
 def _shared_visits(outcomes: Outcomes) -> Basis | None:
     """A free value at each visit, if everyone keeps to the same few and no time is exact."""
-    if outcomes.is_exact.any() or len(np.unique(outcomes.event_times()[:1000])) > _FEW_VISITS:
+    if (
+        outcomes.is_exact.any()
+        or len(np.unique(outcomes.event_times()[:1000])) > thresholds.SHARED_VISITS
+    ):
         return None
     times: Floats = np.unique(outcomes.times())
-    if len(times) > _FEW_VISITS:
+    if len(times) > thresholds.SHARED_VISITS:
         return None
     knots = times if len(times) > 1 else np.repeat(times, 2)
     return Basis(knots, 1, f"free at each of {len(times)} visit times")

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from icformula import thresholds
-from icformula.engine.adequacy import compare_with_flexible
+from icformula.engine.adequacy import compare_from_origin, compare_with_flexible
 from icformula.engine.covariates import Covariates
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.selection import early_changes
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.errors import DataError, quote
 from icformula.notes import Note
@@ -124,7 +126,7 @@ def baseline_notes(
             "intervals overlap. Do not report it."
         )
         return [
-            Note(text, "hardly_identified", [names[k] for k in by_shape.tolist()], serious=True)
+            Note(text, "hardly_identified", compress(names, comparison.unidentified), serious=True)
         ]
     changes = []
     shifts = np.zeros(0) if se is None else np.nan_to_num(np.abs(comparison.shift) / se)
@@ -146,6 +148,26 @@ def baseline_notes(
         f"{comparison.p_value:.1g}), and moves {', and '.join(changes)}. {cure}"
     )
     return [Note(text, "poor_baseline", serious=True)]
+
+
+def early_hazard_notes(
+    solution: Solution, outcomes: Outcomes, covariates: Covariates, names: Sequence[str], se: Floats
+) -> list[Note]:
+    """For a stated baseline. A chosen one is continued to time 0 where that matters."""
+    if solution.layout.basis.knots[0] == 0 or not early_changes(outcomes, covariates).any():
+        return []
+    p_value, shift = compare_from_origin(solution)
+    shifts = np.nan_to_num(np.abs(shift) / se)
+    moved = [n for n, by in zip(names, shifts, strict=True) if by > thresholds.MATERIAL_SHIFT]
+    if not (moved and p_value < thresholds.EARLY_SHAPE_P):
+        return []
+    text = (
+        f"The baseline, {solution.layout.basis.label}, takes the hazard as constant before the "
+        f"first visit, where covariates change. A hazard that varies there fits better (p = "
+        f"{p_value:.1g}), and moves {quote(moved)} by up to {shifts.max():.1f} standard errors. "
+        "Leave baseline= out."
+    )
+    return [Note(text, "early_hazard", moved, serious=True)]
 
 
 def _quote(names: Sequence[str], positions: Floats) -> str:

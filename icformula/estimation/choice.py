@@ -11,7 +11,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO, Outcomes
-from icformula.engine.selection import choose_baseline, simplest_basis
+from icformula.engine.selection import choose_baseline, early_changes, has_effect, simplest_basis
 from icformula.errors import ConvergenceError
 from icformula.estimation.fits import Trials
 from icformula.estimation.fitter import Fitter, finite
@@ -83,6 +83,10 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
         return fitter, "stated"
     if len(outcomes.names) > 1:
         return replace(fitter, bases=choose_bases(fitter, covariates)), "each transition"
+    early, weights = early_changes(outcomes, covariates), cohort.sampling.fit_weights
+    is_sieve = fitter.likelihood == "sieve"
+    if is_sieve and early.any() and has_effect(fitter.fit(covariates, weights), early):
+        fitter = fitter.with_basis(simplest_basis(outcomes, covariates.n_strata, from_origin=True))
     # Under sampling, the choice must not see the expensive variables.
     return fitter, "target" if cohort.is_census else "working model"
 

@@ -21,6 +21,7 @@ from icformula.inference.working import WorkingPair
 from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 from icformula.utils.arrays import Floats
 from icformula.utils.counts import counts_of
+from icformula.utils.memory import refuse_too_many_cells
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Fitter:
                 f"{n_rows:,} rows; the limits are {MAX_PARAMETERS:,} parameters and "
                 f"{MAX_MATRIX_CELLS:,} cells. Use fewer terms or strata, or a simpler baseline."
             )
+        if covariates.pieces is not None:
+            width = covariates.matrix.shape[1] + self.bases[0].size
+            cure = "Use a simpler baseline, or a history with fewer rows."
+            refuse_too_many_cells(n_rows, width, "The terms and the baseline", cure)
         return covariates.lay_out(self.cohort.outcomes, self.bases, self.family)
 
     def fit(

@@ -11,6 +11,7 @@ import pandas as pd
 from icformula import combinations
 from icformula.cohort.arguments import RowArguments
 from icformula.cohort.assembly import Assembly
+from icformula.cohort.changes import refuse_constants_from_history
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design, check_design
 from icformula.engine.baselines import Baseline, as_baseline
@@ -72,6 +73,10 @@ class Request:
         self, formula: Formula, frame: pd.DataFrame, scope: Mapping[str, Any], **more: Any
     ) -> Cohort:
         """`scope` holds the caller's objects, which the formula may use. `more` is for Assembly."""
+        if self.rows.history is not None:
+            design = self.design
+            by_design = [*design.sampling_columns(), *(design.strata or ())] if design else []
+            refuse_constants_from_history(formula, self.rows.history, frame, by_design)
         frame = self.rows.attach(formula, frame)
         context, history = borrow(formula.factors(), frame, scope), self.rows.history
         from_origin = self.family.r != 0

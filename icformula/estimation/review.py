@@ -12,7 +12,12 @@ from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import name_rows, quote
 from icformula.estimation.analysis import Analysis, Result
-from icformula.estimation.baseline_checks import baseline_notes, order_notes, small_strata_notes
+from icformula.estimation.baseline_checks import (
+    baseline_notes,
+    early_hazard_notes,
+    order_notes,
+    small_strata_notes,
+)
 from icformula.estimation.data_notes import UNSEEN_START, placeholder_notes, suspect_notes
 from icformula.estimation.fits import SharedFits
 from icformula.estimation.support_notes import support_notes
@@ -138,7 +143,8 @@ def _count_notes(result: Result) -> Iterator[Note]:
                 events, cure = f"events of '{name}'", fewer_terms(outcomes)
             text = (
                 f"The fit has {seen.n_events / len(names):.2g} {events} for each coefficient. With "
-                f"under {thresholds.CASES_PER_TERM}, the estimates are biased away from zero. {cure}"
+                f"under {thresholds.CASES_PER_TERM}, the estimates are biased away from zero. "
+                f"{cure}"
             )
             yield Note(text, "few_cases", names, serious=True)
     enters_late = outcomes.entry.min() > 0 and not outcomes.enters_at_once
@@ -146,6 +152,7 @@ def _count_notes(result: Result) -> Iterator[Note]:
         yield UNSEEN_START
     size = basis.size - (not basis.jumps)
     few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[: 4 * size])) <= size
+    few &= basis.jumps or layout.pieces is None  # changes show the hazard between visits
     if few and (n_times := len(np.unique(outcomes.times()))) < size:
         text = (
             f"The baseline, {basis.label}, has more parameters than {n_times} distinct visit times "
@@ -207,3 +214,7 @@ def _baseline_notes(analysis: Analysis) -> Iterator[Note]:
         errors = se[matrix.covariates.transition == k]
         for note in baseline_notes(plain, _names_in(matrix, k), errors, was_stated, is_only):
             yield reworded(note, f"For '{name}': {note}") if k else note
+    if was_stated:
+        yield from early_hazard_notes(
+            result.solution, outcomes, matrix.covariates, matrix.names, se
+        )

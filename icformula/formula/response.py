@@ -37,6 +37,7 @@ _SURV_ROLES = {
 }
 _WITH_DEATH = "Surv_ic(L, R, exit=T, died=D)"
 _WITH_CAUSES = 'Surv_ic(L, R, cause=C, of="relapse")'
+_PLAIN = ("right", "left", "counting")  # the types whose status is an indicator
 _STATUSES = ("event", "died", "cause")
 _CURE_FOR_NO_TIME = (
     "Give the time, or what is known of it as Surv_ic(L, R). Removing rows biases the result if "
@@ -74,10 +75,12 @@ class TimeReading:
 
     events: Rounding = field(default_factory=Rounding)
     deaths: Rounding = field(default_factory=Rounding)
+    has_entry: bool = False
     enters_at_once: bool = False  # as in Outcomes
     past_the_visits: float = 0.0  # as a share of their span: how long deaths are followed after
     causes: tuple[str, ...] = ()  # the labels that are causes
     censoring: tuple[str, ...] = ()  # and those that mean censored
+    counts_from_one: bool = False  # the status is 1 for censored and 2 for an event, as R allows
 
 
 def parse_response(text: str) -> Response:
@@ -218,8 +221,10 @@ def read_outcomes(
 
     reading = saved or TimeReading(
         judge(given),
+        has_entry=bool(entry.any()),
         enters_at_once=not response.literal and _enters_at_once(given),
         past_the_visits=thresholds.PAST_THE_VISITS,
+        counts_from_one=not causes and response.kind in _PLAIN and _is_one_two(columns["event"]),
     )
     given = replace(given, enters_at_once=reading.enters_at_once)
     outcomes = as_intervals(given, reading.events, unit)
@@ -291,10 +296,11 @@ def _read_status(column: pd.Series, kind: str) -> Floats:
                 f"(interval), and is not in {name_rows(stray, column.index)}. Recode it."
             )
         return status
-    # R also takes 1 for censored and 2 for an event.
-    if set(column.dropna().unique().tolist()) == {1, 2}:
-        return as_numbers(column) - 1
-    return as_indicator(column)
+    return as_numbers(column) - 1 if _is_one_two(column) else as_indicator(column)
+
+
+def _is_one_two(status: pd.Series) -> bool:
+    return set(status.dropna().unique().tolist()) == {1, 2}
 
 
 def _from_status(times: dict[str, Floats], status: Floats, kind: str) -> tuple[Floats, Floats]:

@@ -26,7 +26,6 @@ from icformula.estimation.taming import replacing_suspects, taming_offset
 from icformula.estimation.transitions import HIGHEST_ORDER, with_nodes
 from icformula.estimation.treatments import Treatment, treated
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.parse import Formula
 from icformula.formula.rounding import Rounding
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats
@@ -37,18 +36,18 @@ _FAR_OFFSET, _WILD, _TIED_SHARE, _NEW_VARIANCE = 5.0, 6.0, 0.005, 20
 _ALSO = {"usual": Rounding("smallest"), "median": Rounding("median", _TIED_SHARE)}
 
 
-def possible_readings(known: Reading, formula: Formula, columns: Collection[str]) -> list[Reading]:
+def possible_readings(known: Reading, columns: Collection[str]) -> list[Reading]:
     """Those formats saved the expensive variables as one text, and took a cluster as a subject.
 
     Today's reading of the clusters comes first, since it describes the cohort better.
     """
-    listed, times, response = f", {', '.join(known.expensive)}, ", known.times, formula.response
+    listed, times = f", {', '.join(known.expensive)}, ", known.times
     known = replace(known, expensive=tuple(name for name in columns if f", {name}, " in listed))
     events, deaths = (
         [rounding, *([_ALSO[rounding.gap]] if rounding.gap else [])]
         for rounding in (times.events, times.deaths)
     )
-    at_once = [False, True] if "entry" in response.arguments else [False]
+    at_once = [False, True] if times.has_entry else [False]
     guesses = [
         replace(times, events=of_events, deaths=of_deaths, enters_at_once=enters_at_once)
         for of_events, of_deaths, enters_at_once in product(events, deaths, at_once)

@@ -98,7 +98,7 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
 
     readings = [stored.specification.reading]
     if stored.is_from_earlier_format:
-        readings = recovery.possible_readings(readings[0], formula, columns)
+        readings = recovery.possible_readings(readings[0], columns)
     with one_blas_thread():
         for reading in readings:
             try:

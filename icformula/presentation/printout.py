@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import json
 import textwrap
 from collections.abc import Iterable
 
@@ -12,6 +11,7 @@ import pandas as pd
 from icformula.cohort.cohort import Cohort
 from icformula.design.plan import STATUSES, Census
 from icformula.estimation.choice import Stated
+from icformula.presentation.choices import choices
 from icformula.presentation.summary import estimates_table
 from icformula.storage.description import Fields, model_fields, name_bases
 from icformula.storage.stored_fit import StoredFit
@@ -60,7 +60,7 @@ def _fields(stored: StoredFit) -> Fields:
     if "imputations" in attrs:
         variance += f"; pooled over {attrs['imputations']} imputations"
     software = f"icformula {attrs['icformula_version']}"
-    described = list(map(tuple, json.loads(attrs["description"])))
+    described = list(stored.header.items())
     if "likelihood" in stored.tree.children:
         p_value, other = stored.tree["likelihood"].attrs["agreement_p"], stored.estimator(None)
         other = "the update" if other == "update" else "IPW"
@@ -68,6 +68,8 @@ def _fields(stored: StoredFit) -> Fields:
         described.append(
             ("Agreement", test if p_value >= 0 else "not tested, since the intervals are withheld")
         )
+    if changes := "; ".join(dict.fromkeys(filter(None, (row.change for row in choices(stored))))):
+        described.append(("Changed", f"{changes} (see fit.choices)"))
     return [*described, ("Variance", variance), ("Software", software)]
 
 

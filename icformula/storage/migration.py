@@ -15,7 +15,7 @@ from icformula.estimation.specification import (
     Transition,
     WorkingModel,
 )
-from icformula.formula.response import TimeReading
+from icformula.formula.response import TimeReading, parse_response
 from icformula.formula.rounding import Rounding
 from icformula.notes import Note
 from icformula.storage.notes_in_tree import dump_notes
@@ -39,6 +39,7 @@ _SERIOUS_NOTES = {
     "far_offset": "multiplies the hazard by over",
     "unmeasured_code": "and never in a case",
     "small_sample": "standard errors rest on",
+    "cut_between_visits": "examined near the cut point",
     "event_at_zero": "an event at time 0",
     "failed_draws": "did not converge and are left out",
     "few_cases": "for each coefficient. With under",
@@ -65,7 +66,6 @@ _OTHER_NOTES = {
     "nesting": "%in%",
     "sample_statistic": "of the unweighted sample",
     "tied_quantiles": "tied values allow only",
-    "unseen_break": "examined near the cut point",
     "one_outcome": "fit of the event alone",
     "suspect_cause": "as a cause of its own",
     "deaths_after_visits": "The last visit is at",
@@ -159,8 +159,7 @@ def _specification(stored: StoredFit) -> Specification:
 
 
 def _reading(stored: StoredFit) -> Reading:
-    attrs = stored.tree.attrs
-    header = dict(json.loads(attrs["description"]))
+    attrs, header = stored.tree.attrs, stored.header
 
     def rounding(line: str) -> Rounding:
         return Rounding(
@@ -169,7 +168,11 @@ def _reading(stored: StoredFit) -> Reading:
 
     causes = () if attrs["illness_death"] else tuple(stored.transitions)
     times = TimeReading(
-        rounding(header.get("Times", "")), rounding(header.get("Exits", "")), False, 0.25, causes
+        events=rounding(header.get("Times", "")),
+        deaths=rounding(header.get("Exits", "")),
+        has_entry="entry" in parse_response(header["Target"].partition(" ~ ")[0]).arguments,
+        past_the_visits=0.25,
+        causes=causes,
     )
     reasons = [match[1] for match in map(_NOT_THE_COHORT.match, stored.notes) if match]
     return Reading(

@@ -116,7 +116,7 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
             fit.tree["sampling"].dataset["cohort"].values.sum(0).tolist()
         ),
         "first and last times": lambda fit: fit.basis.knots[
-            [-1] if fit.transitions else [0, -1]
+            [-1] if fit.transitions or fit.tree.attrs["changing"] else [0, -1]
         ].tolist(),
     }
     for name, feature in features.items():

@@ -59,6 +59,11 @@ class StoredFit:
         return "suspect_ranges" in self.tree.attrs
 
     @property
+    def header(self) -> dict[str, str]:
+        """The labelled lines that head the printout."""
+        return dict(json.loads(self.tree.attrs["description"]))
+
+    @property
     def profile(self) -> Profile:
         return json.loads(self.tree.attrs["profile"])
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -9,10 +11,21 @@ from pandas.api import types
 
 from icformula.errors import ArgumentError, DataError, name_rows
 from icformula.tables import dates
-from icformula.tables.columns import as_numbers, is_missing
+from icformula.tables.columns import as_numbers, get_column, is_missing
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 _KIND_NAMES = {"f": "numbers", "M": "dates", "m": "durations"}
+
+
+def names_column(given: Any, frame: pd.DataFrame) -> bool:
+    """Whether an argument is a column's name, and not one number or date for everyone."""
+    return isinstance(given, str) and (given in frame or not dates.looks_like_date(given))
+
+
+def column_or_value(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    if names_column(given, frame):
+        return get_column(frame, given)
+    return pd.Series(given, frame.index, name=argument)
 
 
 def as_times(column: pd.Series) -> pd.Series:
@@ -47,10 +60,10 @@ def as_times(column: pd.Series) -> pd.Series:
 def _parse_text_dates(column: pd.Series, cells: list[str], codes: NDArray[np.intp]) -> pd.Series:
     try:
         moments = pd.Series(dates.parse_dates(cells, None), name=column.name)
-    except dates.UnreadableDatesError as doubt:
+    except dates.UnreadableDatesError as error:
         raise DataError(
-            f"'{column.name}' holds '{doubt.cell}', which {doubt.problem}, in "
-            f"{name_rows(codes == cells.index(doubt.cell), column.index)}. Correct it, or convert "
+            f"'{column.name}' holds '{error.cell}', which {error.problem}, in "
+            f"{name_rows(codes == cells.index(error.cell), column.index)}. Correct it, or convert "
             "the column with pandas.to_datetime(..., format=...)."
         ) from None
     return moments.reindex(codes).set_axis(column.index)

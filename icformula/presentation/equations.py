@@ -1,0 +1,188 @@
+"""A model as a statistician would write it: once in LaTeX, from which the plain text is made."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from icformula.cohort.cohort import Cohort
+from icformula.estimation.choice import Stated
+from icformula.formula.encoding import ModelMatrix
+from icformula.formula.terms import term_text
+
+_MOST_TERMS = 12
+
+_AS_TEXT = {
+    r"\lambda": "λ",
+    r"\Lambda": "Λ",
+    r"\beta": "β",
+    r"\gamma": "γ",
+    r"\eta": "η",
+    r"\pi": "π",
+    r"\Sigma": "Σ",
+    r"\infty": "∞",
+    r"\cdots": "...",
+    r"\le": "≤",
+    r"\mid": "|",
+    r"\exp": "exp",
+    r"\log": "log",
+    r"\quad": " ",
+    r"\,": " ",
+}
+_ESCAPES = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim "} | {c: f"\\{c}" for c in "_%&#${}"}
+
+
+@dataclass(frozen=True)
+class _Line:
+    """`template` is LaTeX, in which each @ stands for the next of `words`."""
+
+    label: str
+    template: str
+    words: Sequence[str] = ()
+
+    @property
+    def latex(self) -> str:
+        return self._filled(self.template, [_as_latex(word) for word in self.words])
+
+    @property
+    def text(self) -> str:
+        text = re.sub(r"\\([a-zA-Z]+|,)", lambda match: _AS_TEXT[match[0]], self.template)
+        return self._filled(re.sub(r"[{}]", "", text), self.words)
+
+    @staticmethod
+    def _filled(template: str, words: Sequence[str]) -> str:
+        return "".join(a + b for a, b in zip(template.split("@"), [*words, ""], strict=True))
+
+
+@dataclass(frozen=True)
+class Equations:
+    """What :meth:`Model.equations` returns."""
+
+    _lines: Sequence[_Line]
+
+    @property
+    def latex(self) -> str:
+        """An aligned environment, for use inside display mathematics."""
+        rows = (f"&{_as_latex(line.label)} && {line.latex}" for line in self._lines)
+        return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+    def __repr__(self) -> str:
+        width = max(len(line.label) for line in self._lines) + 2
+        return "\n".join(line.label.ljust(width) + line.text for line in self._lines)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex}$$"
+
+
+def equations(cohort: Cohort, target: ModelMatrix, stated: Stated) -> Equations:
+    r = stated.family.r
+    lines = [*_hazards("Hazard", cohort, target, r, r"\beta", ""), *_censoring(cohort)]
+    if cohort.design is not None:
+        lines += _sampling(cohort)
+    for number, matrix in enumerate(cohort.working, start=1):
+        label = f"Working {number}" if cohort.working[1:] else "Working"
+        lines += _hazards(label, cohort, matrix, r, r"\gamma", "^*")
+    if cohort.working:
+        update = r"\beta_{@} = \beta_{@} - \Sigma_{12} \Sigma_{22}^{-1} (\gamma_{@} - \gamma_{@})"
+        lines.append(_Line("Update", update, ["update", "IPW", "sample", "cohort"]))
+    if cohort.formula.latent and cohort.predictors is not None:
+        words = ["outcome", "x", ", ".join(cohort.formula.latent.variables), "x"]
+        words += [", ".join(cohort.predictors.encoding.kinds), "summed over x if not sampled"]
+        lines.append(_Line("Likelihood", r"P(@ \mid @) \, f(@ = @ \mid @), \quad @", words))
+    return Equations(lines)
+
+
+def _hazards(
+    label: str, cohort: Cohort, matrix: ModelMatrix, r: float, letter: str, mark: str
+) -> Iterator[_Line]:
+    """One for each transition. Coefficients are numbered as in the summary."""
+    names, first = cohort.outcomes.names, 1
+    for k, (name, part) in enumerate(zip(names, matrix.by_transition(), strict=True), start=1):
+        predictor, words = _predictor(cohort, part, letter, first)
+        first += len(part.names)
+        strata = ", ".join(map(str, part.encoding.terms.strata))
+        index = (str(k) if names[1:] else "") + "s" * bool(strata)
+        baseline, curve = f"{mark}_{{0{index}}}", f"{mark}_{{{index}}}" if index else mark
+        risk = rf" \exp({predictor})" if predictor else ""
+        if r == 0:
+            template = rf"\lambda{curve}(t) = \lambda{baseline}(t){risk}"
+        elif r == 1:
+            template = rf"F{curve}(t) / (1 - F{curve}(t)) = \Lambda{baseline}(t){risk}"
+        else:
+            template = rf"\Lambda{curve}(t) = \log(1 + {r:g} \, \Lambda{baseline}(t){risk}) / {r:g}"
+        if r and part.covariates.pieces is not None:  # the load adds up over the pieces
+            template = rf"\Lambda{curve}(t) = \log(1 + {r:g} \, U(t)) / {r:g}, \quad dU(t) = d\Lambda{baseline}(t){risk}"
+        if strata:
+            template, words = rf"{template}, \quad @", [*words, f"s is the level of {strata}"]
+        title = "Odds" if label == "Hazard" and r == 1 else label
+        yield _Line(f"{title} of {name}" if names[1:] else title, template, words)
+
+
+def _predictor(
+    cohort: Cohort, matrix: ModelMatrix, letter: str, first: int
+) -> tuple[str, list[str]]:
+    terms, words = [], []
+    for k, (name, term) in enumerate(zip(matrix.names, matrix.terms, strict=True)):
+        if _MOST_TERMS - 1 <= k < len(matrix.names) - 1:
+            terms += [r"\cdots"] * (k == _MOST_TERMS - 1)
+            continue
+        factors = next(t for t in matrix.encoding.terms.terms if term_text(t) == term)
+        varies = any(f.breaks or set(f.values()) & set(cohort.changing) for f in factors)
+        terms.append(rf"{letter}_{{{first + k}}} @" + "(t)" * varies)
+        words.append(name)
+    offsets = [str(factor) for factor in matrix.encoding.terms.offsets]
+    return " + ".join(terms + ["@"] * len(offsets)), words + offsets
+
+
+def _censoring(cohort: Cohort) -> Iterator[_Line]:
+    outcomes, response = cohort.outcomes, cohort.formula.response
+    seen, column = (
+        outcomes if outcomes.has_unseen_events else outcomes.ending,
+        {role: factor.text for role, factor in response.arguments.items()},
+    )
+    left, right = (column.get(role, column.get("time", "")) for role in ("left", "right"))
+    is_interval = seen.is_event & ~seen.is_exact & ~seen.is_rounded
+    kinds = [
+        (
+            is_interval,
+            *(("@ < T \\le @", [left, right]) if left != right else ("T \\le @", [right])),
+        ),
+        (seen.is_exact, "T = @", [right]),
+        (
+            seen.is_rounded,
+            r"@ - @ < T \le @",
+            [right, f"{seen.resolution:.4g}" if seen.resolution else "unit", right],
+        ),
+        (~seen.is_event, "T > @", [left]),
+    ]
+    label = "Seen"
+    for rows, template, words in kinds:
+        if rows.any():
+            yield _Line(label, rf"{template} \quad @", [*words, f"in {seen.count(rows):,} rows"])
+            label = ""
+    if "entry" in column:
+        yield _Line("Entry", r"@ \, T > @", ["everything is conditional on", column["entry"]])
+    if outcomes.has_unseen_events:
+        words = [left, column["exit"], "is possible where no event was seen"]
+        yield _Line("Unseen", r"@ < T \le @ \quad @", words)
+
+
+def _sampling(cohort: Cohort) -> Iterator[_Line]:
+    plan = cohort.plan.independent
+    weights, label = plan.sampling.own_weights, "Sampling"
+    for status, is_case in [("non-case", False), ("case", True)]:
+        chances = 1 / weights[(weights > 0) & (plan.cells.is_case == is_case)]
+        if len(chances):
+            low, high = (f"{value:.3g}" for value in (chances.min(), chances.max()))
+            value = rf"\pi = {low}" if low == high else rf"{low} \le \pi \le {high}"
+            yield _Line(label, rf"{value} \quad @", [f"for a {status}"])
+            label = ""
+    words = ["IPW", "maximises the sample's log-likelihood, with the weights"]
+    yield _Line("IPW", r"\beta_{@} \, @ \, 1 / \pi", words)
+
+
+def _as_latex(words: str) -> str:
+    """Special characters stand outside \\text, where both LaTeX and MathJax know their escapes."""
+    parts = re.split(r"([\\^~_%&#${}])", words)
+    return "{" + "".join(_ESCAPES.get(part, rf"\text{{{part}}}") for part in parts if part) + "}"

@@ -1,0 +1,130 @@
+"""A fit's specification as a paragraph for a paper."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+
+from icformula.cohort.arguments import own_column
+from icformula.design.case_cohort import CaseCohort
+from icformula.design.designs import load_design
+from icformula.engine.basis import Basis
+from icformula.presentation.choices import choices, estimates_fractions
+from icformula.storage.description import assumes_subcohort
+from icformula.storage.stored_fit import StoredFit
+
+# The choices whose own sentences suit a paper.
+_TOLD_AS_THEY_ARE = (
+    *("dropped", "zero_weights", "deaths_after_visits", "entry", "early_hazard"),
+    *("normal_scores", "replaced", "clipped", "left_out", "widened", "withheld"),
+)
+
+
+def paragraph(stored: StoredFit) -> str:
+    decided = [row.choice for row in choices(stored) if row.code in _TOLD_AS_THEY_ARE]
+    software = f"We used icformula {stored.tree.attrs['icformula_version']}."
+    parts = _design(stored), _model(stored), _estimators(stored), _variance(stored)
+    return " ".join([*(sentence for part in parts for sentence in part), *decided, software])
+
+
+def _design(stored: StoredFit) -> Iterator[str]:
+    attrs, counts = stored.tree.attrs, stored.tree["sampling"].dataset
+    design, reading = load_design(attrs["design"]), stored.specification.reading
+    (size, cases), (sampled, sampled_cases) = (
+        (int(counts[name].sum()), int(counts[name][:, 1].sum())) for name in ("cohort", "sampled")
+    )
+    if attrs["subset"]:
+        named = f" ({attrs['subset']})" * (attrs["subset"] != own_column("subset"))
+        yield f"The analysis was restricted to a subgroup{named}."
+    if design is None or size > sampled:
+        yield f"The cohort had {size:,} subjects, of whom {cases:,} were seen to have the event."
+    if design is not None:
+        kind = "a case-cohort" if isinstance(design, CaseCohort) else "a two-phase"
+        strata = f", stratified by {_listed(design.strata)}" if design.strata else ""
+        whole = " of whole clusters" * (reading.clusters == "sampled whole")
+        yield (
+            f"We measured {_listed(reading.expensive) or 'the covariates'} in {kind} sample{whole}"
+            f"{strata}, which had {sampled:,} subjects, including {sampled_cases:,} cases."
+        )
+        if assumes_subcohort(design):
+            yield "We took the sampled non-cases to be a random sample of all non-cases."
+
+
+def _model(stored: StoredFit) -> Iterator[str]:
+    attrs, specification, terms = stored.tree.attrs, stored.specification, stored.encoding.terms
+    names = _listed(dict.fromkeys(stored.by_transition()[0].columns.values()))
+    model = {0: "a proportional hazards model", 1: "a proportional odds model"}.get(
+        int(stored.family.r) if stored.family.r in (0, 1) else -1,
+        f"a logarithmic transformation model (r = {stored.family.r:g})",
+    )
+    if attrs["illness_death"]:
+        model = (
+            "an illness-death model with proportional hazards, in which death can hide the event,"
+        )
+    elif stored.transitions:
+        model = f"cause-specific proportional hazards models of {_listed(stored.transitions)}"
+    strata = f", with a baseline for each level of {_listed(map(str, terms.strata))}" * bool(
+        terms.strata
+    )
+    offset = f", with the offset {_listed(map(str, terms.offsets))}" * bool(terms.offsets)
+    yield f"We fitted {model} with {f'terms for {names}' if names else 'no covariates'}{strata}{offset}."
+    yield f"The times were {_listed(stored.header['Times'].split(', '))}."
+    if specification.reading.times.has_entry:
+        yield "Subjects were at risk from their own times of entry."
+    if stored.changes_with_time and attrs["changing"]:
+        yield f"We let {_listed(json.loads(attrs['changing']))} change with time."
+    how = "" if specification.baseline_source == "stated" else ", chosen by AIC"
+    baselines = _listed(dict.fromkeys(_in_words(basis) for basis in specification.bases))
+    yield f"The cumulative baseline hazard was {baselines}{how}."
+    if specification.likelihood != "sieve":
+        yield "The coefficients maximised Cox's partial likelihood, with Efron's rule for ties."
+
+
+def _in_words(basis: Basis) -> str:
+    if basis.degree == 1 and len(basis.knots) > 2:
+        return f"piecewise linear with {len(basis.knots)} knots"
+    if len(basis.knots) > 2:
+        return f"a monotone spline of degree {basis.degree} with {len(basis.knots) - 2} inner knots"
+    return f"a monotone Bernstein polynomial of degree {basis.degree}"
+
+
+def _estimators(stored: StoredFit) -> Iterator[str]:
+    attrs, design = stored.tree.attrs, load_design(stored.tree.attrs["design"])
+    if design is not None:
+        source = "estimated" if estimates_fractions(design) else "known"
+        yield f"Each sampled subject was weighted by the inverse of their {source} chance of being sampled."
+    if attrs["weights"]:
+        yield "The cohort's own weights were applied in every fit."
+    if "update" in stored.estimators:
+        models = [f"~ {model.terms}" for model in stored.specification.used_working]
+        working = f"{'working models' if models[1:] else 'a working model'}"
+        working += f" ({'; '.join(models)})" * bool(models)
+        yield (
+            "We then applied the update estimator of Zhou and Wong (arXiv:2310.15070), which "
+            f"corrects the weighted estimate by the difference between the fits of {working} to "
+            "the sample and to the whole cohort."
+        )
+    if "likelihood" in stored.estimators:
+        yield (
+            "We also maximised the likelihood of the whole cohort, with a model for the "
+            "distribution of the unmeasured values given the other covariates."
+        )
+
+
+def _variance(stored: StoredFit) -> Iterator[str]:
+    attrs = stored.tree.attrs
+    source = "the sandwich estimator"
+    if attrs["variance"] == "bootstrap":
+        source = "a weighted bootstrap" + f" with {attrs['draws']:,} draws" * bool(attrs["draws"])
+    clusters = ", allowing for clusters" * (
+        stored.specification.reading.clusters not in (None, "subjects")
+    )
+    correction = ", with small-sample corrections" * bool(attrs["small_sample"])
+    yield f"Standard errors came from {source}{clusters}{correction}."
+    if "imputations" in attrs:
+        yield f"We pooled the fits to {attrs['imputations']} imputed tables by Rubin's rules."
+
+
+def _listed(names: Iterable[str]) -> str:
+    *first, last = [*names] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
