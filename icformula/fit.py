@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from icformula import combinations
 from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
-from icformula.notes import Note
+from icformula.notes import Note, serious_notes
 from icformula.postestimation import diagnostics, effects, hypotheses, prediction, shapes
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
@@ -40,7 +40,7 @@ class Fit:
 
     All that it knows is in :attr:`datatree`, so a reopened fit does what a fresh one does. It
     holds no row of the data unless it was fitted with ``keep_data=True``. Every plot draws on
-    `ax`, or else on a new figure, and returns the axes.
+    `ax`, or else on a new figure, and returns the axes. It has any serious :attr:`notes` below.
 
     Notes
     -----
@@ -591,7 +591,8 @@ class Fit:
         """
         named, stored = Labels.checked(labels), self._stored.of_outcome(outcome)
         result = effects.effects(stored, variable, values, reference, by, at, level, estimator)
-        return _plots("effect_plots").effects(stored, result, named, ax)
+        ax = _plots("effect_plots").effects(stored, result, named, ax)
+        return self._with_notes(ax, estimator, self._stored.coefficient_names(variable))
 
     def plot_curves(
         self,
@@ -610,9 +611,10 @@ class Fit:
 
         The legend shows the rows' labels if they are text, and else the values that differ.
         """
-        return _plots().curves(
+        ax = _plots().curves(
             self._stored, newdata, times, kind, level, estimator, since, history, outcome, ax
         )
+        return self._with_notes(ax, estimator)
 
     def plot_states(
         self,
@@ -629,7 +631,8 @@ class Fit:
         `labels` renames the states. The other arguments are as in :meth:`predict`.
         """
         named = Labels.checked(labels)
-        return _plots().states(self._stored, newdata, times, estimator, since, named, ax)
+        ax = _plots().states(self._stored, newdata, times, estimator, since, named, ax)
+        return self._with_notes(ax, estimator)
 
     def plot_standardized_risk(
         self,
@@ -651,17 +654,25 @@ class Fit:
         risks = standardize(
             self._stored, data, variable, time, values, reference, level, estimator, since, outcome
         )
-        return _plots().standardized_risk(risks, quantity, ax)
+        return self._with_notes(_plots().standardized_risk(risks, quantity, ax), estimator)
 
     def plot_goodness_of_fit(
         self, by: str | None = None, *, data: Any = None, ax: Axes | None = None
     ) -> Axes:
         """Plot :meth:`goodness_of_fit`: fitted curves over the weighted Turnbull estimate."""
-        return _plots().goodness(self.goodness_of_fit(by, data=data), by, ax)
+        return self._with_notes(
+            _plots().goodness(self.goodness_of_fit(by, data=data), by, ax), None
+        )
 
     def plot_draws(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Plot the draws of one `term`, by default the first, before and after the update."""
-        return _plots().draws(self._stored, term, ax)
+        return self._with_notes(_plots().draws(self._stored, term, ax), None)
+
+    def _with_notes(
+        self, ax: Any, estimator: str | None, terms: Iterable[str] | None = None
+    ) -> Axes:
+        notes = serious_notes(self.notes, terms, self._stored.estimator(estimator))
+        return _plots("figures").with_notes(ax, notes)
 
 
 def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:

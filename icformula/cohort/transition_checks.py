@@ -37,7 +37,8 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
             )
         if hides and seen.n_events < thresholds.FEWEST_DEATHS:
             raise DataError(
-                f"{found}, which is too few to estimate its hazard; it needs {thresholds.FEWEST_DEATHS}. "
+                f"{found}, which is too few to estimate its hazard; it needs "
+                f"{thresholds.FEWEST_DEATHS}. "
                 "Check that exit= and died= cover the time after the event too. If deaths are this "
                 "rare, leave them out of the response. If no event can go unseen, use cause= and "
                 "of=."
@@ -76,9 +77,9 @@ def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> 
     if not transitions.is_illness_death:
         return [
             Note(
-                f"The cause {name}, in {name_rows(transitions.cause == k, labels)}, looks like a code "
-                "for a missing value. The fit takes it as a cause of its own. If it means censored, "
-                f"add censored={name}.",
+                f"The cause {name}, in {name_rows(transitions.cause == k, labels)}, looks like a "
+                "code for a missing value. The fit takes it as a cause of its own. If it means "
+                f"censored, add censored={name}.",
                 "suspect_cause",
             )
             for k, name in enumerate(transitions.names)

@@ -103,7 +103,7 @@ class Plan:
 
     @cached_property
     def usual_weights(self) -> Floats:
-        """For each subject, the mean weight of their stratum's sampled non-cases, and of its cases."""
+        """For each subject, the mean weights of their stratum's sampled non-cases and cases."""
         census = self.census
         return np.maximum(census.weighted / np.maximum(census.sampled, 1), 1)[self.cells.index // 2]
 

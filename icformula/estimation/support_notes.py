@@ -47,8 +47,9 @@ def support_notes(
         )
         notes.append(Note(text, "few_subjects", names, serious=True))
     if reliability.self_fitted.any():
+        rows = in_cohort(reliability.self_fitted)
         text = (
-            f"The covariates in {name_rows(in_cohort(reliability.self_fitted), cohort.frame.index)} "
+            f"The covariates in {name_rows(rows, cohort.frame.index)} "
             "are so far from the others' that each subject decides its own fitted risk. Intervals "
             f"that depend on it are {fate}. Check those rows for mistakes, or use a simpler term."
         )

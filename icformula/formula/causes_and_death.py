@@ -81,7 +81,7 @@ class Causes:
     def read(
         self, column: pd.Series, is_event: Mask, refuse: Refuse
     ) -> tuple[list[str], Ints, tuple[str, ...]]:
-        """The causes with `of` first, each row's position among them or -1, and the other labels."""
+        """The causes with `of` first, each row's place among them or -1, and the other labels."""
         levels, name = _levels(column), f"'{column.name}'"
         means_censored = np.array(self._censoring(levels.categories), dtype=bool)
         has_cause = np.append(~means_censored, False)[levels.codes]

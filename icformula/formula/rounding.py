@@ -1,4 +1,4 @@
-"""Event times that were recorded to a unit, or are heavily tied, read as the intervals that they are.
+"""Event times that were recorded to a unit, or are heavily tied, read as intervals.
 
 A smooth baseline has no jump, so it cannot read many tied times as densities. An event that
 was recorded at t becomes the interval (t - unit, t]. The risk at t then counts it, as

@@ -46,43 +46,47 @@ def with_unsampled_tails(
     return replace(inference, estimates=estimates, widened=tuple(np.unique(widened[1]).tolist()))
 
 
+POWER = 1
+
+
 def missed_variance(
     target: Solution, inference: Inference, working: Working | None, plan: Plan
 ) -> Floats:
     """Estimators by coefficients: the steadier sum, less the sandwich's."""
     sampling, rows = plan.sampling, target.layout.rows
-    subjects = np.unique(sampling.subject[rows])
+    subjects, first = np.unique(sampling.subject[rows], return_index=True)
     is_case, (as_non_case, as_case) = plan.cells.is_case[subjects], plan.usual_weights[subjects].T
     if is_case.all():
         return np.zeros((len(inference.estimates), target.n_terms))
     as_non_case = np.where(is_case, as_non_case, sampling.weights[subjects])
-    counts = sampling.per_subject(np.ones(len(subjects)), subjects) ** -1
-    mean_weight = sampling.total(sampling.whole_weights[rows], rows) / sampling.total(
-        rows * 0 + 1, rows
-    ).clip(1)
-    survey = mean_weight[subjects] / counts
-    represented = as_non_case * counts * survey * ~is_case
+    in_cohort = sampling.whole_weights[rows[first]]  # frequency= times weights=
+    of_each = sampling.per_subject(in_cohort, subjects)
+    represented = as_non_case * in_cohort * ~is_case
 
     fits = [target, *(pair.sample for pair in (working.pairs if working else ()))]
     models = [_NonCases.of(fit, sampling, subjects, represented) for fit in fits]
-    relative = models[0].follow_up[~is_case]
-    spans = np.quantile(relative, _FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
-    totals, shares = np.zeros((len(inference.estimates), len(subjects), target.n_terms)), 1e-300
+    seen = models[0].follow_up[~is_case]
+    spans = np.quantile(seen, _FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
+    totals = np.zeros((len(inference.estimates), len(subjects), target.n_terms))
+    shares = np.full((len(subjects), 1), 1e-300)
     for span in spans:
         loads = [np.where(is_case, span, model.follow_up) * model.usual_load for model in models]
         survival = np.exp(-target.layout.family.link(loads[0]))
         chance = survival / (survival + (1 - survival) * as_non_case / as_case)
-        influences = [model.influence(load) for model, load in zip(models, loads, strict=True)]
-        by_estimator = [influences[0]]
+        added = as_non_case * of_each * is_case
+        changes = [model.influence(load, added) for model, load in zip(models, loads, strict=True)]
+        by_estimator = [changes[0]]
         if working is not None and inference.gain is not None:
             gain = inference.gain.matrix[: target.n_terms, working.is_term]
-            by_estimator.append(influences[0] - np.hstack(influences[1:]) @ gain.T)
+            by_estimator.append(changes[0] - np.hstack(changes[1:]) @ gain.T)
         # A case is likelier to have had a long follow-up.
         share = np.where(is_case, 1 - survival, 1)[:, None]
         squares = (np.array(by_estimator) @ target.scaling.matrix.T) ** 2
         totals += share * (chance - ~is_case)[:, None] * squares
-        shares = shares + share
-    return (counts * survey**2 * as_non_case * (as_non_case - 1)) @ (totals / shares)
+        shares += share
+    missed = (in_cohort * of_each * as_non_case * (as_non_case - 1)) @ (totals / shares)
+    # What the working models would add, their fits to the whole cohort show already.
+    return np.minimum(missed, missed[0])
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,7 @@ class _NonCases:
     levers: Floats  # on the standardised coefficients
     usual_load: Floats  # after the mean follow-up of its stratum's non-cases
     follow_up: Floats  # a non-case's own load, over that
+    distance: Floats  # its leverage, for each unit of information that it brings
     r: float  # of the family
 
     @classmethod
@@ -108,17 +113,23 @@ class _NonCases:
         last, stratum = last[subjects], regression.stratum[last[subjects]]
 
         covariates, offset = fit.likelihood.covariates[last], fit.likelihood.offset
-        predictor = covariates @ fit.parameters[: fit.n_terms] + (
-            0 if offset is None else offset[last]
-        )
-        risk = np.exp(predictor.clip(-50, 50))
+        predictor = covariates @ fit.parameters[: fit.n_terms]
+        risk = np.exp(np.clip(predictor if offset is None else predictor + offset[last], -50, 50))
         residuals = fit.likelihood.predictor_score(fit.parameters)[pieces]
         expected = np.maximum(-np.bincount(owner, residuals, sampling.n_subjects)[subjects], 0)
         load = expected / np.maximum(1 - r * expected, 1e-3)
-        totals = (np.bincount(stratum, represented * values) for values in (load / risk, 1))
-        usual_load = risk * (next(totals) / np.maximum(next(totals), 1e-300))[stratum]
-        levers = (covariates - regression.means[stratum]) @ regression.inverse
-        return cls(levers, usual_load, load / np.maximum(usual_load, 1e-300), r)
+        total, size = (np.bincount(stratum, represented * values) for values in (load / risk, 1))
+        usual_load = risk * (total / np.maximum(size, 1e-300))[stratum]
+        centred = covariates - regression.means[stratum]
+        levers = centred @ regression.inverse
+        follow_up, distance = (
+            load / np.maximum(usual_load, 1e-300),
+            np.sum(levers * centred, axis=1),
+        )
+        return cls(levers, usual_load, follow_up, distance, r)
 
-    def influence(self, load: Floats) -> Floats:
-        return self.levers * (-load / (1 + self.r * load))[:, None]
+    def influence(self, load: Floats, added: Floats) -> Floats:
+        """A non-case who is `added`, with that weight, also brings information, which damps it."""
+        residual = -load / (1 + self.r * load)
+        leverage = added * self.distance * load / (1 + self.r * load) ** 2
+        return self.levers * (residual / (1 + leverage) ** (POWER / 2))[:, None]

@@ -167,8 +167,8 @@ class Working:
         """Chi-square, degrees of freedom and p-value for sample and cohort fits being the same.
 
         A small sample often lacks the few subjects with the most influence. Its fit is then both
-        off and sure of itself. So a significant difference is tested again, as a weighted sum of the
-        influences on the cohort's fit, whose variance the whole cohort shows. The smaller
+        off and sure of itself. So a significant difference is tested again, as a weighted sum of
+        the influences on the cohort's fit, whose variance the whole cohort shows. The smaller
         statistic counts.
         """
         precision, rank = self.own_precisions[1]

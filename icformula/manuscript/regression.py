@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from icformula import thresholds
 from icformula.cohort.arguments import own_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names
 from icformula.manuscript.table import ManuscriptTable, Row
+from icformula.notes import serious_notes
 from icformula.presentation.labels import Block, Labels, blocks
 from icformula.presentation.numbers import format_p, format_ratio
 from icformula.presentation.summary import ESTIMATOR_NAMES, best_table
@@ -46,6 +46,7 @@ def regression_table(
     level: float = 0.95,
     estimator: Estimator | None = None,
     caption: str = "",
+    notes: bool = True,
 ) -> ManuscriptTable:
     """Set the ratios of one or several models side by side, as a journal prints them.
 
@@ -62,6 +63,8 @@ def regression_table(
     estimator : {"update", "ipw", "mle", "likelihood"}, optional
         By default, and in a fit that lacks this one, the best that each fit has. A row says which.
     caption : str
+    notes : bool
+        Add each fit's serious notes to the footnotes. Turn it off once you have dealt with them.
 
     Returns
     -------
@@ -111,7 +114,8 @@ def regression_table(
         for model, cell in zip(models, cells, strict=True)
         if cell
     )
-    return ManuscriptTable(columns, rows, _notes(models, wanted, grid), data, caption)
+    doubts = [doubt for model in models for doubt in model.doubts(wanted) if notes]
+    return ManuscriptTable(columns, rows, _notes(models, wanted, grid) + doubts, data, caption)
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class _Layout:
     def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
         columns = [("", "Cases")] if self.cases_once else []
         for model in models:
-            ratio = f"{ratio_names(model.stored.family.r)[1]} ({100 * level:.4g}% CI)"
+            ratio = f"{model.stored.ratio_heading} ({100 * level:.4g}% CI)"
             titles = ["Cases", ratio, "p"] if self.cases_by_model else [ratio, "p"]
             columns += [(model.name, title) for title in titles]
         return columns
@@ -265,20 +269,18 @@ class _Model:
             hidden and f"also adjusted for {hidden}",
             self.strata and f"stratified by {self.strata}",
             subset and f"restricted to {subset}",
-            self._disagreement(),
             attrs["weights"] and "with the cohort's own weights",
             "imputations" in attrs and f"pooled over {attrs['imputations']} imputations",
         ]
         said = ", and ".join(fact for fact in facts if fact)
         return said and f"{self.name or 'The model'}: {said}."
 
-    def _disagreement(self) -> str:
-        if self.estimator != "likelihood" or "likelihood" not in self.stored.tree.children:
-            return ""
-        p_value = self.stored.tree["likelihood"].attrs["agreement_p"]
-        return f"differs from the weighted estimate by more than chance (p = {p_value:.2g})" * bool(
-            p_value < thresholds.DISAGREEMENT_P
-        )
+    def doubts(self, wanted: Sequence[str] | None) -> list[str]:
+        """The serious notes that concern the whole model, or a coefficient that is shown."""
+        blocks = (block for block in self.blocks if _is_shown(block, wanted))
+        shown = [line.coefficient for block in blocks for line in block.lines if line.coefficient]
+        notes = serious_notes(self.stored.notes, shown, self.estimator)
+        return [f"{self.name}: {note}" if self.name else str(note) for note in notes]
 
     def footer(self) -> dict[str, str]:
         profile = self.stored.profile
@@ -301,7 +303,7 @@ def _notes(
     models: list[_Model], wanted: Sequence[str] | None, grid: list[list[_Cell | None]]
 ) -> list[str]:
     meanings = {"HR": "hazard ratio", "OR": "odds ratio", "CI": "confidence interval"}
-    used = [*(ratio_names(model.stored.family.r)[1] for model in models), "CI"]
+    used = [*(model.stored.ratio_heading for model in models), "CI"]
     terms = "; ".join(f"{short}, {long}" for short, long in meanings.items() if short in used)
     estimators = [
         text for key, text in _ESTIMATORS.items() if any(m.estimator == key for m in models)
@@ -315,6 +317,11 @@ def _notes(
         notes.append(
             "A term that is also in an interaction has its ratio where the other terms of that "
             "interaction are 0, or at their reference levels."
+        )
+    if not all(model.stored.has_plain_ratios for model in models):
+        notes.append(
+            "exp(coef) is no odds ratio for a term that changes with time. It multiplies the "
+            "growth of the odds while the term holds."
         )
     if any(cell and "withheld" in cell.ratio for row in grid for cell in row):
         notes.append("An interval is withheld where the estimate rests on too few subjects.")

@@ -6,6 +6,8 @@ import html
 import json
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -42,7 +44,11 @@ class ChoiceTable(pd.DataFrame):
         indent = " " * (max(map(len, self["code"]), default=0) + 2)
         return "\n".join(
             textwrap.fill(
-                text, 100, initial_indent=label.ljust(len(indent)), subsequent_indent=indent
+                text,
+                100,
+                initial_indent=label.ljust(len(indent)),
+                subsequent_indent=indent,
+                break_on_hyphens=False,
             )
             for code, choice, switch in self.itertuples(index=False)
             for label, text in [(code, choice), ("", f"Switch: {switch}")]
@@ -80,10 +86,12 @@ def _sample(stored: StoredFit) -> Iterator[Choice]:
     yield Choice("sample", f"The sample is {who}: {size} subjects.", 'sampled="column"')
     if assumes_subcohort(design):
         yield Choice("subcohort", f"It is assumed that {ASSUMED_SUBCOHORT}.", 'subcohort="column"')
-    if found := [name for name in reading.expensive if name not in (design.expensive or ())]:
-        text = f"{quote(found)} was taken as expensive, since it is missing outside the sample, or aux() or latent() stands in for it."
-    else:
-        text = f"{expensive} is expensive, as stated." if expensive else "Nothing is expensive."
+    text = f"{expensive} is expensive, as stated." if expensive else "Nothing is expensive."
+    if any(name not in (design.expensive or ()) for name in reading.expensive):
+        text = (
+            f"{expensive} was taken as expensive, for being missing outside the sample, or named "
+            "in the design, in aux(X=...) or in latent()."
+        )
     yield Choice("expensive", text, 'expensive=["X"]')
     if estimates_fractions(design):
         text = "The sampling fractions are those seen, by case status and any sampling stratum."
@@ -155,8 +163,8 @@ def _times(stored: StoredFit) -> Iterator[Choice]:
         text = "The status is 1 or 2, so 2 was read as an event and 1 as censored, as R does."
         yield Choice("status", text, "Surv(time, status == 1)", "status 2 read as the event")
     if times.causes:
-        text = f"The causes are {quote(times.causes)}"
-        text += f", and {quote(times.censoring)} was read as censored." if times.censoring else "."
+        text = f"The causes are {quote(times.causes)}."
+        text += f" Censoring is {quote(times.censoring)}." * bool(times.censoring)
         yield Choice("causes", text, 'censored=c("label") or competing=c("label") in the response')
     if times.enters_at_once and stored.family.r:
         text = "The first entry is so early that the risk before it was taken as 0."
@@ -207,21 +215,21 @@ def _working_models(stored: StoredFit) -> Iterator[Choice]:
     ]
     places += [("latent()", specification.density.treatments)] if specification.density else []
     for place, treatments in places:
-        for treatment in treatments:
-            yield _treatment(treatment, place)
+        for alike, group in groupby(treatments, key=lambda step: replace(step, column="")):
+            yield _treatment(alike, quote(step.column for step in group), place)
     if len(specification.used_working) > 1:
         text = "A later working model is used only for what the earlier ones do not explain."
         yield Choice("working_order", text, "one working model with all the terms")
     if stored.is_from_earlier_format:
         text = (
-            f"icformula {attrs['icformula_version']} made this fit, and did not save what it did to "
-            "working columns or to intervals."
+            f"icformula {attrs['icformula_version']} made this fit, and did not save what it did "
+            "to working columns or to intervals."
         )
         yield Choice("not_recorded", text, "fit the model again")
 
 
-def _treatment(treatment: Treatment, place: str) -> Choice:
-    name, switch = f"'{treatment.column}'", "fit(tame=False)"
+def _treatment(treatment: Treatment, name: str, place: str) -> Choice:
+    switch = "fit(tame=False)"
     if treatment.action == "leave out":
         text = f"{name} was left out of {place}: {WHY_LEFT_OUT[treatment.reason]}."
         switch = (

@@ -17,8 +17,8 @@ _AS_TEXT = {
     r"\lambda": "λ",
     r"\Lambda": "Λ",
     r"\beta": "β",
-    r"\gamma": "γ",
-    r"\eta": "η",
+    r"\gamma": "\N{GREEK SMALL LETTER GAMMA}",
+    r"\tau": "τ",
     r"\pi": "π",
     r"\Sigma": "Σ",
     r"\infty": "∞",
@@ -48,7 +48,7 @@ class _Line:
     @property
     def text(self) -> str:
         text = re.sub(r"\\([a-zA-Z]+|,)", lambda match: _AS_TEXT[match[0]], self.template)
-        return self._filled(re.sub(r"[{}]", "", text), self.words)
+        return self._filled(re.sub(r"[{}]| (?= )", "", text), self.words)
 
     @staticmethod
     def _filled(template: str, words: Sequence[str]) -> str:
@@ -77,7 +77,7 @@ class Equations:
 
 def equations(cohort: Cohort, target: ModelMatrix, stated: Stated) -> Equations:
     r = stated.family.r
-    lines = [*_hazards("Hazard", cohort, target, r, r"\beta", ""), *_censoring(cohort)]
+    lines = [*_hazards("Target", cohort, target, r, r"\beta", ""), *_censoring(cohort)]
     if cohort.design is not None:
         lines += _sampling(cohort)
     for number, matrix in enumerate(cohort.working, start=1):
@@ -105,18 +105,20 @@ def _hazards(
         index = (str(k) if names[1:] else "") + "s" * bool(strata)
         baseline, curve = f"{mark}_{{0{index}}}", f"{mark}_{{{index}}}" if index else mark
         risk = rf" \exp({predictor})" if predictor else ""
+        load = rf"\Lambda{baseline}(t){risk}"
         if r == 0:
             template = rf"\lambda{curve}(t) = \lambda{baseline}(t){risk}"
+        elif part.covariates.pieces is not None:  # the load adds up over the pieces
+            template = (
+                rf"\Lambda{curve}(t) = \log(1 + {r:g} \, U(t)) / {r:g}, \quad dU(t) = d{load}"
+            )
         elif r == 1:
-            template = rf"F{curve}(t) / (1 - F{curve}(t)) = \Lambda{baseline}(t){risk}"
+            template = rf"F{curve}(t) / (1 - F{curve}(t)) = {load}"
         else:
-            template = rf"\Lambda{curve}(t) = \log(1 + {r:g} \, \Lambda{baseline}(t){risk}) / {r:g}"
-        if r and part.covariates.pieces is not None:  # the load adds up over the pieces
-            template = rf"\Lambda{curve}(t) = \log(1 + {r:g} \, U(t)) / {r:g}, \quad dU(t) = d\Lambda{baseline}(t){risk}"
+            template = rf"\Lambda{curve}(t) = \log(1 + {r:g} \, {load}) / {r:g}"
         if strata:
             template, words = rf"{template}, \quad @", [*words, f"s is the level of {strata}"]
-        title = "Odds" if label == "Hazard" and r == 1 else label
-        yield _Line(f"{title} of {name}" if names[1:] else title, template, words)
+        yield _Line(f"{label}, {name}" if names[1:] else label, template, words)
 
 
 def _predictor(
@@ -136,36 +138,30 @@ def _predictor(
 
 
 def _censoring(cohort: Cohort) -> Iterator[_Line]:
-    outcomes, response = cohort.outcomes, cohort.formula.response
-    seen, column = (
-        outcomes if outcomes.has_unseen_events else outcomes.ending,
-        {role: factor.text for role, factor in response.arguments.items()},
-    )
+    """What is known of the event's time. It is called tau, since a column may be called T."""
+    outcomes = cohort.outcomes
+    column = {role: factor.text for role, factor in cohort.formula.response.arguments.items()}
+    seen = outcomes if outcomes.has_unseen_events else outcomes.ending
     left, right = (column.get(role, column.get("time", "")) for role in ("left", "right"))
     is_interval = seen.is_event & ~seen.is_exact & ~seen.is_rounded
+    unit = f"{seen.resolution:.4g}" if seen.resolution else "its unit"
     kinds = [
-        (
-            is_interval,
-            *(("@ < T \\le @", [left, right]) if left != right else ("T \\le @", [right])),
-        ),
-        (seen.is_exact, "T = @", [right]),
-        (
-            seen.is_rounded,
-            r"@ - @ < T \le @",
-            [right, f"{seen.resolution:.4g}" if seen.resolution else "unit", right],
-        ),
-        (~seen.is_event, "T > @", [left]),
+        (is_interval & (left != right), r"@ < \tau \le @", [left, right]),
+        (is_interval & (left == right), r"\tau \le @", [right]),
+        (seen.is_exact, r"\tau = @", [right]),
+        (seen.is_rounded, r"@ - @ < \tau \le @", [right, unit, right]),
+        (~seen.is_event, r"\tau > @", [left]),
     ]
-    label = "Seen"
+    label = "Event time"
     for rows, template, words in kinds:
         if rows.any():
             yield _Line(label, rf"{template} \quad @", [*words, f"in {seen.count(rows):,} rows"])
             label = ""
     if "entry" in column:
-        yield _Line("Entry", r"@ \, T > @", ["everything is conditional on", column["entry"]])
+        yield _Line("Entry", r"@ \, \tau > @", ["everything is conditional on", column["entry"]])
     if outcomes.has_unseen_events:
         words = [left, column["exit"], "is possible where no event was seen"]
-        yield _Line("Unseen", r"@ < T \le @ \quad @", words)
+        yield _Line("Unseen", r"@ < \tau \le @ \quad @", words)
 
 
 def _sampling(cohort: Cohort) -> Iterator[_Line]:

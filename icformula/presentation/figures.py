@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,6 +60,21 @@ def ratio_title(column: str, level: float) -> str:
     """`column` is what the summary calls the ratio."""
     name = column.replace("_", " ").capitalize() if column.endswith("ratio") else "exp(coef)"
     return f"{name} ({100 * level:.4g}% CI)"
+
+
+def with_notes(ax: Axes, notes: Sequence[str]) -> Axes:
+    """Write them under the axis, so that a figure cannot travel without them."""
+    if notes:
+        width = max(int(14 * ax.get_window_extent().width / ax.figure.dpi), 50)
+        text = "\n".join(textwrap.fill(f"Note: {note}", width) for note in notes)
+        below: dict[str, Any] = {
+            "xycoords": ("axes fraction", ax.xaxis.label),
+            "textcoords": "offset points",
+        }
+        ax.annotate(
+            text, (0, 0), (0, -6), va="top", size="x-small", gid="notes", **below, **LITERAL
+        )
+    return ax
 
 
 def widest(texts: Sequence[Text]) -> float:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from icformula.errors import ArgumentError
 from icformula.inference.wald import ratio_names
+from icformula.notes import serious_notes
 from icformula.presentation import figures
 from icformula.presentation.figures import BY_ESTIMATOR, LITERAL, RULE
 from icformula.presentation.labels import Labels, blocks
@@ -63,7 +64,8 @@ def forest(
                 ends = {name: row[columns].to_numpy() for name, row in own.items()}
                 p_values = {name: row["p_value"] for name, row in own.items()}
                 rows.append(Row(indent + line.label, ends, p_values))
-    return draw_forest(rows, figures.ratio_title(ratio, level), ax)
+    ax = draw_forest(rows, figures.ratio_title(ratio if stored.has_plain_ratios else "", level), ax)
+    return figures.with_notes(ax, serious_notes(stored.notes, chosen, estimator))
 
 
 def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:

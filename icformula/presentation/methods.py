@@ -58,17 +58,16 @@ def _model(stored: StoredFit) -> Iterator[str]:
         f"a logarithmic transformation model (r = {stored.family.r:g})",
     )
     if attrs["illness_death"]:
-        model = (
-            "an illness-death model with proportional hazards, in which death can hide the event,"
-        )
+        model = "an illness-death model with proportional hazards"
     elif stored.transitions:
         model = f"cause-specific proportional hazards models of {_listed(stored.transitions)}"
-    strata = f", with a baseline for each level of {_listed(map(str, terms.strata))}" * bool(
+    parts = [f"terms for {names}" if names else "no covariates"]
+    parts += [f"a baseline for each level of {_listed(map(str, terms.strata))}"] * bool(
         terms.strata
     )
-    offset = f", with the offset {_listed(map(str, terms.offsets))}" * bool(terms.offsets)
-    yield f"We fitted {model} with {f'terms for {names}' if names else 'no covariates'}{strata}{offset}."
-    yield f"The times were {_listed(stored.header['Times'].split(', '))}."
+    parts += [f"the offset {_listed(map(str, terms.offsets))}"] * bool(terms.offsets)
+    yield f"We fitted {model}, with {', and '.join(parts)}."
+    yield f"Of the observed times, {_listed(_counted(stored.header['Times']))}."
     if specification.reading.times.has_entry:
         yield "Subjects were at risk from their own times of entry."
     if stored.changes_with_time and attrs["changing"]:
@@ -78,6 +77,11 @@ def _model(stored: StoredFit) -> Iterator[str]:
     yield f"The cumulative baseline hazard was {baselines}{how}."
     if specification.likelihood != "sieve":
         yield "The coefficients maximised Cox's partial likelihood, with Efron's rule for ties."
+
+
+def _counted(times: str) -> list[str]:
+    """From "5 exact" to "5 were exact"."""
+    return [kind.replace(" ", " were ", 1) for kind in times.split(", ")]
 
 
 def _in_words(basis: Basis) -> str:
@@ -92,7 +96,7 @@ def _estimators(stored: StoredFit) -> Iterator[str]:
     attrs, design = stored.tree.attrs, load_design(stored.tree.attrs["design"])
     if design is not None:
         source = "estimated" if estimates_fractions(design) else "known"
-        yield f"Each sampled subject was weighted by the inverse of their {source} chance of being sampled."
+        yield f"Subjects were weighted by the inverse of their {source} chance of being sampled."
     if attrs["weights"]:
         yield "The cohort's own weights were applied in every fit."
     if "update" in stored.estimators:

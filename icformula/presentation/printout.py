@@ -35,7 +35,7 @@ def describe_model(cohort: Cohort, stated: Stated) -> str:
 
 
 def report(stored: StoredFit, level: float) -> str:
-    table = repr(estimates_table(stored.tree, level))
+    table = repr(estimates_table(stored, level))
     return "\n\n".join(
         filter(None, [_show_fields(_fields(stored)), table, _show_notes(stored.notes)])
     )
@@ -43,7 +43,7 @@ def report(stored: StoredFit, level: float) -> str:
 
 def report_as_html(stored: StoredFit) -> str:
     head, notes = map(html.escape, (_show_fields(_fields(stored)), _show_notes(stored.notes)))
-    table = estimates_table(stored.tree, 0.95)._repr_html_()
+    table = estimates_table(stored, 0.95)._repr_html_()
     return f"<pre>{head}</pre>\n{table}" + (f"\n<pre>{notes}</pre>" if notes else "")
 
 

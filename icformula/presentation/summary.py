@@ -29,9 +29,7 @@ SummaryKind = Literal["estimates", "draws"]
 
 def summarize(stored: StoredFit, kind: SummaryKind, level: float) -> pd.DataFrame:
     check_choice("kind", kind, get_args(SummaryKind))
-    return (
-        draws_table(stored.draws, level) if kind == "draws" else estimates_table(stored.tree, level)
-    )
+    return draws_table(stored.draws, level) if kind == "draws" else estimates_table(stored, level)
 
 
 def best_series(stored: StoredFit, variable: str) -> pd.Series:
@@ -41,7 +39,7 @@ def best_series(stored: StoredFit, variable: str) -> pd.Series:
 
 def best_table(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
     """One estimator's part of the summary, without its comparison with IPW."""
-    own = pd.DataFrame(estimates_table(stored.tree, level))[stored.estimator(estimator)]
+    own = pd.DataFrame(estimates_table(stored, level))[stored.estimator(estimator)]
     own.attrs = {}
     return own.drop(columns=["relative_efficiency", "mcse"], errors="ignore")
 
@@ -71,7 +69,8 @@ def to_arviz(stored: StoredFit) -> Any:
     return xr.DataTree.from_dict({"posterior": draws})
 
 
-def estimates_table(tree: xr.DataTree, level: float) -> Summary:
+def estimates_table(stored: StoredFit, level: float) -> Summary:
+    tree = stored.tree
     estimates, r = tree["estimates"].dataset, float(tree.attrs["family_r"])
     columns: dict[tuple[str, str], Floats] = {}
     for index, estimator in enumerate(estimates["estimator"].values.tolist()):
@@ -90,6 +89,7 @@ def estimates_table(tree: xr.DataTree, level: float) -> Summary:
         columns |= {(estimator, name): values for name, values in own.items()}
     table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
     table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}
+    table.attrs["heading"] = stored.ratio_heading
     return table
 
 
@@ -150,7 +150,7 @@ class Summary(pd.DataFrame):
             or self.columns.nlevels != 2
         ):
             return {}
-        ratio, short = ratio_names(self.attrs["family_r"])
+        ratio, short = ratio_names(self.attrs["family_r"])[0], self.attrs["heading"]
         blocks = {}
         for estimator in self.columns.unique(0):
             own = self[estimator]

@@ -21,6 +21,7 @@ from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.safety import refuse_foreign_code
 from icformula.formula.storage import load_borrowed, load_columns, load_encoding
 from icformula.formula.terms import Factor, as_parsed, term_text
+from icformula.inference.wald import ratio_names
 from icformula.notes import Note
 from icformula.storage.notes_in_tree import load_notes
 from icformula.storage.profile import Profile
@@ -70,8 +71,19 @@ class StoredFit:
     @property
     def changes_with_time(self) -> bool:
         """Whether the target has a history or periods."""
-        encoding, changing = self.encoding, json.loads(self.tree.attrs["changing"] or "[]")
-        return bool(encoding.terms.breaks or encoding.kinds.keys() & changing)
+        record, changing = (
+            json.loads(self.tree.attrs[n] or "[]") for n in ("encoding", "changing")
+        )
+        return bool(record.get("period_means") or record["variables"].keys() & changing)
+
+    @property
+    def has_plain_ratios(self) -> bool:
+        """Outside proportional hazards, a term that changes with time has no odds ratio."""
+        return self.family.r == 0 or not self.changes_with_time
+
+    @property
+    def ratio_heading(self) -> str:
+        return ratio_names(self.family.r)[1] if self.has_plain_ratios else "exp(coef)"
 
     @property
     def family(self) -> Transformation:

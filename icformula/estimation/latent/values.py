@@ -47,7 +47,7 @@ class Values(Protocol):
     def measurement(self) -> Measurement | None: ...
 
     def sized(self, spread: float) -> Values:
-        """With a grid to suit `spread`, the standard deviation of `score` given the cheap variables."""
+        """With a grid to suit `spread`: the SD of `score`, given the cheap variables."""
 
     def grid(self, refinement: int) -> Grid: ...
 
