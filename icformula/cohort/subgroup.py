@@ -13,13 +13,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from icformula.cohort.arguments import own_column
 from icformula.design.plan import Plan, why_not_the_cohort
 from icformula.errors import DataError, DesignError, IcformulaError, name_rows, quote
+from icformula.formula.earlier_rules import EARLIER_RULES
 from icformula.formula.expression import parse_expression
 from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate
+from icformula.formula.syntax import backtick
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
 from icformula.tables.columns import as_indicator
@@ -39,25 +42,34 @@ def subgroup_rows(
     if condition.method == "lookup":
         values, deciding = table.column(condition.text).iloc[rows], set(names)
     else:
-        prepared, _ = prepare_variables(table, names, rows, may_be_dates=names)
+        code = parse_expression(condition.text)
+        prepared, _ = prepare_variables(table, names, rows, (), names, code.matched_names())
         if len(rows) < len(table) and reads_other_rows(condition, prepared, context, dict(learnt)):
             raise DesignError(
                 f"In subset={condition.text!r}, a mean or quantile would be that of a sample rich "
                 "in cases. Write it as a number, or as in quantiles(x, 2) == 'Q2'."
             )
         values = evaluate(condition, prepared, context, dict(learnt)).set_axis(table.labels[rows])
-        deciding = parse_expression(condition.text).names_in_conditions()
+        deciding = code.names_in_conditions(operators=False)
     for name in (name for name in names if name in deciding):
         if (unknown := table.missing(name)[rows]).any():
-            raise DataError(
-                f"'{name}' is missing in {name_rows(unknown, values.index)}, so it is not known "
-                f"whether they are in the subset. To leave them out, add & !is.na({name})."
-            )
+            raise _undecided(f"'{name}' is missing", unknown, values, backtick(name))
+    if (unknown := values.isna().to_numpy()).any() and EARLIER_RULES not in context:
+        for name in (name for name in names if table.missing(name)[rows][unknown].all()):
+            raise _undecided(f"'{name}' is missing", unknown, values, backtick(name))
+        raise _undecided("The condition is undefined", unknown, values, condition.text)
     inside = np.zeros(len(table), dtype=bool)
     inside[rows] = as_indicator(values) == 1
     if not inside.any():
         raise DataError(f"No row meets subset={condition.text!r}. Check its values and spelling.")
     return inside
+
+
+def _undecided(problem: str, unknown: Mask, values: pd.Series, culprit: str) -> DataError:
+    return DataError(
+        f"{problem} in {name_rows(unknown, values.index)}, so it is not known whether they are in "
+        f"the subset. To leave them out, put it in brackets and add & !is.na({culprit})."
+    )
 
 
 def possibly_expensive(

@@ -195,7 +195,12 @@ def build_matrix(
     source = frame if isinstance(frame, Table) else Table(frame)
     variables = terms.variables(source.names)
     table, kinds = prepare_variables(
-        source, variables, rows, terms.declared_factors(), terms.may_be_dates()
+        source,
+        variables,
+        rows,
+        terms.declared_factors(),
+        terms.may_be_dates(),
+        terms.may_be_codes(),
     )
     dates = [name for name, dtype in table.dtypes.items() if dtype.kind in "mM"]
     levels: dict[str, list[Any]] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping, Sized
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Real
 from types import CodeType
 from typing import Any
@@ -14,11 +14,26 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import DataError, FormulaError
+from icformula.formula import operations
+from icformula.formula.earlier_rules import EARLIER_FUNCTIONS, EARLIER_RULES
 from icformula.formula.expression import PYTHON_HINT, TIME, parse_expression
 from icformula.formula.formulaic_compat import is_stateful, unwrap, with_state
-from icformula.formula.functions import FUNCTIONS, SIZE_ARGUMENTS
+from icformula.formula.functions import FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
 from icformula.formula.variables import holds_dates, refuse_date_result
 from icformula.limits import MAX_LEVELS
+
+# Each operator, by the name of its function in Python's operator module.
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+_ARITHMETIC |= {ast.Mod: "mod", ast.FloorDiv: "floordiv"}
+_LOGIC = {ast.BitAnd: "and_", ast.And: "and_", ast.BitOr: "or_", ast.Or: "or_"}
+_COMPARISONS = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
 
 
 def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]) -> Any:
@@ -26,13 +41,18 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
 
     `state` holds what transforms such as scale() have learnt, under the text of each call.
     """
-    code = parse_expression(text)
+    code, as_in_r = parse_expression(text), EARLIER_RULES not in context
+    if not as_in_r:  # those did not tell text from factors, and forgot unused levels
+        table = table.copy(deep=False)
+        table.attrs = {}
     columns = {name: table[name] for name in code.values() if name in table.columns}
-    scope = {**FUNCTIONS, **context, **columns}
+    scope = {**FUNCTIONS, **({} if as_in_r else EARLIER_FUNCTIONS), **context, **columns}
     scope |= {alias: scope[name] for alias, name in code.aliases.items() if name in scope}
 
     def call(key: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
         _refuse_huge_basis(text, function, args, keywords)
+        if as_in_r:
+            function, args = _call_as_in_r(function, args)
         if function is FUNCTIONS["period"]:
             args = (columns.get(TIME), *args)
         if is_stateful(function):
@@ -40,10 +60,16 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
             function = with_state(function, state.setdefault(key, {}), columns, scope)
         return function(*args, **keywords)
 
+    helpers = {"_call_": call, "_times_one_": _times_one, "_operations_": operations}
     try:
-        return eval(_compile(code.source), {**scope, "_call_": call, "_times_one_": _times_one})
-    except TypeError:
-        if "as_date" not in code.functions():
+        return operations.with_unknown_as_nan(eval(_compile(code.source, as_in_r), scope | helpers))
+    except (TypeError, ValueError) as error:
+        if "is ambiguous" in str(error):  # pandas' and NumPy's words for a column in an if
+            raise FormulaError(
+                f"'{text}' needs a single true or false, but has a condition for each row, or an "
+                "unknown one. Write ifelse() for if and else, and pmin() or pmax() for min or max."
+            ) from error
+        if isinstance(error, TypeError) and "as_date" not in code.functions():
             _refuse_dates_as_text(columns)
         raise
 
@@ -57,10 +83,12 @@ def learnt_by(function: str, text: str, state: Mapping[str, Any]) -> dict[str, A
 
 
 @lru_cache(maxsize=1024)
-def _compile(source: str) -> CodeType:
+def _compile(source: str, as_in_r: bool) -> CodeType:
     try:
         tree = _ArithmeticAsInR().visit(ast.parse(source, mode="eval"))
-        return compile(ast.fix_missing_locations(_RouteCalls().visit(tree)), "<formula>", "eval")
+        tree = _RouteCalls().visit(tree)
+        tree = _RouteOperators().visit(tree) if as_in_r else tree
+        return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (SyntaxError, RecursionError):
         raise FormulaError(f"Cannot read {source!r}. {PYTHON_HINT}") from None
 
@@ -106,9 +134,70 @@ class _RouteCalls(ast.NodeTransformer):
         return node
 
 
+class _RouteOperators(ast.NodeTransformer):
+    """Rewrites each operator as a call of operations.py."""
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
+            return node  # Python's own code, which works on one value at a time
+        match node := self.generic_visit(node):
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _operation("arithmetic", _ARITHMETIC[type(op)], left, right)
+            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
+                return _operation("logic", _LOGIC[type(op)], left, right)
+            case ast.BoolOp(op, values):
+                return _operation("logic_in_words", _LOGIC[type(op)], *values)
+            case ast.UnaryOp(ast.USub(), operand):
+                return _operation("arithmetic", "neg", operand)
+            case ast.UnaryOp(ast.Not(), operand):
+                return _operation("compare", "eq", operand, ast.Constant(0))
+            case ast.Compare(left, [ast.In() | ast.NotIn() as op], [right]):
+                found = _operation("is_in", left, right)
+                is_negated = isinstance(op, ast.NotIn)
+                return ast.UnaryOp(ast.Invert(), found) if is_negated else found
+            case ast.Compare(left, ops, others) if all(type(op) in _COMPARISONS for op in ops):
+                names = [_COMPARISONS[type(op)] for op in ops]
+                if len(ops) > 1 and {name[0] for name in names} not in ({"l"}, {"g"}):
+                    raise FormulaError(
+                        "Comparisons can be chained only as in 50 < age <= 70. Join others with &, "
+                        "or put brackets around the one that comes first."
+                    )
+                each = list(map(partial(_operation, "compare"), names, [left, *others], others))
+                return each[0] if len(each) == 1 else _operation("logic", "and_", *each)
+        return node
+
+
+def _operation(function: str, *arguments: str | ast.expr) -> ast.Call:
+    nodes = [ast.Constant(given) if isinstance(given, str) else given for given in arguments]
+    module = ast.Name("_operations_", ast.Load())
+    return ast.Call(ast.Attribute(module, function, ast.Load()), nodes, [])
+
+
+def _call_as_in_r(
+    function: Callable[..., Any], args: tuple[Any, ...]
+) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """The function and its arguments, so that conditions mean in a call what they mean outside."""
+    column, method = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    if isinstance(column, pd.Series) and len(args) == 1 and not holds_dates(column):
+        if method == "isin" or (method in ("eq", "ne") and np.ndim(args[0]) == 0):
+            found = operations.is_in(column, args[0]).set_axis(column.index)
+            return lambda: found != (method == "ne"), ()
+    if function is np.where and args and np.any(pd.isna(args[0])):
+        return operations.ifelse, args
+    if any(function is FUNCTIONS[name] for name in OF_NUMBERS):
+        return function, (*map(operations.as_number, args[:1]), *args[1:])
+    if any(function is built_in for built_in in FUNCTIONS.values()):
+        return function, tuple(map(operations.with_unknown_as_nan, args))
+    return function, args
+
+
 def _times_one(values: Any) -> Any:
     """Conditions become 0 and 1. Dates cannot be multiplied, and stay as they are."""
-    return values if holds_dates(values) else 1 * values
+    return (
+        values
+        if holds_dates(values) or isinstance(values, list)
+        else 1 * operations.with_unknown_as_nan(values)
+    )
 
 
 def _refuse_dates_as_text(columns: Mapping[str, pd.Series]) -> None:

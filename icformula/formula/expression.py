@@ -52,14 +52,32 @@ class Expression:
         read += [TIME] if any(map(cut_points, calls)) else []
         return read + [name for call in calls if (name := quoted_name(call)) is not None]
 
-    def names_in_conditions(self) -> set[str]:
-        """The names whose values decide a condition, unless the code looks for missing values."""
+    def matched_names(self) -> set[str]:
+        """The names that are only ever matched with values, or read by as.numeric()."""
+        matched: list[ast.AST] = []
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
+                    matched += [left, right]
+                case ast.Call(ast.Name("is_in" | "is_na" | "as_numeric"), [first, *_]):
+                    matched.append(first)
+        names = [node for node in ast.walk(self.tree) if isinstance(node, ast.Name)]
+        return set(map(self.name, names)) - {self.name(n) for n in names if n not in matched}
+
+    def names_in_conditions(self, operators: bool = True) -> set[str]:
+        """The names whose values decide a condition, unless the code looks for missing values.
+
+        Without `operators`, only those in conditions that are never unknown, such as %in%.
+        """
         if re.search(r"is_?na|not_?na|fillna", self.source):
             return set()
         conditions: list[ast.AST] = []
         for node in ast.walk(self.tree):
-            if isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.Invert):
-                conditions.append(node)
+            match node:
+                case ast.Compare(ops=[ast.In() | ast.NotIn()]):
+                    conditions.append(node)
+                case ast.Compare() | ast.UnaryOp(ast.Invert() | ast.Not()) if operators:
+                    conditions.append(node)
         for call in self.calls():
             function = ast.unparse(call.func).rpartition(".")[2]
             if function in _COMPARING_METHODS:

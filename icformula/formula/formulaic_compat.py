@@ -25,6 +25,7 @@ from formulaic.parser.types import Factor, OrderedSet, Term
 from formulaic.utils.layered_mapping import LayeredMapping
 
 from icformula.errors import FormulaError, IcformulaError
+from icformula.formula.syntax import QUOTED
 from icformula.limits import MAX_EXPANDED_TERMS, MAX_PARAMETERS
 from icformula.utils.arrays import Floats
 
@@ -92,16 +93,17 @@ def expand_terms(
         "__formulaic_variables_used_lhs__": [],
     }
     # Inside a call, formulaic would let Python rewrite characters such as the 2 of kg/m2 in
-    # superscript. So those of a backticked name are hidden while it parses.
-    text = re.sub(
-        r"`[^`]*`",
-        lambda name: re.sub(r"[^\0-\x7f]", lambda c: f"_u{ord(c[0]):06x}_", name[0]),
-        text,
-    )
+    # superscript, and would count the brackets in "(40,60]". So both are hidden while it parses.
+    text = QUOTED.sub(_hidden, text)
     terms = _PARSERS[nest_as_in_r].get_terms(text, context=context).root
     return [
         [(_unhidden(own.expr), own.eval_method.value) for own in term.factors] for term in terms
     ]
+
+
+def _hidden(quoted: re.Match[str]) -> str:
+    troublesome = r"[^\0-\x7f]" if quoted[0][0] == "`" else r"[()\[\]{}`]"
+    return re.sub(troublesome, lambda character: f"_u{ord(character[0]):06x}_", quoted[0])
 
 
 def _unhidden(text: str) -> str:

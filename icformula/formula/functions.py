@@ -14,7 +14,9 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from icformula.errors import quote
 from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
-from icformula.formula.variables import as_dates, holds_dates
+from icformula.formula.levels import find_levels, in_alphabetical_order
+from icformula.formula.operations import Vector, ifelse, is_in, is_text, plain
+from icformula.formula.variables import as_dates, as_given, holds_dates, plain_level
 from icformula.tables.columns import crossed_levels, level_label
 
 
@@ -23,13 +25,23 @@ def factor(
     values: Any, levels: Sequence[Any] | None = None, labels: Any = None, _state: Any = None
 ) -> Any:
     """As in R, `labels` rename the levels in their order, and equal labels merge them."""
-    if labels is None:
-        return C(values, levels=levels)
-    column = pd.Series(unwrap(values))
+    if labels is None and levels is None:
+        return values if is_marked_as_factor(values) else C(values)
+    column = pd.Series(plain(values))
     if levels is None:
-        levels = _state.setdefault("levels", pd.factorize(column, sort=True)[1].tolist())
-    names = _labels(labels, [level_label(level) for level in levels])
+        if "levels" not in _state:
+            _state["levels"] = _levels_in_order(values)
+        levels = _state["levels"]
     codes, seen = pd.factorize(column)
+    found = find_levels(list(levels), seen.tolist())
+    # Each level that the data have, as they write it.
+    levels = [
+        level if k < 0 or seen[k] == level else plain_level(seen[k])
+        for level, k in zip(levels, found, strict=True)
+    ]
+    if labels is None:
+        return C(column, levels=levels)
+    names = _labels(labels, [level_label(level) for level in levels])
     renamed = dict(zip(map(level_label, levels), names, strict=True))
     if unlisted := [level for level in seen if level_label(level) not in renamed]:
         raise ValueError(f"the levels are {quote(renamed)}, but the data have {quote(unlisted)}")
@@ -38,25 +50,34 @@ def factor(
     return pd.Series(pd.Categorical.from_codes(recoded[codes], distinct))
 
 
+def _levels_in_order(values: Any) -> list[Any]:
+    if is_marked_as_factor(values):
+        raise ValueError("say which level gets which label, with levels=")
+    column = pd.Series(as_given(unwrap(values)))
+    seen = pd.factorize(column, sort=True)[1].tolist()
+    has_order = isinstance(column.dtype, pd.CategoricalDtype) or not is_text(column)
+    return seen if has_order else in_alphabetical_order(seen)
+
+
 def _labels(labels: Any, levels: list[str]) -> list[str]:
     if np.ndim(labels) != 1 or len(labels) != len(levels):
         raise ValueError(f"give {len(levels)} labels, one for each of {quote(levels)}")
     return [level_label(label) for label in labels]
 
 
-def is_in(values: Any, choices: Any) -> pd.Series:
-    """R's %in%. Like R, it matches the number 1 with the level "1"."""
-    listed = list(choices) if pd.api.types.is_list_like(choices) else [choices]
-    codes, seen = pd.factorize(pd.Series(unwrap(values)))
-    as_text = set(map(level_label, listed))
-    found = [level in listed or level_label(level) in as_text for level in seen]
-    return pd.Series(np.array([*found, bool(pd.isna(listed).any())])[codes])
+def combine(*values: Any) -> Vector:
+    """R's c(), which also joins vectors."""
+    parts = (value if pd.api.types.is_list_like(value) else [value] for value in values)
+    return Vector(element for part in parts for element in part)
 
 
 def relevel(values: Any, ref: Any) -> Any:
     if not isinstance(ref, str):
         raise ValueError(f"put the level in quotes, as in ref='{ref}'")
-    return C(strata(values), TreatmentContrasts(level_label(ref)))
+    column = strata(values)
+    levels = column.cat.categories.tolist()
+    (found,) = find_levels([ref], levels)
+    return C(column, TreatmentContrasts(ref if found < 0 else levels[found]))
 
 
 def cut(
@@ -95,7 +116,7 @@ def ns(values: Any, df: int | None = None, knots: Any = None, _state: Any = None
 
 
 def strata(*columns: Any) -> pd.Series:
-    return pd.Series(crossed_levels([pd.Series(unwrap(column)) for column in columns]))
+    return pd.Series(crossed_levels([pd.Series(plain(column)) for column in columns]))
 
 
 def period(time: pd.Series | None, *cuts: Any) -> pd.Series:
@@ -111,24 +132,45 @@ def period_names(breaks: Sequence[float] | np.ndarray) -> list[str]:
     return [*(f"({start},{stop}]" for start, stop in pairwise(ends)), f"({ends[-1]},Inf)"]
 
 
-def as_numeric(values: Any, units: str = "days") -> Any:
+def as_numeric(values: Any, units: str | None = None) -> Any:
     """As in R, the levels of a categorical column become 1, 2, 3, and times become days."""
     if is_marked_as_factor(values):
         raise ValueError("make the column categorical in the table, and write as.numeric(column)")
-    values = pd.Series(unwrap(values))
+    unit = getattr(values, "attrs", {}).get("units")  # of a result of difftime()
+    values = pd.Series(as_given(unwrap(values)))
+    if holds_dates(values):
+        return in_units(values, units or "days")
+    if units is not None:
+        if unit is None:
+            raise ValueError("these are plain numbers, whose unit is not known. Leave units= out")
+        return values * (_length_of(unit) / _length_of(units))
     if isinstance(values.dtype, pd.CategoricalDtype):
         return (values.cat.codes + 1.0).where(values.notna())
-    if holds_dates(values):
-        values = as_dates(values)
-        if values.dtype.kind == "M":
-            values = values - pd.Timestamp("1970-01-01", tz="UTC" if values.dt.tz else None)
-        return values / _length_of(units)
-    return values.astype(float)
+    numbers = pd.to_numeric(values, errors="coerce").astype(float)
+    if (is_word := numbers.isna() & values.notna()).any():
+        raise ValueError(
+            f"words such as {quote(pd.unique(values[is_word]), 3)} are not numbers. To count them "
+            "as 1, 2, 3, make the column categorical, with its levels in that order"
+        )
+    return numbers
 
 
 def difftime(later: Any, earlier: Any, units: str = "days") -> Any:
-    """As a number of those units."""
-    return as_numeric(later - earlier, units)
+    """As a number of those units, which as.numeric(units=) can convert."""
+    lengths = pd.Series(later - earlier)
+    if not holds_dates(lengths):
+        return lengths.astype(float)
+    lengths = in_units(lengths, units)
+    lengths.attrs["units"] = units
+    return lengths
+
+
+def in_units(values: pd.Series, units: str) -> pd.Series:
+    """Durations as numbers, and dates as the time since 1970."""
+    values = as_dates(values)
+    if values.dtype.kind == "M":
+        values = values - pd.Timestamp("1970-01-01", tz="UTC" if values.dt.tz else None)
+    return values / _length_of(units)
 
 
 def _length_of(unit: str) -> pd.Timedelta:
@@ -138,15 +180,25 @@ def _length_of(unit: str) -> pd.Timedelta:
     return pd.Timedelta(seconds=seconds[unit])
 
 
-def as_date(values: Any) -> Any:
-    """Dates from text such as "2020-01-31"."""
-    if isinstance(values, str):
-        return pd.to_datetime(values, format="ISO8601")
-    return as_dates(pd.Series(unwrap(values))).dt.normalize()
+def as_date(values: Any, *, tz: str = "UTC") -> Any:
+    """Dates from text such as "2020-01-31". As in R, a moment with a time zone is dated in `tz`."""
+    column = pd.Series(unwrap(values))
+    dates = as_dates(column)
+    if dates.dt.tz is not None:
+        dates = (dates.dt.tz_convert(tz) if holds_dates(column) else dates).dt.tz_localize(None)
+    return dates.dt.normalize() if np.ndim(values) else dates.iloc[0].normalize()
 
 
-def ifelse(condition: Any, if_true: Any, if_false: Any) -> pd.Series:
-    return pd.Series(np.where(condition, if_true, if_false))
+def round_(values: Any, digits: int = 0) -> Any:
+    """As in R, to the nearer of the two candidates as they are stored, or else to the even one."""
+    if np.ndim(values) == 0 and digits == 0:
+        return round(values)
+    if digits <= 0 or np.asarray(values).dtype.kind != "f":
+        return np.round(values, digits)
+    scaled = np.floor(values * 10.0**digits)
+    below, above = scaled / 10.0**digits, (scaled + 1) / 10.0**digits
+    up, down = above - values, values - below
+    return (scaled + ((up < down) | ((up == down) & (scaled % 2 == 1)))) / 10.0**digits
 
 
 def log(values: Any, base: float | None = None) -> Any:
@@ -166,9 +218,10 @@ FUNCTIONS: dict[str, Any] = {
     "pmax": lambda *values: np.maximum.reduce(np.broadcast_arrays(*values)),
     "ifelse": ifelse,
     "log": log,
-    "is_na": pd.isna,
+    "round": round_,
+    "is_na": lambda values: pd.isna(plain(values)),
     "is_in": is_in,
-    "c": lambda *values: list(values),
+    "c": combine,
     "as_numeric": as_numeric,
     "as_date": as_date,
     "difftime": difftime,
@@ -184,6 +237,21 @@ FUNCTIONS: dict[str, Any] = {
     "NA": np.nan,
 }
 
+# These take a condition for 0 or 1. NumPy would compute exp(TRUE) with only three digits.
+OF_NUMBERS = (
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "exp",
+    "exp2",
+    "sqrt",
+    "abs",
+    "floor",
+    "ceiling",
+    "round",
+    "cut",
+)
 FACTOR_FUNCTIONS = frozenset({"C", "factor", "relevel", "strata", "hashed"})
 
 # The arguments after the first that decide how many columns a function makes, in their order.
@@ -215,7 +283,7 @@ NOT_OFFERED = {
 # The code below treats each row by itself. In these functions, any argument may be a column.
 ELEMENTWISE_FUNCTIONS = frozenset(
     {"I", "log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "abs", "sqrt", "floor"}
-    | {"ceiling", "pmin", "pmax", "ifelse", "is_na", "as_date", "difftime", "period"}
+    | {"ceiling", "round", "pmin", "pmax", "ifelse", "is_na", "as_date", "difftime", "period"}
 )
 ELEMENTWISE_NUMPY = frozenset(
     {"where", "clip", "round"}

@@ -1,121 +1,153 @@
-"""R's operators inside the calls of a formula, rewritten as Python.
+"""R's operators inside the calls of a formula, rewritten as Python that binds in the same way.
 
-From the weakest to the strongest, R binds |, &, !, comparisons, arithmetic, %in%, : and ^. Python
-binds & and | more tightly than comparisons, and has neither ! nor %in%.
+From the weakest to the strongest, R binds |, &, !, comparisons, + and -, * and /, the three
+operators %in%, %% and %/%, then :, a sign, and ^. Python binds & and | more tightly than
+comparisons, binds % and // like *, and has neither ! nor %in%. The words or, and and not bind
+like |, & and !. What each operator computes is in operations.py.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 
+PYTHON_DIVISIONS = {"%%": "%", "%/%": "//"}
 _HOLD_TERMS = ("aux(", "working(")  # in these, as outside any call, %in% nests terms
-_PYTHON_WORDS = {"if", "for", "lambda", "and", "or", "not"}
-_OPERATORS = set("+-*/<>=!~%@")
-_RANGE = re.compile(r"(-?\d{1,3})\s*:\s*(-?\d{1,3})")
+_PYTHON_CLAUSES = {"if", "else", "for", "lambda"}
+_JOINING = [("|", "or"), ("&", "and")]
+_COMPARISONS = {"<", "<=", ">", ">=", "==", "!=", "in", "not in", "is", "is not"}
+_PRODUCTS = {"*", "/", "//", "%", "@"}
+_SPECIAL = {"%in%", *PYTHON_DIVISIONS}
+_WEAKER = _COMPARISONS | _PRODUCTS | _PYTHON_CLAUSES | {"+", "-", "=", ":"}  # than the special ones
+_RANGE = re.compile(r"\s*(-?\d{1,3})\s*:\s*(-?\d{1,3})\s*")
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    opening: str  # with the name of any function
+    inside: list[str | _Bracket]
+    closing: str
 
 
 def operators_as_in_r(tokens: list[str]) -> str:
-    """A token is quoted text, a word with any bracket that it opens, or one other character."""
-    return "".join(_items(iter(tokens), is_code=False, is_nested=False))
+    """A token is quoted text, an operator, a word with any bracket that it opens, or a symbol."""
+    return "".join(_text(item, is_code=False) for item in _nested(iter(tokens), is_top=True))
 
 
-def _items(tokens: Iterator[str], is_code: bool, is_nested: bool) -> list[str]:
-    """The tokens up to the closing bracket and including it. A whole inner bracket is one item."""
-    items = []
+def _nested(tokens: Iterator[str], is_top: bool = False) -> list[str | _Bracket]:
+    """The items up to the closing bracket, which is the last of them."""
+    items: list[str | _Bracket] = []
     for token in tokens:
         if token[-1] in "([{":
-            holds_code = is_code or token not in ("(", *_HOLD_TERMS)
-            *inside, closing = _items(tokens, holds_code, is_nested=True) or [""]
-            text = _arguments(inside) if holds_code else "".join(inside)
-            if token == "c(":
-                text = (
-                    ",".join(map(_range, text.split(",")))
-                    if "'" not in text and '"' not in text
-                    else text
-                )
-            token += text + closing
-        items.append(token)
-        if is_nested and token in (")", "]", "}"):
-            break
-    return items
+            *inside, closing = _nested(tokens)
+            items.append(_Bracket(token, inside, str(closing)))
+        elif token in (")", "]", "}") and not is_top:
+            return [*items, token]
+        else:
+            items.append(token)
+    return [*items, ""]
 
 
-def _arguments(items: list[str]) -> str:
-    rewritten = []
-    for argument in _split(items, ","):
-        keyword = re.match(r"\s*[\w.]+\s*=(?!=)", "".join(argument))
-        start = argument.index("=") + 1 if keyword and "=" in argument else 0
-        rewritten.append("".join(argument[:start]) + _logic(argument[start:]))
-    return ",".join(rewritten)
+def _text(item: str | _Bracket, is_code: bool) -> str:
+    if isinstance(item, str):
+        return item
+    is_code = is_code or item.opening not in ("(", *_HOLD_TERMS)
+    arguments: list[list[str | _Bracket]] = [[]]
+    for inner in item.inside:
+        if inner == ",":
+            arguments.append([])
+        else:
+            arguments[-1].append(inner)
+    texts = (_argument(argument, item.opening, is_code) for argument in arguments)
+    return item.opening + ",".join(texts) + item.closing
 
 
-def _logic(items: list[str]) -> str:
-    """Put brackets around each comparison that & or | joins to something else."""
-    is_joined = bool({"&", "|"} & set(items)) and not _PYTHON_WORDS & set(items)
+def _argument(argument: list[str | _Bracket], opening: str, is_code: bool) -> str:
+    start = argument.index("=") + 1 if "=" in argument else 0
+    is_code = is_code or start > 0  # as in aux(X=Xstar > 0)
+    items = [_text(item, is_code) for item in argument]
+    keyword, value = "".join(items[:start]), "".join(items[start:])
+    if not is_code:
+        return value
+    if opening[-1] == "(" and _RANGE.fullmatch(value):  # in other brackets, a slice or a dict
+        return keyword + (_listed(value) if opening == "c(" else _vector(value))
+    return keyword + _logic(items[start:])
 
-    def operand(own: list[str]) -> str:
-        text = _negation(own)
-        return f" ({text.strip()}) " if is_joined and {"<", ">", "="} & set(own) else text
 
-    return "|".join("&".join(map(operand, _split(part, "&"))) for part in _split(items, "|"))
+def _logic(items: list[str], level: int = 0) -> str:
+    """Put brackets around whatever Python would bind otherwise than R, beside | and &."""
+    if level == len(_JOINING) or _PYTHON_CLAUSES & set(items):
+        return _negation(items)
+    operands, joints = _split(items, _JOINING[level])
+    texts = [_logic(operand, level + 1) for operand in operands]
+    if joints:
+        weak = [bool({*_COMPARISONS, "and", "not"} & set(operand)) for operand in operands]
+        texts = [
+            f" ({t.strip()}) " if is_weak else t for t, is_weak in zip(texts, weak, strict=True)
+        ]
+    return texts[0] + "".join(map(str.__add__, joints, texts[1:]))
 
 
 def _negation(items: list[str]) -> str:
     """! applies to all that follows it."""
     for place, item in enumerate(items):
-        if item == "!" and items[place + 1 : place + 2] != ["="]:
-            return f"{_membership(items[:place])}~({_negation(items[place + 1 :]).strip()})"
-    return _membership(items)
+        if item in ("!", "not"):
+            rest = _negation(items[place + 1 :]).strip()
+            return _arithmetic([*items[:place], f"~({rest})" if item == "!" else f"not {rest}"])
+    return _arithmetic(items)
 
 
-def _membership(items: list[str]) -> str:
-    """a %in% b becomes is_in(a, b)."""
-    place = next((k for k in range(len(items)) if items[k : k + 3] == ["%", "in", "%"]), None)
-    if place is None:
-        return "".join(_remainders(items))
-    before, after = items[:place], items[place + 3 :]
-    start, stop = place - _operand_length(before[::-1]), _operand_length(after)
-    if "".join(before[:start]).strip() == "-":
-        start = 0
-    values, choices = "".join(before[start:]).strip(), "".join(after[:stop]).strip()
-    choices = f"c({_range(choices)})" if _RANGE.fullmatch(choices) else choices
-    return _membership([*before[:start], f" is_in({values}, {choices}) ", *after[stop:]])
+def _arithmetic(items: list[str]) -> str:
+    operands, joints = _split(_with_signs_marked(items), _WEAKER)
+    text = ""
+    for joint, operand in zip(["", *joints], operands, strict=True):
+        needs_brackets = joint in _PRODUCTS and not PYTHON_DIVISIONS.keys().isdisjoint(operand)
+        rewritten = _special(operand)
+        text += joint + (f" ({rewritten.strip()}) " if needs_brackets else rewritten)
+    return text
 
 
-def _remainders(items: list[str]) -> list[str]:
-    """%% becomes %, and %/% becomes //."""
-    for old, new in [(["%", "%"], "%"), (["%", "/", "%"], "//")]:
-        for place in reversed(range(len(items))):
-            if items[place : place + len(old)] == old:
-                items = [*items[:place], new, *items[place + len(old) :]]
-    return items
+def _special(items: list[str]) -> str:
+    """From left to right, a %in% b becomes is_in(a, b), and %% and %/% become % and //."""
+    operands, joints = _split(items, _SPECIAL)
+    text, *others = ("".join(operand) for operand in operands)
+    for joint, other in zip(joints, others, strict=True):
+        if joint == "%in%":
+            text = f" is_in({_vector(text).strip()}, {_vector(other).strip()}) "
+        else:
+            text = _vector(text) + PYTHON_DIVISIONS[joint] + _vector(other)
+    return text
 
 
-def _range(text: str) -> str:
-    """1:3 becomes 1, 2, 3."""
-    if (ends := _RANGE.fullmatch(text.strip())) is None:
-        return text
-    first, last = map(int, ends.groups())
+def _with_signs_marked(items: list[str]) -> list[str]:
+    """Pad each sign, and the colon of 1:3, so that it is not taken for a weaker operator."""
+    marked, before = [], "="
+    for place, item in enumerate(items):
+        is_sign = item in ("+", "-") and before in _WEAKER | _SPECIAL | {"^", "**", "~"}
+        is_range = item == ":" and before.isdecimal() and "%in%" in items[:place]
+        marked.append(f" {item}" if is_sign or is_range else item)
+        before = item.strip() or before
+    return marked
+
+
+def _vector(text: str) -> str:
+    """1:3 becomes c(1, 2, 3)."""
+    return f"c({_listed(text)})" if _RANGE.fullmatch(text) else text
+
+
+def _listed(text: str) -> str:
+    first, last = map(int, text.split(":"))
     step = 1 if last >= first else -1
     return ", ".join(map(str, range(first, last + step, step)))
 
 
-def _operand_length(items: list[str]) -> int:
-    """The number of items before the first operator that binds less tightly than %in%."""
-    for place, item in enumerate(items):
-        is_sign = item == "-" and "".join(items[:place]).strip()[-1:] in ("", ":")
-        is_power = item == "*" and "*" in items[max(place - 1, 0) : place] + items[place + 1 :][:1]
-        if item in _OPERATORS and not is_sign and not is_power:
-            return place
-    return len(items)
-
-
-def _split(items: list[str], separator: str) -> list[list[str]]:
-    parts: list[list[str]] = [[]]
+def _split(items: list[str], operators: Collection[str]) -> tuple[list[list[str]], list[str]]:
+    """The operands, and the operators between them."""
+    operands: list[list[str]] = [[]]
     for item in items:
-        if item == separator:
-            parts.append([])
+        if item in operators:
+            operands.append([])
         else:
-            parts[-1].append(item)
-    return parts
+            operands[-1].append(item)
+    return operands, [item for item in items if item in operators]

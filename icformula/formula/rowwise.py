@@ -73,9 +73,12 @@ class _Reading:
                 return self.is_rowwise(operand)
             case ast.BinOp(left=left, op=operator, right=right):
                 return not isinstance(operator, ast.MatMult) and self._all_rowwise([left, right])
-            case ast.Compare(left=left, ops=[operator], comparators=[right]):
-                searches = isinstance(operator, ast.In | ast.NotIn)
-                return not searches and self._all_rowwise([left, right])
+            case ast.BoolOp(values=values):
+                return self._all_rowwise(values)
+            case ast.Compare(left=left, ops=[ast.In() | ast.NotIn()], comparators=[right]):
+                return self.is_rowwise(left) and self._is_constant(right)
+            case ast.Compare(left=left, comparators=others):
+                return self._all_rowwise([left, *others])
             case ast.Attribute(value=ast.Attribute(value=column, attr=accessor), attr=name):
                 return f"{accessor}.{name}" in ROWWISE_ATTRIBUTES and self.is_rowwise(column)
             case ast.Call():

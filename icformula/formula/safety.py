@@ -25,7 +25,7 @@ _MODULES: dict[str, Collection[str]] = {
 }
 _ARITHMETIC = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Load),
+    *(ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Load, ast.BoolOp, ast.boolop),
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import builtins
 import sys
 from collections import ChainMap
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, suggest
+from icformula.formula.earlier_rules import EARLIER_RULES
 from icformula.formula.execution import run
 from icformula.formula.expression import parse_expression
 from icformula.formula.formulaic_compat import unwrap
@@ -33,7 +35,7 @@ def borrow(
     factors: Iterable[Factor], frame: pd.DataFrame, caller: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The caller's objects that the formula uses. A name that means nothing is an error."""
-    borrowed = {}
+    borrowed: dict[str, Any] = {EARLIER_RULES: True} if EARLIER_RULES in caller else {}
     for factor in factors:
         if factor.method == "lookup":
             get_column(frame, factor.text)
@@ -50,6 +52,8 @@ def borrow(
                     f"'{factor}' calls {name}(), which is not defined here. "
                     f"{suggest(name, FUNCTIONS)} You can also define it before the model."
                 )
+        if EARLIER_RULES not in borrowed and "cut" not in borrowed:
+            _refuse_unnamed_labels(factor, code.calls())
         for name in code.values():
             if name in frame.columns:
                 continue
@@ -95,10 +99,11 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
     if factor.method == "lookup":
         return get_column(frame, factor.text)
     names = [name for name in factor.values() if name in frame.columns]
-    table, _ = prepare_variables(Table(frame), names, may_be_dates=names)
+    code = parse_expression(factor.text)
+    table, _ = prepare_variables(Table(frame), names, None, (), names, code.matched_names())
     values = evaluate(factor, table, context, {}).set_axis(frame.index)
-    # NumPy takes a comparison with a missing value as false, which would censor a case.
-    for name in parse_expression(factor.text).names_in_conditions() & set(names):
+    # A false or missing result would censor a case.
+    for name in code.names_in_conditions() & set(names):
         if (unknown := table[name].isna().to_numpy()).any():
             raise DataError(
                 f"'{name}' is missing in {name_rows(unknown, frame.index)}, so '{factor}' is "
@@ -107,6 +112,14 @@ def read(factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.
                 "known to be event-free. Removing only these rows can bias the fit."
             )
     return values
+
+
+def _refuse_unnamed_labels(factor: Factor, calls: list[ast.Call]) -> None:
+    """The third argument of cut() is labels in R, and right with Python's True or False."""
+    for call in calls:
+        match call:
+            case ast.Call(ast.Name("cut"), [_, _, third]) if not isinstance(third, ast.Constant):
+                raise FormulaError(f"In '{factor}', write labels= or right= after the breaks.")
 
 
 def _not_a_column(name: str, value: Any, n_rows: int) -> Any:

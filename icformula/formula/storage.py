@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from icformula.errors import FormulaError, quote
+from icformula.formula.earlier_rules import EARLIER_RULES
 from icformula.formula.encoding import Encoding
 from icformula.formula.expression import parse_expression
+from icformula.formula.syntax import with_earlier_precedence
 from icformula.formula.terms import Factor, Terms
 
 _LONGEST_CONSTANT = 200  # knots or levels, but never a column of data
@@ -41,6 +43,7 @@ def dump_encoding(encoding: Encoding, context: Mapping[str, Any]) -> str:
     constants = {name: _try_pack(value) for name, value in context.items() if _is_short(value)}
     constants = {name: packed for name, packed in constants.items() if packed is not None}
     record = {
+        "as_in_r": EARLIER_RULES not in context,
         "terms": terms.terms,
         "strata_terms": terms.strata,
         "offsets": terms.offsets,
@@ -92,7 +95,13 @@ def load_encoding(text: str) -> Encoding:
 def load_borrowed(text: str) -> Borrowed:
     record = json.loads(text)
     constants = {name: _unpack(value) for name, value in record["constants"].items()}
+    constants |= {} if record.get("as_in_r") else {EARLIER_RULES: True}
     return Borrowed(constants, record["user_objects"])
+
+
+def as_it_was_meant(code: str, text: str) -> str:
+    """The formula, subset= or weights= of a saved fit, to be parsed again. `text` is its encoding."""
+    return code if json.loads(text).get("as_in_r") else with_earlier_precedence(code)
 
 
 def load_columns(text: str) -> dict[str, str]:

@@ -12,11 +12,11 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from icformula.errors import FormulaError
-from icformula.formula.r_operators import operators_as_in_r
+from icformula.formula.r_operators import PYTHON_DIVISIONS, operators_as_in_r
 
 _STRING = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' """
 _BACKTICKED = r"`[^`]*`"
-_QUOTED = re.compile(rf"{_BACKTICKED} | {_STRING}", re.VERBOSE)
+QUOTED = re.compile(rf"{_BACKTICKED} | {_STRING}", re.VERBOSE)
 
 # Strings are matched too, so that the words inside them are skipped.
 _VARIABLE_OR_STRING = re.compile(
@@ -28,10 +28,13 @@ _VARIABLE_OR_STRING = re.compile(
     """,
     re.VERBOSE,
 )
-# Any text is a sequence of these: quoted text, a word, or a single other character.
+# Any text is a sequence of these: quoted text, an operator, a word, or a single other character.
 _TOKEN = re.compile(
     rf"""
     {_BACKTICKED} | {_STRING}
+    | %in% | %/% | %% | \*\* | // | [<>=!]=
+    | (?:not\s+in | is\s+not)\b | (?:and|or|not|in)(?=[(\[])
+    | [\d.]+[eE][-+]\d+
     | (?P<word>[\w.]+) (?P<after> :: | \( | \[ )?  # a name, with what makes it a package or a call
     | .
     """,
@@ -64,7 +67,7 @@ def split(text: str, separator: str) -> list[str]:
     ['x + I(a | b)', 'aux(z)']
     """
     # Hide quoted text behind as many underscores, so that the positions stay the same.
-    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
+    masked = QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
     parts, depth, start = [], 0, 0
     for position, character in enumerate(masked):
         if character in "([{":
@@ -135,6 +138,15 @@ def from_r(text: str, columns: Collection[str]) -> str:
     text = replace_names(text, protect)
     text = _TOKEN.sub(_rename_function, text)
     return _powers_inside_calls(operators_as_in_r([token[0] for token in _TOKEN.finditer(text)]))
+
+
+def with_earlier_precedence(text: str) -> str:
+    """Text that means what this text meant to icformula 0.2, where %% and %/% bound like *.
+
+    >>> with_earlier_precedence("I(10 * age %/% 10)")
+    'I(10 * age // 10)'
+    """
+    return _TOKEN.sub(lambda token: PYTHON_DIVISIONS.get(token[0], token[0]), text)
 
 
 def _rename_function(token: re.Match[str]) -> str:

@@ -122,6 +122,15 @@ class Terms:
         alone = {factor.text for factor in self.factors() if factor.method == "lookup"}
         return names - alone - self.declared_factors()
 
+    def may_be_codes(self) -> set[str]:
+        """The names that are only matched with values, so that text such as "4" will do."""
+        names = {name for factor in self.factors() for name in factor.values()}
+        for factor in self.factors():
+            is_code = factor.method == "python"
+            matched = parse_expression(factor.text).matched_names() if is_code else set()
+            names -= set(factor.values()) - matched
+        return names
+
     def without(self, names: Collection[str]) -> Terms:
         def free(factor: Factor) -> bool:
             return not any(name in names for name in factor.values())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,18 @@ _DURATIONS = ("timedelta", "timedelta64")
 class Levels(TypedDict):
     levels: list[Any]
     ordered: bool
+    is_text: NotRequired[bool]  # the column was text, and not a factor
+    all_levels: NotRequired[list[Any]]  # of a factor, if some of them are in no row
 
 
 Kinds = dict[str, Levels | None]  # None for a number or a date
+
+
+class _SharedKinds(dict[str, Levels | None]):
+    """A prepared table's kinds, in its attrs. pandas copies those to each of its columns."""
+
+    def __deepcopy__(self, memo: Any) -> _SharedKinds:
+        return self
 
 
 def prepare_variables(
@@ -34,8 +43,12 @@ def prepare_variables(
     rows: Ints | None = None,
     declared_factors: Collection[str] = (),
     may_be_dates: Collection[str] = (),
+    may_be_codes: Collection[str] = (),
 ) -> tuple[pd.DataFrame, Kinds]:
-    """A new table of the named columns. Values outside `rows` are never looked at."""
+    """A new table of the named columns. Values outside `rows` are never looked at.
+
+    Numbers that are stored as text are refused, except in declared factors and `may_be_codes`.
+    """
     columns: dict[str, Any] = {}
     kinds: Kinds = {}
     for name in names:
@@ -44,12 +57,10 @@ def prepare_variables(
         if name in may_be_dates and holds_dates(column):
             columns[name], kinds[name] = as_dates(column).array, None
             continue
-        columns[name] = values = _prepare(column, name in declared_factors)
-        kinds[name] = None
-        if isinstance(values, pd.Categorical):
-            kinds[name] = {"levels": values.categories.tolist(), "ordered": bool(values.ordered)}
+        columns[name] = values = _prepare(column, name in declared_factors, name in may_be_codes)
+        kinds[name] = _kind(column, values) if isinstance(values, pd.Categorical) else None
     n_rows = len(table) if rows is None else len(rows)
-    return pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False), kinds
+    return _as_table(columns, n_rows, kinds), kinds
 
 
 def prepare_like(
@@ -71,12 +82,42 @@ def prepare_like(
         codes, seen = pd.factorize(column)
         position = {level: index for index, level in enumerate(kind["levels"])}
         found = [
-            position.get(plain_level(s), position.get(_yes_or_no(s), -1)) for s in seen.tolist()
+            position.get(plain_level(s), position.get(yes_or_no(s), -1)) for s in seen.tolist()
         ]
         recoded = np.array(found)[codes]
         refuse_unseen(name, column, recoded < 0, kind["levels"], frame.index)
         columns[name] = pd.Categorical.from_codes(recoded, kind["levels"], ordered=kind["ordered"])
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+    return _as_table(columns, len(frame), kinds)
+
+
+def as_given(values: Any) -> Any:
+    """A prepared column as the user gave it: text as text, and a factor with all its levels."""
+    if not isinstance(values, pd.Series) or not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    kind = values.attrs.get("kinds", {}).get(values.name)
+    if kind is None or kind["levels"] != values.cat.categories.tolist():
+        return values
+    if kind.get("is_text"):
+        return values.astype(object)
+    return values.cat.set_categories(kind.get("all_levels", kind["levels"]))
+
+
+def _kind(column: pd.Series, values: pd.Categorical) -> Levels:
+    kind: Levels = {"levels": values.categories.tolist(), "ordered": bool(values.ordered)}
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        all_levels = list(dict.fromkeys(map(plain_level, column.cat.categories.tolist())))
+        if set(kind["levels"]) < set(all_levels):
+            kind["all_levels"] = all_levels
+    else:
+        kind["is_text"] = True
+    return kind
+
+
+def _as_table(columns: dict[str, Any], n_rows: int, kinds: Mapping[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame(columns, index=pd.RangeIndex(n_rows), copy=False)
+    if any(kinds.values()):
+        table.attrs["kinds"] = _SharedKinds(kinds)
+    return table
 
 
 def refuse_unseen(name: str, values: pd.Series, unseen: Any, levels: Any, labels: Any) -> None:
@@ -127,7 +168,7 @@ def refuse_date_result(code: str, values: Any) -> None:
         )
 
 
-def _prepare(column: pd.Series, declared_factor: bool) -> Any:
+def _prepare(column: pd.Series, declared_factor: bool, may_be_codes: bool) -> Any:
     refuse_dates(column)
     if column.dtype == object:
         if not all(issubclass(kind, Hashable) for kind in set(map(type, column))):
@@ -145,7 +186,7 @@ def _prepare(column: pd.Series, declared_factor: bool) -> Any:
         "mixed-integer-float",
     ):
         return _numbers(column, declared_factor)
-    if not declared_factor:
+    if not declared_factor and not may_be_codes:
         _refuse_numbers_as_text(column)
     return _categories(column)
 
@@ -164,7 +205,7 @@ def _categories(column: pd.Series) -> pd.Categorical:
     labels = [plain_level(level) for level in seen.tolist()]
     if len({isinstance(label, str) for label in labels}) > 1:
         labels = [str(label) for label in labels]
-    words = [_yes_or_no(label) for label in labels]
+    words = [yes_or_no(label) for label in labels]
     if all(words) and len(set(words)) < len(words):
         labels = list(words)
     levels = list(dict.fromkeys(labels)) if keeps_order else sorted(set(labels))
@@ -181,7 +222,7 @@ def plain_level(level: object) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def _yes_or_no(level: object) -> str | None:
+def yes_or_no(level: object) -> str | None:
     word = str(level).strip().lower()
     return word if word in ("yes", "no", "true", "false", "y", "n") else None
 
