@@ -99,10 +99,16 @@ def rcs(values: Any, k: Any = 5, _state: Any = None, _context: Any = None) -> di
         _state["knots"] = _knots(*_weighted(numbers, _context), k)
     knots = np.asarray(_state["knots"])
     inner, before_last, last = knots[:-2], knots[-2], knots[-1]
-    cubes = np.maximum(numbers[:, None] - knots, 0) ** 3
-    tail = cubes[:, -2:-1] * (last - inner) - cubes[:, -1:] * (before_last - inner)
-    curves = (cubes[:, :-2] - tail / (last - before_last)) / (last - knots[0]) ** 2
-    return dict(enumerate([numbers, *curves.T], start=1))
+
+    def cube(knot: float) -> Floats:
+        return np.maximum(numbers - knot, 0) ** 3
+
+    # One column at a time, so that no more memory is used than the result needs.
+    at_before_last, at_last, columns = cube(before_last), cube(last), [numbers]
+    for knot in inner:
+        tail = at_before_last * (last - knot) - at_last * (before_last - knot)
+        columns.append((cube(knot) - tail / (last - before_last)) / (last - knots[0]) ** 2)
+    return dict(enumerate(columns, start=1))
 
 
 def _knots(values: Floats, weights: Floats, k: Any) -> Floats:

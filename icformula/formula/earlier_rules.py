@@ -10,13 +10,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import C, stateful_transform
 
 from icformula.formula.formulaic_compat import unwrap
-from icformula.formula.functions import in_units
+from icformula.formula.functions import factor, in_units
 from icformula.formula.variables import as_dates, holds_dates
 from icformula.tables.columns import level_label
 
 EARLIER_RULES = "_earlier_rules_"  # a key of the context, for the code of such a file
+
+
+@stateful_transform
+def _factor(values: Any, levels: Any = None, labels: Any = None, _state: Any = None) -> Any:
+    if labels is None:
+        return C(values, levels=levels)
+    if levels is None:
+        in_order = pd.factorize(pd.Series(unwrap(values)), sort=True)[1].tolist()
+        levels = _state.setdefault("levels", in_order)
+    return factor(unwrap(values), levels, labels)
 
 
 def _is_in(values: Any, choices: Any) -> pd.Series:
@@ -44,6 +55,7 @@ EARLIER_FUNCTIONS: dict[str, Any] = {
     "as_date": _as_date,
     "as_numeric": _as_numeric,
     "c": lambda *values: list(values),
+    "factor": _factor,
     "ifelse": lambda condition, if_true, if_false: pd.Series(
         np.where(condition, if_true, if_false)
     ),

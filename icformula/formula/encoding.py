@@ -17,7 +17,7 @@ from icformula.formula.execution import run
 from icformula.formula.expression import TIME, parse_expression
 from icformula.formula.formulaic_compat import is_stateful
 from icformula.formula.functions import FUNCTIONS
-from icformula.formula.materializer import Materializer
+from icformula.formula.materializer import Materializer, refuse_large_matrix
 from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate, reporting_failure
 from icformula.formula.terms import Factor, Terms, term_text
@@ -136,6 +136,7 @@ class ModelMatrix:
         """With the columns again for each of the other transitions, but for the terms it lacks."""
         terms, encoding = np.array(self.terms, dtype=object), self.encoding
         kept = [np.flatnonzero(~np.isin(terms, list(own))) for own in [(), *left_out.values()]]
+        refuse_large_matrix(len(self.covariates.matrix), sum(map(len, kept)))
         covariates = replace(
             self.covariates,
             matrix=self.covariates.matrix[:, np.concatenate(kept)],

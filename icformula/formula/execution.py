@@ -42,9 +42,6 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
     `state` holds what transforms such as scale() have learnt, under the text of each call.
     """
     code, as_in_r = parse_expression(text), EARLIER_RULES not in context
-    if not as_in_r:  # those did not tell text from factors, and forgot unused levels
-        table = table.copy(deep=False)
-        table.attrs = {}
     columns = {name: table[name] for name in code.values() if name in table.columns}
     scope = {**FUNCTIONS, **({} if as_in_r else EARLIER_FUNCTIONS), **context, **columns}
     scope |= {alias: scope[name] for alias, name in code.aliases.items() if name in scope}
@@ -178,10 +175,12 @@ def _call_as_in_r(
 ) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     """The function and its arguments, so that conditions mean in a call what they mean outside."""
     column, method = getattr(function, "__self__", None), getattr(function, "__name__", "")
-    if isinstance(column, pd.Series) and len(args) == 1 and not holds_dates(column):
-        if method == "isin" or (method in ("eq", "ne") and np.ndim(args[0]) == 0):
-            found = operations.is_in(column, args[0]).set_axis(column.index)
-            return lambda: found != (method == "ne"), ()
+    matches = len(args) == 1 and (
+        method == "isin" or (method in ("eq", "ne") and np.isscalar(args[0]))
+    )
+    if matches and isinstance(column, pd.Series) and not holds_dates(column):
+        found = operations.is_in(column, args[0]).set_axis(column.index)
+        return lambda: found != (method == "ne"), ()
     if function is np.where and args and np.any(pd.isna(args[0])):
         return operations.ifelse, args
     if any(function is FUNCTIONS[name] for name in OF_NUMBERS):
@@ -193,11 +192,9 @@ def _call_as_in_r(
 
 def _times_one(values: Any) -> Any:
     """Conditions become 0 and 1. Dates cannot be multiplied, and stay as they are."""
-    return (
-        values
-        if holds_dates(values) or isinstance(values, list)
-        else 1 * operations.with_unknown_as_nan(values)
-    )
+    if holds_dates(values) or isinstance(values, list):
+        return values
+    return 1 * operations.with_unknown_as_nan(values)
 
 
 def _refuse_dates_as_text(columns: Mapping[str, pd.Series]) -> None:

@@ -204,7 +204,7 @@ def materialize(
     try:
         result = _SteppingMaterializer(table, steps).get_model_matrix(spec)
     except FactorEvaluationError as error:
-        if isinstance(error.__cause__, IcformulaError):
+        if isinstance(error.__cause__, IcformulaError | MemoryError):
             raise error.__cause__ from None
         raise
     used_levels = {

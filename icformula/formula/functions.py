@@ -14,9 +14,9 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from icformula.errors import quote
 from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
-from icformula.formula.levels import find_levels, in_alphabetical_order
-from icformula.formula.operations import Vector, ifelse, is_in, is_text, plain
-from icformula.formula.variables import as_dates, as_given, holds_dates, plain_level
+from icformula.formula.levels import find_levels, in_alphabetical_order, spellings
+from icformula.formula.operations import Vector, codes_and_levels, ifelse, is_in, is_text, plain
+from icformula.formula.variables import as_dates, as_given, holds_dates
 from icformula.tables.columns import crossed_levels, level_label
 
 
@@ -34,11 +34,10 @@ def factor(
         levels = _state["levels"]
     codes, seen = pd.factorize(column)
     found = find_levels(list(levels), seen.tolist())
-    # Each level that the data have, as they write it.
-    levels = [
-        level if k < 0 or seen[k] == level else plain_level(seen[k])
-        for level, k in zip(levels, found, strict=True)
-    ]
+    respelt = {seen[k]: level for level, k in zip(levels, found, strict=True) if k >= 0}
+    if any(level != listed for level, listed in respelt.items()):  # as "4" is listed as 4
+        seen = pd.Index([respelt.get(level, level) for level in seen], dtype=object)
+        column = pd.Series(np.array([*seen, None], dtype=object)[codes])
     if labels is None:
         return C(column, levels=levels)
     names = _labels(labels, [level_label(level) for level in levels])
@@ -74,10 +73,10 @@ def combine(*values: Any) -> Vector:
 def relevel(values: Any, ref: Any) -> Any:
     if not isinstance(ref, str):
         raise ValueError(f"put the level in quotes, as in ref='{ref}'")
-    column = strata(values)
-    levels = column.cat.categories.tolist()
-    (found,) = find_levels([ref], levels)
-    return C(column, TreatmentContrasts(ref if found < 0 else levels[found]))
+    levels = [level_label(level) for level in codes_and_levels(plain(values))[1]]
+    if ref not in levels:
+        ref = next((level for level in levels if ref in spellings(level)), ref)
+    return C(strata(values), TreatmentContrasts(ref))
 
 
 def cut(

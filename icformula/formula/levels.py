@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from numbers import Real
 from typing import Any
 
@@ -36,12 +35,12 @@ def find_levels(wanted: Sequence[Any], levels: Sequence[Any]) -> Ints:
     if not words and not any(isinstance(value, str) for value in wanted):
         return found
 
-    spellings = {text: k for k, level in enumerate(levels) for text in _spellings(level)}
+    spelt = {text: k for k, level in enumerate(levels) for text in spellings(level)}
     # Mixed spellings of yes and no were merged in lower case.
     is_merged = bool(words) and all(word == yes_or_no(word) for word in words)
-    for k in np.flatnonzero((found < 0) & ~pd.isna(np.array(wanted, dtype=object))):
+    for k in np.flatnonzero((found < 0) & ~pd.isna(np.array(wanted, dtype=object))).tolist():
         text = as_text(wanted[k])
-        found[k] = spellings.get(text.strip().lower() if is_merged else text, -1)
+        found[k] = spelt.get(text.strip().lower() if is_merged else text, -1)
     _refuse_near_misses(wanted, levels, found)
     return found
 
@@ -58,7 +57,7 @@ def in_alphabetical_order(words: Sequence[str]) -> list[str]:
     """Whatever their case, as R sorts them. Languages differ on symbols and accents."""
     ordered = sorted(words, key=str.lower)
     for first, second in pairwise(ordered):
-        place = len(os.path.commonprefix([first.lower(), second.lower()]))
+        place = sum(takewhile(bool, map(str.__eq__, first.lower(), second.lower())))
         deciding = first[place : place + 1] + second[place : place + 1]
         is_prefix = len(first) == place < len(second)
         if not is_prefix and not (deciding.isascii() and deciding.isalnum()):
@@ -69,7 +68,7 @@ def in_alphabetical_order(words: Sequence[str]) -> list[str]:
     return ordered
 
 
-def _spellings(level: Any) -> list[str]:
+def spellings(level: Any) -> list[str]:
     """R writes the ends of an interval from cut() with three digits or more, and Inf."""
     interval = _INTERVAL.fullmatch(level) if isinstance(level, str) else None
     if interval is None or np.isnan(ends := [_number(interval[2]), _number(interval[3])]).any():

@@ -7,8 +7,10 @@ before it is coded.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,11 +20,31 @@ from formulaic.errors import FormulaicError
 
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows, quote
 from icformula.formula.execution import run
-from icformula.formula.formulaic_compat import listed_levels, materialize, unwrap
+from icformula.formula.expression import parse_expression
+from icformula.formula.formulaic_compat import (
+    is_marked_as_factor,
+    listed_levels,
+    materialize,
+    unwrap,
+)
+from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
 from icformula.formula.terms import Factor, Term, Terms
 from icformula.formula.variables import refuse_date_result, refuse_unseen
 from icformula.limits import MAX_LEVELS, MAX_MATRIX_CELLS, MAX_PARAMETERS
 from icformula.utils.arrays import Floats
+
+_TRIAL_ROWS = 2_000
+_GIVE_LEVELS = FACTOR_FUNCTIONS | {"cut", "quantiles", "period"}
+
+
+def refuse_large_matrix(n_rows: int, n_columns: int) -> None:
+    """To be called before the memory is used."""
+    if n_columns > MAX_PARAMETERS or n_columns * n_rows > MAX_MATRIX_CELLS:
+        raise FormulaError(
+            f"The formula expands to at least {n_columns:,} columns on {n_rows:,} rows; the limits "
+            f"are {MAX_PARAMETERS:,} columns and {MAX_MATRIX_CELLS:,} cells. Merge levels or "
+            "periods, or drop interactions."
+        )
 
 
 @dataclass
@@ -44,6 +66,7 @@ class Materializer:
     state: dict[str, Any]  # what transforms such as scale() have learnt
     categories: dict[str, pd.Series] = field(default_factory=dict)  # each such factor's values
     _n_levels: dict[str, int] = field(default_factory=dict)
+    _evaluated: dict[str, Any] = field(default_factory=dict)
     _n_columns: int = 0
 
     def build(self) -> tuple[Floats, dict[str, Term]]:
@@ -51,11 +74,17 @@ class Materializer:
         absorbed = self._absorbed_terms()
         try:
             with np.errstate(all="ignore"):
+                self._refuse_before_building()
                 matrix, names, levels = materialize(
                     [*absorbed, *self.terms.terms], self.table, self.levels, self
                 )
         except IcformulaError:
             raise
+        except MemoryError:
+            raise FormulaError(
+                f"The columns of '{self.terms}' on {len(self.table):,} rows are beyond the limit "
+                "of this computer's memory. Merge levels, or use fewer terms."
+            ) from None
         except (FormulaicError, ValueError, TypeError, IndexError, KeyError) as error:
             raise FormulaError(f"Cannot build the columns of '{self.terms}': {error}") from error
 
@@ -79,9 +108,40 @@ class Materializer:
         periods = [(factor,) for factor in self.terms.factors() if factor.is_period]
         return [intercept, *(strata if self.terms.strata else []), *periods]
 
+    def _refuse_before_building(self) -> None:
+        """formulaic would use the memory for all the earlier terms before it reached the limit."""
+        if len(self.table) <= _TRIAL_ROWS:
+            return
+        widths = {f: self._least_width(f) for f in {f for term in self.terms.terms for f in term}}
+        n_columns = sum(math.prod(widths[factor] for factor in term) for term in self.terms.terms)
+        refuse_large_matrix(len(self.table), n_columns)
+
+    def _least_width(self, factor: Factor) -> int:
+        """How many columns a factor gives, at least. A spline is tried on a few rows."""
+        if factor.text in self.levels:
+            return len(self.levels[factor.text]) - 1
+        values: Any = self.table.get(factor.text) if factor.method == "lookup" else None
+        if factor.method == "python":
+            called = parse_expression(factor.text).functions()
+            with suppress(Exception):  # it is reported when the matrix is built
+                if not CURVES.isdisjoint(called):
+                    few = self.table[:: len(self.table) // _TRIAL_ROWS].reset_index(drop=True)
+                    values = run(factor.text, few, self.context, copy.deepcopy(self.state))
+                elif not _GIVE_LEVELS.isdisjoint(called):
+                    values = self._evaluated[factor.text] = self.evaluate(factor.text)
+        is_factor, values = is_marked_as_factor(values), unwrap(values)
+        if isinstance(values, dict):
+            return sum(not str(key).startswith("__") for key in values)
+        if is_factor or isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            n_levels = pd.Series(values).nunique()
+            return n_levels - 1 if n_levels <= MAX_LEVELS else 1  # which has its own refusal
+        return math.prod(np.shape(values)[1:])
+
     # formulaic calls the next three methods: see formulaic_compat.Steps.
 
     def evaluate(self, code: str) -> Any:
+        if code in self._evaluated:
+            return self._evaluated[code]
         values = run(code, self.table, self.context, self.state)
         refuse_date_result(code, unwrap(values))
         if (
@@ -103,7 +163,7 @@ class Materializer:
 
     def count_columns(self, number: int) -> None:
         self._n_columns += number
-        self._refuse_too_many_columns(self._n_columns)
+        refuse_large_matrix(len(self.table), self._n_columns)
 
     def _check_levels(self, text: str, values: pd.Series, listed: Collection[Any] | None) -> None:
         """Refuse missing levels. Then refuse new ones in a prediction, or too many in a fit."""
@@ -128,7 +188,8 @@ class Materializer:
         # The time to code an interaction doubles with each factor, so count its cells first.
         self._n_levels[text] = max(count, 2)
         for term in self.terms.terms:
-            self._refuse_too_many_columns(math.prod(self._n_levels.get(f.text, 1) for f in term))
+            n_cells = math.prod(self._n_levels.get(factor.text, 1) for factor in term)
+            refuse_large_matrix(len(self.table), n_cells)
 
     def _refuse_unlisted(self, text: str, values: pd.Series, levels: Collection[Any]) -> None:
         if others := set(pd.unique(values)).difference(levels):
@@ -136,13 +197,4 @@ class Materializer:
                 f"'{text}' has {quote(sorted(others, key=str), 3)}, outside of the nominated "
                 f"levels, in {name_rows(values.isin(others), self.labels)}. List every level in "
                 "levels=, or recode them."
-            )
-
-    def _refuse_too_many_columns(self, n_columns: int) -> None:
-        n_rows = len(self.table)
-        if n_columns > MAX_PARAMETERS or n_columns * n_rows > MAX_MATRIX_CELLS:
-            raise FormulaError(
-                f"The formula expands to at least {n_columns:,} columns on {n_rows:,} rows; the "
-                f"limits are {MAX_PARAMETERS:,} columns and {MAX_MATRIX_CELLS:,} cells. "
-                "Merge levels, or drop interactions."
             )

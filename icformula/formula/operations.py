@@ -47,6 +47,10 @@ def as_number(values: Any) -> Any:
 def arithmetic(name: str, *operands: Any) -> Any:
     """`name` is that of a function in Python's operator module."""
     operands = _recycled(*map(with_unknown_as_nan, operands))
+    if any(map(_is_factor, operands)):
+        raise TypeError(
+            "text and factors have no arithmetic. Make the column numeric, or compare it"
+        )
     if name in ("mod", "floordiv") and sum(map(holds_dates, operands)) == 1:
         raise ValueError("turn durations into days first, as in as.numeric(b - a) %/% 7")
     if not (name == "mul" and all(_kind(operand) == "b" for operand in operands)):
@@ -105,7 +109,7 @@ def is_in(values: Any, choices: Any) -> Any:
     """R's %in%. A missing value is in the choices only if they have NA."""
     choices = plain(choices)
     listed = list(choices) if pd.api.types.is_list_like(choices) else [choices]
-    codes, seen = _levels(plain(values))
+    codes, seen = codes_and_levels(plain(values))
     found = np.isin(np.arange(len(seen)), find_levels(listed, seen))
     found = np.append(found, any(map(pd.isna, listed)))[codes]
     return pd.Series(found) if np.ndim(values) else found[0]
@@ -161,7 +165,7 @@ def _condition(is_true: np.ndarray, unknown: np.ndarray) -> Any:
     return result.astype("boolean").mask(unknown) if unknown.any() else result
 
 
-def _levels(values: Any) -> tuple[np.ndarray, list[Any]]:
+def codes_and_levels(values: Any) -> tuple[np.ndarray, list[Any]]:
     """A factor has all its levels, so that no result depends on which of them the rows have."""
     if _is_factor(given := as_given(values)):
         return given.cat.codes.to_numpy(), given.cat.categories.tolist()
@@ -174,7 +178,9 @@ def _as_positions(left: Any, right: Any, is_ranked: bool) -> tuple[Any, Any]:
     sides = [left, right]
     is_ordered = [_is_factor(side) and side.cat.ordered for side in sides]
     swapped = np.ndim(right) > 0 and is_ordered == [False, True]
-    (codes, levels), (other_codes, wanted) = map(_levels, sides[::-1] if swapped else sides)
+    (codes, levels), (other_codes, wanted) = map(
+        codes_and_levels, sides[::-1] if swapped else sides
+    )
     if is_ranked and not any(is_ordered):
         raise TypeError(
             "text and factors without an order have no < or >. List the levels with %in%, or make "

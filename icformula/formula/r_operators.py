@@ -12,6 +12,8 @@ import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+from icformula.errors import FormulaError
+
 PYTHON_DIVISIONS = {"%%": "%", "%/%": "//"}
 _HOLD_TERMS = ("aux(", "working(")  # in these, as outside any call, %in% nests terms
 _PYTHON_CLAUSES = {"if", "else", "for", "lambda"}
@@ -20,7 +22,8 @@ _COMPARISONS = {"<", "<=", ">", ">=", "==", "!=", "in", "not in", "is", "is not"
 _PRODUCTS = {"*", "/", "//", "%", "@"}
 _SPECIAL = {"%in%", *PYTHON_DIVISIONS}
 _WEAKER = _COMPARISONS | _PRODUCTS | _PYTHON_CLAUSES | {"+", "-", "=", ":"}  # than the special ones
-_RANGE = re.compile(r"\s*(-?\d{1,3})\s*:\s*(-?\d{1,3})\s*")
+_RANGE = re.compile(r"\s*-?\d{1,15}\s*:\s*-?\d{1,15}\s*")
+_LONGEST_RANGE = 2_000
 
 
 @dataclass(frozen=True)
@@ -138,6 +141,11 @@ def _vector(text: str) -> str:
 
 def _listed(text: str) -> str:
     first, last = map(int, text.split(":"))
+    if abs(last - first) >= _LONGEST_RANGE:
+        raise FormulaError(
+            f"The range {text.strip()} is too long; the limit is {_LONGEST_RANGE:,} numbers. "
+            "Compare with its ends."
+        )
     step = 1 if last >= first else -1
     return ", ".join(map(str, range(first, last + step, step)))
 

@@ -100,7 +100,7 @@ def load_borrowed(text: str) -> Borrowed:
 
 
 def as_it_was_meant(code: str, text: str) -> str:
-    """The formula, subset= or weights= of a saved fit, to be parsed again. `text` is its encoding."""
+    """A saved formula, subset= or weights=, to be parsed again. `text` is the fit's encoding."""
     return code if json.loads(text).get("as_in_r") else with_earlier_precedence(code)
 
 

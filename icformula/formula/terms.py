@@ -15,7 +15,7 @@ from icformula.formula.expression import PYTHON_HINT, cut_points, parse_expressi
 from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, backtick, from_r, replace_names
-from icformula.limits import MAX_PARAMETERS
+from icformula.limits import MAX_LEVELS, MAX_PARAMETERS
 
 
 class Factor(NamedTuple):
@@ -194,6 +194,12 @@ def parse_terms(
             # As in R, x:strata(g) stratifies by g.
             for inner in (call for call in calls if call and call.name == "strata"):
                 specials["strata"] += map(as_factor, inner.positional)
+    # Follow-up is cut at each of these before any matrix is built.
+    n_periods = len(Terms(tuple(terms), offsets=tuple(specials["offset"])).breaks) + 1
+    if n_periods > MAX_LEVELS:
+        raise FormulaError(
+            f"period() makes {n_periods:,} periods; the limit is {MAX_LEVELS}. Use fewer cuts."
+        )
     for factor in (factor for term in terms for factor in term if factor.is_period):
         if factor.breaks != sorted(set(factor.breaks) - {0}):
             raise FormulaError(

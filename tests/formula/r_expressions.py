@@ -17,6 +17,7 @@ import icformula as icf
 from icformula.cohort.arguments import RowArguments
 from icformula.cohort.subgroup import subgroup_rows
 from icformula.formula.encoding import build_matrix
+from icformula.formula.scope import borrow
 from icformula.tables.table import Table
 
 N_ROWS = 24
@@ -32,15 +33,27 @@ LEAVES = {
         *("flag", "count", "x > 0", "{codes} {equals} {code}", "{code} {equals} {codes}"),
         *("{words} {equals} {word}", "{words} %in% c({word}, {word})", "{codes} %in% {set}"),
         *("{codes} {equals} {codes}", "ranked {compares} {code}", "{code} {compares} ranked"),
-        *("{date} {compares} {date}", "{gaps} {compares} 1", "is.na({gaps})", "{gaps} %in% {set}"),
+        *(
+            "{date} {compares} {date}",
+            "{gaps} {compares} 1",
+            "is.na({gaps})",
+            "{codes} %in% c('1', '4')",
+            "{gaps} %in% {set}",
+        ),
     ],
     "gaps": ["lab", "log(x)", "sqrt(x)", "ifelse(flag, count, NA)"],
     "codes": ["stage", "text_code", "count", "ranked", "factor(count)"],
     "code": ["1", "2", "4", "'2'", "'4'", "3.0"],
-    "set": ["1:2", "c(0, 3)", "c('1', '4')", "-1:1", "c(4, 1:2)", "(2:4)", "2", "(c(1, 2) * 2)"],
+    "set": ["1:2", "c(0, 3)", "-1:1", "c(4, 1:2)", "(2:4)", "2", "(c(1, 2) * 2)"],
     "words": ["smoking", "grade"],
     "word": ["'never'", "'Former'", "'a'", '"c"', "'b'"],
-    "date": ["day", "as.Date(start)", "as.Date(visit)", "as.Date(written)", "as.Date('2020-06-01')"],
+    "date": [
+        "day",
+        "as.Date(start)",
+        "as.Date(visit)",
+        "as.Date(written)",
+        "as.Date('2020-06-01')",
+    ],
     "unit": ["'days'", "'weeks'", "'hours'"],
     "equals": ["==", "!="],
     "compares": ["==", "!=", "<", "<=", ">", ">="],
@@ -58,7 +71,11 @@ BRANCHES = {
         *("log1p({number})", "floor({number})", "ceiling({number})", "round({number}, 1)"),
         *("pmin({number}, {number})", "pmax({number}, {number})", "as.numeric({condition})"),
         *("ifelse({condition}, {number}, {number})", "as.numeric({codes})", "as.numeric({words})"),
-        *("as.numeric({date} - {date})", "as.numeric({date})", "as.numeric(cut({number}, {breaks}))"),
+        *(
+            "as.numeric({date} - {date})",
+            "as.numeric({date})",
+            "as.numeric(cut({number}, {breaks}))",
+        ),
         "as.numeric(difftime(visit, start, units={unit}), units={unit})",
     ],
     "condition": [
@@ -86,7 +103,8 @@ BRANCHES = {
 R_SCRIPT = """
 invisible(Sys.setlocale("LC_COLLATE", "C.UTF-8")); icuSetCollate(locale = "en_US")
 options(na.action = "na.pass", warn = -1)
-d <- read.csv("table.csv", colClasses = c(text_code = "character", count = "double", age = "double"))
+types <- c(text_code = "character", count = "double", age = "double")
+d <- read.csv("table.csv", colClasses = types)
 d <- transform(d, stage = factor(stage), ranked = ordered(ranked, 4:1), flag = flag == "True",
   grade = factor(grade, letters[1:4]), day = as.Date(day),
   start = as.POSIXct(start, "Europe/Berlin"), visit = as.POSIXct(visit, "Europe/Berlin"))
@@ -161,7 +179,7 @@ def columns_by_r(codes, frame):
 
 def term_columns(code, frame):
     terms = RowArguments().parse(f"Surv(age, flag) ~ {code}", frame, []).target
-    built = build_matrix(terms, frame, np.arange(N_ROWS), {}, {})
+    built = build_matrix(terms, frame, np.arange(N_ROWS), borrow(terms.factors(), frame, {}), {})
     return built.covariates.matrix, built.encoding
 
 
@@ -193,7 +211,9 @@ def _varying(matrix):
 def compare_with_r(seed, size):
     """The verdict on each of `size` expressions, of which a quarter are subsets."""
     rng, frame = random.Random(seed), table(seed)
-    cases = [(term_columns, "{term}")] * (size - size // 4) + [(subset_column, "{condition}")] * (size // 4)
+    cases = [(term_columns, "{term}")] * (size - size // 4) + [(subset_column, "{condition}")] * (
+        size // 4
+    )
     codes = [expand(form, rng.randint(2, 4) - (form != "{term}"), rng) for _, form in cases]
     by_r = columns_by_r(codes, frame)
     for name in ("start", "visit"):
