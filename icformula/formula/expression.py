@@ -76,6 +76,8 @@ class Expression:
             match node:
                 case ast.Compare(ops=[ast.In() | ast.NotIn()]):
                     conditions.append(node)
+                case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.BoolOp() if operators:
+                    conditions.append(node)
                 case ast.Compare() | ast.UnaryOp(ast.Invert() | ast.Not()) if operators:
                     conditions.append(node)
         for call in self.calls():

@@ -123,6 +123,19 @@ def test_a_missing_value_that_decides_nothing_is_allowed(frame):
     assert inside.tolist() == (frame.men | (frame.lab == 2)).tolist()
 
 
+@pytest.mark.parametrize(
+    "response",
+    [
+        "Surv(age, log(x) > 0)",
+        "Surv(age, not lab)",
+        "Surv_ic(age, ifelse(flag & lab, age + 1, NA))",
+    ],
+)
+def test_an_unknown_condition_does_not_censor(frame, response):
+    with pytest.raises(icf.DataError, match="missing in"):
+        icf.Model(f"{response} ~ count", frame)
+
+
 def test_code_for_a_stand_in_is_read_as_in_r(cohort):
     cohort["both"] = (cohort.Xstar < 1) & (cohort.Z < 1)
     fits = (quick(f"Surv_ic(L, R) ~ X | aux(X={s})", cohort) for s in ("Xstar < 1 & Z < 1", "both"))
