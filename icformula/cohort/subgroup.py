@@ -3,7 +3,7 @@
 The design is always applied to the whole cohort first. A subgroup that is known for everyone then
 keeps its own rows, with those weights. One that is defined by an expensive variable restricts the
 target model only, and the working models stay on the whole cohort. That is valid for any subgroup,
-since a working model need not be true, so it is also the choice in case of doubt.
+since a working model need not be true, so it is also the choice when the data cannot tell.
 """
 
 from __future__ import annotations
@@ -105,8 +105,10 @@ def is_known_for_everyone(inside: Mask, plan: Plan, is_event: Mask) -> bool:
     outside, by_chance = weights == 0, (weights > 0) & ~is_event
     if not outside.any() or plan.no_update:
         return True
-    own = plan.subgroup(inside, is_event[inside])
-    if inside[outside].any() and not why_not_the_cohort(own.cells, own.sampling.own_weights):
+    subgroup = plan.subgroup(inside, is_event[inside])
+    if inside[outside].any() and not why_not_the_cohort(
+        subgroup.cells, subgroup.sampling.own_weights
+    ):
         return bool(not inside[outside].all() or inside[by_chance].all())
     few_cases = inside[is_event].mean() ** by_chance.sum() < 1e-12
     if inside[by_chance].all() and few_cases:

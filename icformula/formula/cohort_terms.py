@@ -79,8 +79,10 @@ def _short_cut(cut: float, values: Floats) -> float:
     low, high = values[values <= cut].max(), values[values > cut].min()
     spread = float(np.subtract(*np.quantile(values, [0.9, 0.1]))) or float(np.ptp(values))
     decimals = 2 - int(np.floor(np.log10(min(abs(cut) or spread, spread))))
-    candidates = (round(float(own), decimals + more) for more in range(3) for own in (low, cut))
-    return next((own for own in candidates if low <= own < high), round(float(cut), decimals + 1))
+    candidates = (round(float(point), decimals + more) for more in range(3) for point in (low, cut))
+    return next(
+        (short for short in candidates if low <= short < high), round(float(cut), decimals + 1)
+    )
 
 
 @stateful_transform

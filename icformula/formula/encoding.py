@@ -78,8 +78,8 @@ class Encoding:
 
     def of_other_outcome(self, kept: Collection[str]) -> Encoding:
         """With only the `kept` terms, and no offset."""
-        own = tuple(term for term in self.terms.terms if term_text(term) in kept)
-        terms = Terms(own, self.terms.strata)
+        remaining = tuple(term for term in self.terms.terms if term_text(term) in kept)
+        terms = Terms(remaining, self.terms.strata)
         factors, names = {f.text for f in terms.factors()}, terms.variables(self.kinds)
         return replace(
             self,
@@ -102,7 +102,7 @@ class Encoding:
         # A plain factor's reference is its first level, so the one with no column moves there.
         named = ":".join(self.columns)
         levels = sorted(
-            self.levels.get(factor.text, []), key=lambda own: f"{factor.text}[T.{own}]" in named
+            self.levels.get(factor.text, []), key=lambda level: f"{factor.text}[T.{level}]" in named
         )
         kinds[factor.text] = {"levels": levels, "ordered": False} if levels else None
         reading = [text for text in self.reading_other_rows if text != factor.text]
@@ -124,18 +124,26 @@ class ModelMatrix:
 
     @property
     def names(self) -> list[str]:
-        others = (of_transition(t, name) for t, own in self.others.items() for name in own.columns)
+        others = (
+            of_transition(t, name) for t, other in self.others.items() for name in other.columns
+        )
         return [*self.encoding.columns, *others]
 
     @property
     def terms(self) -> list[str]:
         """The term behind each column, whichever transition it belongs to."""
-        return [t for own in [self.encoding, *self.others.values()] for t in own.columns.values()]
+        return [
+            t
+            for encoding in [self.encoding, *self.others.values()]
+            for t in encoding.columns.values()
+        ]
 
     def with_transitions(self, left_out: Mapping[str, Collection[str]]) -> ModelMatrix:
         """With the columns again for each of the other transitions, but for the terms it lacks."""
         terms, encoding = np.array(self.terms, dtype=object), self.encoding
-        kept = [np.flatnonzero(~np.isin(terms, list(own))) for own in [(), *left_out.values()]]
+        kept = [
+            np.flatnonzero(~np.isin(terms, list(lacking))) for lacking in [(), *left_out.values()]
+        ]
         refuse_large_matrix(len(self.covariates.matrix), sum(map(len, kept)))
         covariates = replace(
             self.covariates,
@@ -143,7 +151,8 @@ class ModelMatrix:
             transition=np.repeat(np.arange(len(kept)), list(map(len, kept))),
         )
         others = {
-            name: encoding.of_other_outcome(set(terms) - set(own)) for name, own in left_out.items()
+            name: encoding.of_other_outcome(set(terms) - set(lacking))
+            for name, lacking in left_out.items()
         }
         return replace(self, covariates=covariates, others=others)
 
@@ -152,15 +161,15 @@ class ModelMatrix:
         return (
             [
                 ModelMatrix(
-                    own,
+                    encoding,
                     self.covariates.of_transition(k),
                     {
                         text: values
                         for text, values in self.categories.items()
-                        if text in own.levels
+                        if text in encoding.levels
                     },
                 )
-                for k, own in enumerate([self.encoding, *self.others.values()])
+                for k, encoding in enumerate([self.encoding, *self.others.values()])
             ]
             if self.others
             else [self]
@@ -246,10 +255,10 @@ def _learn_from_subjects(
     for factor in (factor for factor in terms.factors() if factor.method == "python"):
         called = parse_expression(factor.text).functions()
         if any(is_stateful(context.get(name, FUNCTIONS.get(name))) for name in called):
-            own = table[[name for name in dict.fromkeys(factor.values()) if name in table]]
-            own = own.iloc[repeated(np.arange(len(table)), counts)].reset_index(drop=True)
+            subjects = table[[name for name in dict.fromkeys(factor.values()) if name in table]]
+            subjects = subjects.iloc[repeated(np.arange(len(table)), counts)].reset_index(drop=True)
             with reporting_failure(factor):
-                run(factor.text, own, context, state)
+                run(factor.text, subjects, context, state)
 
 
 def _periods(terms: Terms, table: pd.DataFrame) -> Ints:

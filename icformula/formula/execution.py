@@ -75,8 +75,8 @@ def learnt_by(function: str, text: str, state: Mapping[str, Any]) -> dict[str, A
     """What the first call of a transform in some code has learnt, if there is such a call."""
     tree = _ArithmeticAsInR().visit(ast.parse(parse_expression(text).source, mode="eval"))
     calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    own = next((call for call in calls if ast.unparse(call.func) == function), None)
-    return None if own is None else state.get(ast.unparse(own)) or None
+    first = next((call for call in calls if ast.unparse(call.func) == function), None)
+    return None if first is None else state.get(ast.unparse(first)) or None
 
 
 @lru_cache(maxsize=1024)
@@ -210,7 +210,9 @@ def _refuse_dates_as_text(columns: Mapping[str, pd.Series]) -> None:
 def _refuse_huge_basis(
     text: str, function: object, args: tuple[Any, ...], keywords: Mapping[str, Any]
 ) -> None:
-    names = next((own for name, own in SIZE_ARGUMENTS.items() if FUNCTIONS[name] is function), ())
+    names = next(
+        (sizes for name, sizes in SIZE_ARGUMENTS.items() if FUNCTIONS[name] is function), ()
+    )
     given = {**dict(zip(names, args[1:], strict=False)), **keywords}
     for value in (given[name] for name in names if name in given):
         if isinstance(value, np.ndarray) and value.ndim == 0:

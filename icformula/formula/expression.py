@@ -97,7 +97,7 @@ def cut_points(call: ast.Call) -> list[float]:
     match arguments:
         case [ast.Call(func=ast.Name(id="c"), args=arguments)] | [ast.List(elts=arguments)]:
             pass
-    values = [own.value if isinstance(own, ast.Constant) else None for own in arguments]
+    values = [node.value if isinstance(node, ast.Constant) else None for node in arguments]
     numbers = [float(value) for value in values if isinstance(value, int | float)]
     return numbers if len(numbers) == len(values) else []
 

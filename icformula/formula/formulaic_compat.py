@@ -97,7 +97,8 @@ def expand_terms(
     text = QUOTED.sub(_hidden, text)
     terms = _PARSERS[nest_as_in_r].get_terms(text, context=context).root
     return [
-        [(_unhidden(own.expr), own.eval_method.value) for own in term.factors] for term in terms
+        [(_unhidden(factor.expr), factor.eval_method.value) for factor in term.factors]
+        for term in terms
     ]
 
 
@@ -199,7 +200,9 @@ def materialize(
         formulaic.SimpleFormula(formula, _ordering="none"),
         na_action="ignore",
         output="numpy",
-        encoder_state={text: (_CATEGORICAL, {"categories": own}) for text, own in levels.items()},
+        encoder_state={
+            text: (_CATEGORICAL, {"categories": listed}) for text, listed in levels.items()
+        },
     )
     try:
         result = _SteppingMaterializer(table, steps).get_model_matrix(spec)

@@ -286,7 +286,11 @@ ELEMENTWISE_FUNCTIONS = frozenset(
 )
 ELEMENTWISE_NUMPY = frozenset(
     {"where", "clip", "round"}
-    | {name for name, own in vars(np).items() if isinstance(own, np.ufunc) and not own.signature}
+    | {
+        name
+        for name, member in vars(np).items()
+        if isinstance(member, np.ufunc) and not member.signature
+    }
 )
 # In these, only the first may be. Whatever they learn from the data is kept with the fit.
 ROWWISE_TRANSFORMS = frozenset(

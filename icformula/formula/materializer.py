@@ -95,7 +95,7 @@ class Materializer:
                 self.levels[text] = levels[text]
         # The absorbed terms have the first columns, which are left out.
         named_terms = zip(self.terms.terms, names[len(absorbed) :], strict=True)
-        columns = {name: term for term, own_names in named_terms for name in own_names}
+        columns = {name: term for term, term_names in named_terms for name in term_names}
         return matrix[:, matrix.shape[1] - len(columns) :], columns
 
     def _absorbed_terms(self) -> list[Term]:

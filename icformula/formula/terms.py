@@ -206,7 +206,7 @@ def parse_terms(
                 f"In '{factor}', write rising, positive times, as in x:period(1, 3)."
             )
     # The baseline can jump between periods, so it holds their main effect.
-    for term in [own for own in terms if len(own) == 1 and own[0].is_period]:
+    for term in [alone for alone in terms if len(alone) == 1 and alone[0].is_period]:
         terms.remove(term)
         if not any(term[0] in other for other in terms):
             raise FormulaError(f"The baseline already changes with time. Write x:{term[0]}.")
