@@ -17,7 +17,7 @@ from icformula.errors import DataError, FormulaError
 from icformula.formula import operations
 from icformula.formula.earlier_rules import EARLIER_FUNCTIONS, EARLIER_RULES
 from icformula.formula.expression import PYTHON_HINT, TIME, parse_expression
-from icformula.formula.formulaic_compat import is_stateful, unwrap, with_state
+from icformula.formula.formulaic_compat import is_marked_as_factor, is_stateful, unwrap, with_state
 from icformula.formula.functions import FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
 from icformula.formula.variables import holds_dates, refuse_date_result
 from icformula.limits import MAX_LEVELS
@@ -191,8 +191,8 @@ def _call_as_in_r(
 
 
 def _times_one(values: Any) -> Any:
-    """Conditions become 0 and 1. Dates cannot be multiplied, and stay as they are."""
-    if holds_dates(values) or isinstance(values, list):
+    """Conditions become 0 and 1. Dates, lists and factors stay as they are."""
+    if holds_dates(values) or isinstance(values, list) or is_marked_as_factor(values):
         return values
     return 1 * operations.with_unknown_as_nan(values)
 

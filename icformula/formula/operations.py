@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import quote
-from icformula.formula.formulaic_compat import listed_levels, unwrap
+from icformula.formula.formulaic_compat import is_marked_as_factor, listed_levels, unwrap
 from icformula.formula.levels import as_text, find_levels
 from icformula.formula.variables import as_dates, as_given, holds_dates
 
@@ -26,9 +26,12 @@ class Vector(list[Any]):
 
 
 def plain(values: Any) -> Any:
-    """The values themselves. Those that factor(x, levels=) leaves out are missing."""
-    listed, values = listed_levels(values), unwrap(values)
-    return values if listed is None else pd.Series(values).where(lambda x: x.isin(listed))
+    """The values themselves. Those of factor() are categorical, and missing if not in levels=."""
+    if not is_marked_as_factor(values):
+        return unwrap(values)
+    listed, column = listed_levels(values), unwrap(values)
+    column = column if _is_factor(column) else pd.Series(column).astype("category")
+    return column if listed is None else column.where(column.isin(listed))
 
 
 def with_unknown_as_nan(values: Any) -> Any:

@@ -73,6 +73,7 @@ def test_conditions_in_subsets_and_terms(frame, code, expected):
         ("I(decimal != 4)", "Write '4.0'", "I(decimal != '4.0')"),
         ("I(stage > 2)", "List the levels with %in%", "I(stage %in% 3:4)"),
         ("I(age > '50')", "number without quotes", "I(age > 50)"),
+        ("I(factor(count) + 1)", "no arithmetic", "I(count + 1)"),
         ("I(stage + 1)", "no arithmetic.*compare it", "I(stage == 1)"),
         ("I(age %in% 1:9999)", "Compare with its ends", "I(age >= 1 & age <= 9999)"),
         ("I(ranked > 5)", "one of its levels", "I(ranked > 2)"),
