@@ -15,7 +15,7 @@ from icformula.formula.expression import PYTHON_HINT, cut_points, parse_expressi
 from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, backtick, from_r, replace_names
-from icformula.limits import MAX_PARAMETERS
+from icformula.limits import MAX_LEVELS, MAX_PARAMETERS
 
 
 class Factor(NamedTuple):
@@ -122,6 +122,15 @@ class Terms:
         alone = {factor.text for factor in self.factors() if factor.method == "lookup"}
         return names - alone - self.declared_factors()
 
+    def may_be_codes(self) -> set[str]:
+        """The names that are only matched with values, so that text such as "4" will do."""
+        names = {name for factor in self.factors() for name in factor.values()}
+        for factor in self.factors():
+            is_code = factor.method == "python"
+            matched = parse_expression(factor.text).matched_names() if is_code else set()
+            names -= set(factor.values()) - matched
+        return names
+
     def without(self, names: Collection[str]) -> Terms:
         def free(factor: Factor) -> bool:
             return not any(name in names for name in factor.values())
@@ -185,13 +194,19 @@ def parse_terms(
             # As in R, x:strata(g) stratifies by g.
             for inner in (call for call in calls if call and call.name == "strata"):
                 specials["strata"] += map(as_factor, inner.positional)
+    # Follow-up is cut at each of these before any matrix is built.
+    n_periods = len(Terms(tuple(terms), offsets=tuple(specials["offset"])).breaks) + 1
+    if n_periods > MAX_LEVELS:
+        raise FormulaError(
+            f"period() makes {n_periods:,} periods; the limit is {MAX_LEVELS}. Use fewer cuts."
+        )
     for factor in (factor for term in terms for factor in term if factor.is_period):
         if factor.breaks != sorted(set(factor.breaks) - {0}):
             raise FormulaError(
                 f"In '{factor}', write rising, positive times, as in x:period(1, 3)."
             )
     # The baseline can jump between periods, so it holds their main effect.
-    for term in [own for own in terms if len(own) == 1 and own[0].is_period]:
+    for term in [alone for alone in terms if len(alone) == 1 and alone[0].is_period]:
         terms.remove(term)
         if not any(term[0] in other for other in terms):
             raise FormulaError(f"The baseline already changes with time. Write x:{term[0]}.")
