@@ -37,7 +37,7 @@ class Slip:
     is_code: bool  # one of the values is surely a code, as 999 is
 
     def note(self, labels: pd.Index, effect: str, terms: Sequence[str] = ()) -> Note:
-        """It is serious if the values reach some coefficients, `terms`, and are not zeros."""
+        """It is serious if values other than zeros reach some coefficients, `terms`."""
         values = " or ".join(f"{value:g}" for value in self.values[:3])
         text = (
             f"'{self.name}' is {values}{' or more' * (len(self.values) > 3)} in "

@@ -13,6 +13,7 @@ from icformula.engine.outcomes import time_slack
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, name_rows
 from icformula.formula.expression import TIME
+from icformula.formula.materializer import refuse_large_matrix
 from icformula.notes import Note
 from icformula.tables.columns import get_column, is_missing
 from icformula.tables.table import Table
@@ -74,6 +75,7 @@ class Timeline:
         if len(breaks):  # each period has at least one column
             cure = "Use fewer cut points in period()."
             refuse_too_many_cells(int(n_parts.sum()), len(cuts), "The periods", cure)
+        refuse_large_matrix(int(n_parts.sum()), len(cuts))
         whole = np.repeat(np.arange(len(owner)), n_parts)
         period = period[whole] + np.arange(len(whole)) - (np.cumsum(n_parts) - n_parts)[whole]
         owner, source, start = owner[whole], source[whole], np.maximum(start[whole], cuts[period])

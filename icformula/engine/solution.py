@@ -88,6 +88,11 @@ class Solution:
             direction = vectors[:, values < _FLAT]
             if direction.size == 0:
                 return []
+        elif np.isfinite(self.information).all():
+            # A coefficient may be large and yet well known. One that runs away is not.
+            values, vectors = np.linalg.eigh(self.coefficient_information)
+            if (unknown := vectors[:, values < 1]).size:
+                direction = unknown @ unknown.T @ direction
         reach = np.linalg.norm(self.scaling.matrix @ direction, axis=1) * self.scaling.spread
         return np.flatnonzero(reach >= 0.1 * reach.max()).tolist()
 

@@ -18,9 +18,10 @@ from icformula.formula import operations
 from icformula.formula.earlier_rules import EARLIER_FUNCTIONS, EARLIER_RULES
 from icformula.formula.expression import PYTHON_HINT, TIME, parse_expression
 from icformula.formula.formulaic_compat import is_marked_as_factor, is_stateful, unwrap, with_state
-from icformula.formula.functions import FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
+from icformula.formula.functions import CURVES, FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
 from icformula.formula.variables import holds_dates, refuse_date_result
 from icformula.limits import MAX_LEVELS
+from icformula.utils.memory import refuse_too_many_cells
 
 # Each operator, by the name of its function in Python's operator module.
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
@@ -223,3 +224,7 @@ def _refuse_huge_basis(
                 f"'{text}' asks for {float(size):,.0f} columns; the limit is {MAX_LEVELS}. "
                 "Ask for fewer."
             )
+        is_curve = any(FUNCTIONS[name] is function for name in CURVES)
+        if is_curve and isinstance(size, Real) and args and isinstance(args[0], Sized):
+            cure = "Ask for fewer columns, or shorten any history."
+            refuse_too_many_cells(len(args[0]), float(size), f"The columns of '{text}'", cure)

@@ -21,6 +21,7 @@ from icformula.estimation.request import Missing, Request
 from icformula.estimation.treatments import OFFSET
 from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.encoding import ModelMatrix
+from icformula.formula.storage import as_it_was_meant
 from icformula.inference.linearisation import Lineariser
 from icformula.postestimation import recovery
 from icformula.postestimation.curves import Curves
@@ -91,7 +92,7 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
         _history(stored) if history is None else history,
     )
     request = Request.checked(design, "auto", stored.family, missing, history=history, **rows)
-    formula = request.parse(tree.attrs["formula"], frame)
+    formula = request.parse(as_it_was_meant(tree.attrs["formula"], tree.attrs["encoding"]), frame)
     columns = request.rows.attach(formula, frame).columns
     context = stored.context(formula.factors(), columns)
     learnt = {k: v for k, v in stored.learnt.items() if k.partition("(")[0] in COHORT_TERMS}
@@ -141,8 +142,10 @@ def _solved(stored: StoredFit, cohort: Cohort) -> Fits | None:
 
 def _by_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Any:
     text = stored.tree.attrs[name]
-    if text != own_column(name) or text in frame.columns:
-        return text or None
+    if text in frame.columns:
+        return text
+    if text != own_column(name):
+        return as_it_was_meant(text, stored.tree.attrs["encoding"]) or None
     if text not in stored.supplied:
         raise UnavailableError(
             f"This needs the values of {name}=, and the file does not hold them. Refit with the "
