@@ -87,7 +87,7 @@ UNKNOWN_SHIFT = 2.0  # how far off the log risk of a group with no interval may 
 MOSTLY_UNSUPPORTED = 2 / 3  # of a variance; an interval with more is withheld
 
 # Unsampled non-cases in the tail of a covariate. Script: skew.
-MISSED_VARIANCE = 0.0
+MISSED_VARIANCE = 0.15  # of a variance; a sandwich of normal data often falls short by this much
 
 # Death and competing causes. Script: deaths.
 PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen

@@ -163,14 +163,22 @@ class Cohort:
         names, counts = terms.variables(self.table.names), counts_of(self.outcomes.counts, rows)
         if self.timeline is None or not self.timeline.varies(names):
             matrix = build_matrix(terms, self.table, rows, self.context, self.learnt, counts)
-            others = list(enumerate(self.outcomes.names))[1:]
-            return matrix.with_transitions(
-                {name: self.formula.left_out_of(k) for k, name in others}
-            )
+            return matrix.with_transitions(self._left_out(matrix))
         table, timeline = self.timeline.by_piece(self.table, names, rows)
         counts, everyone = counts_of(counts, timeline.pieces.owner), np.arange(len(table))
         matrix = build_matrix(terms, table, everyone, self.context, self.learnt, counts)
         return replace(matrix, covariates=matrix.covariates.as_pieces_of(timeline.pieces, rows))
+
+    def _left_out(self, matrix: ModelMatrix) -> dict[str, set[str]]:
+        """The terms that each further transition lacks. One that nobody makes has none."""
+        transitions = enumerate(
+            zip(self.outcomes.names, self.outcomes.by_transition(), strict=True)
+        )
+        return {
+            name: self.formula.left_out_of(k) if seen.n_events else set(matrix.terms)
+            for k, (name, seen) in transitions
+            if k
+        }
 
     def is_known_for_everyone(self, names: Sequence[str]) -> bool:
         """Whether the table has these variables for the whole cohort, and at all times."""

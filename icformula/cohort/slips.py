@@ -42,8 +42,8 @@ class Slip:
         text = (
             f"'{self.name}' is {values}{' or more' * (len(self.values) > 3)} in "
             f"{name_rows(self.rows, labels)}, far from its other values, which run from "
-            f"{self.usual[0]:.4g} to {self.usual[1]:.4g}. {effect} If it is a mistake, correct it; if "
-            "it is a code for a missing value, make it missing."
+            f"{self.usual[0]:.4g} to {self.usual[1]:.4g}. {effect} If it is a mistake, correct "
+            "it; if it is a code for a missing value, make it missing."
         )
         return Note(text, "suspect_value", terms, serious=bool(terms) and not self.is_zero)
 

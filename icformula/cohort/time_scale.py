@@ -54,7 +54,8 @@ def scale_problem(changes: Changes, history: History, entry_column: str | None) 
         signs.append(f"Only {inside:,} changes fall within follow-up: {outside}.")
     elif inside >= thresholds.SUBJECTS_WITH_CHANGES and _crowd_at_the_start(changes):
         signs.append(
-            f"Nearly all changes fall in the first {thresholds.CROWDED_START[1]:.0%} of the follow-up."
+            f"Nearly all changes fall in the first {thresholds.CROWDED_START[1]:.0%} of the "
+            "follow-up."
         )
 
     cure = (

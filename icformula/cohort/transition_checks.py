@@ -35,6 +35,8 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
                 "Every subject has the event, so none can have died without it. For those in whom "
                 "it was never seen, the right end must be inf or missing."
             )
+        if hides and name == cohort.names[1] and not cohort.by_transition()[1].n_events:
+            continue  # nobody in the cohort died without the event, which a note says
         if hides and seen.n_events < thresholds.FEWEST_DEATHS:
             raise DataError(
                 f"{found}, which is too few to estimate its hazard; it needs "
@@ -86,6 +88,12 @@ def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> 
             if k and re.fullmatch(r"-\d+|9{2,}[789]?", name)
         ]
     deaths = transitions.ending
+    if not np.any(deaths.is_event & ~outcomes.is_event):
+        text = (
+            "Nobody died without the event, so that hazard is 0 and has no coefficients. If such "
+            "deaths were only not recorded, leave exit= and died= out of the response."
+        )
+        notes.append(Note(text, "no_death_without_event"))
     if transitions.cut_at is not None:
         cut = ~outcomes.is_event & (deaths.left == transitions.cut_at)
         text = (

@@ -208,7 +208,7 @@ def _baseline_notes(analysis: Analysis) -> Iterator[Note]:
         len(fitter.bases) == 1,
     )
     for k, (name, basis) in enumerate(zip(outcomes.names, fitter.bases, strict=True)):
-        if k == 1 and outcomes.has_unseen_events and not was_stated:
+        if k == 1 and outcomes.has_unseen_events and not (was_stated and _names_in(matrix, k)):
             continue  # the deaths after those events make this crude hazard uneven
         plain = result.solution if is_only else fit_separately(fitter, matrix.covariates, k, basis)
         errors = se[matrix.covariates.transition == k]

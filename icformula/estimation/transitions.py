@@ -41,7 +41,8 @@ def stated_bases(baseline: Baseline, outcomes: Outcomes) -> tuple[Basis, ...]:
         seen, ends = seen.expanded(), [end] if start is None else [outcomes.times().min(), end]
         left, entry = np.append(seen.left, ends), np.pad(seen.entry, (0, len(ends)))
         right = np.pad(seen.right, (0, len(ends)), constant_values=np.inf)
-        bases.append(baseline.basis(Outcomes.as_given(left, right, entry)).reaching(end, start))
+        wanted = baseline if seen.n_events else Bernstein(1)
+        bases.append(wanted.basis(Outcomes.as_given(left, right, entry)).reaching(end, start))
     return tuple(bases)
 
 

@@ -7,7 +7,8 @@ cases show that tail, since their covariates could as well have been a non-case'
 Let e be a subject's influence as a non-case, and w the weight that it would then have. The sandwich
 has w (w - 1) e^2 for each sampled non-case. Here every sampled subject has that term, times the
 model's chance p that a sampled subject with its covariates is a non-case. Both sums estimate the
-same variance, and the second is far steadier. A coefficient gets the larger.
+same variance, and the second is far steadier. A coefficient gets what the second has beyond the
+first, less an allowance for the noise in that difference.
 
 As in support.py, e is the subject's lever times its martingale residual. For the update, the gain
 times the same in the working models is taken off. How long a case would have been followed is
@@ -44,9 +45,6 @@ def with_unsampled_tails(
     for k, term in zip(*widened, strict=True):
         estimates[k] = widen(estimates[k], target, term, before[k, term] + missed[k, term])
     return replace(inference, estimates=estimates, widened=tuple(np.unique(widened[1]).tolist()))
-
-
-POWER = 1
 
 
 def missed_variance(
@@ -129,7 +127,10 @@ class _NonCases:
         return cls(levers, usual_load, follow_up, distance, r)
 
     def influence(self, load: Floats, added: Floats) -> Floats:
-        """A non-case who is `added`, with that weight, also brings information, which damps it."""
+        """A non-case who is `added`, with that weight, also brings information.
+
+        That damps its influence. The square root gives what the corrected sandwich would have.
+        """
         residual = -load / (1 + self.r * load)
         leverage = added * self.distance * load / (1 + self.r * load) ** 2
-        return self.levers * (residual / (1 + leverage) ** (POWER / 2))[:, None]
+        return self.levers * (residual / np.sqrt(1 + leverage))[:, None]

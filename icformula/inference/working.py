@@ -42,7 +42,7 @@ class WorkingPair:
     def is_term(self) -> Mask:
         """Which features are coefficients."""
         n_terms = self.cohort.n_terms
-        return np.arange(n_terms + len(self.cohort.layout.bases)) < n_terms
+        return np.arange(n_terms + len(self._at_event_times)) < n_terms
 
     def features(self, parameters: Floats) -> Floats:
         """For each row of parameters, the coefficients and then each transition's level."""
@@ -60,7 +60,7 @@ class WorkingPair:
 
     @cached_property
     def _at_event_times(self) -> list[Floats]:
-        """For each transition, the basis at quantiles of each stratum's event times.
+        """For each transition with events, the basis at quantiles of each stratum's event times.
 
         The level is well known there. The columns are all the increments.
         """
@@ -72,11 +72,11 @@ class WorkingPair:
             times, stratum = seen.right[events], layout.stratum[events]
             for index in range(layout.n_strata):
                 own = np.sort(times[stratum == index])
-                count = int(np.ceil(_LEVEL_TIMES * len(own) / len(times)))
+                count = int(np.ceil(_LEVEL_TIMES * len(own) / max(len(times), 1)))
                 picks = (2 * np.arange(count) + 1) * len(own) // max(2 * count, 1)
                 blocks.append(basis.cumulative(own[picks]))
                 owners += [k] * count
-        return [block_diag(*blocks)[np.equal(owners, k)] for k in range(len(layout.bases))]
+        return [block_diag(*blocks)[np.equal(owners, k)] for k in np.unique(owners)]
 
 
 @dataclass(frozen=True)

@@ -98,4 +98,6 @@ def _at_risk(solution: Solution, seen: Outcomes, k: int) -> Floats:
     is_early = seen.entry < first_event[layout.stratum]
     predictor = predictor.reshape(-1, len(seen))[k]
     risks = solution.weights * np.exp(np.minimum(predictor, 100)) * is_early
-    return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(solution, seen)
+    return np.bincount(layout.stratum, risks, layout.n_strata) / design_effect(
+        solution, seen if seen.n_events else None
+    )
