@@ -33,6 +33,12 @@ class Refusal(NamedTuple):
 
 
 REFUSALS = (
+    Refusal(
+        DEATH,
+        (CAUSES,),
+        "Give exit= and died= for an event that death can hide, or cause= and of= for causes that "
+        "are all seen.",
+    ),
     Refusal(OTHER_FAMILY, (DEATH, CAUSES, PARTIAL), 'Use family="ph".'),
     Refusal(PARTIAL, (DEATH, CAUSES), "Leave likelihood= out."),
     *(

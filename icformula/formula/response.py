@@ -123,11 +123,6 @@ def parse_response(text: str) -> Response:
     takes_causes = "cause" in arguments or (kind in ("right", "counting") and of is not None)
     if takes_causes != (of is not None) or ((censored or competing) and not takes_causes):
         raise FormulaError(f'Write {_WITH_CAUSES}, or Surv(time, C, of="relapse").')
-    if takes_causes and "exit" in arguments:
-        raise FormulaError(
-            "Give either exit= and died=, for an event that death can hide, or cause= and of=, for "
-            "causes that are all seen. The two models cannot be combined."
-        )
     causes = Causes.parse(of, censored, competing) if of else None
     return Response(text, kind, arguments, causes=causes)
 
