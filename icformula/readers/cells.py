@@ -70,8 +70,15 @@ def missing_words(name: str, options: ReadOptions, is_text: bool = False) -> fro
 
 def blank_codes(column: Any, name: str, options: ReadOptions) -> Any:
     """Apply na_values by value, so that -99 also finds -99.0."""
-    numbers = [float(c) for c in options.missing_codes(name) if PLAIN_CODE.fullmatch(str(c))]
-    return pd.Series(column).mask(lambda values: values.isin(numbers)) if numbers else column
+    codes = options.missing_codes(name)
+    numbers = [float(c) for c in codes if isinstance(c, float) or PLAIN_CODE.fullmatch(str(c))]
+    if not numbers:
+        return column
+    column = pd.Series(column)
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:  # Stata's 99.9 is 99.9000015
+        with np.errstate(over="ignore"):
+            numbers = np.array(numbers, np.float32).tolist()
+    return column.mask(column.isin(numbers))
 
 
 def type_columns(

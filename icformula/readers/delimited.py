@@ -15,8 +15,10 @@ from icformula.errors import FileError, quote, warn
 from icformula.readers.column_types import parse_table
 from icformula.readers.decoding import as_utf8
 from icformula.readers.formats import PlainFile
+from icformula.readers.numerals import is_number
 from icformula.readers.options import ReadOptions
 from icformula.readers.rows import QUOTED, WINDOW, Rows, find_rows, unclosed_quote
+from icformula.tables.dates import looks_like_date
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _SAMPLE_LINES, _SAMPLE_BYTES = 500, 1_000_000
@@ -37,6 +39,7 @@ def read_text(stored: bytes, file: PlainFile | None, options: ReadOptions) -> pd
         content = _empty_lines(content, frozenset([1]))
     sep = options.sep or (declared[1] if declared else _find_separator(content))
     if sep == " ":
+        content = _name_row_numbers(content) if options.names is None else content
         content = b"\n".join(line.strip() for line in content.split(b"\n"))
     if not sep.isascii() or (sep == " " and b"  " in content):
         # The parser wants exactly one byte between two cells.
@@ -65,6 +68,16 @@ def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:
     return b"\n".join(b"" if number in numbers else line for number, line in enumerate(lines, 1))
 
 
+def _name_row_numbers(content: bytes) -> bytes:
+    """R and pandas print a number before each row, and leave the header blank above it."""
+    header, *rows = [line for line in content.split(b"\n") if line.strip()] or [b""]
+    indent, width = len(header) - len(header.lstrip()), len(header.split()) + 1
+    numbers = (re.match(rb" *\d+ ", row[:indent]) and len(row.split()) == width for row in rows)
+    if rows and all(numbers):
+        return content.replace(header, b'""' + header, 1)
+    return content
+
+
 def _find_separator(content: bytes) -> str:
     """The separator that cuts the most lines into the same number of cells."""
     sample, last, size = [], 0, 0
@@ -77,11 +90,12 @@ def _find_separator(content: bytes) -> str:
             break
     agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
     most = max(agreeing.values())
+    # Commas that all stand between digits are decimal marks, if spaces part the cells.
+    only_decimal = most == agreeing[","] and not re.search(r"\D,|,\D", " ".join(sample))
+    if (most == 0 or only_decimal) and _is_spaced(sample):
+        return " "
     if most == 0:
-        # The quoted header of R's write.table is a cell short.
-        spaced = sample[1:] if sample and sample[0].startswith('"') else sample
-        spaced = [re.sub("  +", " ", line) for line in spaced]
-        return " " if 1 < len(spaced) == _count_agreeing(spaced, " ") else ","
+        return ","
     best = [sep for sep, count in agreeing.items() if count == most]
     if len(best) > 1:
         raise FileError(
@@ -89,6 +103,17 @@ def _find_separator(content: bytes) -> str:
             f"{quote([sample[-1][:80]])}. Say which, as in sep={best[-1]!r}."
         )
     return best[0]
+
+
+def _is_spaced(sample: list[str]) -> bool:
+    """Whether spaces part the cells. If lines disagree, an error about them will follow."""
+    lines = [re.sub(QUOTED, "text", line).split() for line in sample]
+    if len(lines) > 1 and len(lines[0]) > 1:
+        return 2 * sum(len(cells) > 1 for cells in lines[1:]) >= len(lines) - 1
+    # The first line is a title, or the name of the only column.
+    has_numbers = (sum(map(is_number, cells)) > 1 for cells in lines)
+    dates = map(looks_like_date, sample)
+    return 2 * sum(a and not b for a, b in zip(has_numbers, dates, strict=True)) >= len(lines) > 0
 
 
 def _count_agreeing(sample: list[str], sep: str) -> int:

@@ -76,6 +76,8 @@ def _decompress(content: bytes) -> bytes:
         if re.match(signature, content):
             try:
                 return decompress(content)
+            except MemoryError:
+                raise
             except Exception as error:
                 raise FileError(
                     "It is compressed, but cut short or damaged. Copy it again."
@@ -120,6 +122,8 @@ def unzip(content: bytes, options: ReadOptions) -> tuple[str, bytes]:
     name = names[0] if len(names) == 1 else options.choose_table(names, "file")
     try:
         content = archive.read(name)
+    except MemoryError:
+        raise
     except Exception as error:
         raise FileError(
             f"'{name}' is damaged, has a password, or is packed in an unusual way ({error}). "

@@ -99,6 +99,10 @@ def _check_widths(rows: Rows, header: list[str], source: str) -> int:
         cure = f"or leave out what is not data, as in skip_lines=[{numbers[first]}]"
         if ragged.all():
             cure = "leave out titles with skip_lines=[...], or pass the right sep= or names="
+        if (widths == expected + 1).all():
+            cure += f". If each row starts with its number, add a name for that to {source}"
+        if rows.sep in " \x1f":
+            cure += ". Put quotation marks around a cell that holds a space, and NA in an empty one"
         raise FileError(
             f"Rows should have {expected} cells, going by {source}, but "
             f"{name_rows(ragged, numbers, noun + 's')} do not: {noun} {numbers[first]} has "

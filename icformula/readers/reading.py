@@ -12,7 +12,7 @@ from typing import Literal
 
 import pandas as pd
 
-from icformula.errors import ArgumentError, FileError, IcformulaError, IcformulaWarning
+from icformula.errors import ArgumentError, FileError, IcformulaError
 from icformula.readers import readstat
 from icformula.readers.delimited import read_text
 from icformula.readers.formats import PlainFile, identify, load, unzip
@@ -140,6 +140,11 @@ def read_data(
             return _read(*load(Path(path)), Path(path).suffix, options)
     except FileError as error:
         raise FileError(f"Cannot read '{os.fspath(path)}'. {error}") from error.__cause__
+    except MemoryError:
+        raise FileError(
+            f"Cannot read '{os.fspath(path)}'. It is too large for the memory that is free. Save a "
+            "copy with only the columns that you need, or use a computer with more memory."
+        ) from None
 
 
 def _read(
@@ -161,7 +166,7 @@ def _read(
         reader, unused = _TYPED[kind]
         options.refuse(f"{kind} files", "sep", "date_order", "skip_lines", "names", *unused)
         return tidy_table(reader(content, options), options)
-    except (IcformulaError, IcformulaWarning, ImportError, KeyboardInterrupt, SystemExit):
+    except (IcformulaError, Warning, ImportError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # On a damaged file, Rust code raises outside Exception.
         raise FileError(

@@ -22,7 +22,7 @@ from icformula.errors import FileError, warn
 from icformula.readers.decoding import decode_table
 from icformula.readers.formats import load
 from icformula.readers.options import ReadOptions
-from icformula.readers.typed import apply_labels, as_dates, refuse_repeated_names
+from icformula.readers.typed import apply_labels, as_dates, months_as_dates, refuse_repeated_names
 
 _Labels = dict[str, dict[Any, str]]
 
@@ -33,21 +33,49 @@ _SAS_DAYS = re.compile(
     r"|EURDFD[DE]|JULIAN"
 )
 _SPSS_SECONDS = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
+_STATA_DATE = re.compile(r"%-?(?:t([cCdwmqhy])|d)")
+# The months that followed a leap second. Stata's %tC counts these seconds, and %tc does not.
+_LEAP_SECONDS = sorted(
+    [f"{year}-01" for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)]
+    + [f"{year}-07" for year in (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)]
+)
 _CODE_PAGE = 70  # the byte of a SAS header that names the code page, or is 0
 _CARD = 80  # a transport file is made of cards of this many bytes
 
 
 def read_stata(content: bytes, options: ReadOptions) -> pd.DataFrame:
-    # Only the labels come from pyreadstat, since it fails on long strings that are not UTF-8.
-    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
-        frame = reader.read()
+    # The values come from pandas, since pyreadstat fails on long strings that are not UTF-8.
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        frame = reader.read(convert_dates=False, convert_categoricals=False)
         reader.value_labels()  # pyreadstat would not notice that they are cut short.
-    is_early = content[0] in (102, 103)  # formats of the 1980s, which pyreadstat does not know
-    labels = {} if is_early else _call("dta", content, metadataonly=True)[1].variable_value_labels
+    labels = {}
+    if content[0] not in (102, 103):  # formats of the 1980s, which pyreadstat does not know
+        meta = _call("dta", content, metadataonly=True)[1]
+        labels = meta.variable_value_labels
+        for name, form in zip(list(frame), meta.original_variable_types.values(), strict=True):
+            if unit := _STATA_DATE.match(form or ""):
+                frame[name] = _stata_dates(frame[name].to_numpy(float), unit[1] or "d")
     if re.match(rb"<stata_dta><header><release>11[89]", content):
         options.refuse("files from Stata 14 and later, which are always UTF-8", "encoding")
         return _label(frame, decode_table(pd.DataFrame(), labels, None)[1], options)
     return _label(*decode_table(frame, labels, options.encoding), options)
+
+
+def _stata_dates(counts: Any, unit: str) -> pd.Series:
+    """Counts of a unit since 1960. pandas would leave %tC, and left-aligned formats, as numbers."""
+    if unit == "C":
+        leaps = (np.array(_LEAP_SECONDS, "datetime64[s]") - np.datetime64("1960")).astype(float)
+        counts = counts - 1000 * np.searchsorted(
+            leaps + np.arange(len(leaps)), counts / 1000, "right"
+        )
+    if unit in "cC":
+        return as_dates(counts / 1000, "1960-01-01")
+    counts = np.floor(counts) - 1960 * (unit == "y")
+    if unit == "d":
+        return as_dates(86_400 * counts, "1960-01-01")
+    if unit == "w":  # Every year has 52 weeks, and the last is longer.
+        return months_as_dates(12 * (counts // 52), 7 * 86_400 * (counts % 52), "1960-01")
+    return months_as_dates({"m": 1, "q": 3, "h": 6, "y": 12}[unit] * counts, 0, "1960-01")
 
 
 def read_spss(content: bytes, options: ReadOptions) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 from icformula.errors import FileError, warn
 from icformula.readers.options import ReadOptions
 from icformula.readers.robjects import RObject, parse_objects
-from icformula.readers.typed import apply_labels, as_dates, refuse_repeated_names
+from icformula.readers.typed import apply_labels, as_dates, months_as_dates, refuse_repeated_names
 from icformula.tables.columns import ROW_NAMES
 
 _Columns = list[tuple[str, pd.Series]]
@@ -100,9 +100,8 @@ def _clock_times(item: RObject) -> pd.Series:
     """What strptime returns: a list of fields, in which years count from 1900 and months from 0."""
     fields = (_as_series(field.values()).to_numpy(float) for field in item.as_list()[:6])
     second, minute, hour, day, month, year = fields
-    months = np.datetime64("1900-01") + (12 * year + month).astype("timedelta64[M]")
-    days = (months - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") + day - 1
-    return as_dates(86_400 * days + 3600 * hour + 60 * minute + second, "1970-01-01")
+    seconds = 86_400 * (day - 1) + 3600 * hour + 60 * minute + second
+    return months_as_dates(12 * year + month, seconds, "1900-01")
 
 
 def _dimension_names(matrix: RObject, axis: int) -> list[Any]:
@@ -153,8 +152,10 @@ def _as_column(name: str, item: RObject, options: ReadOptions) -> pd.Series:
         column = column.mask(column.between(*limits))
     if "factor" in classes:
         levels = item.get("levels")
+        # addNA makes NA a level, which R fits like any other.
+        levels = [("<NA>" if "NA" in levels else "NA") if x is None else x for x in levels]
         labels = np.array([None, *levels], dtype=object)[column.fillna(0).to_numpy(dtype=int)]
-        known = [level for level in dict.fromkeys(levels) if level is not None]
+        known = list(dict.fromkeys(levels))
         return pd.Series(pd.Categorical(labels, known, ordered="ordered" in classes))
     if "Date" in classes:
         return as_dates(column.astype(float) * 86_400, "1970-01-01")

@@ -83,7 +83,9 @@ class RObject:
         inner = self._part(state.value[0]).values()
         if recipe != "deferred_string":
             return inner
-        return np.array([_spell(number) for number in inner.tolist()], dtype=object)
+        settings = self._part(state.value[1])  # R's options when as.character was called
+        scipen, mark = settings.as_list()[0], [*settings.get("OutDec"), "."][0]
+        return np.array([_spell(number, scipen, mark) for number in inner.tolist()], dtype=object)
 
     def _text(self, node: Any) -> str | None:
         flags = node.info.gp
@@ -99,15 +101,21 @@ class RObject:
             ) from None
 
 
-def _spell(number: float | None) -> str | None:
-    """As R's as.character, which writes a float in the shorter of its two forms."""
+def _spell(number: float | None, scipen: int, mark: str) -> str | None:
+    """As R's as.character: 15 digits, with an exponent if that saves over `scipen` characters."""
     if number is None or number != number:
         return None
     if isinstance(number, int):
         return str(number)
-    rounded = float(f"{number:.15g}")
-    forms = np.format_float_positional, np.format_float_scientific
-    return min((form(rounded, trim="-") for form in forms), key=len).replace("inf", "Inf")
+    rounded = float(f"{number:.15g}") + 0.0  # without the sign of -0
+    fixed = (
+        f"{number:.0f}" if abs(number) >= 1e15 else np.format_float_positional(rounded, trim="-")
+    )
+    scientific = np.format_float_scientific(rounded, trim="-")
+    # R before 4.3 would round some long identifiers to the same text.
+    is_identifier = rounded != number and 1e15 <= abs(number) < 1e19
+    text = fixed if is_identifier or len(fixed) <= len(scientific) + scipen else scientific
+    return text.replace("inf", "Inf").replace(".", mark)
 
 
 def parse_objects(content: bytes, encoding: str | None) -> RObject:
@@ -120,11 +128,16 @@ def parse_objects(content: bytes, encoding: str | None) -> RObject:
 def _parse(content: bytes) -> Any:
     from rdata.parser import parse_data
 
-    if content.startswith((b"RDX", b"X\n")):
-        # This parser extends a private class, and needs twice the stack for a long workspace.
-        with suppress(ImportError, RecursionError):
-            from icformula.readers.rparser import parse_past_code
+    from icformula.readers.rparser import parse_past_code
 
-            return parse_past_code(content)
-    suffix = ".rda" if content.startswith(b"RD") else ".rds"
-    return parse_data(content, expand_altrep=False, extension=suffix)
+    try:
+        if content.startswith((b"RDX", b"X\n")):
+            with suppress(RecursionError):  # rdata's own parser needs only half the stack
+                return parse_past_code(content)
+        suffix = ".rda" if content.startswith(b"RD") else ".rds"
+        return parse_data(content, expand_altrep=False, extension=suffix)
+    except RecursionError:
+        raise FileError(
+            "Its objects are nested too deeply, or are too many for a file saved with ascii=TRUE. "
+            "In R, save the table alone with saveRDS(table, file)."
+        ) from None

@@ -3,7 +3,8 @@
 Notes
 -----
 Any glm holds such objects. After some byte code, rdata also miscounts what it has read, and then
-gives the attributes of later objects the wrong names, without an error.
+gives the attributes of later objects the wrong names, without an error. This file holds every use
+of rdata's private parts.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from __future__ import annotations
 from typing import Any
 
 from rdata.parser import RData, RObject, RObjectInfo, RObjectType
+from rdata.parser._parser import parse_r_object_info
 from rdata.parser._xdr import ParserXDR
 
 # The codes of R's serialization format.
@@ -29,6 +31,8 @@ class _Parser(ParserXDR):
         seen = [] if reference_list is None else reference_list
         flags = self.parse_int()
         kind = flags & 0xFF
+        if kind == _LIST:
+            return self._parse_pairs(flags, seen)
         if kind not in _SKIPPED:
             self.file.seek(-4, 1)
             return super().parse_R_object(seen)
@@ -47,6 +51,21 @@ class _Parser(ParserXDR):
         if flags & _HAS_ATTRIBUTES:
             self.parse_R_object(seen)
         return opaque
+
+    def _parse_pairs(self, flags: int, seen: list[RObject]) -> RObject:
+        """A chain of pairs, such as a workspace. rdata recurses, and runs out of stack."""
+        pairs = []
+        while flags & 0xFF == _LIST:
+            info = parse_r_object_info(flags)
+            attributes = self.parse_R_object(seen) if info.attributes else None
+            tag = self.parse_R_object(seen) if info.tag else None
+            pairs.append((info, self.parse_R_object(seen), attributes, tag))
+            flags = self.parse_int()
+        self.file.seek(-4, 1)
+        chain = self.parse_R_object(seen)
+        for info, value, attributes, tag in reversed(pairs):
+            chain = RObject(info, (value, chain), attributes, tag)
+        return chain
 
     def _skip_code(self, kind: int, seen: list[RObject]) -> None:
         """Byte code, or one of its constants."""

@@ -31,6 +31,13 @@ def as_dates(seconds: Any, origin: str) -> pd.Series:
     return pd.Series(np.datetime64(origin) + milliseconds.astype("timedelta64[ms]"))
 
 
+def months_as_dates(months: Any, seconds: Any, origin: str) -> pd.Series:
+    """Whole months since `origin`, and then seconds, as dates."""
+    starts = np.datetime64(origin) + months.astype("timedelta64[M]")
+    elapsed = (starts - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
+    return as_dates(elapsed + seconds, "1970-01-01")
+
+
 def apply_labels(column: pd.Series, labels: Mapping[Any, str], options: ReadOptions) -> pd.Series:
     """Labelled codes as a factor. Indicators and partly labelled measurements stay numbers."""
     name = str(column.name)
@@ -40,21 +47,24 @@ def apply_labels(column: pd.Series, labels: Mapping[Any, str], options: ReadOpti
     column = cells.blank_codes(column, name, options)
     codes = sorted(column.dropna().unique().tolist())
     labelled = [code for code in codes if code in labels]
-    if not labelled or set(codes) <= {0, 1} or name in options.text_columns:
+    worded = {code: labels[code] for code in labelled if numerals.tidy(labels[code] or "")}
+    if not worded or set(codes) <= {0, 1} or name in options.text_columns:
         return column
     if len(labelled) < len(codes):
         if is_text:
             return column
-        shown = quote((f"{code:g} = {labels[code]}" for code in labelled), 3)
+        shown = quote((f"{code:g} = {label}" for code, label in worded.items()), 3)
         warn(
             f"'{name}' was kept as numbers, but some of its values are labelled: {shown}. If they "
-            f"mean missing, pass na_values={{{name!r}: {labelled[:3]}}}. If it is a factor, "
+            f"mean missing, pass na_values={{{name!r}: {list(worded)[:3]}}}. If it is a factor, "
             "convert it with .astype('category')."
         )
         return column
-    levels = [labels[code] for code in codes]
+    levels = [worded.get(code, level_label(code)) for code in codes]
     if len(set(levels)) < len(levels):
-        levels = [f"{labels[code]} ({level_label(code)})" for code in codes]
+        levels = [
+            f"{level} ({level_label(code)})" for level, code in zip(levels, codes, strict=True)
+        ]
     return pd.Series(pd.Categorical(column, codes).rename_categories(levels), column.index)
 
 
@@ -95,6 +105,8 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
         return column.astype("boolean" if column.hasnans else bool)
     if kind not in ("integer", "floating", "decimal"):
         return column
+    if kind == "floating":  # before a float32 is widened
+        column = cells.blank_codes(column, name, options)
     # Stata's bytes would overflow in a square.
     if kind == "integer" and not column.hasnans:
         column = column if column.dtype == np.uint64 else column.astype(np.int64)

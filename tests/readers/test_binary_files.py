@@ -1,3 +1,4 @@
+import gzip
 import sys
 from datetime import date, datetime
 from decimal import Decimal
@@ -8,6 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from icformula.errors import ArgumentError, FileError, IcformulaWarning
+from icformula.readers import formats
 from icformula.readers.reading import read_data
 
 R_SCRIPT = r"""
@@ -167,6 +169,21 @@ def test_several_sheets(workbook):
     with pytest.raises(FileError, match="Did you mean 'second'"):
         read_data(path, table="secnod")
     assert read_data(path, table="second").x.tolist() == [2]
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_lack_of_memory_is_not_called_damage(tmp_path, monkeypatch, packed):
+    pyarrow = pytest.importorskip("pyarrow")
+
+    def run_out(*_, **__):
+        raise pyarrow.ArrowMemoryError("malloc of size 4000000000 failed")
+
+    content = EXPECTED.to_parquet()
+    (tmp_path / "cohort").write_bytes(gzip.compress(content) if packed else content)
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile.read", run_out)
+    monkeypatch.setitem(formats._COMPRESSIONS, rb"\x1f\x8b", run_out)
+    with pytest.raises(FileError, match="too large for the memory"):
+        read_data(tmp_path / "cohort")
 
 
 def test_uncomputed_formula_is_not_missing(workbook):

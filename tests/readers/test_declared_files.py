@@ -31,8 +31,18 @@ last$a <- last$b <- haven::labelled_spss(c(999, 22), na_values = 999)
 for (name in names(others)) {
   other <- others[[name]]; suppressWarnings(save(other, last, file = paste0(name, ".RData")))
 }
-many <- paste0("n", 1:600); for (name in many) assign(name, 1)
+many <- paste0("n", 1:3000); for (name in many) assign(name, 1)
 save(list = c(many, "last"), file = "many.RData")
+save(list = c(many, "d"), file = "many_ascii.RData", ascii = TRUE)
+numbers <- c(1e5, 100001, 1e15, 1234567890123456 + 0:1, 2^63, 1e-4, 0.1 + 0.2, -1 / 3, -0, 1e22, NA)
+for (scipen in c(-3, 0, 2, 999)) {
+  options(scipen = scipen, OutDec = if (scipen == 2) "," else ".")
+  # as.character puts off its work, and is saved as the numbers. paste does the work at once.
+  saveRDS(data.frame(later = as.character(numbers), now = paste(numbers)), paste0(scipen, ".rds"))
+}
+options(scipen = 0)
+saveRDS(data.frame(id = as.character(1e15 + 1:3)), "ids.rds")
+saveRDS(data.frame(f = addNA(c("b", NA, "a")), g = addNA(c("NA", NA, "NA"))), "na_level.rds")
 clocks <- data.frame(odd_zone = .POSIXct(c(86400, NA, 0), "CEST"))
 clocks$lt <- strptime(c("1959-12-31 23:59:30", NA, "2020-07-02 0:0:0"), "%F %T", "Europe/Berlin")
 saveRDS(clocks, "clocks.rds")
@@ -137,6 +147,73 @@ def test_r_table_after_awkward_objects(from_r, other):
     assert_array_equal(table[["a", "b"]], [[np.nan, np.nan], [22, 22]])
 
 
+def test_workspace_too_long_for_the_ascii_parser(from_r):
+    with pytest.raises(FileError, match=r"too many for a file saved with ascii=TRUE.*saveRDS"):
+        read_data(from_r / "many_ascii.RData")
+
+
+@pytest.mark.parametrize("scipen", [-3, 0, 2, 999])
+def test_numbers_made_text_are_spelt_as_in_r(from_r, scipen):
+    table = read_data(from_r / f"{scipen}.rds", text_columns=["later", "now"])
+    # Versions of R differ on the 16th digit and beyond.
+    short = table.drop(index=[3, 4, 5])
+    assert short.later.fillna("NA").tolist() == short.now.tolist()
+    assert table.later[3:5].tolist() == ["1234567890123456", "1234567890123457"]
+
+
+def test_long_identifiers_made_text_stay_distinct(from_r):
+    assert read_data(from_r / "ids.rds").id.tolist() == [str(10**15 + k) for k in (1, 2, 3)]
+
+
+def test_na_as_a_level_is_not_missing(from_r):
+    table = read_data(from_r / "na_level.rds")
+    assert table.to_dict("list") == {"f": ["b", "NA", "a"], "g": ["NA", "<NA>", "NA"]}
+    assert table.f.cat.categories.tolist() == ["a", "b", "NA"]
+    assert read_data(from_r / "na_level.rds", na_values="NA").f.isna().sum() == 1
+
+
+@pytest.mark.parametrize("blank", ["", " "])
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_a_blank_label_leaves_the_code(tmp_path, kind, blank):
+    frame, path = pd.DataFrame({"pain": [1, 2, 3], "age": [50, 60, 99]}), tmp_path / "cohort"
+    labels = {"pain": {1: "mild", 2: blank, 3: "severe"}, "age": {99: blank}}
+    getattr(pyreadstat, f"write_{kind}")(frame, path, variable_value_labels=labels)
+    assert read_data(path).to_dict("list") == {"pain": ["mild", "2", "severe"], "age": [50, 60, 99]}
+
+
+@pytest.mark.parametrize("code", [99.9, "99.9", 1e30, 99999999])
+@pytest.mark.parametrize("kind", ["stata", "parquet"])
+def test_missing_codes_in_single_precision(tmp_path, kind, code):
+    frame = pd.DataFrame({"bmi": np.float32([code, 21.5, np.nan]), "exact": [1e8, 99.900001, 1]})
+    getattr(frame, f"to_{kind}")(tmp_path / "cohort")
+    table = read_data(tmp_path / "cohort", na_values=[code])
+    assert_array_equal(table.bmi, [np.nan, 21.5, np.nan])
+    assert table.exact.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("form", "count", "expected"),
+    [
+        ("%td", 21915, "2020-01-01"),
+        ("%-tdDD/NN/CCYY", -1, "1959-12-31"),
+        ("%-d", 366, "1961-01-01"),
+        ("%-tc", 1893499200500, "2020-01-01 12:00:00.5"),
+        ("%tC", 1893499227000, "2020-01-01 12:00"),  # after all 27 leap seconds
+        ("%tC", 394415999000, "1972-06-30 23:59:59"),  # before the first
+        ("%-tC", 394416001000, "1972-07-01"),
+        ("%-tw", 53, "1961-01-08"),
+        ("%tm", -1, "1959-12-01"),
+        ("%-tq", 5, "1961-04-01"),
+        ("%th", 3, "1961-07-01"),
+        ("%ty", 2020, "2020-01-01"),
+    ],
+)
+def test_stata_dates(tmp_path, form, count, expected):
+    frame = pd.DataFrame({"x": [1.0, 2.0], "seen": [count, np.nan]})
+    pyreadstat.write_dta(frame, tmp_path / "a.dta", variable_format={"seen": form})
+    assert read_data(tmp_path / "a.dta").seen.tolist() == [pd.Timestamp(expected), pd.NaT]
+
+
 def test_r_times_from_strptime_or_in_an_unknown_zone(from_r):
     table = read_data(from_r / "clocks.rds")
     assert table["lt"].tolist() == [
@@ -192,6 +269,9 @@ def test_open_document_sheet(tmp_path):
     error = 'office:value-type="string" office:string-value="" calcext:value-type="error">'
     with pytest.warns(IcformulaWarning, match="'#N/A' in 1 of 2 rows"):
         read_data(write_ods(path, error + "<text:p>#N/A</text:p>"))
+    space = 'office:value-type="string" calcext:value-type="string"><text:p><text:s/></text:p>'
+    far = f'table:number-columns-repeated="9000"/><table:table-cell {space}'
+    assert read_data(write_ods(path, far)).x.tolist() == [1.5]
     with pytest.raises(FileError, match="A3 holds a formula"):
         read_data(write_ods(path, 'table:formula="of:=1+1">'))
 

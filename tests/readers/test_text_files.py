@@ -151,6 +151,54 @@ def test_r_row_names(read, content):
     assert table.to_dict("list") == {"row_name": [1, 2], "x": [5, 6], "y": [7, 8]}
 
 
+def test_a_table_as_pandas_and_r_print_it(read):
+    frame = pd.DataFrame({"x": np.arange(12) + 0.25, "site": ["a", "bb"] * 6})
+    assert_frame_equal(read(frame.to_string()), frame.reset_index(names="row_name"))
+    assert read("  x y\n1 5 7\n2 6 8\n").y.tolist() == [7, 8]
+
+
+@pytest.mark.parametrize("sep", [" ", "\t", ";"])
+def test_unquoted_row_numbers_need_a_name(read, sep):
+    content = "x y\n1 5 a\n2 6 b\n".replace(" ", sep)
+    with pytest.raises(FileError, match="add a name for that to line 1"):
+        read(content)
+    assert read(f"row{sep}{content}").x.tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("title", ["", "Cohort\n"])
+@pytest.mark.parametrize("other", ["basic", "Site B"])
+def test_a_space_inside_an_aligned_cell_needs_quotation_marks(read, title, other):
+    content = f"{title}   id    site  years\n10001  Site A   10.5\n10002  {other}   3.25\n"
+    with pytest.raises(FileError, match=r"line \d has \d.*quotation marks around a cell"):
+        read(content)
+    cured = read(content.replace("Site A", '"Site A"').replace("Site B", '"Site B"'))
+    assert cured.to_dict("list") == {
+        "id": [10001, 10002],
+        "site": ["Site A", other],
+        "years": [10.5, 3.25],
+    }
+
+
+@pytest.mark.parametrize("title", ["", "Cohort\n"])
+@pytest.mark.parametrize("mark", [".", ","])
+def test_aligned_table_with_a_title_or_decimal_commas(read, title, mark):
+    content = f"{title}id    L    R\n 1  0.5  1.5\n 2  2.5  3.5\n".replace(".", mark)
+    assert read(content).to_dict("list") == {"id": [1, 2], "L": [0.5, 2.5], "R": [1.5, 3.5]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "marker\nIL 6\nTNF alpha\n",
+        "day\n31 Jan 2020\n1 Feb 2020\n",
+        "blood pressure\n120\n130\n",
+        '"site name"\n"Site A"\n"Site B"\n',
+    ],
+)
+def test_one_column_with_spaces_stays_one(read, content):
+    assert read(content).shape == (2, 1)
+
+
 @pytest.mark.parametrize(
     "day",
     ["2024-01-31", "2024/1/31", "31.01.2024", "1/31/2024 12:00 AM", "31JAN2024", "Jan 31, 2024"],
