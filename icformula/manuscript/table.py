@@ -20,6 +20,10 @@ Destination = str | os.PathLike[str]
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 _MARKDOWN = re.compile(r"[\\`*_\[\]|$~^@]|<(?![\d\s=])|&(?=#?\w+;)")
+# At the start of a paragraph, these would open a quotation, heading, list, rule or Pandoc caption.
+_MARKDOWN_BLOCK = re.compile(
+    r"^(?=[>#+\-=:%(])|^(?:\d+|[a-z]|[ivxlcdm]+)(?=[.)](?: |$))|^table(?=:)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,11 @@ class ManuscriptTable:
         table = self._flat(escape, "&emsp;").to_markdown(
             disable_numparse=True, colalign=["left"] + ["right"] * len(self._columns)
         )
-        caption = self.caption and f"**{escape(_clean(self.caption))}**"
-        return _deliver("\n\n".join(filter(None, [caption, table, *self._notes(escape)])), path)
+        # Spaces at the ends would undo the bold type, or make a note a block of code.
+        caption = escape(_clean(self.caption)).strip()
+        notes = [_MARKDOWN_BLOCK.sub(r"\g<0>\\", note.strip()) for note in self._notes(escape)]
+        parts = [caption and f"**{caption}**", table, *notes]
+        return _deliver("\n\n".join(filter(None, parts)), path)
 
     def to_latex(self, path: Destination | None = None, *, label: str | None = None) -> str:
         """A ``table`` environment for the booktabs and graphicx packages, with a `label`."""
@@ -86,7 +93,9 @@ class ManuscriptTable:
         def escape(text: str) -> str:
             text = unicode_to_latex(text, unknown_char_warning=False)
             text = re.sub(r"-(?=-)", "-{}", text).replace("|", r"\textbar{}")
-            return f"{{}}{text}" if text.startswith(("[", "*")) else text  # \\ would take those
+            text = re.sub(r"(?<=[!?])(?=`)", "{}", text)  # These would become Spanish marks.
+            is_argument = text.lstrip().startswith(("[", "*"))  # of the \\ that ends the row above
+            return f"{{}}{text}" if is_argument else text
 
         layout = {"column_format": "l" + "r" * len(self._columns), "multicol_align": "c"}
         tabular = self._escaped(escape, r"\quad ").style.to_latex(hrules=True, **layout)

@@ -1,6 +1,8 @@
 import io
+import re
 import shutil
 import subprocess
+from html import unescape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import icformula as icf
 from icformula.cli import main
+from icformula.manuscript.table import Row
 from icformula.presentation.numbers import format_p
 from tests.helpers import DESIGN, FORMULA, quick
 
@@ -119,6 +122,46 @@ def test_names_stay_text_in_html_and_markdown(awkward):
     rendered = markdown.render(awkward.to_markdown())
     assert all(name in text_of(rendered) for name in NAMES)
     assert rendered.count("<tr>") == 1 + len(awkward.to_frame())
+
+
+LIKE_BLOCKS = [
+    *[">65 years", "# cases", "- men", "+ statins", "1. Crude", "2) Full", "---", "    deep"],
+    *[
+        "(a) Crude",
+        "a. Crude",
+        "iv) Full",
+        "Table: men",
+        ": men",
+        "~~~",
+        "[1]: x",
+        "<div>",
+        "% fat",
+    ],
+]
+
+
+@pytest.mark.parametrize("reader", ["markdown-it", "pandoc"])
+def test_no_start_of_a_note_title_or_cell_becomes_markup(reader):
+    rows = [Row(text, [text]) for text in LIKE_BLOCKS]
+    table = icf.ManuscriptTable([("# Model", "")], rows, LIKE_BLOCKS, pd.DataFrame(), " >65 ")
+    if reader == "pandoc":
+        if not shutil.which("pandoc"):
+            pytest.skip("needs pandoc")
+        command = ["pandoc", "--from", "markdown-smart", "--wrap", "none"]
+        rendered = subprocess.check_output(command, input=table.to_markdown(), text=True)
+    else:
+        markdown = pytest.importorskip("markdown_it").MarkdownIt("commonmark").enable("table")
+        rendered = markdown.render(table.to_markdown())
+    expected = [text.strip() for text in LIKE_BLOCKS]
+    paragraphs, cells = (re.findall(f"<{tag}\\b.*?>(.*)</{tag}>", rendered) for tag in ("p", "td"))
+    assert paragraphs[0] == "<strong>&gt;65</strong>"
+    assert list(map(unescape, paragraphs[1:])) == list(map(unescape, cells[1::2])) == expected
+
+
+def test_latex_takes_no_label_for_an_argument():
+    rows = [Row(text, ["1"]) for text in ["first", " [0, 5)", "*", "why?`"]]
+    latex = icf.ManuscriptTable([("Model", "")], rows, [], pd.DataFrame(), "").to_latex()
+    assert "\n{} [0, 5) &" in latex and "\n{}* &" in latex and "?`" not in latex
 
 
 def test_names_stay_text_in_csv_and_word(awkward, tmp_path):
