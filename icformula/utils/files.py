@@ -18,15 +18,22 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
         raise FileError(f"Cannot write '{path}': the folder '{final.parent}' does not exist.")
     if final.exists() and not final.is_file():
         raise FileError(f"Cannot write '{path}': it is not a file. Give a file name.")
+    if final.exists() and not os.access(final, os.W_OK):  # replacing it would get past this
+        raise FileError(f"Cannot write '{path}': it is read-only. Choose another name.")
     return final
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which takes its place once it is written."""
+def replacing(path: str | os.PathLike[str], append: bool = False) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, which takes its place once it is written.
+
+    Every file that the package writes goes through here. With `append`, it starts as a copy.
+    """
     final = check_destination(path)
     temporary = final.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        if append and final.exists():
+            shutil.copyfile(final, temporary)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
