@@ -1,6 +1,9 @@
 import io
+import os
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import icformula as icf
+from icformula import _startup
 from icformula.cli import commands, main
 from tests.helpers import DESIGN, FORMULA, quick
 
@@ -94,6 +98,7 @@ def test_study(run):
         ((*FIT, *SAMPLING, "--weights", "Z"), "--q-s is for case-cohort"),
         ((*FIT, *SAMPLING, "-o", "cohort.csv"), "would overwrite the data"),
         ((*FIT, *SAMPLING, "-o", "nowhere/fit.nc"), "does not exist"),
+        ((*FIT, *SAMPLING, "--history-sep", ";"), "needs a file in --history"),
         (("summary", "cohort.csv"), "not a NetCDF file"),
         (("study", "--p-c", "3"), "p_c must lie"),
     ],
@@ -109,6 +114,85 @@ def test_ctrl_c(run, monkeypatch):
 
     monkeypatch.setattr(commands, "read_data", interrupt)
     assert run(*FIT) == (130, "", "icformula: interrupted\n")
+
+
+# Python runs this at start-up. It stands in for a Ctrl-C while the package is being imported.
+PRESS_CTRL_C = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def press(event, arguments):
+    if event == "import" and arguments[0] == "pandas":
+        signal.raise_signal(signal.SIGINT)
+sys.addaudithook(press)
+"""
+
+
+@pytest.mark.parametrize("program", ["-m icformula", "bin/icformula", "bin/analysis.py"])
+def test_ctrl_c_during_start_up(tmp_path, program):
+    (tmp_path / "sitecustomize.py").write_text(PRESS_CTRL_C)
+    (tmp_path / "bin").mkdir()
+    for name in ("icformula", "analysis.py"):
+        (tmp_path / "bin" / name).write_text("from icformula.cli import main\nmain()\n")
+    path = os.pathsep.join([str(tmp_path), str(Path(icf.__file__).parents[1])])
+    done = subprocess.run(
+        [sys.executable, *program.split(), "summary", "icformula"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+    )
+    if program == "bin/analysis.py":  # A user's program keeps its own handling.
+        assert "KeyboardInterrupt" in done.stderr
+    else:
+        assert (done.returncode, done.stderr) == (130, "icformula: interrupted\n")
+
+
+def test_ctrl_c_after_start_up_can_clean_up(run):
+    earlier = signal.signal(signal.SIGINT, _startup._exit_quietly)
+    run("summary", "absent.nc")
+    assert signal.signal(signal.SIGINT, earlier) is signal.default_int_handler
+
+
+@pytest.fixture
+def with_history(run, cohort):
+    """A cohort in a Russian spreadsheet's form, its history, and a function that fits them."""
+    cohort = cohort.assign(id=[f"\u0436{k}" for k in cohort.index])
+    cohort.to_csv("cohort.csv", sep=";", decimal=",", encoding="cp1251", index=False)
+    later = cohort[["id"]].assign(time=(cohort.index % 7 + 1) / 8, drug=1)
+    history = pd.concat([later.assign(time=0.0, drug=0), later], ignore_index=True)
+    formula = "Surv_ic(L, R) ~ X + drug | aux(Xstar)"
+    model = icf.Model(formula, cohort, DESIGN, history=icf.History(history, "id", "time"))
+    flags = ("--sep", ";", "--decimal", ",", "--encoding", "cp1251", "--variance", "sandwich")
+
+    def fit(*more):
+        return run("fit", "cohort.csv", formula, *SAMPLING, *flags, "--history", *more)
+
+    return history, fit, (0, f"{model.fit(variance='sandwich')}\n", "")
+
+
+@pytest.mark.parametrize(
+    ("written", "flags"),
+    [
+        ({}, ""),
+        ({"sep": ";", "decimal": ",", "encoding": "cp1251"}, ""),
+        ({"sep": ":", "encoding": "koi8-r"}, "sep : encoding koi8-r decimal ."),
+    ],
+)
+def test_a_history_is_written_in_its_own_way(with_history, written, flags):
+    history, fit, expected = with_history
+    history.to_csv("history.csv", index=False, float_format="%.3f", **written)
+    words = [word if k % 2 else f"--history-{word}" for k, word in enumerate(flags.split())]
+    assert fit("history.csv", *words) == expected
+
+
+def test_a_history_in_one_of_several_sheets(with_history):
+    history, fit, expected = with_history
+    with pd.ExcelWriter("history.xlsx") as book:
+        history.head().to_excel(book, sheet_name="sample", index=False)
+        history.to_excel(book, sheet_name="drugs", index=False)
+    status, _, err = fit("history.xlsx")
+    assert status == 1 and "2 sheets" in err and "--history-table" in err
+    assert fit("history.xlsx", "--history-table", "drugs") == expected
 
 
 def test_help_from_a_real_process():

@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+from icformula._startup import finish_startup
+from icformula.cli.history import read_history
 from icformula.cli.parser import (
     SCENARIO_OPTIONS,
     build_parser,
@@ -32,10 +34,8 @@ from icformula.presentation.summary import SummaryKind
 from icformula.readers.reading import read_data
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
-from icformula.storage.netcdf import write_netcdf
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.files import check_destination
-from icformula.visits.history import History
 
 _READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
 
@@ -49,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", IcformulaWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
+            finish_startup()
             check_fraction("--level", args.level)
             if getattr(args, "output", None):
                 check_destination(args.output)
@@ -71,8 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> None:
-    sources = [Path(file).resolve() for file in (args.file, args.history) if file]
-    if args.output and Path(args.output).resolve() in sources:
+    files = filter(None, [args.file, args.history, args.catalog])
+    sources = [Path(file).expanduser().resolve() for file in files]
+    if args.output and check_destination(args.output) in sources:
         raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
     data = read_data(args.file, **_given(args, _READING.split()))
@@ -86,7 +88,7 @@ def _fit(args: Namespace) -> None:
         missing=args.missing,
         context={},
         subset=args.subset,
-        history=_history(args),
+        history=read_history(args),
         frequency=args.frequency,
         weights=args.cohort_weights,
     )
@@ -94,20 +96,6 @@ def _fit(args: Namespace) -> None:
     if args.output:
         fit.to_netcdf(args.output)
     _show(fit, "estimates", args)
-
-
-def _history(args: Namespace) -> History | None:
-    if args.history is None:
-        return None
-    if len(keys := args.history_keys) not in (2, 3):
-        raise ArgumentError(
-            "--history-keys takes the id and time columns, and then any stop column."
-        )
-    options = _given(args, ["encoding", "sep", "decimal"])
-    if keys[0] in (args.text_columns or ()):
-        options["text_columns"] = keys[:1]
-    table = read_data(args.history, **options, **_given(args, ["na_values"]))
-    return History(table.set_axis(table.index + 1), *keys)
 
 
 def _summary(args: Namespace) -> None:
@@ -147,7 +135,7 @@ def _study(args: Namespace) -> None:
         **_estimation(args),
     )
     if args.output:
-        write_netcdf(result, args.output)
+        result.to_netcdf(args.output, engine="netcdf4")
     errors = [f"{name}_mcse" for name in MEASURES] if args.csv else []
     table = result[[*MEASURES, *errors, "failed"]].to_dataframe(result["bias"].dims)
     table = table.dropna(subset="bias")

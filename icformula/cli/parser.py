@@ -123,6 +123,10 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
         default=["id", "time"],
         help="its id, time and any stop column (default: id time)",
     )
+    add("--history-table", metavar="NAME", help="its sheet, R object or zipped file")
+    add("--history-encoding", metavar="NAME", help="its code page, such as cp1252")
+    add("--history-sep", metavar="CHAR", help="its separator between fields")
+    add("--history-decimal", choices=[".", ","], metavar="CHAR", help="its decimal mark")
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:
