@@ -72,6 +72,13 @@ def test_processes_give_the_same_study():
     assert one.identical(two)
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_study_where_joblib_requires_shared_memory(n_jobs):
+    expected = icf.study({"n": 300, "q_s": 0.4}, 22)
+    with joblib.parallel_config(require="sharedmem"):
+        assert icf.study({"n": 300, "q_s": 0.4}, 22, n_jobs=n_jobs).identical(expected)
+
+
 @pytest.mark.parametrize("prefer", ["threads", "processes"])
 def test_each_task_has_one_blas_thread(prefer):
     def blas_threads(_):

@@ -105,10 +105,12 @@ def _as_they_finish(
 ) -> Generator[Result, None, None]:
     import joblib
 
+    # Processes are joblib's default. To ask for them is an error under require="sharedmem".
+    hint = "threads" if prefer == "threads" else None
+    options = {"n_jobs": n_jobs, "prefer": hint, "batch_size": 1}
+    backend, _ = joblib.parallel.get_active_backend(prefer=hint)
     # The data travel inside the function, not as arguments: Dask would scatter large arguments,
     # and scattered data die with their worker.
-    options = {"n_jobs": n_jobs, "prefer": prefer, "batch_size": 1}
-    backend, _ = joblib.parallel.get_active_backend(prefer=prefer)
     if backend.supports_return_generator:
         pool = joblib.Parallel(return_as="generator_unordered", **options)
         yield from pool(joblib.delayed(call)() for call in calls)
