@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import icformula as icf
 from icformula.engine import solution
-from icformula.engine.step import bounded_step
+from icformula.engine.step import _careful_step, bounded_step
 from tests.helpers import CUBIC, FORMULA, quick, scipy_fit, support_of
 from tests.validation.generators import generate
 
@@ -76,3 +76,13 @@ def test_a_huge_but_finite_effect_is_fitted():
     data = icf.simulate(3000, beta=3, gamma=-2, complete=True)
     fit = quick("Surv_ic(L, R) ~ X + Z", data, None)
     assert np.all((fit.coef - [3, -2]).abs() < 3 * fit.se)
+
+
+def test_the_careful_step_goes_uphill_with_a_singular_matrix():
+    rng, bounded = np.random.default_rng(0), np.arange(12) >= 4
+    for _ in range(100):
+        root, gradient = rng.normal(size=(12, rng.integers(4, 12))), rng.normal(size=12)
+        start = np.where(bounded, rng.exponential(size=12), rng.normal(size=12))
+        step = _careful_step(root @ root.T, gradient, start, bounded)
+        assert gradient @ step > np.sum((step @ root) ** 2) / 2
+        assert (start + step)[bounded].min() >= 0
