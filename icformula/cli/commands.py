@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except IcformulaError as error:
             public = next(
-                own for own in type(error).__mro__ if own.__module__ == "icformula.errors"
+                kind for kind in type(error).__mro__ if kind.__module__ == "icformula.errors"
             )
             _say(f"{public.__name__}: {error}")
             return 1
@@ -147,15 +147,17 @@ def _study(args: Namespace) -> None:
 
 def _design(args: Namespace) -> Design | None:
     shared = _given(args, ["sampled", "expensive", "strata"])
-    own = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
+    case_cohort = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
     if args.two_phase or args.prob or args.weights:
-        if own:
-            flag = "--" + next(iter(own)).replace("_", "-")
+        if case_cohort:
+            flag = "--" + next(iter(case_cohort)).replace("_", "-")
             raise ArgumentError(f"{flag} is for case-cohort designs, not for a two-phase one.")
         return TwoPhase(prob=args.prob, weights=args.weights, **shared)
-    for name in own.keys() & {"q_s", "q_c"}:
-        own[name] = None if own[name] == "estimate" else number_or_text(own[name])
-    return CaseCohort(**own, **shared) if own or shared else None
+    for name in case_cohort.keys() & {"q_s", "q_c"}:
+        case_cohort[name] = (
+            None if case_cohort[name] == "estimate" else number_or_text(case_cohort[name])
+        )
+    return CaseCohort(**case_cohort, **shared) if case_cohort or shared else None
 
 
 def _estimation(args: Namespace) -> dict[str, Any]:

@@ -92,11 +92,11 @@ def load_synthetic_aric(
 
 
 def _covariates(rng: np.random.Generator, n: int) -> pd.DataFrame:
-    weight, lipid, own = rng.standard_normal((3, n))
+    weight, lipid, hdl_noise = rng.standard_normal((3, n))
     smoker = rng.random(n) < 0.25
     columns = {
         "id": np.arange(1, n + 1),
-        "hdl": np.round(57 * np.exp(0.27 * (0.92 * own - 0.38 * weight) - 0.07 * smoker)),
+        "hdl": np.round(57 * np.exp(0.27 * (0.92 * hdl_noise - 0.38 * weight) - 0.07 * smoker)),
         "cholesterol": np.round(208 + 38 * (0.99 * lipid + 0.12 * weight)),
         "bmi": np.round(25.6 * np.exp(0.19 * weight), 1),
         "smoker": smoker.astype(int),

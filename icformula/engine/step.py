@@ -47,8 +47,8 @@ def bounded_step(
 
     # Away from the maximum the likelihood need not be concave, and the exchanges can cycle.
     for draw in np.flatnonzero(~usable):
-        own = matrix[..., draw], gradient[:, draw], parameters[:, draw]
-        steps[:, draw] = _careful_step(*own, bounded[:, 0])
+        quadratic = matrix[..., draw], gradient[:, draw], parameters[:, draw]
+        steps[:, draw] = _careful_step(*quadratic, bounded[:, 0])
     return steps
 
 

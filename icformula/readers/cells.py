@@ -90,10 +90,10 @@ def type_columns(
     numeric = {name: columns[name].values for name in marks if marks[name]}
     try:
         mark = options.decimal or numerals.find_decimal_mark(numeric, marks, expects_point)
-    except numerals.UnclearMarkError as doubt:
+    except numerals.UnclearMarkError as error:
         raise FileError(
-            f"{columns[doubt.column].locate(doubt.cell)} {doubt.problem}. Name the file's decimal "
-            f"mark with decimal='.' or decimal=',', or pass text_columns=[{doubt.column!r}]."
+            f"{columns[error.column].locate(error.cell)} {error.problem}. Name the file's decimal "
+            f"mark with decimal='.' or decimal=',', or pass text_columns=[{error.column!r}]."
         ) from None
     typed = {}
     for name, column in columns.items():
@@ -138,15 +138,15 @@ def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
         return column.text
     try:
         return column.spread(dates.parse_dates(column.values, date_order))
-    except dates.UnclearOrderError as doubt:
+    except dates.UnclearOrderError as error:
         raise FileError(
-            f"{column.locate(doubt.cell)} {doubt.problem}. Pass date_order='dmy' if the day comes "
+            f"{column.locate(error.cell)} {error.problem}. Pass date_order='dmy' if the day comes "
             "first, or date_order='mdy' if the month does."
         ) from None
-    except dates.UnreadableDatesError as doubt:
+    except dates.UnreadableDatesError as error:
         warn(
             f"'{column.name}' looks like dates but was kept as text, since "
-            f"{column.locate(doubt.cell)} {doubt.problem}. Correct it, list it in na_values=, or "
+            f"{column.locate(error.cell)} {error.problem}. Correct it, list it in na_values=, or "
             f"pass text_columns=[{column.name!r}] and convert it with pandas.to_datetime(format=)."
         )
         return column.text

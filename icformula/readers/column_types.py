@@ -88,12 +88,12 @@ def _read_columns(
         columns.update(parse_blocks(rows, {p: na_words[p] for p in positions}))
         numeric.difference_update(positions)
 
-    doubtful = {position for position in numeric if not _are_plain_numbers(columns[position])}
+    to_reread = {position for position in numeric if not _are_plain_numbers(columns[position])}
     if mark == ",":  # Some versions of pandas accept a point even then.
-        doubtful |= numeric & find_columns(rows, ".")
+        to_reread |= numeric & find_columns(rows, ".")
     elif digits_only := {p for p in numeric if all(map(str.isdigit, seen[p]))}:
-        doubtful |= digits_only & find_columns(rows)
-    read_as_text(doubtful)
+        to_reread |= digits_only & find_columns(rows)
+    read_as_text(to_reread)
     if proofs := [position for position in numeric if marks[position] == mark]:
         return columns, {names[min(proofs)]: pd.Series(first_cells[min(proofs)])}, parsed
     # Only a column of numbers that pandas could not read can speak for a decimal comma.

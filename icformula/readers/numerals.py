@@ -58,7 +58,7 @@ def fitting_marks(cells: Collection[str]) -> str:
 
 
 class UnclearMarkError(FileError):
-    """The decimal mark is in doubt. The caller knows where the cell is, and words the error."""
+    """The decimal mark is unclear. The caller knows where the cell is, and words the error."""
 
     def __init__(self, column: str, cell: str, problem: str) -> None:
         super().__init__(problem)
@@ -82,9 +82,13 @@ def find_decimal_mark(
     mark = next(iter(proofs), "." if expects_point else "")
     for name, cells in columns.items():
         # 1,234 passes for a thousand only beside the likes of 1,234.5 or 1,234,567.
-        doubted = _OTHER_MARK.get(mark, ".,")
+        unclear_marks = _OTHER_MARK.get(mark, ".,")
         marked = [
-            cell for sign in doubted if sign in "".join(cells) for cell in cells if sign in cell
+            cell
+            for sign in unclear_marks
+            if sign in "".join(cells)
+            for cell in cells
+            if sign in cell
         ]
         if marked and all(map(_EITHER_WAY.fullmatch, marked)):
             small, large = marked[0].replace(",", "."), re.sub("[.,]", "", marked[0])

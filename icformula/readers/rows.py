@@ -72,12 +72,12 @@ class Rows:
             return (byte <= _QUOTE) | (byte > ord("~")) | (byte == ord(self.sep))
 
         data = np.frombuffer(self.content, np.uint8)
-        doubtful = np.flatnonzero(is_unclear(self.first_bytes))
+        maybe_blank = np.flatnonzero(is_unclear(self.first_bytes))
         for offset in range(1, 12):
-            at = np.minimum(self.starts[doubtful] + offset, self.ends[doubtful] - 1)
-            doubtful = doubtful[is_unclear(data.take(at))]
+            at = np.minimum(self.starts[maybe_blank] + offset, self.ends[maybe_blank] - 1)
+            maybe_blank = maybe_blank[is_unclear(data.take(at))]
         kept = np.ones(len(self), dtype=bool)
-        kept[doubtful] = [bool("".join(self.cells(row)).strip()) for row in doubtful.tolist()]
+        kept[maybe_blank] = [bool("".join(self.cells(row)).strip()) for row in maybe_blank.tolist()]
         return self if kept.all() else self[kept]
 
 

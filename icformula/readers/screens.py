@@ -10,7 +10,9 @@ from icformula.tables.dates import looks_like_date, parse_common_dates
 
 _FIRST_ROWS = 2000
 # Any other cell is tidy, and is no number.
-_DOUBTFUL = r"[^ -~]|^ | $|^[-+$ ]*(?:[0-9.,' ]*(?:[eE][-+]?[0-9]+)?[ %$]*$|[iI][nN][fF])"
+_MAYBE_UNTIDY_OR_NUMBER = (
+    r"[^ -~]|^ | $|^[-+$ ]*(?:[0-9.,' ]*(?:[eE][-+]?[0-9]+)?[ %$]*$|[iI][nN][fF])"
+)
 
 
 def screen(column: pd.Series, missing: frozenset[str], date_order: str | None) -> pd.Series | None:
@@ -27,11 +29,11 @@ def screen(column: pd.Series, missing: frozenset[str], date_order: str | None) -
         return column
     if _is_like_p0001(column, distinct[0][:1]):
         return column
-    doubtful = column[column.str.contains(_DOUBTFUL, na=False)].tolist()
+    to_examine = column[column.str.contains(_MAYBE_UNTIDY_OR_NUMBER, na=False)].tolist()
     # Numbers among text give no warning while they are under half of the distinct values.
-    enough = 2 * len(doubtful) + 1
+    enough = 2 * len(to_examine) + 1
     are_few = 5 * enough < len(column) and column.iloc[: 5 * enough].nunique() >= enough
-    return column if are_few and all(cell == tidy(cell) for cell in doubtful) else None
+    return column if are_few and all(cell == tidy(cell) for cell in to_examine) else None
 
 
 def _screen_dates(

@@ -38,8 +38,9 @@ def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataF
         formula, request = protocol.model(first)
         cohort, _ = replace(request, design=None).resolve(formula, first, protocol.context)
         for terms in [formula.target, *formula.working_models(())]:
-            own = cohort.matrix(terms).covariates
-            for values in (own.matrix, own.stratum, 0 if own.offset is None else own.offset):
+            covariates = cohort.matrix(terms).covariates
+            offset = 0 if covariates.offset is None else covariates.offset
+            for values in (covariates.matrix, covariates.stratum, offset):
                 digest.update(np.round(values, 6).tobytes())
     return digest.hexdigest()[:20]
 

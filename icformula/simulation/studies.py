@@ -194,13 +194,13 @@ def _collect(
     estimators = ESTIMATORS[: max(batches[0].estimate.shape[1] for batches in by_scenario)]
     values = np.full((2, len(truths), replicates, len(estimators), len(terms)), np.nan)
     for index, (batches, truth) in enumerate(zip(by_scenario, truths, strict=True)):
-        own = np.concatenate([[batch.estimate, batch.se] for batch in batches], axis=1)
-        values[:, index][..., : own.shape[2], [terms.index(term) for term in truth]] = own
+        results = np.concatenate([[batch.estimate, batch.se] for batch in batches], axis=1)
+        values[:, index][..., : results.shape[2], [terms.index(term) for term in truth]] = results
     failures = [[text for batch in batches for text in batch.failures] for batches in by_scenario]
     failed_draws = [sum(batch.failed_draws for batch in batches) for batches in by_scenario]
-    notes = [[own for b in batches for own in b.notes if own] for batches in by_scenario]
+    notes = [[texts for b in batches for texts in b.notes if texts] for batches in by_scenario]
 
-    reasons, total = [text for own in failures for text in own], len(truths) * replicates
+    reasons, total = [text for texts in failures for text in texts], len(truths) * replicates
     if len(reasons) == total:
         raise DataError(f"No replicate could be fitted. The first said: {reasons[0]}")
     if reasons:
@@ -218,12 +218,12 @@ def _collect(
         "estimate": on_grid(values[0], "replicate", "estimator", "term"),
         "se": on_grid(values[1], "replicate", "estimator", "term"),
         "truth": on_grid([[truth.get(term, np.nan) for term in terms] for truth in truths], "term"),
-        "failed": on_grid([len(own) for own in failures]),
+        "failed": on_grid([len(texts) for texts in failures]),
         "failed_draws": on_grid(failed_draws),
         "withheld": on_grid(
             np.sum(np.isnan(values[1]) & ~np.isnan(values[0]), axis=1), "estimator", "term"
         ),
-        "noted": on_grid([len(own) for own in notes]),
-        "note": on_grid(np.array([own[0][0] if own else "" for own in notes], dtype=object)),
+        "noted": on_grid([len(noted) for noted in notes]),
+        "note": on_grid(np.array([noted[0][0] if noted else "" for noted in notes], dtype=object)),
     }
     return xr.Dataset(variables, {**axes, "estimator": list(estimators), "term": terms})

@@ -149,10 +149,10 @@ def crossed_levels(columns: Sequence[pd.Series]) -> pd.Categorical:
     codes, labels = np.zeros(len(columns[0]), dtype=np.int64), [""]
     missing = np.zeros(len(codes), dtype=bool)
     for position, column in enumerate(columns):
-        own, levels = pd.factorize(column, sort=True)
-        missing |= own < 0
+        column_codes, levels = pd.factorize(column, sort=True)
+        missing |= column_codes < 0
         names = [level_label(level) for level in levels] or [""]
-        codes, pairs = pd.factorize(codes * len(names) + np.maximum(own, 0), sort=True)
+        codes, pairs = pd.factorize(codes * len(names) + np.maximum(column_codes, 0), sort=True)
         joint = ", " if position else ""
         labels = [labels[pair // len(names)] + joint + names[pair % len(names)] for pair in pairs]
     merged, distinct = pd.factorize(np.array(labels, dtype=object))

@@ -18,8 +18,8 @@ def weighted_quantile(values: Floats, weights: Floats, shares: ArrayLike) -> Flo
     place = 1 + (last_place[-1] - 1) * np.asarray(shares, dtype=float)
     place = np.round(place, 6)  # rounding error must not move a cut point off a tied value
     below, above = (
-        values[order[np.minimum(np.searchsorted(last_place, own - 1e-6), len(order) - 1)]]
-        for own in (np.floor(place), np.floor(place) + 1)
+        values[order[np.minimum(np.searchsorted(last_place, rank - 1e-6), len(order) - 1)]]
+        for rank in (np.floor(place), np.floor(place) + 1)
     )
     return below + (place % 1) * (above - below)
 

@@ -82,8 +82,8 @@ def gram(matrix: Floats, factors: Floats | None = None) -> Floats:
     """The cross-product of a matrix, with each row multiplied by its factor."""
 
     def product(rows: slice) -> Floats:
-        own = matrix[rows] if factors is None else matrix[rows] * factors[rows]
-        return np.dot(own.T, own)
+        block = matrix[rows] if factors is None else matrix[rows] * factors[rows]
+        return np.dot(block.T, block)
 
     return total(product, len(matrix))
 
