@@ -90,8 +90,9 @@ def _find_separator(content: bytes) -> str:
             break
     agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
     most = max(agreeing.values())
-    # Commas that all stand between digits are decimal marks, if spaces part the cells.
-    only_decimal = most == agreeing[","] and not re.search(r"\D,|,\D", " ".join(sample))
+    # Commas that all stand inside numbers are decimal marks, if spaces part the cells.
+    with_comma = (word for line in sample for word in line.split() if "," in word)
+    only_decimal = most == agreeing[","] and all(is_number(w) and w[-1] != "," for w in with_comma)
     if (most == 0 or only_decimal) and _is_spaced(sample):
         return " "
     if most == 0:

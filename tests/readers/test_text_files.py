@@ -11,6 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from icformula.errors import ArgumentError, FileError, IcformulaError, IcformulaWarning
+from icformula.readers.parsers import _ROUNDING
 from icformula.readers.reading import read_data
 
 CLEAN = "id,L,R,site,n\n007,0.5,Inf,Zürich,3\n008,1.25,2.5,None,4\n009,NA,1e-12,Genève,5\n"
@@ -186,6 +187,10 @@ def test_aligned_table_with_a_title_or_decimal_commas(read, title, mark):
     assert read(content).to_dict("list") == {"id": [1, 2], "L": [0.5, 2.5], "R": [1.5, 3.5]}
 
 
+def test_commas_between_digits_can_still_be_separators(read):
+    assert read("wave 1,90,4\nwave 2,85,5\n", names=["a", "b", "x"]).x.tolist() == [4, 5]
+
+
 @pytest.mark.parametrize(
     "content",
     [
@@ -293,7 +298,8 @@ def test_reference_data_match_pandas():
     if not paths:
         pytest.skip("the reference data in ../shared/data are absent")
     for path in paths:
-        assert_frame_equal(read_data(path), pd.read_csv(path), rtol=1e-14, atol=0)
+        # Before version 3.1, pandas rounds correctly only when it is asked to.
+        assert_frame_equal(read_data(path), pd.read_csv(path, **_ROUNDING), rtol=1e-14, atol=0)
 
 
 def zipped(**files):
