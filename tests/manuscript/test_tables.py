@@ -54,7 +54,7 @@ def test_nested_models_side_by_side(models, wilms):
         *("  III", "  IV", "Age, per 5"),
     ]
     assert cells["", "Cases"].iloc[4:8].tolist() == list(
-        map(str, wilms.groupby("stage").relapsed.sum())
+        map(str, wilms.groupby("stage", observed=True).relapsed.sum())
     )
     assert cells.loc["  Stage I"].tolist()[1:] == ["", "", "1 (reference)", ""]
     for name, fit in models.items():
