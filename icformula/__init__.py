@@ -1,6 +1,6 @@
 """Case-cohort regression for interval-censored event times, from R-style formulas."""
 
-from icformula import datasets
+from icformula import _startup, datasets  # noqa: F401 (_startup must be imported first)
 from icformula._version import __version__
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.two_phase import TwoPhase

@@ -1,4 +1,4 @@
-"""Every pair of features works, or is refused by name. `python -m` this prints the manual's table."""
+"""Every pair of features works, or is refused by name. As a script, it prints the manual's table."""
 
 import inspect
 from itertools import combinations, product

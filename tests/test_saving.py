@@ -15,9 +15,9 @@ RESULTS = {
     "study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2),
     "part of a study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2).sel(term="X"),
     "curves": lambda _, data: icf.turnbull("Surv_ic(L, R) ~ half", data),
-    "prediction": lambda fit, _: fit.predict({"X": 0, "Z": 0}, [0.5]),
     "risks": lambda fit, data: fit.standardized_risk("Z", 0.5, [0, 1], data=data),
 }
+from icformula.storage.netcdf import LockedDataset
 
 
 @contextmanager
@@ -53,7 +53,10 @@ def test_tables(fit, tmp_path, suffix):
 
 
 def test_the_options_of_xarray_still_work(fit, tmp_path):
-    result, path = fit.predict({"X": 0, "Z": 0}, [0.5]), tmp_path / "result.nc"
+    result, path = (
+        LockedDataset(fit.predict({"X": 0, "Z": 0}, [0.5]).data_vars),
+        tmp_path / "result.nc",
+    )
     result.to_netcdf(path=path, group="first")
     result.to_netcdf(path, "a", group="second")
     with pytest.raises(TypeError):

@@ -91,6 +91,8 @@ def _fit(args: Namespace) -> None:
         history=read_history(args),
         frequency=args.frequency,
         weights=args.cohort_weights,
+        id=args.id,
+        likelihood=args.likelihood,
     )
     fit = model.fit(**_estimation(args))
     if args.output:
@@ -100,9 +102,14 @@ def _fit(args: Namespace) -> None:
 
 def _summary(args: Namespace) -> None:
     fit = open_fit(args.file)
-    for note in fit.notes if args.csv or args.kind == "draws" else ():
+    for note in fit.notes if args.csv or args.kind != "estimates" else ():
         _say(f"note: {note}")
-    _show(fit, args.kind, args)
+    if args.kind == "choices" and args.csv:
+        _write_csv(fit.choices.set_index("code"))
+    elif args.kind in ("choices", "methods"):
+        print(fit.choices if args.kind == "choices" else fit.methods())
+    else:
+        _show(fit, args.kind, args)
 
 
 def _table(args: Namespace) -> None:
@@ -116,7 +123,7 @@ def _table(args: Namespace) -> None:
         for note in fit.notes:
             _say(f"note on {title}: {note}")
     options = _given(args, ["terms", "level", "estimator", "caption"])
-    table = regression_table(fits, dict(args.label or ()), **options)
+    table = regression_table(fits, dict(args.label or ()), notes=not args.no_notes, **options)
     if args.output:
         table.save(args.output)
     print(table.to_csv().rstrip() if args.csv else table)
@@ -162,7 +169,7 @@ def _design(args: Namespace) -> Design | None:
 
 def _estimation(args: Namespace) -> dict[str, Any]:
     given = _given(args, ["variance", "gain", "draws", "seed", "n_jobs", "progress"])
-    return given | {"small_sample": not args.no_small_sample}
+    return given | {n: not getattr(args, f"no_{n}") for n in ("small_sample", "tame", "withhold")}
 
 
 def _given(args: Namespace, names: list[str]) -> dict[str, Any]:

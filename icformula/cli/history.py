@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from argparse import Namespace
+from fractions import Fraction
 from typing import Any
 
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, warn
@@ -45,7 +46,19 @@ def read_history(args: Namespace) -> History | None:
     table, messages = min(readings, key=lambda reading: len(reading[1]))
     for message in messages:
         warn(f"In the history: {message}")
-    return History(table.set_axis(table.index + 1), *keys)
+    names = "origin", "unit", "offset"
+    reading: dict[str, Any] = {n: _number_or_text(getattr(args, f"history_{n}")) for n in names}
+    reading |= {"changes_only": args.changes_only, "carry_forward": args.carry_forward}
+    reading["check_scale"], stop = not args.trust_history_scale, keys[2] if keys[2:] else None
+    return History(table.set_axis(table.index + 1), keys[0], keys[1], stop, **reading)
+
+
+def _number_or_text(text: str | None) -> Any:
+    """A number may be a fraction, such as 1/12."""
+    try:
+        return text and float(Fraction(text.replace(" ", "")))
+    except (ValueError, ZeroDivisionError):
+        return text
 
 
 def _read(path: str, keys: list[str], options: dict[str, Any]) -> tuple[Any, list[str]]:

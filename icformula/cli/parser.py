@@ -58,7 +58,11 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
     _add_rows(fit)
     _add_design(fit)
-    _add_estimation(fit, variance="bootstrap").add_argument(
+    estimation = _add_estimation(fit, variance="bootstrap")
+    estimation.add_argument(
+        "--likelihood", choices=["auto", "sieve", "partial"], default="auto", help="default auto"
+    )
+    estimation.add_argument(
         "--missing",
         choices=["raise", "drop"],
         default="raise",
@@ -71,9 +75,9 @@ def build_parser() -> argparse.ArgumentParser:
     summary.add_argument("file", help="a NetCDF file from 'icformula fit -o'")
     _add_output(summary).add_argument(
         "--kind",
-        choices=["estimates", "draws"],
+        choices=["estimates", "draws", "choices", "methods"],
         default="estimates",
-        help="the estimates (default), or a description of the bootstrap draws",
+        help="the estimates (default), the bootstrap draws, the automatic decisions, or a paragraph",
     )
 
     table = command("table", "set saved fits side by side, for a manuscript", _TABLE_EXAMPLE)
@@ -90,6 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="default: the best that each fit has",
     )
     add("--pool", action="store_true", help="the files are fits to imputed tables: pool them")
+    add("--no-notes", action="store_true", help="leave serious notes out of the footnotes")
     add("--caption", default="", metavar="TEXT")
     _add_output(table, "print CSV").add_argument(
         "-o", "--output", metavar="FILE", help="also write it as .docx, .tex, .html, .md or .csv"
@@ -115,6 +120,7 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
     add("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
     add("--frequency", metavar="COL", help="how many subjects each row stands for")
     add("--cohort-weights", metavar="COL", help="the cohort's own survey or treatment weights")
+    add("--id", metavar="COL", help="which rows are one subject")
     add("--history", metavar="FILE", help="a file of covariates that change with time")
     add(
         "--history-keys",
@@ -127,6 +133,12 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
     add("--history-encoding", metavar="NAME", help="its code page, such as cp1252")
     add("--history-sep", metavar="CHAR", help="its separator between fields")
     add("--history-decimal", choices=[".", ","], metavar="CHAR", help="its decimal mark")
+    add("--history-origin", metavar="COL", help="a column or value to subtract from its times")
+    add("--history-unit", metavar="UNIT", help="what to divide them by, such as 12 or years")
+    add("--history-offset", metavar="COL", help="a column or number to add to them")
+    add("--changes-only", action="store_true", help="the cohort's file has its first values")
+    add("--carry-forward", action="store_true", help="a blank in it is the last known value")
+    add("--trust-history-scale", action="store_true", help="give no note on its time scale")
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:
@@ -157,7 +169,9 @@ def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:
     add("--gain", choices=gains, help="the source of the update's gain (default influence)")
     add("--draws", type=int, default=500, metavar="N", help="bootstrap draws (default 500)")
     add("--seed", type=int, default=0, metavar="N", help="default 0")
-    add("--no-small-sample", action="store_true", help="use the paper's uncorrected variance")
+    add("--no-small-sample", action="store_true", help="no corrections to the variance")
+    add("--no-tame", action="store_true", help="use working columns as they are given")
+    add("--no-withhold", action="store_true", help="show intervals that rest on too few subjects")
     add("--n-jobs", type=int, metavar="N", help="workers; -1 for all cores (default 1)")
     add(
         "--progress",

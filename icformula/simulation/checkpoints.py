@@ -30,7 +30,7 @@ def fingerprint(protocol: Protocol, scenario: Mapping[str, Any], first: pd.DataF
             (name, repr(value)) for name, value in protocol.context.items() if not callable(value)
         ),
         [options.seed, options.variance, options.small_sample, options.resamples and options.draws],
-        options.gain,
+        [options.gain, options.tame, options.withhold],
     ]
     digest = hashlib.sha256(repr(settings).encode())
     digest.update(pd.util.hash_pandas_object(first.round(6)).to_numpy().tobytes())

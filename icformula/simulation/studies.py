@@ -56,6 +56,8 @@ def study(
     checkpoint: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    tame: bool = True,
+    withhold: bool = True,
 ) -> xr.Dataset:
     """Simulate many studies of each scenario, and measure how the estimators do.
 
@@ -70,12 +72,12 @@ def study(
         :func:`simulate`, :func:`datasets.load_synthetic_aric`, or your own. It is also passed
         ``complete=True`` and ``seed``, and returns a DataFrame whose ``attrs`` hold a ``formula``,
         a ``design`` and the true ``coefficients``. They may also hold the ``history``, ``subset``,
-        ``frequency`` and ``weights`` of :class:`Model`.
+        ``frequency``, ``weights`` and ``id`` of :class:`Model`.
     formula : str, optional
         In place of the generator's, say to try another working model.
     baseline, family
         As in :class:`Model`.
-    variance, gain, draws, small_sample, seed, n_jobs, progress
+    variance, gain, draws, small_sample, seed, n_jobs, progress, tame, withhold
         As in :meth:`Model.fit`, except that the quicker sandwich is the default.
     level : float
         The nominal coverage. Power is that of the two-sided test at ``1 - level``.
@@ -105,7 +107,8 @@ def study(
     """
     check_count("replicates", replicates, 2, MAX_REPLICATES)
     check_jobs(n_jobs)
-    z, options = critical_value(level), Options(draws, seed, variance, small_sample, gain)
+    z = critical_value(level)
+    options = Options(draws, seed, variance, small_sample, gain, tame=tame, withhold=withhold)
     protocol = Protocol(generator, formula, as_baseline(baseline), as_family(family), options, {})
     axes, grid = _grid({} if scenarios is None else scenarios, generator)
 
@@ -147,6 +150,8 @@ def study(
         gain=gain,
         draws=draws if options.resamples else 0,
         small_sample=int(small_sample),
+        tame=int(tame),
+        withhold=int(withhold),
         level=level,
         seed=seed,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -42,18 +43,23 @@ _VARIABLES = {
 
 
 class LockedDataset(xr.Dataset):
-    """A Dataset that can be saved from several threads at once."""
+    """A Dataset that is saved as safely as a fit, and from several threads at once."""
 
     __slots__ = ()
 
     def to_netcdf(self, *args: Any, **options: Any) -> Any:
-        with _LIBRARY_LOCK:
-            return super().to_netcdf(*args, **options)
+        """As xarray's method, but a failure leaves any earlier file whole."""
+        path = args[0] if args else options.pop("path", None)
+        mode = args[1] if args[1:] else options.get("mode")
+        is_file = isinstance(path, str | os.PathLike) and options.get("compute", True)
+        target = replacing(path, append=mode == "a") if is_file else nullcontext(path)
+        with _LIBRARY_LOCK, target as destination:
+            return super().to_netcdf(destination, *args[1:], **options)
 
 
-def write_netcdf(result: xr.DataTree | xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_netcdf(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
     with replacing(path) as temporary, _LIBRARY_LOCK:
-        result.to_netcdf(temporary, engine="netcdf4")
+        tree.to_netcdf(temporary, engine="netcdf4")
 
 
 def read_tree(path: str | os.PathLike[str]) -> xr.DataTree:

@@ -41,7 +41,7 @@ def test_everything_round_trips(fit, saved):
     opened = icf.open_fit(saved)
     assert opened.datatree.identical(fit.datatree) and repr(opened) == repr(fit)
     attrs = opened.datatree.attrs
-    assert (attrs["format_version"], attrs["seed"], attrs["formula"]) == (2, 0, FORMULA)
+    assert (attrs["format_version"], attrs["seed"], attrs["formula"]) == (3, 0, FORMULA)
     assert (
         attrs["icformula_version"] == icf.__version__ and json.loads(attrs["design"])["q_s"] == 0.2
     )

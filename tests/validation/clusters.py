@@ -1,4 +1,4 @@
-"""People who were sampled one by one within families or centres, whose event times are dependent."""
+"""People who were sampled one by one within families or centres, and are dependent."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ SIZES = {"1,000 families of 3": (1000, 3), "60 centres of 50": (60, 50)}
 
 
 def cohort(rng, n_clusters, size):
-    """A marginal Cox model. A normal copula joins the times in a cluster, which also shares most of Z."""
+    """A marginal Cox model. A cluster shares most of Z, and a normal copula joins its times."""
     centre = np.repeat(np.arange(n_clusters), size)
     table, (level, shared) = g.covariates(rng, len(centre)), rng.standard_normal((2, n_clusters))
     table = table.assign(centre=centre, Z=0.8 * level[centre] + 0.6 * table.Z)
