@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from icformula.design.sampling import Sampling
+from icformula.design.sampling import KNOWN, Sampling
 from icformula.engine.outcomes import Outcomes
+from icformula.errors import ConvergenceError
 from icformula.utils.arrays import Floats, Ints
 
 CERTAIN = 20.0  # a cumulative hazard that leaves no survivor
-_EM_STEPS = 50
+_TOLERANCE, _MOST_STEPS = 1e-9, 20_000
 _NO_JUMP = 1e-9
 _CELLS_AT_ONCE = 2**22
 
@@ -50,6 +51,14 @@ class Turnbull:
         """A jump counts from its end."""
         return np.exp(-self.cumulative[np.searchsorted(self.ends, times, side="right")])
 
+    def hazard(self, times: Floats) -> Floats:
+        """The cumulative hazard, with survival falling in a straight line across each jump."""
+        step = np.searchsorted(self.ends, times, side="right")
+        starts, ends = np.append(self.starts, np.inf)[step], np.append(self.ends, np.inf)[step]
+        share, inside = np.zeros(len(times)), times > starts
+        share[inside] = (times[inside] - starts[inside]) / (ends[inside] - starts[inside])
+        return self.cumulative[step] - np.log1p(share * np.expm1(-np.append(self.jumps, 0)[step]))
+
     def variances(self, origin: int, steps: Ints, sampling: Sampling, rows: Ints) -> Floats:
         """Of H[steps] - H[origin], where H is `cumulative`, by the sandwich.
 
@@ -70,15 +79,51 @@ class Turnbull:
         rise = _difference(failed, survived[event], size)
         information = rise.T @ (rise * (self.weights[event] * slope * (1 + slope))[:, None])
         solver = splu((information + 1e-9 * sparse.eye_array(size - 1)).tocsc())
-        exposure = _difference(survived, entered, size)
+        of_events = sparse.eye_array(len(event), format="csc")[:, np.flatnonzero(event)]
+        scores = of_events @ (rise * slope[:, None]) - _difference(survived, entered, size)
+        influence, by_cell = sparse_influence(sampling, scores, rows)
+        # The cross-product saves a pass over the subjects for each step, unless it is larger.
+        is_small = np.sum(np.diff(influence.indptr) ** 2.0) < influence.nnz * len(steps)
+        cross_product = influence.T @ influence if is_small else None
 
-        variances = []
-        for own in np.array_split(steps, 1 + len(steps) * sampling.n_subjects // _CELLS_AT_ONCE):
-            levers = solver.solve(_difference(own, np.full(len(own), origin), size).T.toarray())
-            values = -(exposure @ levers)
-            values[event] += slope[:, None] * (rise @ levers)
-            variances.append(np.sum(sampling.influence(values, rows) ** 2, axis=0))
-        return np.concatenate(variances)
+        variances, height = [], size if is_small else max(size, influence.shape[0])
+        for block in np.array_split(steps, 1 + len(steps) * height // _CELLS_AT_ONCE):
+            levers = solver.solve(_difference(block, np.full(len(block), origin), size).T.toarray())
+            levers = np.vstack([levers, by_cell @ levers])
+            if cross_product is None:
+                variances.append(np.sum((influence @ levers) ** 2, axis=0))
+            else:
+                variances.append(np.sum(levers * (cross_product @ levers), axis=0))
+        return np.maximum(np.concatenate(variances), 0)
+
+
+def sparse_influence(
+    sampling: Sampling, values: sparse.csr_array, rows: Ints
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """`Sampling.influence` for sparse values: it is the first result times [identity; second].
+
+    The first has w x for each subject, and then 1 - w in the column of the subject's cell. The
+    second has the cells' means.
+    """
+    n, counts = sampling.n_subjects, sampling.counts
+    counts = np.ones(n) if counts is None else counts
+    subject, members = sampling.subject[rows], np.flatnonzero(sampling.cell != KNOWN)
+    weights = sampling.fit_weights[rows] / counts[subject]
+    totals = sparse.csr_array((weights, (subject, np.arange(len(rows)))), (n, len(rows))) @ values
+    cell, shape = sampling.cell[members], (n, sampling.n_cells)
+    shares = counts[members] / np.bincount(cell, counts[members])[cell]
+    means = sparse.csr_array((shares, (members, cell)), shape).T @ totals
+    of_cell = sparse.csr_array((1 - sampling.weights[members], (members, cell)), shape)
+    return (sparse.hstack([totals, of_cell]) * np.sqrt(counts)[:, None]).tocsr(), means
+
+
+def total_at_risk(start: Floats, end: Floats, weights: Floats, times: Floats) -> Floats:
+    """For each time, the sum of the weights of the rows with start < time <= end."""
+    order = np.argsort(times)
+    first, stop = (np.searchsorted(times[order], bound, side="right") for bound in (start, end))
+    totals = np.empty(len(times))
+    totals[order] = _over_ranges(first, stop, weights, len(times))
+    return np.maximum(totals, 0)
 
 
 def _left(outcomes: Outcomes) -> Floats:
@@ -99,40 +144,86 @@ def _difference(plus: Ints, minus: Ints, size: int) -> sparse.csr_array:
 
 def _maximize(outcomes: Outcomes, weights: Floats, ends: Floats) -> Floats:
     """The jumps at `ends` that make the data likeliest."""
-    from scipy.optimize import minimize
-
     entered, survived, failed = _places(outcomes, ends)
-    opened, case_weights = survived[outcomes.is_event], weights[outcomes.is_event]
+    opened, size = survived[outcomes.is_event], len(ends)
+    exposure = _over_ranges(entered, survived, weights, size)
+    # Where nobody is known to have survived, the jump is infinite. It explains every event whose
+    # interval holds it, so those say nothing about the other jumps.
+    is_final = _over_ranges(entered, survived, np.ones(len(entered)), size) == 0
+    finals_by = np.append(0, np.cumsum(is_final))
+    informs = finals_by[failed] == finals_by[opened]
+    opened, failed = opened[informs], failed[informs]
+    jumps = np.where(is_final, 2 * CERTAIN, 0.0)
+    if len(free := np.flatnonzero(_over_ranges(opened, failed, np.ones(len(opened)), size))):
+        intervals = np.searchsorted(free, opened), np.searchsorted(free, failed)
+        case_weights = weights[outcomes.is_event][informs]
+        jumps[free] = _Likelihood(exposure[free], *intervals, case_weights).maximize()
+    return jumps
 
-    def over_ranges(start: Ints, stop: Ints, values: Floats) -> Floats:
-        """For each jump, the sum of the values whose range covers it."""
-        size = len(ends) + 1
-        return np.cumsum(np.bincount(start, values, size) - np.bincount(stop, values, size))[:-1]
 
-    def interval_risks(jumps: Floats) -> Floats:
+def _over_ranges(start: Ints, stop: Ints, values: Floats, size: int) -> Floats:
+    """For each jump, the sum of the values whose range covers it."""
+    changes = np.bincount(start, values, size + 1) - np.bincount(stop, values, size + 1)
+    return np.cumsum(changes)[:-1]
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The sum over events of w log(1 - exp(-d)), less the sum over jumps of exposure times jump.
+
+    d is the sum of the jumps in an event's interval, and g = 1 / (exp(d) - 1) is its slope.
+    """
+
+    exposure: Floats  # of each jump: the weight of those who are known to have survived it
+    opened: Ints  # of each event: the number of jumps before its interval
+    failed: Ints  # and the number by its end
+    weights: Floats
+
+    def maximize(self) -> Floats:
+        """Two steps take turns. EM is quick for exact times, and isotonic steps for intervals."""
+        jumps = np.full(len(self.exposure), 0.5 / len(self.exposure))
+        at_risk = self.exposure + self._covering(self.weights)
+        for _ in range(_MOST_STEPS):
+            before = jumps
+            jumps = jumps * self._covering(self.weights * (1 + self._slopes(jumps))) / at_risk
+            jumps = self._isotonic_step(jumps)
+            if np.abs(np.cumsum(jumps - before)).max() < _TOLERANCE:
+                return jumps
+        raise ConvergenceError(
+            f"Turnbull's curve was not found in {_MOST_STEPS:,} steps. Round the times a little."
+        )
+
+    def _isotonic_step(self, jumps: Floats) -> Floats:
+        """Newton's step for each height of the curve alone, made to rise by isotonic regression."""
+        from scipy.optimize import isotonic_regression
+
+        slopes, size = self._slopes(jumps), len(jumps) + 1
+        by_height = -np.diff(self._covering(self.weights * slopes) - self.exposure, append=0)
+        by_event = self.weights * slopes * (1 + slopes)
+        information = sum(np.bincount(end, by_event, size) for end in (self.opened, self.failed))
+        information = np.maximum(np.asarray(information)[1:], 1e-9 * self.exposure)
+        heights = np.cumsum(jumps) + by_height / information
+        heights = np.maximum(isotonic_regression(heights, weights=information).x, 0)
+        step = np.diff(heights, prepend=0) - jumps
+
+        # The gain is added up from its small parts, so that rounding does not hide it.
+        change, cost = self._in_intervals(step), self.exposure @ step
+        promised = self.weights @ (slopes * change) - cost
+        for share in 0.5 ** np.arange(20):
+            with np.errstate(over="ignore"):
+                growth = -slopes * np.expm1(-share * change)  # of each event's probability
+            if growth.min() > -0.99:  # EM could not bring an event back from a probability of 0
+                gain = self.weights @ np.log1p(growth) - share * cost
+                if gain > 0.25 * share * promised:
+                    return np.maximum(jumps + share * step, 0)
+        return jumps
+
+    def _slopes(self, jumps: Floats) -> Floats:
+        return 1 / np.expm1(np.minimum(self._in_intervals(jumps), 700))
+
+    def _in_intervals(self, jumps: Floats) -> Floats:
         cumulative = np.append(0, np.cumsum(jumps))
-        return -np.expm1(cumulative[opened] - cumulative[failed]) + 1e-12
+        return cumulative[self.failed] - cumulative[self.opened]
 
-    exposure = np.maximum(over_ranges(entered, survived, weights), 0)
-    at_risk = exposure + over_ranges(opened, failed, case_weights)
-    jumps = np.full(len(ends), 0.5 / len(ends))
-    for _ in range(_EM_STEPS):
-        jumps *= over_ranges(opened, failed, case_weights / interval_risks(jumps)) / at_risk
-    # Where nobody is known to have survived, the jump is infinite.
-    is_final = exposure <= 1e-9 * at_risk
-    jumps[is_final] = 2 * CERTAIN
-
-    # EM finishes slowly, so L-BFGS-B takes over, on variables of about equal curvature.
-    scale = 1 / np.sqrt(over_ranges(opened, failed, case_weights / interval_risks(jumps) ** 2))
-
-    def loss(scaled: Floats) -> tuple[float, Floats]:
-        risks = interval_risks(scaled * scale)
-        slope = exposure - over_ranges(opened, failed, case_weights * (1 - risks) / risks)
-        return float(exposure @ (scaled * scale) - case_weights @ np.log(risks)), slope * scale
-
-    bounds = np.column_stack([is_final, np.ones(len(ends))]) * 2 * CERTAIN / scale[:, None]
-    options = {"maxiter": 20_000, "maxfun": 40_000, "ftol": 1e-14, "gtol": 1e-6}
-    best = minimize(
-        loss, jumps / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return best.x * scale
+    def _covering(self, values: Floats) -> Floats:
+        return _over_ranges(self.opened, self.failed, values, len(self.exposure))

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
 
 from icformula.design.sampling import Sampling
-from icformula.inference.turnbull import CERTAIN, Turnbull
+from icformula.inference.turnbull import CERTAIN, Turnbull, total_at_risk
 from icformula.inference.wald import critical_value, log_interval
 from icformula.utils.arrays import Floats, Ints
 
-_EDGE = 0.05  # the share of a step's visits that counts as each of its edges
-_FAR = 3.0  # median absolute deviations from their middle; evenly spread visits reach 2
-_FIXED_PLACES = 0.8  # the share of the possible jumps that is used when their places are known
+# Fitted to simulated isotonic regressions by tests/validation/turnbull_band.py.
+ERROR_SCALE, ERROR_DF = 0.89, 7
+_MOST_CHECKPOINTS = 200  # this only bounds the work
 
 
 @dataclass(frozen=True)
@@ -24,84 +25,109 @@ class TurnbullBand:
     rows: Ints  # the cohort's row behind each of the curve's
 
     def hazard(self, since: float, times: Floats, level: float) -> Floats:
-        """Estimate, lower and upper limit of the cumulative hazard from `since` to each time."""
-        curve, z = self.curve, self._critical_value(level)
-        (first,), (last,) = self._steps(np.array([since]))
-        if since <= curve.outcomes.entry.min():
-            first = last = 0
+        """Estimate, lower and upper limit of the cumulative hazard from `since` to each time.
+
+        A cumulative hazard cannot fall. So a later upper limit also holds at an earlier time, and
+        an earlier lower limit at a later one. They are compared at the curve's own jumps too, so
+        that the band does not depend on which times were asked for.
+        """
+        jumps = self.curve.ends[self.curve.ends > since]
+        grid = np.union1d(times, jumps[:: 1 + len(jumps) // _MOST_CHECKPOINTS])
+        grid = grid[grid >= since]
+        lower, upper = self._limits(since, grid, level)
+        lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
+        estimate = self.curve.hazard(grid) - self.curve.hazard(np.array([since])) * (since > 0)
+        ends = np.array([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+        ends = np.where(grid > since, ends, ends * (grid == 0) * (estimate > 0))
+        return np.where(times >= since, ends[:, np.searchsorted(grid, times)], np.nan)
+
+    def _limits(self, since: float, times: Floats, level: float) -> tuple[Floats, Floats]:
+        """Each time by itself."""
+        cumulative, (first, last) = self.curve.cumulative, self._origins(since)
         earliest, latest = self._steps(times)
         # After a jump to certainty there is no variance, so the last finite step gives the limit.
-        earliest = np.minimum(earliest, np.searchsorted(curve.cumulative, CERTAIN) - 1)
-        lower = self._interval(last, np.maximum(earliest, last), z)[1]
-        upper = self._interval(first, np.maximum(latest, first), z)[2]
+        earliest = np.minimum(earliest, np.searchsorted(cumulative, cumulative[last] + CERTAIN) - 1)
+        lower = self._interval(last, np.maximum(earliest, last), level)[1]
+        upper = self._interval(first, np.maximum(latest, first), level)[2]
         # Seeing no event still leaves room for -log(alpha / 2) expected ones.
         unseen = -np.log(0.5 - level / 2) / self._effective_size(since, times)
-        upper = np.where(latest > first, upper, unseen)
-        estimate = self._interpolated(times) - self._interpolated(np.array([since])) * (since > 0)
-        ends = np.array([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
-        return np.where(times > since, ends, ends * (times == 0) * (estimate > 0))
+        return lower, np.where(latest > first, upper, unseen)
+
+    def _origins(self, since: float) -> tuple[int, int]:
+        """The two steps between which the curve may be at `since`."""
+        curve, outcomes = self.curve, self.curve.outcomes
+        if since <= outcomes.entry.min():
+            return 0, 0
+        (first,), (last,) = self._steps(np.array([since]))
+        if first < len(curve.ends) and curve.ends[first] <= since:
+            # That jump is over, unless an event that it explains may have come after `since`.
+            is_open = outcomes.is_event & (outcomes.right > since)
+            first += curve.jumps[first] > CERTAIN or not np.any(
+                is_open & (outcomes.left < curve.ends[first])
+            )
+        return first, last
 
     def _critical_value(self, level: float) -> float:
         """The normal one, unless the data chose where the curve jumps, as irregular visits do.
 
-        The estimate's error over its standard error then has a law with longer tails. We simulated
-        it for isotonic regression: its 80% to 99% points are within 2% of 0.89 times those of
-        Student's t with 7 degrees of freedom. At 95% that is 2.10.
+        The estimate's error over its standard error then has the law that it has in isotonic
+        regression, with longer tails. A multiple of Student's t is close to that law.
         """
-        normal = critical_value(level)
-        if len(self.curve.jumps) >= _FIXED_PLACES * self.curve.n_candidates:
-            return normal
-        return 0.89 * float(stdtrit(7, 0.5 + level / 2))
+        if len(self.curve.jumps) == self.curve.n_candidates:
+            return critical_value(level)
+        return ERROR_SCALE * float(stdtrit(ERROR_DF, 0.5 + level / 2))
 
     def _steps(self, times: Floats) -> tuple[Ints, Ints]:
         """The two steps between which the curve may be at each time. Mostly they are the same.
 
-        A step's height is known from the visits that fall on it. Before nearly all of those, or
-        long before most of them, the step below may hold instead. After them, the step above may.
-        That widens the band between the rounds of visits, where the data say little.
+        A step's height is known from the visits that fall on it. Before those, the step below may
+        hold instead, and after them the step above. That widens the band between the rounds of
+        visits, where the data say little.
         """
-        curve = self.curve
-        step = np.searchsorted(curve.ends, times, side="right")
-        events = curve.outcomes[curve.outcomes.is_event].expanded()
-        visits = np.sort(
-            np.concatenate([events.left[~events.is_exact], events.right, curve.starts])
-        )
-        edges = np.searchsorted(visits, np.concatenate([[0], curve.ends, [np.inf]]))
-        first, stop = edges[step], edges[step + 1]
-        margin = _EDGE * (stop - first)
-        is_early = np.searchsorted(visits, times, side="right") - first <= margin
-        is_late = stop - np.searchsorted(visits, times) <= margin
-        for own in np.unique(step[stop > first]):
-            on_step = visits[edges[own] : edges[own + 1]]
-            middle = np.median(on_step)
-            reach = _FAR * np.median(np.abs(on_step - middle))
-            is_early |= (step == own) & (times < middle - reach)
-            is_late |= (step == own) & (times > middle + reach)
-        return np.maximum(step - is_early, 0), np.minimum(step + is_late, len(curve.ends))
+        step = np.searchsorted(self.curve.ends, times, side="right")
+        steps, position = np.unique(step, return_inverse=True)
+        first, last = np.array([self._visited(k) for k in steps]).T[:, position]
+        earliest, latest = step - (times < first), step + (times > last)
+        return np.maximum(earliest, 0), np.minimum(latest, len(self.curve.ends))
 
-    def _interval(self, origin: int, steps: Ints, z: float) -> Floats:
+    def _visited(self, step: int) -> tuple[float, float]:
+        """The stretch of time that a step's visits cover, without strays from another round.
+
+        Evenly spread visits reach exactly two median absolute deviations from their median.
+        """
+        visits, edges = self._visits
+        on_step = visits[edges[step] : edges[step + 1]]
+        if len(on_step) == 0:
+            return np.inf, -np.inf
+        middle = np.median(on_step)
+        reach = 2 * np.median(np.abs(on_step - middle))
+        return max(middle - reach, on_step[0]), min(middle + reach, on_step[-1])
+
+    @cached_property
+    def _visits(self) -> tuple[Floats, Ints]:
+        """The ends of the events' intervals in order, and where those of each step begin."""
+        curve = self.curve
+        events = curve.outcomes[curve.outcomes.is_event].expanded()
+        visits = np.concatenate([events.left[~events.is_exact], events.right, curve.starts])
+        visits.sort()
+        return visits, np.searchsorted(visits, np.concatenate([[0], curve.ends, [np.inf]]))
+
+    def _interval(self, origin: int, steps: Ints, level: float) -> Floats:
         distinct, position = np.unique(steps, return_inverse=True)
         rise = self.curve.cumulative[distinct] - self.curve.cumulative[origin]
         se = np.sqrt(self.curve.variances(origin, distinct, self.sampling, self.rows))
+        z = self._critical_value(level)
         return np.array(log_interval(rise, se * (rise < CERTAIN), z))[:, position]
 
     def _effective_size(self, since: float, times: Floats) -> Floats:
-        """Kish's, of the rows that are seen event-free both half-way to each time and at it."""
-        outcomes, weights = self.curve.outcomes, self.curve.weights
-        sizes = np.ones(len(times))
-        squares = weights**2 / (1 if outcomes.counts is None else outcomes.counts)
-        for k in np.flatnonzero(
-            self.curve.survival(times) == self.curve.survival(np.array([since]))
-        ):
-            own = (outcomes.entry <= (since + times[k]) / 2) & (outcomes.left >= times[k])
-            sizes[k] = (weights @ own) ** 2 / (squares @ own) if own.any() else 1
-        return sizes
+        """The weight of those who are seen event-free at each time, in units of one case's weight.
 
-    def _interpolated(self, times: Floats) -> Floats:
-        """The cumulative hazard, with survival falling in a straight line across each jump."""
-        curve = self.curve
-        step = np.searchsorted(curve.ends, times, side="right")
-        starts, ends = np.append(curve.starts, np.inf)[step], np.append(curve.ends, np.inf)[step]
-        share, inside = np.zeros(len(times)), times > starts
-        share[inside] = (times[inside] - starts[inside]) / (ends[inside] - starts[inside])
-        return curve.cumulative[step] - np.log1p(share * np.expm1(-np.append(curve.jumps, 0)[step]))
+        A late entrant counts for the share of the time since `since` that they were followed.
+        """
+        outcomes, weights = self.curve.outcomes, self.curve.weights
+        start = np.maximum(outcomes.entry - since, 0)
+        end, elapsed = np.maximum(outcomes.left - since, start), np.maximum(times - since, 1e-300)
+        total, missed = (total_at_risk(start, end, w, elapsed) for w in (weights, weights * start))
+        cases = outcomes.is_event if outcomes.is_event.any() else np.ones(len(outcomes), bool)
+        squares = weights**2 / (1 if outcomes.counts is None else outcomes.counts)
+        return np.maximum((total - missed / elapsed) * (weights @ cases) / (squares @ cases), 1)

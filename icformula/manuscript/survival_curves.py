@@ -31,11 +31,13 @@ from icformula.formula.scope import callers_scope, evaluate
 from icformula.formula.terms import Terms
 from icformula.formula.variables import prepare_variables
 from icformula.inference.support import FEW
-from icformula.inference.turnbull import Turnbull
+from icformula.inference.turnbull import Turnbull, total_at_risk
 from icformula.inference.turnbull_band import TurnbullBand
+from icformula.notes import Note
+from icformula.postestimation.curves import is_much_of_the_risk, refuse_too_many
 from icformula.postestimation.prediction import ENDS
 from icformula.presentation.labels import Labels
-from icformula.presentation.numbers import round_times
+from icformula.presentation.numbers import round_times, round_up
 from icformula.storage.netcdf import LockedDataset
 from icformula.tables.columns import as_frame, crossed_levels
 from icformula.utils.arrays import Floats, Ints
@@ -110,7 +112,8 @@ def turnbull(
         By default, a fine grid that includes the times at which the curves change.
     kind : {"survival", "risk"}
     since : float, optional
-        Give the curves of those who are event-free at this time, as an age scale needs.
+        Give the curves of those who are event-free at this time, as an age scale needs. By
+        default it is the first entry, or the last group's first entry if that is much later.
     level : float
         The coverage of the pointwise intervals.
     labels : dict, optional
@@ -160,16 +163,21 @@ def turnbull(
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
     groups, group_labels = _groups(cohort, rows, named)
-    start = _start(outcomes, since)
+    earliest = _start(outcomes, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
     curves = [Turnbull.fit(cohort.outcomes[own], sampling.fit_weights[own]) for own in members]
-    grid = _grid(curves, start) if times is None else _checked_times(times, start)
+    times = None if times is None else _checked_times(times, earliest, len(curves))
+    until = np.inf if times is None else times.max()
+    by_group = dict(zip(groups.categories, curves, strict=True))
+    start, moved = _common_start(by_group, earliest, until, is_stated=since is not None)
+    grid = _grid(curves, start) if times is None else times
     notes = [
         *cohort.drop_notes,
         *cohort.plan.cautions,
         *cohort.population.cautions,
         *parsed.cautions,
+        *moved,
     ]
     used = np.isin(np.arange(len(cohort.frame)), rows)
     for slip in cohort.slips(parsed.target.variables(cohort.table.names), used):
@@ -184,9 +192,9 @@ def turnbull(
             _at_risk(curve.outcomes, grid, curve.weights),
             _at_risk(curve.outcomes, grid),
         )
-        problem, has_band = _weakness(curve, sampling, start)
+        weaknesses, has_band = _weaknesses(name, curve, sampling, start)
         values[1:3, k] *= 1 if has_band else np.nan
-        notes += [f"The curve of '{name}' {problem}"] if problem else []
+        notes += weaknesses
     for note in notes:
         warn(note)
 
@@ -261,10 +269,38 @@ def _start(outcomes: Outcomes, since: float | None) -> float:
     return float(since)
 
 
-def _checked_times(times: ArrayLike, start: float) -> Floats:
+def _common_start(
+    curves: Mapping[str, Turnbull], start: float, until: float, is_stated: bool
+) -> tuple[float, list[Note]]:
+    """A group that enters late misses the earlier risk, which the other groups' curves include."""
+    late = max(curves, key=lambda name: curves[name].outcomes.entry.min())
+    entry = float(curves[late].outcomes.entry.min())
+    if entry <= start:
+        return start, []
+    times = np.array([start, min(entry, until), until])
+    hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in curves.values()]
+    if until > entry and not is_much_of_the_risk(*np.transpose(hazards)):
+        return start, []
+    problem = f"Nobody in the group '{late}' enters before time {entry:.6g}"
+    alone = "For the whole curve of one group, choose it with subset=."
+    if entry >= min(until, *(curve.outcomes.left.max() for curve in curves.values())):
+        raise DataError(f"{problem}, so the groups cannot be compared over one span. {alone}")
+    if is_stated:
+        raise ArgumentError(
+            f"{problem}, so its risk from since={start:g} is not known. Use "
+            f"since={round_up(entry)} or later. {alone}"
+        )
+    text = f"{problem}. So all the curves start then, for those who are event-free. {alone}"
+    return entry, [Note(text, "common_start")]
+
+
+def _checked_times(times: ArrayLike, start: float, n_groups: int) -> Floats:
     values = np.atleast_1d(np.asarray(times))
     if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.all(values >= start):
         raise ArgumentError(f"times must be a list of numbers from {start:g} on, not {times!r}.")
+    if len(values) == 0:
+        raise ArgumentError("Give at least one time.")
+    refuse_too_many(groups=n_groups, times=len(values))
     return values.astype(float)
 
 
@@ -285,28 +321,29 @@ def _at_risk(outcomes: Outcomes, times: Floats, weights: Any = None) -> Floats:
     """A row counts after its entry. The earliest count at their entry too."""
     if weights is None:
         weights = np.ones(len(outcomes)) if outcomes.counts is None else outcomes.counts
-
-    def before(ends: Floats) -> Floats:
-        order = np.argsort(ends)
-        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(ends[order], times)]
-
     first = outcomes.entry.min()
     entry = np.where(outcomes.entry == first, np.nextafter(first, -1), outcomes.entry)
-    return np.maximum(before(entry) - before(outcomes.last_seen), 0)
+    return total_at_risk(entry, outcomes.last_seen, weights, times)
 
 
-def _weakness(curve: Turnbull, sampling: Sampling, start: float) -> tuple[str, bool]:
+def _weaknesses(
+    name: str, curve: Turnbull, sampling: Sampling, start: float
+) -> tuple[list[Note], bool]:
     """What the reader must know about a curve, if anything, and whether it can have a band."""
     outcomes, n_non_cases = curve.outcomes, curve.outcomes.count(~curve.outcomes.is_event)
     if n_non_cases < FEW and sampling.own_weights.max() > 1.25:
         result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
-        problem = f"rests on {n_non_cases or 'no'} sampled non-cases. {result}. Merge small groups."
-        return problem, n_non_cases > 0
+        text = (
+            f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "
+            "Merge small groups."
+        )
+        return [Note(text, "curve_few_non_cases", serious=True)], n_non_cases > 0
     drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
     if len(thin := drops[_at_risk(outcomes, drops) < 2 * FEW]):
-        problem = (
-            f"drops at time {thin[-1]:.4g}, when under {2 * FEW} of its subjects were at risk, and "
-            "all of it after that is uncertain. Start later, with since=."
+        text = (
+            f"The curve of '{name}' drops at time {thin[-1]:.4g}, when under {2 * FEW} of its "
+            "subjects were at risk, and all of it after that is uncertain. Start later, with "
+            "since=."
         )
-        return problem, True
-    return "", True
+        return [Note(text, "curve_few_at_risk", serious=True)], True
+    return [], True

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -17,12 +18,30 @@ from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import log_interval, rubin_df
+from icformula.limits import MAX_MATRIX_CELLS
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
-_CELLS_AT_ONCE = 2**21
+_CELLS_AT_ONCE, _TIMES_AT_ONCE = 2**21, 2000
+_MOST_ESTIMATES = MAX_MATRIX_CELLS // 20  # each has two limits, and all must fit in 2 GB
+_NEGLIGIBLE = 0.02  # of a risk
 WITHHELD = "is withheld, since it rests on too few subjects. See the fit's notes."
+
+
+def refuse_too_many(**sizes: int) -> None:
+    """`sizes` are those of a result's dimensions, under their names."""
+    if (total := prod(sizes.values())) > _MOST_ESTIMATES:
+        asked = " by ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
+        raise ArgumentError(
+            f"{asked} make {total:,} estimates; the limit is {_MOST_ESTIMATES:,}. Ask for fewer "
+            "in each call."
+        )
+
+
+def is_much_of_the_risk(early: Floats, whole: Floats) -> bool:
+    """Whether leaving out any `early` part of a `whole` cumulative hazard would be noticed."""
+    return bool(np.any(-np.expm1(-early) > _NEGLIGIBLE * -np.expm1(-whole)))
 
 
 class Slopes(NamedTuple):
@@ -180,20 +199,28 @@ class Curves:
 
         In the logarithmic family, G(load) = G(u(t)) - G(u(e)). Both lines have the form
         part * g(earlier), so one computation serves for both.
+
+        The load also takes `times` as a column, with a time of entry for each row.
         """
-        n_terms, size, cumulative = len(self.coefficients), self.basis.size, self.design(times)
+        n_terms, size = len(self.coefficients), self.basis.size
+        shared = self.design(times)[None] if times.ndim == 1 else None
         for stratum in np.unique(covariates.stratum):
             rows, increments = (
                 np.flatnonzero(covariates.stratum == stratum),
                 self.increments[stratum],
             )
             parameters = np.r_[:n_terms, n_terms + stratum * size + np.arange(size)]
-            at_entry = self.design_at_entry(self.first_entry[[stratum]])
-            cells = len(times) * len(parameters) * len(covariates.matrix) // len(covariates.rows)
+            at_entry = self.design_at_entry(self.first_entry[[stratum]])[None]
+            cells = (
+                times.shape[-1] * len(parameters) * len(covariates.matrix) // len(covariates.rows)
+            )
             for block in np.array_split(
                 rows, min(1 + len(rows) * cells // _CELLS_AT_ONCE, len(rows))
             ):
                 own = covariates.on(covariates.rows[block])
+                cumulative = shared
+                if cumulative is None:
+                    cumulative = self.design_at_entry(own.spread(times[block, 0]))[:, None]
                 if hazard:
                     design, earlier = (
                         self._slope_by_piece(own, times),
@@ -211,6 +238,10 @@ class Curves:
                 )
                 yield Slopes(block, parameters, value, gradient)
 
+    def leaving(self, covariates: Covariates, times: Floats) -> Iterator[Slopes]:
+        """Loads whose links add up to the cumulative hazard of any outcome, at each row's time."""
+        return self.slopes(covariates, times[:, None], False)
+
     def _at_ends(self, pieces: Pieces) -> list[Floats]:
         last = self.basis.knots[-1]
         return [self.design_at_entry(np.minimum(own, last)) for own in (pieces.start, pieces.stop)]
@@ -218,7 +249,7 @@ class Curves:
     def _by_piece(self, covariates: Covariates, design: Floats) -> Floats:
         """The part of the basis that falls in each piece: pieces by times by functions."""
         if covariates.pieces is None:
-            return design[None]
+            return design
         start, stop = (own[:, None] for own in self._at_ends(covariates.pieces))
         return np.minimum(design, stop) - np.minimum(design, start)  # since each function rises
 
@@ -245,6 +276,14 @@ class Curves:
     def band(self, covariates: Covariates, times: Floats, kind: str, z: float) -> Floats:
         """Estimate, lower and upper limit, each rows by times."""
         ends = np.empty((3, len(covariates.rows), len(times)))
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            block = slice(first, first + _TIMES_AT_ONCE)
+            self._fill_band(ends[..., block], covariates, times[block], kind, z)
+        return ends
+
+    def _fill_band(
+        self, ends: Floats, covariates: Covariates, times: Floats, kind: str, z: float
+    ) -> None:
         relative_risk = self.relative_risk(covariates)
         if covariates.pieces is not None:
             relative_risk = np.maximum.reduceat(relative_risk, covariates.pieces.first[:-1])
@@ -261,13 +300,14 @@ class Curves:
                 if self.is_conditional:  # by now many more may be at risk
                     unseen = unseen * (value <= se)
                 upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
+            # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
+            upper = upper if self.increments[stratum].any() else np.nan * upper
             withheld = is_doubtful(own.gradient @ self.doubt[own.parameters], se)
-            ends[:, own.rows] = [value, *np.where(withheld, np.nan, [lower, upper])]
-        # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
-        ends[2, self.increments[covariates.stratum].sum(axis=1) == 0] = np.nan
-        if kind == "hazard":
-            return ends
-        ends = self.family.link(ends)
+            loads = np.array([value, *np.where(withheld, np.nan, [lower, upper])])
+            ends[:, own.rows] = loads if kind == "hazard" else self._as_kind(loads, kind)
+
+    def _as_kind(self, loads: Floats, kind: str) -> Floats:
+        hazards = self.family.link(loads)
         if kind == "survival":
-            return np.exp(-ends[[0, 2, 1]])
-        return -np.expm1(-ends) if kind == "risk" else ends
+            return np.exp(-hazards[[0, 2, 1]])
+        return -np.expm1(-hazards) if kind == "risk" else hazards

@@ -108,6 +108,11 @@ class Incidence(Curves):
                 by_transition = [self._own(own, k) for k in range(len(self.transitions))]
                 yield Slopes(block, parameters, *self._load_of(by_transition, stratum, nodes))
 
+    def leaving(self, covariates: Covariates, times: Floats) -> Iterator[Slopes]:
+        for k, transition in enumerate(self.transitions[: self.n_first]):
+            for slopes in transition.leaving(self._own(covariates, k), times):
+                yield slopes._replace(parameters=self.parameters[k][slopes.parameters])
+
     def _load_of(
         self, covariates: list[Covariates], stratum: int, nodes: _Nodes
     ) -> tuple[Floats, Floats]:

@@ -11,11 +11,18 @@ from numpy.typing import ArrayLike
 
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
-from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.notes import Note
+from icformula.postestimation.curves import (
+    WITHHELD,
+    Curves,
+    Kind,
+    is_much_of_the_risk,
+    refuse_too_many,
+)
 from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidence, state_names
 from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
-from icformula.utils.arrays import Floats, Mask
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.visits.history import History
 
 PredictionKind = Literal[Kind, "linear", "states"]
@@ -51,18 +58,56 @@ def predict(
     elif times is None:
         raise ArgumentError(f'kind="{kind}" needs times. Only kind="linear" has none.')
     else:
-        coords["time"] = curves.checked_times(times, covariates)
-        band = curves.band(covariates, coords["time"], "survival" if kind == "states" else kind, z)
-    if kind == "states":
-        coords["state"] = state_names(stored)
-        others = (Incidence.of(stored, estimator, own) for own in coords["state"][1:])
-        risks = [
-            own.since(since, covariates).band(covariates, coords["time"], "risk", z)
-            for own in others
-        ]
-        band = np.stack([band, *risks], axis=-1)
+        times = coords["time"] = curves.checked_times(times, covariates)
+        coords |= {"state": state_names(stored)} if kind == "states" else {}
+        refuse_too_many(rows=len(frame), **{f"{name}s": len(coords[name]) for name in coords})
+        if since is None and kind != "hazard":
+            since = common_start(stored, estimator, covariates.stratum, times.max())
+            curves = curves.since(since, covariates)
+        band = curves.band(covariates, times, "survival" if kind == "states" else kind, z)
+        if kind == "states":
+            others = (Incidence.of(stored, estimator, state) for state in coords["state"][1:])
+            risks = [
+                state.since(since, covariates).band(covariates, times, "risk", z)
+                for state in others
+            ]
+            band = np.stack([band, *risks], axis=-1)
     _warn_of_withheld(np.isnan(band[1]).reshape(len(frame), -1).any(axis=1), frame)
     return _by_row(band, frame, coords, since, outcome, kind=kind, level=level, estimator=estimator)
+
+
+def common_start(stored: StoredFit, estimator: str, strata: Ints, until: float) -> float | None:
+    """The time from which risks in these strata can be compared, unless it is the cohort's start.
+
+    A stratum's baseline starts at its own first entry. Where the strata start together, or so
+    nearly that no risk by `until` shows it, each keeps its own start.
+    """
+    strata, hazards = np.unique(strata), []
+    first_entry = stored.tree["baseline"].dataset["first_entry"].values
+    earliest, latest = first_entry[strata].min(), float(first_entry[strata].max())
+    if earliest == latest:
+        return latest if latest > first_entry.min() else None
+    for transition in stored.by_transition():
+        curves = Curves.saved(transition, estimator)
+        increments = curves.increments[strata]
+        at_entry = np.sum(increments * curves.design_at_entry(first_entry[strata]), axis=1)
+        hazards.append(curves.design(np.array([latest, until])) @ increments.T - at_entry)
+    if not is_much_of_the_risk(*np.maximum(np.hstack(hazards), 0)):
+        return None
+    problem = (
+        f"Subjects enter one of these strata from time {earliest:.6g}, but another only from "
+        f"{latest:.6g}"
+    )
+    if latest >= min(until, Curves.saved(stored, estimator).horizon[strata].min()):
+        raise ArgumentError(
+            f"{problem}, so they cannot be compared over one span. Predict for each by itself."
+        )
+    text = (
+        f"{problem}. So all these risks start then, for those who are event-free. To choose a "
+        "later start, pass since=."
+    )
+    warn(Note(text, "common_start"))
+    return latest
 
 
 def curves_of(
@@ -104,7 +149,11 @@ def quantile(
         raise ArgumentError(
             f"The chance of being {outcome} rises and falls, so it has no quantiles."
         )
-    curves = curves_of(stored, estimator, "risk", outcome, history)[1].since(since, covariates)
+    refuse_too_many(rows=len(frame), probs=len(shares))
+    curves = curves_of(stored, estimator, "risk", outcome, history)[1]
+    if since is None:
+        since = common_start(stored, estimator, covariates.stratum, curves.horizon.max())
+    curves = curves.since(since, covariates)
     ends = np.empty((3, len(frame), len(shares)))
     withheld = np.zeros(len(frame), dtype=bool)
     for stratum in np.unique(covariates.stratum):
@@ -119,11 +168,12 @@ def quantile(
                 ends[1:, lacking, k], withheld[lacking] = np.nan, True
     _warn_of_withheld(withheld, frame)
     if (late := np.isnan(ends[0])).any():
-        warn(
+        text = (
             f"A risk of {shares[late.any(axis=0)].min():g} is not reached within the follow-up in "
             f"{name_rows(late.any(axis=1), frame.index)}, so that time is missing. Ask for a "
             "smaller risk."
         )
+        warn(Note(text, "risk_not_reached"))
     return _by_row(ends, frame, {"prob": shares}, since, outcome, level=level, estimator=estimator)
 
 
@@ -148,7 +198,7 @@ def _first_reached(curves: Floats, times: Floats, height: float) -> Floats:
 
 def _warn_of_withheld(withheld: Mask, frame: pd.DataFrame) -> None:
     if withheld.any():
-        warn(f"The interval for {name_rows(withheld, frame.index)} {WITHHELD}")
+        warn(Note(f"The interval for {name_rows(withheld, frame.index)} {WITHHELD}", "withheld"))
 
 
 def _by_row(

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
+from icformula.engine.covariates import Covariates
+from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError, DataError, quote, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_doubtful
 from icformula.inference.wald import critical_value
-from icformula.postestimation.curves import WITHHELD, Curves, Slopes
+from icformula.notes import Note
+from icformula.postestimation.curves import WITHHELD, Curves, Slopes, refuse_too_many
 from icformula.postestimation.incidence import Incidence
-from icformula.postestimation.periods import find_paths, is_split
-from icformula.postestimation.prediction import ENDS, curves_of
+from icformula.postestimation.periods import Period, find_paths, is_split
+from icformula.postestimation.prediction import ENDS, common_start, curves_of
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.postestimation.settings import (
     checked_settings,
@@ -26,7 +31,7 @@ from icformula.postestimation.settings import (
     setting_name,
 )
 from icformula.storage.stored_fit import StoredFit
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Ints
 
 Quantity = Literal["risk", "difference", "ratio"]
 
@@ -60,9 +65,13 @@ def standardize(
         raise ArgumentError(f"since={since:g} must come before time={time:g}.")
     start = curves.first_entry.min() if since is None else since
     *settings, reference = checked_settings(subjects, variable, values, reference, start)
-    risks, covariance, shifts = _mean_risks(
-        subjects, curves, estimator, variable, (since, time), [*settings, reference]
-    )
+    compared = [*settings, reference]
+    people = _People.of(subjects, variable, compared, time)
+    refuse_too_many(values=len(settings), subjects=max(len(people.rows), len(settings)))
+    if since is None and np.ptp(curves.first_entry) > 0:
+        strata = people.first_strata(compared)
+        since = common_start(stored, estimator, strata, time)
+    risks, covariance, shifts = _mean_risks(people, curves, estimator, compared, since)
     if not np.all((risks > 0) & (risks < 1)):
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
 
@@ -92,7 +101,7 @@ def standardize(
     ]
     if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
         named = quote(names[k] for k in withheld)
-        warn(f"An interval where '{variable}' is {named} {WITHHELD}")
+        warn(Note(f"An interval where '{variable}' is {named} {WITHHELD}", "withheld"))
     ends = zip(ENDS, np.stack(bands, axis=1), strict=True)
     return xr.Dataset(
         {name: (("quantity", "value"), end) for name, end in ends},
@@ -116,67 +125,138 @@ def _as_time(time: Any) -> float:
     raise ArgumentError(f"Times must be numbers, not {time!r}.")
 
 
-def _mean_risks(
-    subjects: Subjects,
-    curves: Curves,
-    estimator: str,
-    variable: str,
-    window: tuple[float | None, float],
-    settings: list[Any],
-) -> tuple[Floats, Floats, Floats]:
-    """The mean risk under each setting, their covariance, and their doubtful directions."""
-    cohort, encoding, (since, time) = subjects.cohort, subjects.matrix.encoding, window
-    sampling, others = (
-        cohort.plan.sampling,
-        [n for n in encoding.kinds if n not in (variable, TIME)],
-    )
-    # If the other covariates are known for everyone, the cohort itself is the best average.
-    whole = cohort.is_known_for_everyone(others)
-    rows = np.arange(len(cohort.frame)) if whole else cohort.target_rows
-    rows, periods = find_paths(cohort, rows, others, time)
-    subject = sampling.subject[rows]
-    share = 1 / np.bincount(subject)[subject]  # each subject counts once
-    weights = share * (sampling.whole_weights if whole else sampling.fit_weights)[rows]
-    table, pieces = covariates_until(cohort, rows, others, settings, time)
-    if pieces is not None or len(periods) > 1 or is_split(cohort):
-        cure = "Give each subject one row, and the variable constant values."
-        subjects.stored.refuse_transitions("A standardised risk along a path or split rows", cure)
-    if pieces is not None and (len(periods) > 1 or is_split(cohort)):
-        raise DataError(
-            "The follow-up is split into rows, so a standardised risk cannot also follow a "
-            "history, period() or a path. Give each subject one row, and put the changes in "
-            "history=."
-        )
-    stops = [*(period.start for period in periods[1:]), time]
+_Parts = list[tuple[int, Slopes]]  # a cumulative hazard is the sum of sign * link(load) over them
 
-    means, gradients, deviations = [], [], []
-    for setting in settings:
-        # The cumulative hazard is the sum, over periods, of its rise at that period's covariates.
-        parts: list[tuple[int, Slopes]] = []
-        for period, stop in zip(periods, stops, strict=True):
+
+@dataclass(frozen=True)
+class _People:
+    """The subjects whose risks are averaged, with their covariates from the origin until `time`."""
+
+    subjects: Subjects
+    variable: str
+    time: float
+    rows: Ints
+    is_whole: bool  # they are the cohort itself, and not its weighted sample
+    table: pd.DataFrame  # the other variables
+    pieces: Pieces | None
+    periods: list[Period]
+
+    @classmethod
+    def of(cls, subjects: Subjects, variable: str, settings: list[Any], time: float) -> _People:
+        cohort = subjects.cohort
+        others = [name for name in subjects.matrix.encoding.kinds if name not in (variable, TIME)]
+        # If the other covariates are known for everyone, the cohort itself is the best average.
+        needed = [*others, variable] if _moves_first_entry(subjects, variable) else others
+        is_whole = cohort.is_known_for_everyone(needed)
+        rows = np.arange(len(cohort.frame)) if is_whole else cohort.target_rows
+        rows, periods = find_paths(cohort, rows, others, time)
+        table, pieces = covariates_until(cohort, rows, others, settings, time)
+        has_split_rows = len(periods) > 1 or is_split(cohort)
+        if pieces is not None or has_split_rows:
+            subjects.stored.refuse_transitions(
+                "A standardised risk along a path or split rows",
+                "Give each subject one row, and the variable constant values.",
+            )
+        if pieces is not None and has_split_rows:
+            raise DataError(
+                "The follow-up is split into rows, so a standardised risk cannot also follow a "
+                "history, period() or a path. Give each subject one row, and put the changes in "
+                "history=."
+            )
+        return cls(subjects, variable, time, rows, is_whole, table, pieces, periods)
+
+    def covariates(self, setting: Any, period: Period) -> Covariates:
+        changed = {self.variable: setting_by_piece(setting, self.pieces), **period.values}
+        encoding, context = self.subjects.matrix.encoding, self.subjects.cohort.context
+        return encoding.apply(self.table.assign(**changed), context, self.pieces)
+
+    def by_period(self, setting: Any) -> Iterator[tuple[float, float, Covariates]]:
+        stops = [*(period.start for period in self.periods[1:]), self.time]
+        for period, stop in zip(self.periods, stops, strict=True):
+            yield period.start, stop, self.covariates(setting, period)
+
+    def first_strata(self, settings: list[Any]) -> Ints:
+        """Settings by people: the stratum in which the follow-up starts."""
+        return np.array([self.covariates(one, self.periods[0]).stratum for one in settings])
+
+    def at_risk(self, curves: Curves, setting: Any, since: float | None) -> _Parts:
+        """The hazard of the outcome from `since` on: its rise in each period, added up."""
+        parts: _Parts = []
+        for start, stop, covariates in self.by_period(setting):
             if since is not None and stop <= since:
                 continue
-            values = table.assign(**{variable: setting_by_piece(setting, pieces)}, **period.values)
-            covariates = encoding.apply(values, cohort.context, pieces)
             # The end of a period was rounded, and may lie just past the end of its stratum.
-            curves.checked_times(stop if period is periods[-1] else stop - 1e-9, covariates)
+            curves.checked_times(stop if stop == self.time else stop - 1e-9, covariates)
             ends = {1: np.array([stop])}
             if isinstance(curves, Incidence):  # it is no difference of cumulative hazards
                 curves = curves.since(since, covariates)
-            elif since is not None and since >= period.start:
+            elif since is not None and since >= start:
                 ends[-1] = curves.checked_times(since, covariates)
-            elif period.start > 0:
-                ends[-1] = np.array([period.start])
+            elif start > 0:
+                ends[-1] = np.array([start])
             for sign, end in ends.items():
-                parts += [(sign, own) for own in curves.slopes(covariates, end, False)]
-        risk, gradient = _risks_and_gradient(curves, parts, weights / weights.sum())
-        means.append(np.average(risk, weights=weights))
-        gradients.append(gradient)
-        deviations.append(share * (risk - means[-1]) / weights.sum())
+                parts += [(sign, slopes) for slopes in curves.slopes(covariates, end, False)]
+        return parts
+
+    def leaving(self, curves: Curves, setting: Any, begin: Floats, end: Floats) -> _Parts:
+        """The hazard of any outcome between two times of each person."""
+        if not np.any(begin < end):
+            return []
+        return [
+            (sign, slopes)
+            for start, stop, covariates in self.by_period(setting)
+            for sign, times in [(1, end), (-1, np.minimum(begin, end))]
+            for slopes in curves.leaving(covariates, np.clip(times, start, stop))
+        ]
+
+
+def _moves_first_entry(subjects: Subjects, variable: str) -> bool:
+    """Whether setting the variable can put a subject in a stratum that starts at another time."""
+    first_entry = subjects.stored.tree["baseline"].dataset["first_entry"].values
+    strata = subjects.matrix.encoding.terms.strata
+    return bool(np.ptp(first_entry)) and any(variable in factor.values() for factor in strata)
+
+
+def _mean_risks(
+    people: _People, curves: Curves, estimator: str, settings: list[Any], since: float | None
+) -> tuple[Floats, Floats, Floats]:
+    """The mean risk under each setting, their covariance, and their doubtful directions.
+
+    Someone with the risk r = 1 - exp(-H) counts in proportion to p = exp(-B), their chance of
+    staying event-free from their entry until `since`. The mean is m = sum(w p r) / sum(w p). Its
+    slope is w p (1 - r) in each H, and w p (m - r) in each B, both divided by sum(w p).
+    """
+    subjects, rows = people.subjects, people.rows
+    cohort, sampling = subjects.cohort, subjects.cohort.plan.sampling
+    share = 1 / np.bincount(sampling.subject[rows])[sampling.subject[rows]]  # each counts once
+    weights = (sampling.whole_weights if people.is_whole else sampling.fit_weights)[rows]
+    entry, end = cohort.outcomes.entry[rows], np.full(len(rows), since or 0.0)
+    as_observed: _Parts = []
+    if since is not None and _moves_first_entry(subjects, people.variable):
+        # Nobody can be put in a stratum before it starts. Until then they stay in their own.
+        moved = np.minimum(curves.first_entry[people.first_strata(settings)].max(axis=0), end)
+        observed = cohort.frame[people.variable].iloc[rows].array
+        observed = observed if people.pieces is None else observed.take(people.pieces.owner)
+        as_observed = people.leaving(curves, observed, entry, moved)
+        entry = np.maximum(entry, moved)
+
+    means, gradients, deviations = [], [], []
+    for setting in settings:
+        after = people.at_risk(curves, setting, since)
+        before = as_observed + people.leaving(curves, setting, entry, end)
+        risk = -np.expm1(-_hazard(curves, after, len(rows)))
+        present = share * np.exp(-_hazard(curves, before, len(rows)))
+        present /= weights @ present
+        means.append(weights @ (present * risk))
+        deviations.append(present * (risk - means[-1]))
+        gradients.append(
+            _gradient(curves, after, weights * present * (1 - risk))
+            - _gradient(curves, before, weights * deviations[-1])
+        )
 
     # The fit's own covariance, plus what averaging over a finite cohort adds to it.
     jacobian = np.array(gradients)
-    influence_of = sampling.whole_influence if whole else sampling.influence
+    influence_of = sampling.whole_influence if people.is_whole else sampling.influence
     of_average = influence_of(np.array(deviations).T, rows)
     cross = jacobian @ (subjects.influence(estimator).T @ of_average)
     covariance = (
@@ -185,19 +265,17 @@ def _mean_risks(
     return np.array(means), covariance, jacobian @ curves.doubt
 
 
-def _risks_and_gradient(
-    curves: Curves, parts: list[tuple[int, Slopes]], weights: Floats
-) -> tuple[Floats, Floats]:
-    """Each row's risk, 1 - exp(-H), and the gradient of their weighted sum by the parameters.
+def _hazard(curves: Curves, parts: _Parts, n_rows: int) -> Floats:
+    hazard = np.zeros(n_rows)
+    for sign, slopes in parts:
+        hazard[slopes.rows] += sign * curves.family.link(slopes.value[:, 0])
+    return hazard
 
-    The cumulative hazard H is the sum of sign * link(load) over the `parts`.
-    """
-    hazard = np.zeros(len(weights))
-    for sign, own in parts:
-        hazard[own.rows] += sign * curves.family.link(own.value[:, 0])
-    by_hazard = weights * np.exp(-hazard)
+
+def _gradient(curves: Curves, parts: _Parts, by_hazard: Floats) -> Floats:
+    """By the parameters, of something that has these slopes in the rows' cumulative hazards."""
     gradient = np.zeros(len(curves.covariance))
-    for sign, own in parts:
-        by_load = sign * by_hazard[own.rows] * curves.family.link_slope(own.value[:, 0])
-        gradient[own.parameters] += by_load @ own.gradient[:, 0]
-    return -np.expm1(-hazard), gradient
+    for sign, slopes in parts:
+        by_load = sign * by_hazard[slopes.rows] * curves.family.link_slope(slopes.value[:, 0])
+        gradient[slopes.parameters] += by_load @ slopes.gradient[:, 0]
+    return gradient

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ def round_times(start: float, end: float) -> Floats:
     step = next(size * unit for size in (1, 2, 5, 10) if size * unit * 6.5 >= end - start)
     times = np.round(np.arange(np.floor(start / step), end / step + 1) * step, 12)
     return times[(times >= start) & (times <= end)]
+
+
+def round_up(time: float) -> str:
+    """Four digits of a positive time, for advice that must not name an earlier one."""
+    return f"{Context(prec=4, rounding=ROUND_CEILING).create_decimal(repr(time)).normalize():f}"
 
 
 def as_spreadsheet_text(cell: Any) -> Any:
