@@ -17,12 +17,14 @@ from icformula.formula.expression import parse_expression
 from icformula.formula.scope import reporting_failure
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
+from icformula.notes import Note
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.counts import counts_of
 
 _SURE_Z = 4.0
 _NEARLY_ALL = 0.9
+_ENRICHED = 1.5  # times as often; a subgroup's higher risk seldom does this to its own assay
 
 
 @dataclass(frozen=True)
@@ -31,15 +33,14 @@ class Population:
     plan: Plan
     members: Mask | None = None  # the rows of a subgroup that is known in the sample only
     timeline: Timeline | None = None
+    shares: Floats | None = None  # of its subject, that each row holds; by default, equal ones
 
     @property
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Note]:
         if self.plan.no_update is None or self.plan.sampling.own_weights.all():
             return []
-        return [
-            "These figures come from the weighted sample, and not the table: "
-            f"{self.plan.no_update}."
-        ]
+        text = "These figures come from the weighted sample, and not the table: "
+        return [Note(f"{text}{self.plan.no_update}.", "figures_from_sample")]
 
     def without_own_weights(self) -> Population:
         """For counting subjects, whatever weights= makes them stand for."""
@@ -52,27 +53,69 @@ class Population:
             return True
         return any(name in self.plan.expensive or self._is_unmeasured(name) for name in names)
 
-    def representatives(self, names: Sequence[str]) -> tuple[Ints, Floats]:
-        """Rows in which `names` are known, and how many subjects each of them stands for.
+    def at_entry(self, entry: Floats) -> Population:
+        """With each subject's weight on their earliest row, or shared among rows that tie."""
+        subject = self.plan.sampling.subject
+        entry = entry if self.members is None else np.where(self.members, entry, np.inf)
+        is_first = entry == pd.Series(entry).groupby(subject).transform("min").to_numpy()
+        return replace(self, shares=is_first / np.bincount(subject, is_first)[subject])
 
-        A subject's rows share that subject's weight.
-        """
-        sampling, is_weighted = self.plan.sampling, self.needs_weights(names)
-        weights = sampling.row_shares * sampling.whole_weights
-        if is_weighted:
+    @property
+    def row_shares(self) -> Floats:
+        return self.plan.sampling.row_shares if self.shares is None else self.shares
+
+    @property
+    def is_case(self) -> Mask:
+        """Of each row's subject."""
+        return self.plan.cells.is_case[self.plan.sampling.subject]
+
+    @property
+    def cell(self) -> Ints:
+        """Each row's sampling stratum and case status."""
+        return self.plan.cells.index[self.plan.sampling.subject]
+
+    def weights(self, from_sample: bool) -> Floats:
+        """How many subjects each row stands for. A subject's rows share that subject's weight."""
+        sampling = self.plan.sampling
+        weights = self.row_shares * sampling.whole_weights
+        if from_sample:
             weights *= sampling.row_weights * (True if self.members is None else self.members)
+        return weights
+
+    def representatives(self, names: Sequence[str]) -> tuple[Ints, Floats]:
+        """Rows in which `names` are known, and how many subjects each of them stands for."""
+        is_weighted = self.needs_weights(names)
+        weights = self.weights(is_weighted)
         known = weights > 0
         for name in names:
             known &= ~self.table.missing(name)
-        # An assay that nearly all non-cases have, but many cases lack, was done in the subcohort
-        # alone or was lost. The balance is then restored. Any other describes those who have it.
-        cell, non_case = (
-            own[sampling.subject] for own in (self.plan.cells.index, ~self.plan.cells.is_case)
-        )
-        if is_weighted and weights @ (known & non_case) >= _NEARLY_ALL * (weights @ non_case):
-            remaining = np.maximum(np.bincount(cell, weights * known), 1e-300)
-            weights[known] *= np.bincount(cell, weights)[cell[known]] / remaining[cell[known]]
+        if is_weighted and self.nearly_all_non_cases_have(known):
+            weights = rebalanced(weights, weights * known, self.cell)
         return np.flatnonzero(known), weights[known]
+
+    def nearly_all_non_cases_have(self, known: Mask) -> bool:
+        """An assay that only cases lack was done in the subcohort alone, or was lost."""
+        non_cases = self.weights(from_sample=True) * ~self.is_case
+        return bool(non_cases @ known >= _NEARLY_ALL * non_cases.sum())
+
+    def is_enriched(self, weights: Floats, known: Mask) -> bool:
+        """Whether cases have a value far more often than non-cases."""
+        non_cases, cases = self.known_shares(weights, known)
+        return bool(cases >= _ENRICHED * non_cases) and self.differs_by_status(weights, known)
+
+    def differs_by_status(self, weights: Floats, known: Mask) -> bool:
+        """Whether the shares of cases and of non-cases with a value differ beyond chance."""
+        subjects = self.without_own_weights().weights(from_sample=False) * (weights > 0)
+        sizes, shares = np.bincount(self.is_case, subjects, 2), self.known_shares(weights, known)
+        if not sizes.all():
+            return False
+        pooled = np.average(shares, weights=sizes)
+        return bool(np.ptp(shares) ** 2 > _SURE_Z**2 * abs(pooled * (1 - pooled)) * sum(1 / sizes))
+
+    def known_shares(self, weights: Floats, known: Mask) -> Floats:
+        """Of the non-cases and of the cases. A share of nobody is 0."""
+        totals = np.bincount(self.is_case, weights, 2)
+        return np.bincount(self.is_case, weights * known, 2) / np.maximum(totals, 1e-300)
 
     def learn(self, factors: Iterable[Factor], context: Mapping[str, Any]) -> dict[str, Any]:
         """The state of each per_sd(), quantiles() and rcs() in `factors`."""
@@ -107,8 +150,15 @@ class Population:
         if share - inside > _SURE_Z * np.sqrt(share * (1 - share) / size):
             return True
         codes = pd.factorize(self.table.column(name))[0]
-        sampled_non_cases = codes[by_chance & ~self.plan.cells.is_case[self.plan.sampling.subject]]
+        sampled_non_cases = codes[by_chance & ~self.is_case]
         return bool(np.ptp(codes[outside]) == 0 and len(np.unique(sampled_non_cases)) > 1)
+
+
+def rebalanced(full: Floats, partial: Floats, group: Ints | Mask) -> Floats:
+    """The `partial` weights, scaled to the total of the `full` ones in each group."""
+    totals, remaining = np.bincount(group, full), np.bincount(group, partial)
+    factors = np.divide(totals, remaining, out=np.zeros_like(totals), where=remaining > 0)
+    return partial * factors[group.astype(int)]
 
 
 def uses_cohort_terms(factor: Factor) -> bool:

@@ -189,9 +189,7 @@ class _Likelihood:
             jumps = self._isotonic_step(jumps)
             if np.abs(np.cumsum(jumps - before)).max() < _TOLERANCE:
                 return jumps
-        raise ConvergenceError(
-            f"Turnbull's curve was not found in {_MOST_STEPS:,} steps. Round the times a little."
-        )
+        raise ConvergenceError(f"Turnbull's curve was not found in {_MOST_STEPS:,} steps.")
 
     def _isotonic_step(self, jumps: Floats) -> Floats:
         """Newton's step for each height of the curve alone, made to rise by isotonic regression."""

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.population import Population
+from icformula.cohort.population import Population, rebalanced
 from icformula.cohort.slips import find_slips
-from icformula.design.sampling import Sampling
 from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.formula.variables import holds_dates, prepare_variables
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.model import Model, cohort_with_every_column
+from icformula.postestimation.periods import refuse_unlinked_rows
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import decimals_for
 from icformula.tables.columns import as_indicator
@@ -25,7 +25,7 @@ from icformula.tables.weighted import weighted_quantile, weighted_sd
 from icformula.utils.arrays import Floats, Mask
 
 _MOST_LEVELS = 50
-_MARK = "\u2020"
+_WEIGHTED, _PARTLY_KNOWN = "\u2020", "\u2021"  # the marks of footnotes
 
 _Line = tuple[str, list[str], list[dict[str, float]]]  # a label, and each group's text and numbers
 
@@ -37,6 +37,63 @@ class _Group:
     is_sampled: bool = False  # it describes the sampled subjects themselves, and stands for nobody
 
 
+@dataclass(frozen=True)
+class _Coverage:
+    """Who should have a value of one variable, who has one, and whom they stand for."""
+
+    population: Population
+    from_sample: bool
+    due: Floats  # the weights of those who should have a value
+    known: Mask
+    balances_cohort: bool  # whether those with a value stand for the others
+    balances_sample: bool  # the same, where the sampled subjects are a group of their own
+
+    @classmethod
+    def of(cls, population: Population, name: str, reweight: bool | None) -> _Coverage:
+        from_sample = population.needs_weights([name])
+        due = population.weights(from_sample)
+        known = (due > 0) & ~population.table.missing(name)
+        shares = population.known_shares(due, known)
+        if not known.any():
+            raise DataError(f"'{name}' is missing for everyone. Leave it out of the table.")
+        if reweight and not shares.all():
+            raise DataError(
+                f"No {'case' if shares[0] else 'non-case'} has a value of '{name}', so nobody can "
+                "stand for them. Leave it out of reweight=."
+            )
+        if reweight is not None or not shares.all():
+            return cls(population, from_sample, due, known, bool(reweight), bool(reweight))
+        is_enriched = population.is_enriched(due, known)
+        is_lost = from_sample and population.nearly_all_non_cases_have(known)
+        return cls(population, from_sample, due, known, is_enriched or is_lost, is_enriched)
+
+    def weights(self, group: _Group) -> tuple[Floats, bool]:
+        """Each row's weight in a group, or 0 without a value; and whether it is an estimate."""
+        population, weights = self.population, self.due * group.rows
+        if group.is_sampled:
+            weights = population.weights(from_sample=False) * (weights > 0)
+        if self.balances_sample if group.is_sampled else self.balances_cohort:
+            by_cell = rebalanced(weights, weights * self.known, population.cell)
+            weights = rebalanced(weights, by_cell, population.is_case)  # a cell may have no value
+        return _with_status(population, weights * self.known)
+
+    def footnote(self, label: str) -> str:
+        """Whom the figures describe, if gaps could make that differ from the columns' headings."""
+        non_cases, cases = self.population.known_shares(self.due, self.known)
+        if self.known[self.due > 0].all() or not (
+            self.balances_sample or self.population.differs_by_status(self.due, self.known)
+        ):
+            return ""
+        whom = "Its figures describe only those who have it, and not the whole cohort."
+        if self.balances_cohort:
+            whom = "Those who have it are weighted to stand for the other cases and non-cases."
+        sampled = "sampled " * self.from_sample
+        return (
+            f"{_PARTLY_KNOWN} {label} is known for {cases:.0%} of the {sampled}cases and "
+            f"{non_cases:.0%} of the {sampled}non-cases. {whom}"
+        )
+
+
 def cohort_table(
     model: Model,
     variables: str | Sequence[str] | None = None,
@@ -44,6 +101,7 @@ def cohort_table(
     *,
     median: str | Sequence[str] = (),
     factors: str | Sequence[str] = (),
+    reweight: Mapping[str, bool] | None = None,
     caption: str = "",
 ) -> ManuscriptTable:
     """Describe the cohort, the subcohort and the cases, as Table 1 of a paper does.
@@ -51,7 +109,7 @@ def cohort_table(
     Parameters
     ----------
     model : Model
-        It gives the data, the design and any subset.
+        It gives the data, the design, any subset, and with ``id=`` which rows are one subject.
     variables : list of str, optional
         Any columns of the data. By default, those of the target model, except dates.
     labels : dict, optional
@@ -61,6 +119,9 @@ def cohort_table(
     factors : list of str
         Numeric columns that hold codes. Those with two values, and those that the formula makes
         factors, are known to.
+    reweight : dict, optional
+        For a variable with gaps, whether those who have it stand for the other cases and
+        non-cases, as in ``{"crp": True}``. By default they do if cases have it far more often.
     caption : str
 
     Returns
@@ -75,7 +136,8 @@ def cohort_table(
     -----
     A variable that is known for everyone is described directly. For one that was measured in the
     sample only, the cohort and the cases are estimated with the sampling weights, and a footnote
-    says so. If the design names no subcohort, the sampled non-cases take its place.
+    says so. If the design names no subcohort, the sampled non-cases take its place. A subject
+    with several rows is described as they were at entry.
 
     Examples
     --------
@@ -94,37 +156,45 @@ def cohort_table(
     in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
     names = [name for name in in_model if not holds_dates(cohort.table.column(name))]
     names = names if variables is None else _listed(variables)
-    for caution in [*cohort.plan.cautions, *cohort.population.cautions]:
-        warn(caution)
-    medians, coded = _listed(median), _listed(factors)
-    if stray := [name for name in medians + coded if name not in names]:
+    for note in [*cohort.plan.cautions, *cohort.population.cautions]:
+        warn(note)
+    medians, coded, stated = _listed(median), _listed(factors), {} if reweight is None else reweight
+    if not isinstance(stated, Mapping) or not all(isinstance(v, bool) for v in stated.values()):
+        raise ArgumentError(f"reweight is a dict, as in {{'crp': True}}, not {reweight!r}.")
+    if stray := [name for name in [*medians, *coded, *stated] if name not in names]:
         raise ArgumentError(f"'{stray[0]}' is not among the variables. {suggest(stray[0], names)}")
+    refuse_unlinked_rows(cohort)
+    population = cohort.population.at_entry(cohort.outcomes.entry)
 
-    rows, records, is_weighted = [], [], False
+    rows, records, notes, any_weighted = [], [], [], False
     for name in names:
         is_factor = name in coded or name in target.declared_factors()
-        lines, own_weighted = _describe(cohort, name, groups, is_factor, name in medians, named)
-        is_weighted |= own_weighted
+        coverage = _Coverage.of(population, name, stated.get(name))
+        lines = _describe(cohort, name, coverage, groups, is_factor, name in medians, named)
+        is_weighted = coverage.from_sample and not cohort.is_census
+        any_weighted |= is_weighted
+        footnote = coverage.footnote(named.get(name))
+        notes += [footnote] if footnote else []
+        marks = _WEIGHTED * is_weighted + _PARTLY_KNOWN * bool(footnote)
         for number, (label, texts, numbers) in enumerate(lines):
-            rows.append(Row(label + _MARK * (own_weighted and number == 0), texts, number > 0))
+            rows.append(Row(label + marks * (number == 0), texts, number > 0))
             records += [
-                {"variable": name, "level": label if number else "", "group": group.name, **own}
-                for group, own in zip(groups, numbers, strict=True)
-                if own
+                {"variable": name, "level": label if number else "", "group": group.name, **figures}
+                for group, figures in zip(groups, numbers, strict=True)
+                if figures
             ]
-    notes = []
-    if is_weighted:
-        notes.append(
-            f"{_MARK} The figures for the cohort and for the cases are estimated from the sample, "
-            "with the sampling weights. A percentage without a count is such an estimate."
+    if any_weighted:
+        notes.insert(
+            0,
+            f"{_WEIGHTED} The figures for the cohort and for the cases are estimated from the "
+            "sample, with the sampling weights. A percentage without a count is such an estimate.",
         )
     if "weights" in cohort.formula.by_row:
         notes.append("All figures except the numbers of subjects use the cohort's own weights.")
-    if changing := [named.get(name) for name in names if name in cohort.changing]:
-        notes.append(f"Values at entry are shown for {'; '.join(changing)}.")
+    notes += _notes_on_rows(cohort, population, names, named)
     if cohort.n_dropped:
         notes.append(f"{cohort.n_dropped:,} subjects with missing covariates are left out.")
-    columns = [(group.name, _size(cohort, group)) for group in groups]
+    columns = [(group.name, _size(population, group)) for group in groups]
     return ManuscriptTable(columns, rows, notes, pd.DataFrame(records), caption)
 
 
@@ -143,64 +213,79 @@ def _groups(cohort: Cohort) -> list[_Group]:
     return [_Group("Cohort", everyone), middle, _Group("Cases", is_case)]
 
 
-def _size(cohort: Cohort, group: _Group) -> str:
-    weights, is_estimate = _weights(cohort.population.without_own_weights(), [], group)
+def _notes_on_rows(
+    cohort: Cohort, population: Population, names: list[str], labels: Labels
+) -> list[str]:
+    """On the variables of which a subject has several values."""
+    sampling, notes = cohort.plan.sampling, []
+
+    def differs(name: str, rows: Mask) -> bool:
+        if sampling.has_one_row_each:
+            return False
+        codes = pd.Series(pd.factorize(cohort.table.column(name))[0][rows])
+        return bool(codes.groupby(sampling.subject[rows]).nunique().max() > 1)
+
+    averaged = [name for name in names if differs(name, population.row_shares > 0)]
+    changing = [
+        name
+        for name in names
+        if name not in averaged
+        and (name in cohort.changing or differs(name, sampling.subject >= 0))
+    ]
+    if changing:
+        notes.append(f"Values at entry are shown for {'; '.join(map(labels.get, changing))}.")
+    if averaged:
+        notes.append(
+            f"Some subjects have several values at entry of {'; '.join(map(labels.get, averaged))}."
+            " Each value counts as an equal part of its subject."
+        )
+    return notes
+
+
+def _size(population: Population, group: _Group) -> str:
+    population = population.without_own_weights()
+    weights = population.weights(population.needs_weights([])) * group.rows
+    if group.is_sampled:
+        weights = population.weights(from_sample=False) * (weights > 0)
+    weights, is_estimate = _with_status(population, weights)
     return f"n {'≈' if is_estimate else '='} {weights.sum():,.0f}"
 
 
-def _subjects(sampling: Sampling) -> Floats:
+def _subjects(population: Population) -> Floats:
     """How many subjects each row is."""
-    return sampling.row_shares * (1 if sampling.row_counts is None else sampling.row_counts)
+    return population.without_own_weights().weights(from_sample=False)
 
 
-def _weights(population: Population, names: list[str], group: _Group) -> tuple[Floats, bool]:
-    """Each row's weight in a group, or 0 where a name is missing; and if it is an estimate."""
-    (rows, own), sampling = population.representatives(names), population.plan.sampling
-    shares, weights = _subjects(sampling), np.zeros(len(group.rows))
-    weights[rows] = (
-        (sampling.row_shares * sampling.whole_weights)[rows] if group.is_sampled else own
-    )
-    weights *= group.rows
-    return weights, not np.allclose(weights[weights > 0], shares[weights > 0])
+def _with_status(population: Population, weights: Floats) -> tuple[Floats, bool]:
+    """The weights, and whether they make an estimate and not a count."""
+    return weights, not np.allclose(weights[weights > 0], _subjects(population)[weights > 0])
 
 
 def _describe(
     cohort: Cohort,
     name: str,
+    coverage: _Coverage,
     groups: list[_Group],
     is_factor: bool,
     by_median: bool,
     labels: Labels,
-) -> tuple[list[_Line], bool]:
-    """A variable's lines, and whether they needed the weights."""
-    by_group = [_weights(cohort.population, [name], group) for group in groups]
-    rows = np.flatnonzero(by_group[0][0])
-    if len(rows) == 0:
-        raise DataError(f"'{name}' is missing for everyone. Leave it out of the table.")
+) -> list[_Line]:
+    rows = np.flatnonzero(coverage.known)
     values = prepare_variables(cohort.table, [name], rows, [name] * is_factor)[0][name]
-    weights = [(own[rows], is_estimate) for own, is_estimate in by_group]
+    weights = [(by_row[rows], is_estimate) for by_row, is_estimate in map(coverage.weights, groups)]
     if is_factor or values.dtype.kind not in "fi" or (values.nunique() <= 2 and not by_median):
         if by_median:
             raise ArgumentError(f"'{name}' is a factor, so it has no median.")
         lines = _levels(name, values.astype("category"), weights, labels)
     else:
-        _check_measurement(cohort, name, by_group[0][0] > 0, values.to_numpy(dtype=float))
+        _check_measurement(cohort, name, coverage.known, values.to_numpy(dtype=float))
         lines = [_measurement(labels.get(name), values.to_numpy(dtype=float), weights, by_median)]
 
-    is_weighted = cohort.population.needs_weights([name])
-    lacking = _lacking(cohort, name, groups, is_weighted)
-    if any(numbers["count"] for numbers in lacking):
-        lines.append(("Missing, n", [f"{own['count']:,.0f}" for own in lacking], lacking))
-    return lines, is_weighted and not cohort.is_census
-
-
-def _lacking(
-    cohort: Cohort, name: str, groups: list[_Group], in_sample_only: bool
-) -> list[dict[str, float]]:
-    """The number of subjects who should have a value, and do not."""
-    due = cohort.target_rows if in_sample_only else np.arange(len(cohort.frame))
-    lacking = (cohort.table.missing(name) * _subjects(cohort.plan.sampling))[due]
-    return [{"count": float(lacking @ group.rows[due])} for group in groups]
+    lacking = _subjects(coverage.population) * (coverage.due > 0) * ~coverage.known
+    if lacking.any():
+        counts = [float(lacking @ group.rows) for group in groups]
+        lines.append(("Missing, n", [f"{n:,.0f}" for n in counts], [{"count": n} for n in counts]))
+    return lines
 
 
 def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) -> None:

@@ -18,6 +18,7 @@ from icformula.formula.expression import TIME
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_parsed
+from icformula.notes import Note
 from icformula.storage.profile import PERCENTILES, Variable
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
@@ -32,6 +33,7 @@ class Contrasts:
     encoding: Encoding
     context: Mapping[str, Any]
     variables: Mapping[str, Variable]
+    terms: tuple[str, ...] = ()  # the variables that are terms of the formula, and not columns
 
     @classmethod
     def of(cls, stored: StoredFit) -> Contrasts:
@@ -81,7 +83,8 @@ class Contrasts:
         variable: Variable = {"typical": (levels or [0])[0], "values": levels or [0, 1]}
         encoding = self.encoding.with_term_as_variable(factor)
         variables = {**self.variables, factor.text: variable}
-        return replace(self, encoding=encoding, variables=variables), factor.text
+        terms = (*self.terms, factor.text)
+        return replace(self, encoding=encoding, variables=variables, terms=terms), factor.text
 
     def _regroups(self, factor: Factor, name: str) -> bool:
         """Whether a factor gives a variable levels that are not simply its values."""
@@ -198,10 +201,11 @@ def held_values(
     typical = {other: contrasts.typical(other) for other in unset}
     if typical:
         shown = " and ".join(f"{other} = {short(value)}" for other, value in typical.items())
-        warn(
+        text = (
             f"The effect of '{name}' depends on {quote(typical)}. This is the effect at {shown}. "
             "In effects(), choose values with at=, or compare them with by=."
         )
+        warn(Note(text, "held_values"))
     return {**at, **typical}
 
 

@@ -14,12 +14,13 @@ from icformula.errors import ArgumentError, UnavailableError, quote, warn
 from icformula.formula.expression import TIME
 from icformula.formula.functions import period_names
 from icformula.formula.terms import Factor
-from icformula.inference.wald import critical_value, ratio_names
+from icformula.inference.wald import critical_value
+from icformula.notes import Note
 from icformula.postestimation.contrasts import Contrasts, held_values, resolve_variable, short
 from icformula.postestimation.curves import WITHHELD, Curves
-from icformula.postestimation.hypotheses import independent_rows, joint_test
+from icformula.postestimation.hypotheses import independent_rows, joint_test, ratio_column
 from icformula.postestimation.prediction import ENDS
-from icformula.postestimation.shapes import nonlinearity, quantile_groups, trend
+from icformula.postestimation.shapes import medians, nonlinearity, quantile_groups, trend
 from icformula.storage.stored_fit import StoredFit
 
 _GRID_POINTS = 100
@@ -38,6 +39,11 @@ def effects(
     estimator, z = stored.estimator(estimator), critical_value(level)
     if not isinstance(at, Mapping | None):
         raise ArgumentError(f"at is a dict, as in {{'sex': 'f'}}, not {at!r}.")
+    if not isinstance(by, str | None):
+        raise ArgumentError(
+            f"by is the name of one variable, not {by!r}. Set any others with at=, and call once "
+            "for each of their values."
+        )
     curves, at = Curves.saved(stored, estimator), dict(at or {})
     contrasts, name = resolve_variable(
         stored, variable, prefer_groups=values is None and reference is None
@@ -62,7 +68,7 @@ def effects(
         ends = np.exp(curves.linear(flat[:, :-1], flat[:, -1], z)).reshape(3, *rows.shape[:2])
     if (withheld := np.isnan(ends[1]).any(axis=0)).any():
         shown = quote((short(values[k]) for k in np.flatnonzero(withheld)), 3)
-        warn(f"The interval where '{name}' is {shown} {WITHHELD}")
+        warn(Note(f"The interval where '{name}' is {shown} {WITHHELD}", "withheld"))
     _warn_of_extrapolation(contrasts, name, [*values, reference])
 
     if by == TIME:
@@ -71,7 +77,7 @@ def effects(
     attrs = {
         "variable": name,
         "reference": reference if isinstance(reference, int | float) else str(reference),
-        "ratio": ratio_names(stored.family.r)[0],
+        "ratio": ratio_column(stored),
         "estimator": estimator,
         "level": level,
         **({} if by is None else {"by": "period" if by == TIME else by}),
@@ -114,19 +120,32 @@ def _default_values(contrasts: Contrasts, name: str, reference: Any) -> list[Any
 def _groups(
     contrasts: Contrasts, name: str, given: str, values: Any
 ) -> tuple[Contrasts, str, list[Any]]:
-    cure = f"Fit the model with the interaction, as in {name} * {given}."
     try:
         contrasts, by = contrasts.resolve(given, prefer_groups=values is None)
     except ArgumentError as error:
-        raise ArgumentError(f"{error} {cure}") from None
+        # Only a plain name is sure to make a term that the formula can take.
+        is_name = given.isidentifier() and given != "period"
+        example = f", as in {_in_formula(contrasts, name)} * {given}" * is_name
+        raise ArgumentError(f"{error} Fit the model with the interaction{example}.") from None
+    if by == name:
+        raise ArgumentError(f"by= names a variable other than '{name}' itself.")
     if by not in contrasts.partners(name):
         raise ArgumentError(
-            f"In this model the effect of '{name}' is the same whatever '{by}' is. {cure}"
+            f"In this model the effect of '{name}' is the same whatever '{by}' is. Fit the model "
+            f"with the interaction, as in {_in_formula(contrasts, name)} * "
+            f"{_in_formula(contrasts, by)}."
         )
     if values is not None:
         return contrasts, by, _listed(values)
     levels = contrasts.levels(by)
     return contrasts, by, levels or list(dict.fromkeys(contrasts.percentiles(by, [25, 50, 75])))
+
+
+def _in_formula(contrasts: Contrasts, name: str) -> str:
+    """How the formula writes a variable, as in rcs(x, 4) or `blood pressure`."""
+    factor = next(iter(contrasts.factors_reading(name)), Factor(name, "lookup"))
+    is_plain = factor.method == "python" or name.isidentifier() or name in contrasts.terms
+    return factor.text if is_plain else f"`{name}`"
 
 
 def _warn_of_extrapolation(contrasts: Contrasts, name: str, values: Sequence[Any]) -> None:
@@ -135,10 +154,11 @@ def _warn_of_extrapolation(contrasts: Contrasts, name: str, values: Sequence[Any
     if known and contrasts.factors_reading(name) != [Factor(name, "lookup")]:
         margin = 0.02 * (known[-1] - known[0])
         if beyond := [v for v in values if not known[0] - margin <= v <= known[-1] + margin]:
-            warn(
+            text = (
                 f"'{name}' runs from {known[0]:g} to {known[-1]:g} in the sample, so the ratio at "
                 f"{quote(map(short, beyond), 3)} is an extrapolation."
             )
+            warn(Note(text, "extrapolation"))
 
 
 def _p_values(
@@ -156,6 +176,6 @@ def _p_values(
             changes = independent_rows((rows - rows[0]).reshape(-1, size), scale)
             tests["p_interaction"] = joint_test(curves, changes)
         elif quantile_groups(contrasts, name):
-            tests["p_trend"] = trend(contrasts, curves, name, held)
+            tests["p_trend"] = trend(contrasts, curves, name, held, medians(contrasts, name))
         tests["p_nonlinear"] = nonlinearity(contrasts, curves, name)
     return {key: test["p_value"] for key, test in tests.items() if test and test["df"]}

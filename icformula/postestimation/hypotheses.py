@@ -15,7 +15,8 @@ from scipy.special import chdtrc, fdtrc
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, UnavailableError, suggest, warn
 from icformula.inference.reliability import is_doubtful
-from icformula.inference.wald import rubin_df, wald_columns
+from icformula.inference.wald import ratio_names, rubin_df, wald_columns
+from icformula.notes import Note
 from icformula.postestimation.curves import WITHHELD, Curves
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats
@@ -46,7 +47,7 @@ def wald_tests(
             contrast, values = _parse(text, list(columns))
         estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
         if is_doubtful(contrast @ doubt, np.sqrt(np.abs(np.diag(variance)))).any():
-            warn(f"The test of {text!r} {WITHHELD}")
+            warn(Note(f"The test of {text!r} {WITHHELD}", "withheld"))
             variance = np.full_like(variance, np.nan)
         single, df = np.full((2, 1), np.nan), None
         if len(values) == 1:
@@ -57,6 +58,12 @@ def wald_tests(
         rows[text] = {name: column[0] for name, column in wald.items() if name != "p_value"}
         rows[text] |= _wald(curves, contrast, estimate - values, variance)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("hypothesis")
+
+
+def ratio_column(stored: StoredFit) -> str:
+    """Once covariates or effects change with time, only a hazard ratio keeps its meaning."""
+    is_named = stored.family.r == 0 or not stored.changes_with_time
+    return ratio_names(stored.family.r if is_named else np.nan)[0]
 
 
 def independent_rows(contrasts: Floats, scale: Floats) -> Floats:

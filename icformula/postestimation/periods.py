@@ -59,8 +59,8 @@ def find_paths(
         return rows, unchanging
     time = float(np.round(time, _DECIMALS))
     spans = _Spans(outcomes.entry.round(_DECIMALS), outcomes.last_seen.round(_DECIMALS))
-    if cohort.formula.cluster is None:
-        _refuse_split_without_cluster(frame, spans, ~outcomes.is_event)
+    if not _names_subjects(cohort):
+        _refuse_split_without_id(frame, spans, ~outcomes.is_event)
         return rows, unchanging
 
     # A row of no length, such as (0, inf), is no part of a path, unless it is all that there is.
@@ -88,14 +88,25 @@ def find_paths(
     return used[first], _periods(steps)
 
 
+def _names_subjects(cohort: Cohort) -> bool:
+    """Whether the user has said which rows are one subject."""
+    return "id" in cohort.formula.by_row or not cohort.plan.sampling.has_one_row_each
+
+
+def refuse_unlinked_rows(cohort: Cohort) -> None:
+    """For what counts subjects, but needs no paths."""
+    if not _names_subjects(cohort):
+        is_split(cohort)
+
+
 def is_split(cohort: Cohort) -> bool:
     """Whether some rows continue the follow-up of others."""
     outcomes = cohort.outcomes
     if np.ptp(outcomes.entry) == 0:
         return False
     spans = _Spans(outcomes.entry.round(_DECIMALS), outcomes.last_seen.round(_DECIMALS))
-    if cohort.formula.cluster is None:
-        _refuse_split_without_cluster(cohort.frame, spans, ~outcomes.is_event)
+    if not _names_subjects(cohort):
+        _refuse_split_without_id(cohort.frame, spans, ~outcomes.is_event)
         return False
     return len(_consecutive_rows(cohort, cohort.frame, spans, cohort.plan.sampling.subject)[0]) > 0
 
@@ -114,13 +125,13 @@ def _consecutive_rows(
         if len(later) and np.all(spans.start[later] >= spans.stop[earlier]):
             return earlier, later
 
-    # Some rows of a cluster run side by side, as for several outcomes or the members of a family.
+    # Some rows of a subject run side by side, as for several outcomes.
     late = spans.start > pd.Series(spans.start).groupby(subject).transform("min").to_numpy()
     ends = pd.MultiIndex.from_arrays([subject, spans.stop])
     continued = late & pd.MultiIndex.from_arrays([subject, spans.start]).isin(ends)
     if continued.sum() > late.sum() / 2:
         raise DataError(
-            f"The follow-up is split, in {name_rows(continued, frame.index)}, and a cluster's rows "
+            f"The follow-up is split, in {name_rows(continued, frame.index)}, and a subject's rows "
             "also overlap in time, so it is not known which row continues which. A mean "
             "risk needs that: fit one outcome at a time, or name the outcome in strata()."
         )
@@ -160,7 +171,7 @@ def _unknown_path(
     )
 
 
-def _refuse_split_without_cluster(frame: pd.DataFrame, spans: _Spans, censored: Mask) -> None:
+def _refuse_split_without_id(frame: pd.DataFrame, spans: _Spans, censored: Mask) -> None:
     """Each row would count as a subject, which gives the survivors too much weight."""
     late = spans.start > spans.start.min()
     continued = late & np.isin(spans.start, spans.stop[censored])
@@ -173,8 +184,8 @@ def _refuse_split_without_cluster(frame: pd.DataFrame, spans: _Spans, censored: 
     if one_for_one or any(_links_rows(column, spans) for _, column in frame.items()):
         raise DataError(
             f"The follow-up seems to be split: {name_rows(continued, frame.index)} start when "
-            "another row ends. A mean risk must count each subject once, so add cluster(id) "
-            "to the formula, where id names the subject, and fit again."
+            "another row ends. Each subject must count once, so give Model the column that "
+            'names the subject, as in id="person".'
         )
 
 

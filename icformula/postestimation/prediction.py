@@ -100,7 +100,7 @@ def common_start(stored: StoredFit, estimator: str, strata: Ints, until: float) 
     )
     if latest >= min(until, Curves.saved(stored, estimator).horizon[strata].min()):
         raise ArgumentError(
-            f"{problem}, so they cannot be compared over one span. Predict for each by itself."
+            f"{problem}, so they cannot be compared over this span. Ask for each by itself."
         )
     text = (
         f"{problem}. So all these risks start then, for those who are event-free. To choose a "
