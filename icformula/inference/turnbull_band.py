@@ -29,10 +29,12 @@ class TurnbullBand:
 
         A cumulative hazard cannot fall. So a later upper limit also holds at an earlier time, and
         an earlier lower limit at a later one. They are compared at the curve's own jumps too, so
-        that the band does not depend on which times were asked for.
+        that the band hardly depends on which times were asked for.
         """
         jumps = self.curve.ends[self.curve.ends > since]
-        grid = np.union1d(times, jumps[:: 1 + len(jumps) // _MOST_CHECKPOINTS])
+        checkpoints = jumps[:: 1 + len(jumps) // _MOST_CHECKPOINTS]
+        before_events = np.nextafter([self._first_opening(since)] * bool(len(jumps)), 0)
+        grid = np.unique(np.concatenate([[since], times, checkpoints, before_events]))
         grid = grid[grid >= since]
         lower, upper = self._limits(since, grid, level)
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
@@ -48,10 +50,18 @@ class TurnbullBand:
         # After a jump to certainty there is no variance, so the last finite step gives the limit.
         earliest = np.minimum(earliest, np.searchsorted(cumulative, cumulative[last] + CERTAIN) - 1)
         lower = self._interval(last, np.maximum(earliest, last), level)[1]
-        upper = self._interval(first, np.maximum(latest, first), level)[2]
+        # Once an event may have happened, the curve may have left the step on which it started.
+        has_left = times > self._first_opening(since)
+        latest = np.maximum(latest, np.minimum(first + has_left, len(cumulative) - 1))
+        upper = self._interval(first, latest, level)[2]
         # Seeing no event still leaves room for -log(alpha / 2) expected ones.
         unseen = -np.log(0.5 - level / 2) / self._effective_size(since, times)
         return lower, np.where(latest > first, upper, unseen)
+
+    def _first_opening(self, since: float) -> float:
+        """The earliest left end among the events that may have come after `since`."""
+        outcomes = self.curve.outcomes
+        return outcomes.left[outcomes.is_event & (outcomes.right > since)].min(initial=np.inf)
 
     def _origins(self, since: float) -> tuple[int, int]:
         """The two steps between which the curve may be at `since`."""
@@ -61,10 +71,7 @@ class TurnbullBand:
         (first,), (last,) = self._steps(np.array([since]))
         if first < len(curve.ends) and curve.ends[first] <= since:
             # That jump is over, unless an event that it explains may have come after `since`.
-            is_open = outcomes.is_event & (outcomes.right > since)
-            first += curve.jumps[first] > CERTAIN or not np.any(
-                is_open & (outcomes.left < curve.ends[first])
-            )
+            first += curve.jumps[first] > CERTAIN or self._first_opening(since) >= curve.ends[first]
         return first, last
 
     def _critical_value(self, level: float) -> float:

@@ -34,7 +34,7 @@ def refuse_too_many(**sizes: int) -> None:
     if (total := prod(sizes.values())) > _MOST_ESTIMATES:
         asked = " by ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
         raise ArgumentError(
-            f"{asked} make {total:,} estimates; the limit is {_MOST_ESTIMATES:,}. Ask for fewer "
+            f"{asked} make {total:,} numbers; the limit is {_MOST_ESTIMATES:,}. Ask for fewer "
             "in each call."
         )
 

@@ -17,7 +17,7 @@ from icformula.formula.terms import Factor
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
 from icformula.postestimation.contrasts import Contrasts, held_values, resolve_variable, short
-from icformula.postestimation.curves import WITHHELD, Curves
+from icformula.postestimation.curves import WITHHELD, Curves, refuse_too_many
 from icformula.postestimation.hypotheses import independent_rows, joint_test, ratio_column
 from icformula.postestimation.prediction import ENDS
 from icformula.postestimation.shapes import medians, nonlinearity, quantile_groups, trend
@@ -59,6 +59,7 @@ def effects(
         by = TIME if by == "period" or (by is None and TIME not in at) else by
     if by is not None:
         contrasts, by, groups = _groups(contrasts, name, by, at.pop(by, None))
+    refuse_too_many(values=len(values), groups=len(groups) or 1, columns=len(curves.coefficients))
     held = held_values(contrasts, name, by, at)
     settings = [held] if by is None else [{**held, by: group} for group in groups]
 

@@ -211,7 +211,9 @@ def test_intervals_are_the_delta_method_by_finite_differences(fit, outcome):
 def test_a_standardised_risk_is_the_mean_incidence(fit, table):
     found = fit.standardized_risk("X", 8, [1], data=table, since=2, outcome="death")
     each = fit.predict(table.assign(X=1), 8, "risk", since=2, outcome="death")
-    assert found["estimate"].sel(quantity="risk").item() == pytest.approx(each["estimate"].mean())
+    staying = fit.predict(table.assign(X=1), 2)["estimate"]
+    expected = np.average(each["estimate"], weights=staying)
+    assert found["estimate"].sel(quantity="risk").item() == pytest.approx(expected)
 
 
 def test_the_bootstrap_agrees_with_the_sandwich(mgus):

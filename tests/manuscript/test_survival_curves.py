@@ -116,3 +116,58 @@ def test_refusals(cohort):
         icf.turnbull("Surv_ic(L, R) ~ X", cohort, DESIGN)
     with pytest.raises(icf.FormulaError, match="offset"):
         icf.turnbull("Surv_ic(L, R) ~ g + offset(Z)", cohort)
+
+
+@pytest.fixture
+def ages():
+    """Two groups with one hazard. Group 0 enters from age 50, and group 1 from 65."""
+    rng, group = np.random.default_rng(0), np.arange(3000) % 2
+    entry = np.where(group, 65, 50) + rng.uniform(0, 10, 3000) * (np.arange(3000) > 200)
+    age = entry + rng.exponential(30, 3000)
+    return pd.DataFrame({"E": entry, "t": age.clip(max=85), "event": age < 85, "G": group})
+
+
+def test_groups_are_compared_over_one_span(ages):
+    formula = "Surv(E, t, event) ~ G"
+    with pytest.warns(icf.IcformulaWarning, match="group '1' enters before time 65.*subset="):
+        found = icf.turnbull(formula, ages, times=[60, 80])
+    assert_allclose(found["estimate"], [[np.nan, np.exp(-0.5)]] * 2, atol=0.04)
+    with pytest.raises(icf.ArgumentError, match="since=55 is not known. Use since=65 or later"):
+        icf.turnbull(formula, ages, since=55)
+    advised = icf.turnbull(formula, ages, times=[80], since=65)
+    assert_allclose(advised.to_dataarray(), found.to_dataarray()[..., 1:])
+    alone = icf.turnbull(formula, ages, times=[80], subset="G == 0")
+    assert alone["estimate"].item() == pytest.approx(np.exp(-1), abs=0.04)
+    with pytest.raises(icf.DataError, match="cannot be compared"):
+        icf.turnbull(formula, ages, times=[60])
+
+
+@pytest.mark.parametrize("width", [0, 1.5])
+@pytest.mark.parametrize("survivors", [0, 1])
+def test_those_who_left_before_since_do_not_change_the_band(ages, width, survivors):
+    late = ages[ages.G == 1].assign(R=lambda t: (t.t + width).where(t.event))
+    early = pd.DataFrame({"E": 55, "t": [56, 57, 60], "R": [56 + width, 57 + width, np.nan]})
+    found, expected = (
+        icf.turnbull("Surv_ic(t, R, entry=E) ~ 1", table, times=[66, 70, 80], since=65.01)
+        for table in (pd.concat([late, early[: 2 + survivors]], ignore_index=True), late)
+    )
+    assert_allclose(found.to_dataarray(), expected.to_dataarray(), atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The curve of")
+@pytest.mark.parametrize(
+    "response", ["Surv_ic(L, R)", "Surv(L + 1, R < 9)", "Surv_ic(L + u, R + u, entry=u)"]
+)
+def test_the_limits_of_a_risk_never_fall_whatever_times_are_asked_for(cohort, response):
+    cohort["u"] = np.linspace(0, 0.5, 800)
+    formula = f"{response} ~ quantiles(X, 2)"
+    found = icf.turnbull(formula, cohort, DESIGN, kind="risk")
+    assert found[["lower", "upper"]].diff("time").to_dataarray().min() >= 0
+    few = icf.turnbull(formula, cohort, DESIGN, kind="risk", times=found["time"].values[::-40])
+    assert_allclose(few.to_dataarray(), found.to_dataarray()[..., ::-40], atol=1e-9)
+
+
+def test_before_the_first_event_the_limit_is_that_of_the_cohort(cohort):
+    """Every case is sampled, so no event in the sample means none in the cohort."""
+    found = icf.turnbull("Surv(L + 1, R < 9) ~ quantiles(X, 2)", cohort, DESIGN, times=[0.5])
+    assert_allclose(found["lower"], 0.025 ** (1 / found["at_risk"]))

@@ -138,3 +138,20 @@ def test_the_plots_show_the_numbers(cohort):
         t.get_text() for t in ax.texts
     ]
     plt.close("all")
+
+
+def test_the_advice_on_by_can_be_followed(cohort):
+    cohort["a b"] = cohort.Z
+    with pytest.raises(icf.ArgumentError, match=r"one variable, not \['g', 'half'\].*at="):
+        fitted("X * g + X * half", cohort).effects("X", by=["g", "half"])
+    assert fitted("X * g + X * half", cohort).effects("X", 1, by="g", at={"half": 0}).attrs["at"]
+    with pytest.raises(icf.ArgumentError, match="Fit the model") as caught:
+        fitted("per_sd(X) + `a b`", cohort).effects("per_sd(X)", by="a b")
+    terms = str(caught.value).partition("as in ")[2].removesuffix(".")
+    assert fitted(terms, cohort).effects("per_sd(X)", by="a b").sizes["group"] == 3
+
+
+def test_a_period_under_proportional_odds_has_no_odds_ratio(cohort):
+    for terms, name in [("Z", "odds_ratio"), ("Z:period(0.5)", "exp_estimate")]:
+        fit = icf.Model(f"Surv_ic(L, R) ~ {terms}", cohort, family="po").fit(variance="sandwich")
+        assert fit.effects("Z").attrs["ratio"] == name

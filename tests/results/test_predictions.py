@@ -30,7 +30,12 @@ def test_a_risk_since_a_time_is_a_ratio_of_survivals(setting):
     assert_allclose(found["estimate"], 1 - survival[:, 1:] / survival[:, :1], atol=1e-12)
     assert np.all(found["upper"][:, 1] < fit.predict(ROWS, 0.9, "risk")["upper"][:, 0])
     everyone = generators.generate(setting).assign(X=1.0)
-    expected = fit.predict(everyone, 0.9, "risk", since=0.5)["estimate"].mean()
+    first = fit.datatree["baseline"]["first_entry"].item()
+    at_entry = np.clip(everyone.get("E", 0 * everyone.X), first, 0.5)
+    staying = fit.predict(everyone, 0.5)["estimate"][:, 0]
+    staying /= np.diag(fit.predict(everyone, at_entry)["estimate"])
+    risks = fit.predict(everyone, 0.9, "risk", since=0.5)["estimate"][:, 0]
+    expected = np.average(risks, weights=staying)
     assert fit.standardized_risk("X", 0.9, [1], since=0.5)["estimate"][0, 0] == pytest.approx(
         expected
     )

@@ -52,6 +52,16 @@ def test_periods_that_change_nothing_give_the_unsplit_answer_and_interval(people
         assert_allclose(found.to_dataarray(), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("since", [1, 3])
+def test_the_survivors_are_found_through_the_periods(people, since):
+    table = split(people)
+    fit = quick("Surv(start, stop, event) ~ x + x:late + z + cluster(id)", table, None)
+    found = fit.standardized_risk("x", 4, [1], since=since, data=table)["estimate"][0, 0]
+    loads = [0.1 * (np.e * min(time, CUT) + max(time - CUT, 0)) for time in (since, 4)]
+    before, after = np.exp(-np.outer(loads, np.exp(0.7 * people.z))).mean(axis=1)
+    assert found == pytest.approx(1 - after / before, abs=0.015)
+
+
 def test_under_a_design(people):
     people["sub"] = np.random.default_rng(1).random(N) < 0.4
     full = risks("x + x:late + z + cluster(id)", split(people), 4)
@@ -79,10 +89,10 @@ def test_split_rows_for_each_of_two_outcomes(people):
 
 
 @pytest.mark.filterwarnings("ignore:The baseline")
-def test_split_rows_without_a_cluster_are_refused(people):
+def test_split_rows_without_an_id_are_refused(people):
     entering_late = people.assign(start=people.stop.clip(upper=1) * (people.id % 2) / 2)
     for table in (split(people).drop(columns=["id", "z"]), split(entering_late)):
-        with pytest.raises(icf.DataError, match=r"seems to be split.*cluster\(id\)"):
+        with pytest.raises(icf.DataError, match=r"seems to be split.*id="):
             risks("x + x:late", table, 1)
 
 
