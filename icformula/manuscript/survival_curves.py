@@ -34,7 +34,7 @@ from icformula.inference.support import FEW
 from icformula.inference.turnbull import Turnbull, total_at_risk
 from icformula.inference.turnbull_band import TurnbullBand
 from icformula.notes import Note
-from icformula.postestimation.curves import is_much_of_the_risk, refuse_too_many
+from icformula.postestimation.curves import NEGLIGIBLE, refuse_too_many, share_of_risk
 from icformula.postestimation.prediction import ENDS
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times, round_up
@@ -279,7 +279,7 @@ def _common_start(
         return start, []
     times = np.array([start, min(entry, until), until])
     hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in curves.values()]
-    if until > entry and not is_much_of_the_risk(*np.transpose(hazards)):
+    if until > entry and share_of_risk(*np.transpose(hazards)) <= NEGLIGIBLE:
         return start, []
     problem = f"Nobody in the group '{late}' enters before time {entry:.6g}"
     alone = "For the whole curve of one group, choose it with subset=."

@@ -24,8 +24,8 @@ from icformula.utils.arrays import Floats, Ints
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
 _CELLS_AT_ONCE, _TIMES_AT_ONCE = 2**21, 2000
-_MOST_ESTIMATES = MAX_MATRIX_CELLS // 20  # each has two limits, and all must fit in 2 GB
-_NEGLIGIBLE = 0.02  # of a risk
+_MOST_ESTIMATES = MAX_MATRIX_CELLS // 40  # with their limits, they take 600 MB
+NEGLIGIBLE = 0.02  # of a risk
 WITHHELD = "is withheld, since it rests on too few subjects. See the fit's notes."
 
 
@@ -39,9 +39,9 @@ def refuse_too_many(**sizes: int) -> None:
         )
 
 
-def is_much_of_the_risk(early: Floats, whole: Floats) -> bool:
-    """Whether leaving out any `early` part of a `whole` cumulative hazard would be noticed."""
-    return bool(np.any(-np.expm1(-early) > _NEGLIGIBLE * -np.expm1(-whole)))
+def share_of_risk(early: Floats, whole: Floats) -> float:
+    """The largest share of a risk that comes early, given both as cumulative hazards."""
+    return float(np.max(-np.expm1(-early) / np.maximum(-np.expm1(-whole), 1e-300)))
 
 
 class Slopes(NamedTuple):

@@ -13,11 +13,12 @@ from icformula.errors import ArgumentError, check_choice, check_fraction, name_r
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
 from icformula.postestimation.curves import (
+    NEGLIGIBLE,
     WITHHELD,
     Curves,
     Kind,
-    is_much_of_the_risk,
     refuse_too_many,
+    share_of_risk,
 )
 from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidence, state_names
 from icformula.postestimation.paths import encode_paths
@@ -30,6 +31,7 @@ ENDS = ("estimate", "lower", "upper")
 
 _GRID_POINTS = 2000
 _ROWS_AT_ONCE = 500
+_NOTABLE = 0.1  # of a risk; first entries that differ only by chance seldom leave out more
 
 
 def predict(
@@ -92,7 +94,7 @@ def common_start(stored: StoredFit, estimator: str, strata: Ints, until: float) 
         increments = curves.increments[strata]
         at_entry = np.sum(increments * curves.design_at_entry(first_entry[strata]), axis=1)
         hazards.append(curves.design(np.array([latest, until])) @ increments.T - at_entry)
-    if not is_much_of_the_risk(*np.maximum(np.hstack(hazards), 0)):
+    if (left_out := share_of_risk(*np.maximum(np.hstack(hazards), 0))) <= NEGLIGIBLE:
         return None
     problem = (
         f"Subjects enter one of these strata from time {earliest:.6g}, but another only from "
@@ -106,7 +108,8 @@ def common_start(stored: StoredFit, estimator: str, strata: Ints, until: float) 
         f"{problem}. So all these risks start then, for those who are event-free. To choose a "
         "later start, pass since=."
     )
-    warn(Note(text, "common_start"))
+    if left_out > _NOTABLE:
+        warn(Note(text, "common_start"))
     return latest
 
 

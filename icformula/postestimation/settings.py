@@ -13,6 +13,7 @@ from icformula.cohort.timeline import Span, Timeline
 from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError, quote, warn
 from icformula.formula.expression import TIME
+from icformula.notes import Note
 from icformula.postestimation.rejoin import Subjects
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
@@ -27,7 +28,8 @@ def checked_settings(
 ) -> list[Any]:
     """The values, and then the reference. A path must begin by `start`."""
     if _has_times_as_keys(values) and list(values) != list(range(len(values))):
-        warn(f"{values} is read as {len(values)} constant values. For a path, write [{values}].")
+        text = f"{values} is read as {len(values)} constant values. For a path, write [{values}]."
+        warn(Note(text, "not_a_path"))
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
@@ -81,11 +83,12 @@ def covariates_until(
         return cohort.frame[names].iloc[rows], None
     frame, outcomes = cohort.frame.iloc[rows], cohort.outcomes[rows]
     if changing:
-        warn(
+        text = (
             f"Each subject follows their own history of {quote(changing)}, and keeps the last "
             "value once it ends. That is biased if histories stop at the event and the values "
             "drift, or if they respond to the variable that is set."
         )
+        warn(Note(text, "history_carried_forward"))
     span = Span(outcomes.entry, outcomes.last_seen, time, from_origin=True)
     timeline = Timeline.follow(cohort.history, changing, frame, span, breaks)
     table, _ = timeline.by_piece(Table(frame), [*names, TIME] if breaks else names)

@@ -64,6 +64,8 @@ def curves(
         times = np.linspace(*span, _CURVE_POINTS)
     prediction = predict(stored, frame, times, kind, level, estimator, since, history, outcome)
     prediction = prediction.sortby("time")
+    if kind != "hazard" and outcome != ALIVE_AFTER:
+        _tighten(prediction, "lower" if kind == "survival" else "upper")
     names = _curve_names(frame, [history.id] if history else stored.encoding.kinds)
     ax = figures.axes(ax)
     handles = {}
@@ -79,6 +81,12 @@ def curves(
     if len(names) > 1:
         figures.legend(ax, handles)
     return ax
+
+
+def _tighten(prediction: xr.Dataset, limit: str) -> None:
+    """A risk cannot fall, so its upper limit at a later time also holds at an earlier one."""
+    values, tighter = prediction[limit].values, np.fmin if limit == "upper" else np.fmax
+    values[:] = np.where(np.isnan(values), np.nan, tighter.accumulate(values[:, ::-1], 1)[:, ::-1])
 
 
 def _curve_title(stored: StoredFit, kind: str, outcome: Any) -> str:

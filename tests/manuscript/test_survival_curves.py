@@ -132,7 +132,7 @@ def test_groups_are_compared_over_one_span(ages):
     with pytest.warns(icf.IcformulaWarning, match="group '1' enters before time 65.*subset="):
         found = icf.turnbull(formula, ages, times=[60, 80])
     assert_allclose(found["estimate"], [[np.nan, np.exp(-0.5)]] * 2, atol=0.04)
-    with pytest.raises(icf.ArgumentError, match="since=55 is not known. Use since=65 or later"):
+    with pytest.raises(icf.ArgumentError, match=r"since=55 is not known\. Use since=65 or later"):
         icf.turnbull(formula, ages, since=55)
     advised = icf.turnbull(formula, ages, times=[80], since=65)
     assert_allclose(advised.to_dataarray(), found.to_dataarray()[..., 1:])

@@ -1,5 +1,6 @@
 """Risks from a later time, and risks in strata that are entered at different ages."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,7 +90,7 @@ def test_its_interval_follows_the_numerical_delta_method(setting):
     arrays += [tree[n]["increments"].values[0].ravel() for n in tree if n.startswith("baseline")]
 
     def risk():
-        found = fit.standardized_risk(variable, 6, [1], since=2, data=table)
+        found = icf.Fit(tree).standardized_risk(variable, 6, [1], since=2, data=table)
         return found.sel(quantity="risk").to_dataarray().values.ravel()
 
     estimate, lower, _ = risk()
@@ -114,6 +115,22 @@ def test_paths_that_part_at_since_describe_the_same_people():
     assert_allclose(found, np.average(risks, axis=1, weights=staying))
 
 
+def test_a_plotted_upper_limit_never_falls():
+    """Few have entered at first, so the early limits of predict() are the highest."""
+    rng = np.random.default_rng(0)
+    entry = rng.normal(60, 6, 500)
+    age = np.log(np.exp(0.08 * entry) + 500 * rng.exponential(size=500)) / 0.08
+    table = {"E": entry, "t": np.minimum(age, entry + 10), "event": age < entry + 10}
+    fit = quick("Surv(E, t, event) ~ 1", table, None)
+    ax = fit.plot_curves(kind="risk")
+    times = ax.lines[0].get_xdata()
+    edge = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1].max()
+    pointwise = fit.predict(None, times, "risk")["upper"].values[0]
+    assert np.diff(pointwise).min() < 0
+    assert_allclose(edge, [pointwise[k:].min() for k in range(len(times))])
+    plt.close("all")
+
+
 def test_requests_that_would_not_fit_in_memory(fit, cohort):
     many = np.linspace(0.1, 0.9, 10_000)
     rows = pd.DataFrame({"X": many, "Z": 0})
@@ -123,7 +140,7 @@ def test_requests_that_would_not_fit_in_memory(fit, cohort):
         lambda: fit.standardized_risk("X", 0.5, many, data=cohort),
         lambda: quick("Surv_ic(L, R) ~ X * Z", cohort).effects("X", many, by="Z", at={"Z": many}),
     ]:
-        with pytest.raises(icf.ArgumentError, match=r"10,000 \w+ by 10,000 .* limit is 50,000,000"):
+        with pytest.raises(icf.ArgumentError, match=r"10,000 \w+ by 10,000 .* limit is 25,000,000"):
             ask()
     found = fit.predict(rows[:2], many)  # in several blocks of times
     assert_allclose(found.to_dataarray()[..., -1:], fit.predict(rows[:2], 0.9).to_dataarray())
