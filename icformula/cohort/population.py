@@ -126,9 +126,9 @@ class Population:
             table = self.table
             if self.timeline is not None and self.timeline.varies(names):
                 # A value counts for as long as it holds.
-                table, own = self.timeline.by_piece(table, names, rows)
-                rows = np.flatnonzero(own.share)
-                weights = (weights[own.pieces.owner] * own.share)[rows]
+                table, timeline = self.timeline.by_piece(table, names, rows)
+                rows = np.flatnonzero(timeline.share)
+                weights = (weights[timeline.pieces.owner] * timeline.share)[rows]
             learn_from(factor, table, rows, weights, context, state)
         return state
 

@@ -294,21 +294,21 @@ def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) ->
             f"'{name}' is infinite in {name_rows(infinite, cohort.table.labels[used])}, so it has "
             "no mean. Leave it out, or make those values missing."
         )
-    for slip in find_slips(cohort.frame, [name], used, cohort.outcomes.counts):
-        warn(slip.note(cohort.table.labels, "The table takes it as real."))
+    for suspect in find_slips(cohort.frame, [name], used, cohort.outcomes.counts):
+        warn(suspect.note(cohort.table.labels, "The table takes it as real."))
 
 
 def _measurement(
     label: str, values: Floats, weights: list[tuple[Floats, bool]], by_median: bool
 ) -> _Line:
     numbers: list[dict[str, float]] = []
-    for own, _ in weights:
-        used, found = own > 0, {}
+    for by_row, _ in weights:
+        used, found = by_row > 0, {}
         if used.any():
-            quartiles = weighted_quantile(values[used], own[used], [0.5, 0.25, 0.75]).tolist()
+            quartiles = weighted_quantile(values[used], by_row[used], [0.5, 0.25, 0.75]).tolist()
             found = {
-                "mean": np.average(values, weights=own),
-                "sd": weighted_sd(values[used], own[used]),
+                "mean": np.average(values, weights=by_row),
+                "sd": weighted_sd(values[used], by_row[used]),
             }
             found |= dict(zip(["median", "q1", "q3"], quartiles, strict=True))
         numbers.append(found)
@@ -316,7 +316,9 @@ def _measurement(
     decimals = decimals_for(spread, int(spread < 100))
     shape = "{median:#} ({q1:#} to {q3:#})" if by_median else "{mean:#} ({sd:#})"
     shape = shape.replace("#", f",.{decimals}f")
-    texts = [shape.format(**own).replace(" (nan)", "") if own else "" for own in numbers]
+    texts = [
+        shape.format(**figures).replace(" (nan)", "") if figures else "" for figures in numbers
+    ]
     return f"{label}, {'median (IQR)' if by_median else 'mean (SD)'}", texts, numbers
 
 
@@ -328,18 +330,20 @@ def _levels(
         raise DataError(
             f"'{name}' has {len(levels):,} levels; a table takes {_MOST_LEVELS}. Merge them."
         )
-    counts = [np.bincount(values.cat.codes, own, len(levels)) for own, _ in weights]
+    counts = [np.bincount(values.cat.codes, by_row, len(levels)) for by_row, _ in weights]
     lines: list[_Line] = [(f"{labels.get(name)}, n (%)", [""] * len(weights), [{}] * len(weights))]
     for k, level in enumerate(levels):
         numbers = [
-            {"count": own[k], "percent": 100 * own[k] / own.sum()} if own.any() else {}
-            for own in counts
+            {"count": by_level[k], "percent": 100 * by_level[k] / by_level.sum()}
+            if by_level.any()
+            else {}
+            for by_level in counts
         ]
         texts = [
-            ("{percent:.1f}%" if is_estimate else "{count:,.0f} ({percent:.1f})").format(**own)
-            if own
+            ("{percent:.1f}%" if is_estimate else "{count:,.0f} ({percent:.1f})").format(**figures)
+            if figures
             else ""
-            for own, (_, is_estimate) in zip(numbers, weights, strict=True)
+            for figures, (_, is_estimate) in zip(numbers, weights, strict=True)
         ]
         lines.append((labels.of_level(name, level), texts, numbers))
     return lines

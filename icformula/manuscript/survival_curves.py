@@ -166,7 +166,10 @@ def turnbull(
     earliest = _start(outcomes, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
-    curves = [Turnbull.fit(cohort.outcomes[own], sampling.fit_weights[own]) for own in members]
+    curves = [
+        Turnbull.fit(cohort.outcomes[group_rows], sampling.fit_weights[group_rows])
+        for group_rows in members
+    ]
     times = None if times is None else _checked_times(times, earliest, len(curves))
     until = np.inf if times is None else times.max()
     by_group = dict(zip(groups.categories, curves, strict=True))
@@ -180,12 +183,14 @@ def turnbull(
         *moved,
     ]
     used = np.isin(np.arange(len(cohort.frame)), rows)
-    for slip in cohort.slips(parsed.target.variables(cohort.table.names), used):
-        if slip.is_grouped_in(parsed.target):
-            notes.append(slip.note(cohort.frame.index, "The curves take it as real."))
+    for suspect in cohort.slips(parsed.target.variables(cohort.table.names), used):
+        if suspect.is_grouped_in(parsed.target):
+            notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
     values = np.empty((5, len(members), len(grid)))
-    for k, (name, own, curve) in enumerate(zip(groups.categories, members, curves, strict=True)):
-        hazard = TurnbullBand(curve, sampling, own).hazard(start, grid, level)
+    for k, (name, group_rows, curve) in enumerate(
+        zip(groups.categories, members, curves, strict=True)
+    ):
+        hazard = TurnbullBand(curve, sampling, group_rows).hazard(start, grid, level)
         values[:3, k] = np.exp(-hazard[[0, 2, 1]]) if kind == "survival" else -np.expm1(-hazard)
         values[:3, k, grid > curve.outcomes.last_seen.max()] = np.nan
         values[3:, k] = (
@@ -200,7 +205,7 @@ def turnbull(
 
     names = [*ENDS, "at_risk", "sampled_at_risk"]
     return SurvivalCurves(
-        {name: (("group", "time"), own) for name, own in zip(names, values, strict=True)},
+        {name: (("group", "time"), array) for name, array in zip(names, values, strict=True)},
         {"group": groups.categories.tolist(), "label": ("group", group_labels), "time": grid},
         {
             "formula": formula,
@@ -257,7 +262,7 @@ def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical,
         [labels.of_factor_level(factor, level, cohort.learnt) for level in column.iloc[first_rows]]
         for factor, column in zip(terms.factors(), columns, strict=True)
     ]
-    return groups, [", ".join(own) for own in zip(*parts, strict=True)]
+    return groups, [", ".join(levels) for levels in zip(*parts, strict=True)]
 
 
 def _start(outcomes: Outcomes, since: float | None) -> float:

@@ -106,7 +106,7 @@ class Contrasts:
         terms = self.encoding.terms
         groups = [*terms.terms, *((offset,) for offset in terms.offsets)]
         names = ([n for factor in group for n in self._names(factor)] for group in groups)
-        together = (other for own in names if name in own for other in own)
+        together = (other for group in names if name in group for other in group)
         return [other for other in dict.fromkeys(together) if other != name]
 
     def levels(self, name: str) -> list[Any] | None:
@@ -123,7 +123,9 @@ class Contrasts:
     def percentiles(self, name: str, which: Sequence[float] = PERCENTILES) -> list[float]:
         if "percentiles" not in self.variables[name]:
             raise self._not_described(name)
-        return [self.variables[name]["percentiles"][PERCENTILES.index(own)] for own in which]
+        return [
+            self.variables[name]["percentiles"][PERCENTILES.index(percent)] for percent in which
+        ]
 
     def _not_described(self, name: str) -> Exception:
         if name in self.encoding.dates:
@@ -145,11 +147,14 @@ class Contrasts:
         """Enough combinations of some variables to show all the ways that they change an effect."""
         values = [self.spread(name, 9) for name in names]
         if prod(map(len, values)) <= _MOST_SETTINGS:
-            return [dict(zip(names, own, strict=True)) for own in product(*values)]
+            return [dict(zip(names, chosen, strict=True)) for chosen in product(*values)]
         rng, count = np.random.default_rng(0), _MOST_SETTINGS + len(self.encoding.columns)
-        picks = [rng.permutation(count) % len(own) for own in values]
+        picks = [rng.permutation(count) % len(choices) for choices in values]
         return [
-            {name: own[pick[k]] for name, own, pick in zip(names, values, picks, strict=True)}
+            {
+                name: choices[pick[k]]
+                for name, choices, pick in zip(names, values, picks, strict=True)
+            }
             for k in range(count)
         ]
 
@@ -163,8 +168,8 @@ class Contrasts:
         """Settings by values by columns: each row minus the reference's. The offset comes last."""
         count, columns = len(values) + 1, {name: [*values, reference] * len(settings)}
         for other in (other for other in self.encoding.kinds if other != name):
-            own = [s[other] if other in s else self.typical(other) for s in settings]
-            columns[other] = [value for value in own for _ in range(count)]
+            held = [s[other] if other in s else self.typical(other) for s in settings]
+            columns[other] = [value for value in held for _ in range(count)]
         covariates = self.encoding.apply(pd.DataFrame(columns), self.context, for_ratios=True)
         offset = np.zeros(len(covariates.rows)) if covariates.offset is None else covariates.offset
         rows = np.column_stack([covariates.matrix, offset]).reshape(len(settings), count, -1)

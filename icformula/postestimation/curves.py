@@ -151,8 +151,8 @@ class Curves:
         """Standard errors by the delta method, and what takes the place of z in a pooled fit."""
 
         def variance(covariance: Floats) -> Floats:
-            own = covariance[np.ix_(parameters, parameters)]
-            return np.maximum(np.einsum("...i,...i", gradient @ own, gradient), 0)
+            block = covariance[np.ix_(parameters, parameters)]
+            return np.maximum(np.einsum("...i,...i", gradient @ block, gradient), 0)
 
         total = variance(self.covariance)
         if self.between is None:
@@ -184,7 +184,9 @@ class Curves:
             baseline = np.sum(increments * design, axis=1, keepdims=True)
         if (pieces := covariates.pieces) is None:
             return baseline * self.relative_risk(covariates)
-        start, stop = (np.sum(increments * own, axis=1)[:, None] for own in self._at_ends(pieces))
+        start, stop = (
+            np.sum(increments * at_end, axis=1)[:, None] for at_end in self._at_ends(pieces)
+        )
         return pieces.total(
             (np.clip(baseline, start, stop) - start) * self.relative_risk(covariates)
         )
@@ -217,20 +219,20 @@ class Curves:
             for block in np.array_split(
                 rows, min(1 + len(rows) * cells // _CELLS_AT_ONCE, len(rows))
             ):
-                own = covariates.on(covariates.rows[block])
+                in_block = covariates.on(covariates.rows[block])
                 cumulative = shared
                 if cumulative is None:
-                    cumulative = self.design_at_entry(own.spread(times[block, 0]))[:, None]
+                    cumulative = self.design_at_entry(in_block.spread(times[block, 0]))[:, None]
                 if hazard:
                     design, earlier = (
-                        self._slope_by_piece(own, times),
-                        self._by_piece(own, cumulative),
+                        self._slope_by_piece(in_block, times),
+                        self._by_piece(in_block, cumulative),
                     )
                 else:
-                    earlier = self._by_piece(own, at_entry)
-                    design = np.maximum(self._by_piece(own, cumulative) - earlier, 0)
-                part, by_part = self._load(own, design, increments)
-                before, by_before = self._load(own, earlier, increments)
+                    earlier = self._by_piece(in_block, at_entry)
+                    design = np.maximum(self._by_piece(in_block, cumulative) - earlier, 0)
+                part, by_part = self._load(in_block, design, increments)
+                before, by_before = self._load(in_block, earlier, increments)
                 damping = self.family.link_slope(before)
                 value = part * damping
                 gradient = damping[..., None] * (
@@ -244,13 +246,13 @@ class Curves:
 
     def _at_ends(self, pieces: Pieces) -> list[Floats]:
         last = self.basis.knots[-1]
-        return [self.design_at_entry(np.minimum(own, last)) for own in (pieces.start, pieces.stop)]
+        return [self.design_at_entry(np.minimum(end, last)) for end in (pieces.start, pieces.stop)]
 
     def _by_piece(self, covariates: Covariates, design: Floats) -> Floats:
         """The part of the basis that falls in each piece: pieces by times by functions."""
         if covariates.pieces is None:
             return design
-        start, stop = (own[:, None] for own in self._at_ends(covariates.pieces))
+        start, stop = (at_end[:, None] for at_end in self._at_ends(covariates.pieces))
         return np.minimum(design, stop) - np.minimum(design, start)  # since each function rises
 
     def _slope_by_piece(self, covariates: Covariates, times: Floats) -> Floats:
@@ -287,24 +289,24 @@ class Curves:
         relative_risk = self.relative_risk(covariates)
         if covariates.pieces is not None:
             relative_risk = np.maximum.reduceat(relative_risk, covariates.pieces.first[:-1])
-        for own in self.slopes(covariates, times, hazard=kind == "hazard"):
-            stratum = covariates.stratum[own.rows[0]]
-            se, margin = self.errors(own.gradient, own.parameters, z)
-            value, lower, upper = log_interval(own.value, se, margin)
+        for slopes in self.slopes(covariates, times, hazard=kind == "hazard"):
+            stratum = covariates.stratum[slopes.rows[0]]
+            se, margin = self.errors(slopes.gradient, slopes.parameters, z)
+            value, lower, upper = log_interval(slopes.value, se, margin)
             if kind == "hazard":
                 upper[upper == 0] = np.nan
             else:
                 # Before the first events, the estimate and its variance are both near 0. Seeing no
                 # event still leaves room for -log(alpha / 2) expected ones.
-                unseen = -log_ndtr(-z) * relative_risk[own.rows] / self.at_risk[stratum]
+                unseen = -log_ndtr(-z) * relative_risk[slopes.rows] / self.at_risk[stratum]
                 if self.is_conditional:  # by now many more may be at risk
                     unseen = unseen * (value <= se)
                 upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
             # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
             upper = upper if self.increments[stratum].any() else np.nan * upper
-            withheld = is_doubtful(own.gradient @ self.doubt[own.parameters], se)
+            withheld = is_doubtful(slopes.gradient @ self.doubt[slopes.parameters], se)
             loads = np.array([value, *np.where(withheld, np.nan, [lower, upper])])
-            ends[:, own.rows] = loads if kind == "hazard" else self._as_kind(loads, kind)
+            ends[:, slopes.rows] = loads if kind == "hazard" else self._as_kind(loads, kind)
 
     def _as_kind(self, loads: Floats, kind: str) -> Floats:
         hazards = self.family.link(loads)

@@ -85,7 +85,7 @@ def effects(
         "at": ", ".join(f"{k} = {short(held[k])}" for k in contrasts.partners(name) if k in held),
         **_p_values(contrasts, curves, name, by, held),
     }
-    variables = {end: (("group", "value"), own) for end, own in zip(ENDS, ends, strict=True)}
+    variables = {end: (("group", "value"), array) for end, array in zip(ENDS, ends, strict=True)}
     result = xr.Dataset(variables, {"group": groups or [0], "value": values}, attrs)
     return result.squeeze("group", drop=True) if by is None else result
 

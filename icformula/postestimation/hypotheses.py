@@ -31,7 +31,7 @@ def wald_tests(
     """For each hypothesis C beta = v, the statistic is (C beta - v)' (C V C')^-1 (C beta - v)."""
     curves, columns = Curves.saved(stored, estimator), stored.columns
     coefficients, terms = curves.coefficients, slice(len(columns))
-    covariance, doubt = curves.covariance[terms, terms], curves.doubt[terms]
+    covariance, unsupported = curves.covariance[terms, terms], curves.doubt[terms]
     by_term = _term_contrasts(columns)
     listed = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if listed is None:
@@ -46,7 +46,7 @@ def wald_tests(
         else:
             contrast, values = _parse(text, list(columns))
         estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
-        if is_doubtful(contrast @ doubt, np.sqrt(np.abs(np.diag(variance)))).any():
+        if is_doubtful(contrast @ unsupported, np.sqrt(np.abs(np.diag(variance)))).any():
             warn(Note(f"The test of {text!r} {WITHHELD}", "withheld"))
             variance = np.full_like(variance, np.nan)
         single, df = np.full((2, 1), np.nan), None
@@ -78,7 +78,7 @@ def joint_test(curves: Curves, contrasts: Floats) -> dict[str, Any]:
     terms = slice(len(curves.coefficients))
     variance = contrasts @ curves.covariance[terms, terms] @ contrasts.T
     shifts = contrasts @ curves.doubt[terms]
-    # The largest share of any combination's variance that is doubt.
+    # The largest share of any combination's variance that rests on too few subjects.
     if len(contrasts) and shifts.any():
         share = np.linalg.eigvalsh(shifts.T @ scaled_pinv(variance) @ shifts)[-1:]
         if is_doubtful(np.sqrt(np.maximum(share, 0)), np.ones(())):
@@ -126,12 +126,20 @@ def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
 def agreement_tests(stored: StoredFit) -> pd.DataFrame:
     if "imputations" in stored.tree.attrs:
         raise UnavailableError("A pooled fit has no test of agreement. Ask each of its fits.")
-    own = stored.group("likelihood", f"There is nothing to compare. {stored.why_no_likelihood}")
-    difference, se = own["difference"].to_series(), np.sqrt(own["cov"].values.diagonal())
+    likelihood = stored.group(
+        "likelihood", f"There is nothing to compare. {stored.why_no_likelihood}"
+    )
+    difference, se = (
+        likelihood["difference"].to_series(),
+        np.sqrt(likelihood["cov"].values.diagonal()),
+    )
     table = pd.DataFrame(
         {"difference": difference, "se": se, "chi2": (difference / se) ** 2, "df": 1}
     )
-    table.loc["GLOBAL", ["chi2", "df"]] = own.attrs["agreement_chi2"], own.attrs["agreement_df"]
+    table.loc["GLOBAL", ["chi2", "df"]] = (
+        likelihood.attrs["agreement_chi2"],
+        likelihood.attrs["agreement_df"],
+    )
     return table.astype({"df": int}).assign(p_value=chdtrc(table["df"], table["chi2"]))
 
 

@@ -45,8 +45,8 @@ def _mixtures(stored: StoredFit) -> dict[str, list[int]]:
     names = stored.transitions
     if not stored.tree.attrs["illness_death"]:
         return dict(zip(names, np.eye(len(names), dtype=int).tolist(), strict=True))
-    own = dict(zip(names, [[1, 0, 0], [0, 1, 0], [1, 0, -1]], strict=True))
-    return own | {ALIVE_AFTER: [0, 0, 1], "any death": [1, 1, -1]}
+    by_name = dict(zip(names, [[1, 0, 0], [0, 1, 0], [1, 0, -1]], strict=True))
+    return by_name | {ALIVE_AFTER: [0, 0, 1], "any death": [1, 1, -1]}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,10 +75,10 @@ class Incidence(Curves):
         )
         n_first = 2 if stored.tree.attrs["illness_death"] else len(views)
         main = max(np.flatnonzero((mixture or [1])[:n_first]).tolist(), default=0)
-        transitions = tuple(Curves.saved(own, estimator) for own in views)
-        own = {name: getattr(transitions[main], name) for name in ("increments", "at_risk")}
+        transitions = tuple(Curves.saved(view, estimator) for view in views)
+        of_main = {name: getattr(transitions[main], name) for name in ("increments", "at_risk")}
         return cls(
-            **vars(Curves.saved(stored, estimator)) | own,
+            **vars(Curves.saved(stored, estimator)) | of_main,
             transitions=transitions,
             columns=tuple(np.array(list(map(names.index, view.columns)), int) for view in views),
             parameters=tuple(parameters_by_transition(stored.tree)),
@@ -88,11 +88,11 @@ class Incidence(Curves):
         )
 
     def relative_risk(self, covariates: Covariates) -> Floats:
-        return self.transitions[self.main].relative_risk(self._own(covariates, self.main))
+        return self.transitions[self.main].relative_risk(self._of_transition(covariates, self.main))
 
     def slopes(self, covariates: Covariates, times: Floats, hazard: bool) -> Iterator[Slopes]:
         assert not hazard and covariates.pieces is None
-        if any(own.basis.knots[0] == DAY_ZERO for own in self.transitions):
+        if any(curves.basis.knots[0] == DAY_ZERO for curves in self.transitions):
             times = np.maximum(times, DAY_ZERO)  # the risk at time 0 includes events on day 0
         for stratum in np.unique(covariates.stratum):
             rows = np.flatnonzero(covariates.stratum == stratum)
@@ -104,13 +104,15 @@ class Incidence(Curves):
                 1 + len(rows) * nodes.hazards[0][..., 0].size // _CELLS_AT_ONCE, len(rows)
             )
             for block in np.array_split(rows, n_blocks):
-                own = covariates.on(covariates.rows[block])
-                by_transition = [self._own(own, k) for k in range(len(self.transitions))]
+                in_block = covariates.on(covariates.rows[block])
+                by_transition = [
+                    self._of_transition(in_block, k) for k in range(len(self.transitions))
+                ]
                 yield Slopes(block, parameters, *self._load_of(by_transition, stratum, nodes))
 
     def leaving(self, covariates: Covariates, times: Floats) -> Iterator[Slopes]:
         for k, transition in enumerate(self.transitions[: self.n_first]):
-            for slopes in transition.leaving(self._own(covariates, k), times):
+            for slopes in transition.leaving(self._of_transition(covariates, k), times):
                 yield slopes._replace(parameters=self.parameters[k][slopes.parameters])
 
     def _load_of(
@@ -118,16 +120,16 @@ class Incidence(Curves):
     ) -> tuple[Floats, Floats]:
         """A transition's linear predictor acts as the log of all its increments does."""
         pairs = list(zip(self.transitions, covariates, strict=True))
-        increments = [own.relative_risk(x) * own.increments[stratum] for own, x in pairs]
+        increments = [curves.relative_risk(x) * curves.increments[stratum] for curves, x in pairs]
         load, by_increments = nodes.load(increments, self.mixture)
         gradient = []
-        for (own, x), scaled, slope in zip(pairs, increments, by_increments, strict=True):
+        for (curves, x), scaled, slope in zip(pairs, increments, by_increments, strict=True):
             by_predictor = np.einsum("itm,im->it", slope, scaled)[..., None]
-            gradient += [by_predictor * (x.matrix - own.center)[:, None]]
-            gradient += [slope * own.relative_risk(x)[..., None]]
+            gradient += [by_predictor * (x.matrix - curves.center)[:, None]]
+            gradient += [slope * curves.relative_risk(x)[..., None]]
         return load, np.concatenate(gradient, axis=2)
 
-    def _own(self, covariates: Covariates, k: int) -> Covariates:
+    def _of_transition(self, covariates: Covariates, k: int) -> Covariates:
         matrix, offset = covariates.matrix[:, self.columns[k]], None if k else covariates.offset
         return replace(covariates, matrix=matrix, offset=offset)
 
@@ -148,10 +150,10 @@ class _Nodes:
     def of(
         cls, transitions: tuple[Curves, ...], n_first: int, start: float, times: Floats
     ) -> _Nodes:
-        bases, starts = [own.basis for own in transitions], np.full(len(times), start)
+        bases, starts = [curves.basis for curves in transitions], np.full(len(times), start)
         grids = [Quadrature.of(basis, _ORDER, _PARTS, bases).grid for basis in bases[:n_first]]
         grid = np.unique(np.concatenate([*grids, start + (grids[0][-1] - start) * _EARLY_CELLS]))
-        places, weights = (own.T for own in Quadrature(grid, _ORDER).nodes(starts, times))
+        places, weights = (array.T for array in Quadrature(grid, _ORDER).nodes(starts, times))
 
         def at_nodes(function: Any) -> Floats:
             return function(places.ravel()).reshape(*places.shape, -1)
@@ -159,7 +161,7 @@ class _Nodes:
         exposures = [at_nodes(b.continued) - b.continued(starts)[:, None] for b in bases[:n_first]]
         exposures += [b.continued(times)[:, None] - at_nodes(b.continued) for b in bases[n_first:]]
         return cls(
-            [np.maximum(own, 0) for own in exposures],
+            [np.maximum(exposure, 0) for exposure in exposures],
             [at_nodes(b.continued_slope) * weights[..., None] for b in bases[:n_first]],
             [np.maximum(b.continued(times) - b.continued(starts), 0) for b in bases[:n_first]],
         )
@@ -171,11 +173,13 @@ class _Nodes:
 
         Those are given for each row, and include its relative risk.
         """
-        total = sum(own @ basis.T for own, basis in zip(increments, self.totals, strict=False))
-        gradient = [np.zeros((*np.shape(total), own.shape[1])) for own in increments]
+        total = sum(
+            scaled @ basis.T for scaled, basis in zip(increments, self.totals, strict=False)
+        )
+        gradient = [np.zeros((*np.shape(total), scaled.shape[1])) for scaled in increments]
         if mixture is None:
-            for own, basis in zip(gradient, self.totals, strict=False):
-                own += basis
+            for slope, basis in zip(gradient, self.totals, strict=False):
+                slope += basis
             return np.asarray(total), gradient
 
         n_first = len(self.hazards)
@@ -203,7 +207,7 @@ class _Nodes:
             for other in at_risk:
                 gradient[other] -= _over_nodes(paths, self.exposures[other])
         value = np.clip(value, 0, 1 - 1e-15)
-        return -np.log1p(-value), [own / (1 - value)[..., None] for own in gradient]
+        return -np.log1p(-value), [slope / (1 - value)[..., None] for slope in gradient]
 
 
 def _over_nodes(weights: Floats, basis: Floats) -> Floats:

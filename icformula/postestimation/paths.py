@@ -32,7 +32,9 @@ def encode_paths(
         changing = [name for name in encoding.kinds if name in history.variables]
         if not changing:
             raise ArgumentError(f"The model uses none of the history's {quote(history.variables)}.")
-        if in_strata := [n for own in encoding.terms.strata for n in own.values() if n in changing]:
+        if in_strata := [
+            n for factor in encoding.terms.strata for n in factor.values() if n in changing
+        ]:
             raise ArgumentError(f"'{in_strata[0]}' is in strata(), so it belongs in newdata.")
         subjects = history.records.subjects
         newdata = pd.DataFrame({history.id: subjects}, subjects) if newdata is None else newdata

@@ -153,7 +153,7 @@ def _periods(steps: dict[str, tuple[Floats, list[Any]]]) -> list[Period]:
     """Merge the times at which each variable takes a new value."""
     starts = sorted({0.0, *(float(start) for times, _ in steps.values() for start in times[1:])})
     return [
-        Period(start, {n: own[bisect(times[1:], start)] for n, (times, own) in steps.items()})
+        Period(start, {n: values[bisect(times[1:], start)] for n, (times, values) in steps.items()})
         for start in starts
     ]
 

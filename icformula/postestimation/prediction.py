@@ -122,8 +122,8 @@ def curves_of(
     if kind == "states":
         stored.require_transitions('kind="states"')
     if not stored.transitions or kind not in ("risk", "survival", "states"):
-        own = stored.of_outcome(outcome)
-        return own, Curves.saved(own, estimator)
+        transition = stored.of_outcome(outcome)
+        return transition, Curves.saved(transition, estimator)
     if kind != "risk" and outcome is not None:
         raise ArgumentError(
             f'kind="{kind}" concerns all the outcomes, so it takes no outcome=. For the cumulative '
@@ -215,5 +215,5 @@ def _by_row(
     coords = {"row": frame.index.to_flat_index().to_numpy(), **coords}
     attrs |= {} if since is None else {"since": float(since)}
     attrs |= {} if outcome is None else {"outcome": str(outcome)}
-    variables = {name: (list(coords), own) for name, own in zip(ENDS, ends, strict=True)}
+    variables = {name: (list(coords), array) for name, array in zip(ENDS, ends, strict=True)}
     return xr.Dataset(variables, coords, attrs)

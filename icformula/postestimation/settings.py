@@ -34,7 +34,7 @@ def checked_settings(
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     settings = [*settings, settings[0] if reference is None else reference]
-    for path in (own for own in settings if isinstance(own, Mapping)):
+    for path in (setting for setting in settings if isinstance(setting, Mapping)):
         if not (_has_times_as_keys(path) and 0 <= min(path, default=-1) <= start):
             raise ArgumentError(
                 f"A path maps times to values, from time {start:g} or earlier, as in "

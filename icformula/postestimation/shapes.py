@@ -95,7 +95,10 @@ def _stated_scores(term: str, levels: list[Any], order: Any) -> Scores:
             f"{quote(by_label, 20)}, but it has {order!r}."
         )
     scores = list(order.values() if isinstance(order, Mapping) else range(len(levels)))
-    if not all(isinstance(s, Real) and np.isfinite(s) for s in scores) or np.ptp(scores) == 0:
+    if (
+        not all(isinstance(s, Real) and np.isfinite(float(s)) for s in scores)
+        or np.ptp(scores) == 0
+    ):
         raise ArgumentError(f"The scores in order= must be numbers that differ, not {scores!r}.")
     pairs = sorted(zip(order, scores, strict=True), key=lambda pair: pair[1])
     return {by_label[level_label(level)]: float(score) for level, score in pairs}
@@ -150,8 +153,8 @@ def nonlinearity_tests(
     curves, rows = Curves.saved(stored, estimator), {}
     in_strata = {name for factor in stored.encoding.terms.strata for name in factor.values()}
     names = [name for name in stored.encoding.kinds if name not in {*in_strata, TIME}]
-    for own in names if variable is None else [variable]:
-        contrasts, name = resolve_variable(stored, own, prefer_groups=False)
+    for given in names if variable is None else [variable]:
+        contrasts, name = resolve_variable(stored, given, prefer_groups=False)
         if (test := nonlinearity(contrasts, curves, name)) is not None:
             rows[name] = test
     if not rows:
@@ -224,7 +227,9 @@ def _straight_lines(contrasts: Contrasts, name: str, values: list[Any]) -> Itera
     """The scales on which the effect might be linear, such as log(x) for rcs(log(x), 4)."""
     yield np.subtract(values, values[0])
     table, state = pd.DataFrame({name: values}), dict(contrasts.encoding.state)
-    for factor in (own for own in contrasts.factors_reading(name) if own.method == "python"):
+    for factor in (
+        reader for reader in contrasts.factors_reading(name) if reader.method == "python"
+    ):
         code = parse_expression(factor.text)
         inner = [c.args[0] for c in code.calls() if ast.unparse(c.func) in CURVES and c.args]
         text = ast.unparse(inner[0]) if inner else factor.text

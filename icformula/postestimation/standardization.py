@@ -76,22 +76,22 @@ def standardize(
         raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
 
     names = [setting_name(setting) for setting in settings]
-    names = list(map(str, names)) if any(isinstance(own, Mapping) for own in settings) else names
+    names = list(map(str, names)) if any(isinstance(one, Mapping) for one in settings) else names
     risk, base = risks[:-1], risks[-1]
-    own, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
+    of_setting, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
     signs = np.array([0, -z, z])[:, None]
     differs = np.array([one != reference for one in settings])  # or rounding leaves a variance
 
-    def margins(variance: Floats, doubt: Floats) -> Floats:
+    def margins(variance: Floats, shifts: Floats) -> Floats:
         se = np.sqrt(np.maximum(variance, 0))
-        return np.where(is_doubtful(doubt, se) & (se > 0) & (signs != 0), np.nan, signs * se)
+        return np.where(is_doubtful(shifts, se) & (se > 0) & (signs != 0), np.nan, signs * se)
 
     # Each interval is built on a scale that keeps it in range.
     difference, relative = risk - base, shifts / risks[:, None]
-    of_risk = margins(own, shifts[:-1])
-    of_difference = margins(differs * (own - 2 * shared + of_base), shifts[:-1] - shifts[-1])
+    of_risk = margins(of_setting, shifts[:-1])
+    of_difference = margins(differs * (of_setting - 2 * shared + of_base), shifts[:-1] - shifts[-1])
     of_log_ratio = margins(
-        differs * (own / risk**2 - 2 * shared / (risk * base) + of_base / base**2),
+        differs * (of_setting / risk**2 - 2 * shared / (risk * base) + of_base / base**2),
         relative[:-1] - relative[-1],
     )
     bands = [
@@ -220,7 +220,7 @@ def _moves_first_entry(subjects: Subjects, variable: str) -> bool:
 def _mean_risks(
     people: _People, curves: Curves, estimator: str, settings: list[Any], since: float | None
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean risk under each setting, their covariance, and their doubtful directions.
+    """The mean risk under each setting, their covariance, and how far off they may be.
 
     Someone with the risk r = 1 - exp(-H) counts in proportion to p = exp(-B), their chance of
     staying event-free from their entry until `since`. The mean is m = sum(w p r) / sum(w p). Its

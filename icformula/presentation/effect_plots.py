@@ -37,10 +37,12 @@ class _EffectPlot:
 
     def curves(self, ax: Axes | None) -> Axes:
         ax, handles, attrs = figures.axes(ax), {}, self.result.attrs
-        for (name, own), color, dash in zip(self._groups(), cycle(COLORS), cycle(DASHES)):
-            own = own.sortby("value")
-            (handles[name],) = ax.plot(own["value"], own["estimate"], color=color, linestyle=dash)
-            figures.band(ax, own["value"], own["lower"], own["upper"], color)
+        for (name, ratios), color, dash in zip(self._groups(), cycle(COLORS), cycle(DASHES)):
+            ratios = ratios.sortby("value")
+            (handles[name],) = ax.plot(
+                ratios["value"], ratios["estimate"], color=color, linestyle=dash
+            )
+            figures.band(ax, ratios["value"], ratios["lower"], ratios["upper"], color)
         ax.axhline(1, **RULE)
         ax.set_yscale("log")
         ax.margins(x=0)
@@ -57,11 +59,11 @@ class _EffectPlot:
         names = [self._level("variable", value) for value in values]
         compared = [k for k, v in enumerate(values) if attrs["reference"] not in (v, str(v))]
 
-        def row(label: str, own: xr.Dataset, k: int) -> Row:
+        def row(label: str, ratios: xr.Dataset, k: int) -> Row:
             if k not in compared:
                 return Row(INDENT + label, is_reference=True)
             return Row(
-                INDENT + label, {attrs["estimator"]: own.isel(value=k).to_dataarray().values}
+                INDENT + label, {attrs["estimator"]: ratios.isel(value=k).to_dataarray().values}
             )
 
         title, rows = figures.ratio_title(attrs["ratio"], attrs["level"]), []
@@ -74,11 +76,11 @@ class _EffectPlot:
                 )
             rows = [Row(self._name("by")), *(row(*group, compared[0]) for group in self._groups())]
             return draw_forest(rows, title, ax)
-        for group, own in self._groups():
+        for group, ratios in self._groups():
             rows.append(
                 Row(f"{self._name('by')}: {group}" if "by" in attrs else self._name("variable"))
             )
-            rows += [row(name, own, k) for k, name in enumerate(names)]
+            rows += [row(name, ratios, k) for k, name in enumerate(names)]
         return draw_forest(rows, title, ax)
 
     def tests(self) -> str:

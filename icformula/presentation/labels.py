@@ -124,9 +124,9 @@ class Labels:
 
 def blocks(stored: StoredFit, labels: Labels) -> list[Block]:
     """The terms in the order of the formula. Every coefficient has exactly one line."""
-    first, *others = (_blocks(own, labels) for own in stored.by_transition())
-    for outcome, own in zip(stored.transitions[1:], others, strict=True):
-        first += [_of_outcome(block, outcome, labels) for block in own]
+    first, *others = (_blocks(transition, labels) for transition in stored.by_transition())
+    for outcome, terms in zip(stored.transitions[1:], others, strict=True):
+        first += [_of_outcome(block, outcome, labels) for block in terms]
     return first
 
 
@@ -157,11 +157,14 @@ def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
         details = [_details(name, term, encoding, labels) for name in names]
         if lines is None and len(names) > 1:
             lines = [
-                Line(labels.get(name, ", ".join(filter(None, own)) or name), name)
-                for name, own in zip(names, details, strict=True)
+                Line(labels.get(name, ", ".join(filter(None, detail)) or name), name)
+                for name, detail in zip(names, details, strict=True)
             ]
         elif lines is None:
-            named = (f"{p}: {own}" if own else p for p, own in zip(parts, details[0], strict=True))
+            named = (
+                f"{p}: {detail}" if detail else p
+                for p, detail in zip(parts, details[0], strict=True)
+            )
             label = labels.get(names[0], labels.get(text, " \u00d7 ".join(named)))
             lines = [Line(label, names[0], cases.get(names[0], {}).get("1"))]
         is_curve = len(names) > 1 and any(
@@ -201,6 +204,8 @@ def _details(name: str, term: Term, encoding: Encoding, labels: Labels) -> list[
     details = []
     for factor, detail in zip(term, match.groups(""), strict=True):
         levels = encoding.levels.get(factor.text, [])
-        own = [level for level in levels if detail in (f"T.{level}", str(level))]
-        details.append(labels.of_factor_level(factor, own[0], encoding.state) if own else detail)
+        matches = [level for level in levels if detail in (f"T.{level}", str(level))]
+        details.append(
+            labels.of_factor_level(factor, matches[0], encoding.state) if matches else detail
+        )
     return details

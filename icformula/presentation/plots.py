@@ -70,9 +70,9 @@ def curves(
     ax = figures.axes(ax)
     handles = {}
     for row, (name, color, dash) in enumerate(zip(names, cycle(COLORS), cycle(DASHES))):
-        own = prediction.isel(row=row)
-        (handles[name],) = ax.plot(own["time"], own["estimate"], color=color, linestyle=dash)
-        figures.band(ax, own["time"], own["lower"], own["upper"], color)
+        curve = prediction.isel(row=row)
+        (handles[name],) = ax.plot(curve["time"], curve["estimate"], color=color, linestyle=dash)
+        figures.band(ax, curve["time"], curve["lower"], curve["upper"], color)
     ax.set_xlabel("Time")
     ax.set_ylabel(_curve_title(stored, kind, outcome), **LITERAL)
     ax.margins(x=0)
@@ -147,17 +147,17 @@ def _curve_names(frame: pd.DataFrame, variables: Iterable[str]) -> list[str]:
 
 def standardized_risk(risks: xr.Dataset, quantity: str, ax: Axes | None) -> Axes:
     ax = figures.axes(ax)
-    own = risks.sel(quantity=quantity)
+    shown = risks.sel(quantity=quantity)
     if risks["value"].dtype.kind in "fi" and risks.sizes["value"] >= FEWEST_JOINED:
-        own = own.sortby("value")
-        ax.plot(own["value"], own["estimate"], color=COLORS[0])
-        figures.band(ax, own["value"], own["lower"], own["upper"], COLORS[0])
+        shown = shown.sortby("value")
+        ax.plot(shown["value"], shown["estimate"], color=COLORS[0])
+        figures.band(ax, shown["value"], shown["lower"], shown["upper"], COLORS[0])
         ax.margins(x=0)
     else:
-        places = np.arange(own.sizes["value"])
-        arms = np.abs([own["estimate"] - own["lower"], own["upper"] - own["estimate"]])
-        ax.errorbar(places, own["estimate"], yerr=arms, fmt="o", color=COLORS[0])
-        ax.set_xticks(places, [level_label(value) for value in own["value"].values], **LITERAL)
+        places = np.arange(shown.sizes["value"])
+        arms = np.abs([shown["estimate"] - shown["lower"], shown["upper"] - shown["estimate"]])
+        ax.errorbar(places, shown["estimate"], yerr=arms, fmt="o", color=COLORS[0])
+        ax.set_xticks(places, [level_label(value) for value in shown["value"].values], **LITERAL)
         ax.set_xlim(-0.5, len(places) - 0.5)
     name = "Standardised risk" + ("" if quantity == "risk" else f" {quantity}")
     ax.set_xlabel(risks.attrs["variable"], **LITERAL)
@@ -176,9 +176,9 @@ def goodness(both: xr.Dataset, by: str | None, ax: Axes | None) -> Axes:
     stepped: dict[str, Any] = {"drawstyle": "steps-post", "linewidth": 1, "alpha": 0.65}
     handles = {}
     for group, color in zip(both["group"].values, cycle(COLORS)):
-        own = both.sel(group=group)
-        ax.plot(own["time"], own["turnbull"], color=color, **stepped)
-        ax.plot(own["time"], own["fitted"], color=color, linestyle="--", linewidth=1.8)
+        pair = both.sel(group=group)
+        ax.plot(pair["time"], pair["turnbull"], color=color, **stepped)
+        ax.plot(pair["time"], pair["fitted"], color=color, linestyle="--", linewidth=1.8)
         if by is not None:
             handles[f"{by} = {group}"] = Line2D([], [], color=color, linewidth=5)
     key = COLORS[0] if by is None else "0.2"
@@ -204,8 +204,8 @@ def draws(stored: StoredFit, term: str | None, ax: Axes | None) -> Axes:
     pooled = np.concatenate(list(values.values()))
     grid = np.linspace(pooled.min() - pooled.std() / 2, pooled.max() + pooled.std() / 2, 300)
     handles = {}
-    for name, own in values.items():
-        density, color = gaussian_kde(own), BY_ESTIMATOR[name][0]
+    for name, sample in values.items():
+        density, color = gaussian_kde(sample), BY_ESTIMATOR[name][0]
         style: dict[str, Any] = {"color": color, "linestyle": "--" if name == "ipw" else "-"}
         fitted = estimates.sel(estimator=name, term=term)
         estimate, label = (
@@ -265,7 +265,7 @@ def _numbers_at_risk(result: xr.Dataset, names: list[str], ax: Axes) -> None:
 
     write("Number at risk" + ", weighted" * result.attrs["weighted"], times[0], 0, weight="bold")
     counts = result["at_risk"].sel(time=ticks).values
-    for line, (name, own, color) in enumerate(zip(names, counts, cycle(COLORS)), start=1):
-        for tick, count in zip(ticks, own, strict=True):
+    for line, (name, of_group, color) in enumerate(zip(names, counts, cycle(COLORS)), start=1):
+        for tick, count in zip(ticks, of_group, strict=True):
             write(f"{count:,.0f}", tick, line, ha="center")
         write(name if len(names) > 1 else "", times[0], line, -24, ha="right", color=color)
