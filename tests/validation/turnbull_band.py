@@ -33,10 +33,10 @@ def isotonic_points(replicates, size=2000):
 
 
 def nearest_t(points):
-    """The multiple of Student's t, and its degrees of freedom, with the least relative error."""
+    """The multiple of Student's t that is exact at 95%, with the df that best fits the shape."""
     ratios = {df: points / stats.t.ppf(0.5 + LEVELS / 2, df) for df in range(3, 31)}
     df = min(ratios, key=lambda df: np.ptp(ratios[df]))
-    return (ratios[df].min() + ratios[df].max()) / 2, df
+    return ratios[df][LEVELS == 0.95].item(), df
 
 
 def replicate(schedule, seed):
