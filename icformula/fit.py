@@ -209,7 +209,8 @@ class Fit:
             can hold all the variables, and `newdata` be None. Any others stay constant.
         since : float, optional
             Predict for those who are event-free at this time. On an age scale, ``since=60`` with
-            ``times=70`` gives a 60-year-old's risk over ten years.
+            ``times=70`` gives a 60-year-old's risk over ten years. By default it is the first
+            entry, or the last first entry of the rows' strata if that is much later.
         outcome : str, optional
             A competing cause, ``"death"`` (without the event) or ``"death after event"``. A risk
             also takes ``"any death"`` and ``"alive after event"``. By default, the event.
@@ -416,7 +417,8 @@ class Fit:
         -----
         Each subject's risk is predicted with `variable` set to the value, and with their other
         covariates as they are. The mean is over the cohort if those are known for everyone, and
-        over the weighted sample if not. It is a causal effect only if the model holds all the
+        over the weighted sample if not. With `since`, it is over those who would then be
+        event-free with that value. It is a causal effect only if the model holds all the
         confounders.
         """
         return standardize(
@@ -459,16 +461,19 @@ class Fit:
         self,
         term: str | None = None,
         *,
+        order: Sequence[Any] | Mapping[Any, float] | None = None,
         outcome: Outcome = None,
         estimator: Estimator | None = None,
     ) -> pd.DataFrame:
         """Test for a steady rise or fall across a factor's levels; by default, each quantiles().
 
-        The groups of quantiles() are scored by their medians. Numeric levels are scored by their
-        values, and other levels as 0, 1, 2 and so on. The columns are ``slope``, the log ratio for
-        one unit of the score, ``chi2``, ``df`` and ``p_value``.
+        The groups of quantiles() are scored by their medians, numeric levels by their values, and
+        ordered levels as 0, 1, 2 and so on. Other text needs `order`: the levels from the lowest
+        to the highest, or a dict of their scores. The columns are ``slope``, the log ratio for one
+        unit of the score, ``chi2``, ``df`` and ``p_value``. The scores are printed below them, and
+        are in ``attrs["scores"]``.
         """
-        return shapes.trend_tests(self._stored.of_outcome(outcome), term, estimator)
+        return shapes.trend_tests(self._stored.of_outcome(outcome), term, estimator, order)
 
     def test_nonlinearity(
         self,

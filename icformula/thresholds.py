@@ -1,11 +1,11 @@
-"""Every threshold by which the package judges data, each with its reason.
+"""The thresholds by which the package judges data, each with its reason.
 
 They act while a specification is chosen, and while notes and intervals are reviewed. None is read
 when a saved fit is solved again, so changing one cannot break a file. Read them as
 `thresholds.NAME`, so that a simulation can vary them.
 
 The heading of each group names the script in tests/validation that shows how it behaves.
-Tolerances, block sizes and size limits are not judgements, and stand beside their code or in
+Tolerances and the constants of a formula stand beside their code, and size limits in
 limits.py.
 """
 
@@ -88,6 +88,15 @@ MOSTLY_UNSUPPORTED = 2 / 3  # of a variance; an interval with more is withheld
 
 # Unsampled non-cases in the tail of a covariate. Script: skew.
 MISSED_VARIANCE = 0.15  # of a variance; a sandwich of normal data often falls short by this much
+
+# Whom a summary describes. Scripts: later_risks, manuscript.
+RISK_LEFT_OUT = 0.02  # of a risk; groups whose first entries differ by more share the later start
+NOTABLE_RISK_LEFT_OUT = 0.1  # first entries that differ only by chance seldom leave out more
+UNEVEN_Z = 4.0  # a column that is missing so much more outside the sample was measured inside it
+NEARLY_ALL = 0.9  # of the non-cases; an assay that they have was meant for everyone
+ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does this to its assay
+ROUGH_AUC = 20  # cases or controls
+OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
 # Death and competing causes. Script: deaths.
 PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen

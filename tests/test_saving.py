@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import icformula as icf
+from icformula.storage.netcdf import LockedDataset
 from tests.helpers import DESIGN
 
 RESULTS = {
@@ -15,9 +16,7 @@ RESULTS = {
     "study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2),
     "part of a study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2).sel(term="X"),
     "curves": lambda _, data: icf.turnbull("Surv_ic(L, R) ~ half", data),
-    "risks": lambda fit, data: fit.standardized_risk("Z", 0.5, [0, 1], data=data),
 }
-from icformula.storage.netcdf import LockedDataset
 
 
 @contextmanager

@@ -77,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--kind",
         choices=["estimates", "draws", "choices", "methods"],
         default="estimates",
-        help="the estimates (default), the bootstrap draws, the automatic decisions, or a paragraph",
+        help="the estimates (default), the draws, the automatic decisions, or a paragraph",
     )
 
     table = command("table", "set saved fits side by side, for a manuscript", _TABLE_EXAMPLE)

@@ -102,7 +102,8 @@ class Sampling:
         """As if everyone with a row had been sampled."""
         ones = np.ones(len(self.own_weights))
         counts, known = counts_of(self.counts, slice(len(ones))), np.full(len(ones), KNOWN)
-        return Sampling(self.subject, ones, known, counts, self.cohort_weights)
+        cluster = None if self.cluster is None else self.cluster[: len(ones)]
+        return Sampling(self.subject, ones, known, counts, self.cohort_weights, cluster)
 
     @cached_property
     def row_weights(self) -> Floats:

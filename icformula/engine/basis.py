@@ -88,6 +88,11 @@ class Basis:
             knots = np.sort([0, first_visit / 4, *self.knots[1:]])
         return Basis(knots, self.degree, f"{self.label}, from time 0", jumps=False)
 
+    @property
+    def first_visit(self) -> float:
+        """What `from_origin` was given."""
+        return float(self.knots[1] * (16 if self.degree == 1 else 4))
+
     def with_breaks(self, breaks: Sequence[float]) -> Basis:
         """With knots repeated at these times, so that the hazard may jump there."""
         inside = [time for time in breaks if self.knots[0] < time < self.knots[-1]]

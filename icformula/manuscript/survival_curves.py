@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from icformula import combinations
+from icformula import combinations, thresholds
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
@@ -31,14 +31,15 @@ from icformula.formula.parse import Formula, WorkingPart
 from icformula.formula.scope import callers_scope, evaluate
 from icformula.formula.terms import Terms
 from icformula.formula.variables import prepare_variables
-from icformula.inference.turnbull import Turnbull
+from icformula.inference.turnbull import Turnbull, total_at_risk
 from icformula.inference.turnbull_band import TurnbullBand
+from icformula.notes import Note
+from icformula.postestimation.curves import refuse_too_many, share_of_risk
 from icformula.postestimation.prediction import ENDS
 from icformula.presentation.labels import Labels
-from icformula.presentation.numbers import round_times
+from icformula.presentation.numbers import round_times, round_up
 from icformula.storage.netcdf import LockedDataset
 from icformula.tables.columns import as_frame, crossed_levels
-from icformula.thresholds import FEW
 from icformula.utils.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def turnbull(
     subset: str | ArrayLike | None = None,
     frequency: str | ArrayLike | None = None,
     weights: str | ArrayLike | None = None,
+    id: str | ArrayLike | None = None,
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
 ) -> SurvivalCurves:
@@ -105,13 +107,14 @@ def turnbull(
     formula : str
         As in ``"Surv_ic(L, R) ~ quantiles(hdl, 4)"``. Several terms are crossed, and ``~ 1`` gives
         one curve.
-    data, design, subset, frequency, weights, missing, context
+    data, design, subset, frequency, weights, id, missing, context
         As in :class:`Model`.
     times : sequence of float, optional
         By default, a fine grid that includes the times at which the curves change.
     kind : {"survival", "risk"}
     since : float, optional
-        Give the curves of those who are event-free at this time, as an age scale needs.
+        Give the curves of those who are event-free at this time, as an age scale needs. By
+        default it is the first entry, or the last group's first entry if that is much later.
     level : float
         The coverage of the pointwise intervals.
     labels : dict, optional
@@ -146,7 +149,7 @@ def turnbull(
     """
     check_choice("kind", kind, get_args(CurveKind))
     check_fraction("level", level)
-    by_row = {"subset": subset, "frequency": frequency, "weights": weights}
+    by_row = {"subset": subset, "frequency": frequency, "weights": weights, "id": id}
     request, frame = Request.checked(design, "auto", "ph", missing, **by_row), as_frame(data)
     parsed = request.parse(formula, frame, task=combinations.TURNBULL)
     scope = callers_scope() if context is None else context
@@ -155,39 +158,49 @@ def turnbull(
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
     groups, group_labels = _groups(cohort, rows, named)
-    start = _start(outcomes, since)
+    earliest = _start(outcomes, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
-    curves = [Turnbull.fit(cohort.outcomes[own], sampling.fit_weights[own]) for own in members]
-    grid = _grid(curves, start) if times is None else _checked_times(times, start)
+    curves = [
+        Turnbull.fit(cohort.outcomes[group_rows], sampling.fit_weights[group_rows])
+        for group_rows in members
+    ]
+    times = None if times is None else _checked_times(times, earliest, len(curves))
+    until = np.inf if times is None else times.max()
+    by_group = dict(zip(groups.categories, curves, strict=True))
+    start, moved = _common_start(by_group, earliest, until, is_stated=since is not None)
+    grid = _grid(curves, start) if times is None else times
     notes = [
         *cohort.drop_notes,
         *cohort.plan.cautions,
         *cohort.population.cautions,
         *parsed.cautions,
+        *moved,
     ]
     used = np.isin(np.arange(len(cohort.frame)), rows)
-    for slip in cohort.slips(parsed.target.variables(cohort.table.names), used):
-        if slip.is_grouped_in(parsed.target):
-            notes.append(slip.note(cohort.frame.index, "The curves take it as real."))
+    for suspect in cohort.slips(parsed.target.variables(cohort.table.names), used):
+        if suspect.is_grouped_in(parsed.target):
+            notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
     values = np.empty((5, len(members), len(grid)))
-    for k, (name, own, curve) in enumerate(zip(groups.categories, members, curves, strict=True)):
-        hazard = TurnbullBand(curve, sampling, own).hazard(start, grid, level)
+    for k, (name, group_rows, curve) in enumerate(
+        zip(groups.categories, members, curves, strict=True)
+    ):
+        hazard = TurnbullBand(curve, sampling, group_rows).hazard(start, grid, level)
         values[:3, k] = np.exp(-hazard[[0, 2, 1]]) if kind == "survival" else -np.expm1(-hazard)
         values[:3, k, grid > curve.outcomes.last_seen.max()] = np.nan
         values[3:, k] = (
             _at_risk(curve.outcomes, grid, curve.weights),
             _at_risk(curve.outcomes, grid),
         )
-        problem, has_band = _weakness(curve, sampling, start)
+        weaknesses, has_band = _weaknesses(name, curve, sampling, start)
         values[1:3, k] *= 1 if has_band else np.nan
-        notes += [f"The curve of '{name}' {problem}"] if problem else []
+        notes += weaknesses
     for note in notes:
         warn(note)
 
     names = [*ENDS, "at_risk", "sampled_at_risk"]
     return SurvivalCurves(
-        {name: (("group", "time"), own) for name, own in zip(names, values, strict=True)},
+        {name: (("group", "time"), array) for name, array in zip(names, values, strict=True)},
         {"group": groups.categories.tolist(), "label": ("group", group_labels), "time": grid},
         {
             "formula": formula,
@@ -208,7 +221,7 @@ def _declaring(formula: Formula) -> list[WorkingPart]:
 
 
 def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
-    sampling, names = cohort.plan.sampling, cohort.formula.target.variables(cohort.table.names)
+    sampling, names = cohort.sampling, cohort.formula.target.variables(cohort.table.names)
     if not cohort.is_known_for_everyone(names):
         checks.refuse_unmeasured(
             cohort.formula.target, cohort.table, cohort.plan, cohort.target_rows
@@ -244,7 +257,7 @@ def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical,
         [labels.of_factor_level(factor, level, cohort.learnt) for level in column.iloc[first_rows]]
         for factor, column in zip(terms.factors(), columns, strict=True)
     ]
-    return groups, [", ".join(own) for own in zip(*parts, strict=True)]
+    return groups, [", ".join(levels) for levels in zip(*parts, strict=True)]
 
 
 def _start(outcomes: Outcomes, since: float | None) -> float:
@@ -256,10 +269,38 @@ def _start(outcomes: Outcomes, since: float | None) -> float:
     return float(since)
 
 
-def _checked_times(times: ArrayLike, start: float) -> Floats:
+def _common_start(
+    curves: Mapping[str, Turnbull], start: float, until: float, is_stated: bool
+) -> tuple[float, list[Note]]:
+    """A group that enters late misses the earlier risk, which the other groups' curves include."""
+    late = max(curves, key=lambda name: curves[name].outcomes.entry.min())
+    entry = float(curves[late].outcomes.entry.min())
+    if entry <= start:
+        return start, []
+    times = np.array([start, min(entry, until), until])
+    hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in curves.values()]
+    if until > entry and share_of_risk(*np.transpose(hazards)) <= thresholds.RISK_LEFT_OUT:
+        return start, []
+    problem = f"Nobody in the group '{late}' enters before time {entry:.6g}"
+    alone = "For the whole curve of one group, choose it with subset=."
+    if entry >= min(until, *(curve.outcomes.left.max() for curve in curves.values())):
+        raise DataError(f"{problem}, so the groups cannot be compared over one span. {alone}")
+    if is_stated:
+        raise ArgumentError(
+            f"{problem}, so its risk from since={start:g} is not known. Use "
+            f"since={round_up(entry)} or later. {alone}"
+        )
+    text = f"{problem}. So all the curves start then, for those who are event-free. {alone}"
+    return entry, [Note(text, "common_start")]
+
+
+def _checked_times(times: ArrayLike, start: float, n_groups: int) -> Floats:
     values = np.atleast_1d(np.asarray(times))
     if values.ndim != 1 or values.dtype.kind not in "iuf" or not np.all(values >= start):
         raise ArgumentError(f"times must be a list of numbers from {start:g} on, not {times!r}.")
+    if len(values) == 0:
+        raise ArgumentError("Give at least one time.")
+    refuse_too_many(groups=n_groups, times=len(values))
     return values.astype(float)
 
 
@@ -280,28 +321,29 @@ def _at_risk(outcomes: Outcomes, times: Floats, weights: Any = None) -> Floats:
     """A row counts after its entry. The earliest count at their entry too."""
     if weights is None:
         weights = np.ones(len(outcomes)) if outcomes.counts is None else outcomes.counts
-
-    def before(ends: Floats) -> Floats:
-        order = np.argsort(ends)
-        return np.append(0, np.cumsum(weights[order]))[np.searchsorted(ends[order], times)]
-
     first = outcomes.entry.min()
     entry = np.where(outcomes.entry == first, np.nextafter(first, -1), outcomes.entry)
-    return np.maximum(before(entry) - before(outcomes.last_seen), 0)
+    return total_at_risk(entry, outcomes.last_seen, weights, times)
 
 
-def _weakness(curve: Turnbull, sampling: Sampling, start: float) -> tuple[str, bool]:
+def _weaknesses(
+    name: str, curve: Turnbull, sampling: Sampling, start: float
+) -> tuple[list[Note], bool]:
     """What the reader must know about a curve, if anything, and whether it can have a band."""
     outcomes, n_non_cases = curve.outcomes, curve.outcomes.count(~curve.outcomes.is_event)
-    if n_non_cases < FEW and sampling.own_weights.max() > 1.25:
+    if n_non_cases < thresholds.FEW and sampling.own_weights.max() > 1.25:
         result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
-        problem = f"rests on {n_non_cases or 'no'} sampled non-cases. {result}. Merge small groups."
-        return problem, n_non_cases > 0
-    drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
-    if len(thin := drops[_at_risk(outcomes, drops) < 2 * FEW]):
-        problem = (
-            f"drops at time {thin[-1]:.4g}, when under {2 * FEW} of its subjects were at risk, and "
-            "all of it after that is uncertain. Start later, with since=."
+        text = (
+            f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "
+            "Merge small groups."
         )
-        return problem, True
-    return "", True
+        return [Note(text, "curve_few_non_cases", serious=True)], n_non_cases > 0
+    drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
+    if len(thin := drops[_at_risk(outcomes, drops) < 2 * thresholds.FEW]):
+        text = (
+            f"The curve of '{name}' drops at time {thin[-1]:.4g}, when under {2 * thresholds.FEW} of its "
+            "subjects were at risk, and all of it after that is uncertain. Start later, with "
+            "since=."
+        )
+        return [Note(text, "curve_few_at_risk", serious=True)], True
+    return [], True

@@ -24,6 +24,7 @@ from icformula.errors import (
 )
 from icformula.inference.discrimination import Measure, auc, concordance
 from icformula.inference.wald import critical_value
+from icformula.notes import Note
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.periods import is_split
 from icformula.postestimation.rejoin import Subjects, rejoin
@@ -36,8 +37,6 @@ from icformula.utils.parallel import one_blas_thread
 
 _MOST_GROUPS = 4
 _EVENTS_PER_INCREMENT = 15
-_ROUGH = 20  # cases or controls
-_CASES_PER_TERM = 15
 
 
 def discrimination(
@@ -168,18 +167,19 @@ def _checked_start(subjects: Subjects, since: float | None, times: Floats) -> fl
         )
         if min(counts) < thresholds.FEW:
             raise ArgumentError(f"{problem}. That is too few for an AUC: choose another time.")
-        if min(counts) < _ROUGH:
-            warn(f"{problem}, so the interval of that AUC is only rough.")
+        if min(counts) < thresholds.ROUGH_AUC:
+            warn(Note(f"{problem}, so the interval of that AUC is only rough.", "rough_auc"))
     return start
 
 
 def _warn_of_few_cases(stored: StoredFit) -> None:
     n_cases, n_terms = stored.profile["cases"], len(stored.columns)
-    if n_terms > 1 and n_cases < _CASES_PER_TERM * n_terms:
-        warn(
+    if n_terms > 1 and n_cases < thresholds.OPTIMISTIC_CASES * n_terms:
+        text = (
             f"The model has {n_cases / n_terms:.2g} cases for each coefficient, and is judged on "
             "the data that it was fitted to. It would discriminate less well on new subjects."
         )
+        warn(Note(text, "optimistic"))
 
 
 def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:

@@ -9,13 +9,21 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from icformula import thresholds
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
-from icformula.postestimation.curves import WITHHELD, Curves, Kind
+from icformula.notes import Note
+from icformula.postestimation.curves import (
+    WITHHELD,
+    Curves,
+    Kind,
+    refuse_too_many,
+    share_of_risk,
+)
 from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidence, state_names
 from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
-from icformula.utils.arrays import Floats, Mask
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.visits.history import History
 
 PredictionKind = Literal[Kind, "linear", "states"]
@@ -51,18 +59,71 @@ def predict(
     elif times is None:
         raise ArgumentError(f'kind="{kind}" needs times. Only kind="linear" has none.')
     else:
-        coords["time"] = curves.checked_times(times, covariates)
-        band = curves.band(covariates, coords["time"], "survival" if kind == "states" else kind, z)
-    if kind == "states":
-        coords["state"] = state_names(stored)
-        others = (Incidence.of(stored, estimator, own) for own in coords["state"][1:])
-        risks = [
-            own.since(since, covariates).band(covariates, coords["time"], "risk", z)
-            for own in others
-        ]
-        band = np.stack([band, *risks], axis=-1)
+        times = coords["time"] = curves.checked_times(times, covariates)
+        coords |= {"state": state_names(stored)} if kind == "states" else {}
+        refuse_too_many(rows=len(frame), **{f"{name}s": len(coords[name]) for name in coords})
+        _warn_of_early_times(stored, times)
+        if since is None and kind != "hazard":
+            since = common_start(stored, estimator, covariates.stratum, times.max())
+            curves = curves.since(since, covariates)
+        band = curves.band(covariates, times, "survival" if kind == "states" else kind, z)
+        if kind == "states":
+            others = (Incidence.of(stored, estimator, state) for state in coords["state"][1:])
+            risks = [
+                state.since(since, covariates).band(covariates, times, "risk", z)
+                for state in others
+            ]
+            band = np.stack([band, *risks], axis=-1)
     _warn_of_withheld(np.isnan(band[1]).reshape(len(frame), -1).any(axis=1), frame)
     return _by_row(band, frame, coords, since, outcome, kind=kind, level=level, estimator=estimator)
+
+
+def _warn_of_early_times(stored: StoredFit, times: Floats) -> None:
+    """With a history, the hazard may be free before the first visit, which hardly shows it."""
+    if stored.basis.jumps or stored.transitions or not stored.changes_with_time:
+        return
+    first_visit = stored.basis.first_visit
+    if np.any((times > 0) & (times < first_visit)):
+        text = (
+            f"Hardly any event is found before time {first_visit:.3g}, so earlier risks rest on "
+            "the shape of the baseline, and their intervals are too narrow. Report later ones."
+        )
+        warn(Note(text, "before_first_visit", serious=True))
+
+
+def common_start(stored: StoredFit, estimator: str, strata: Ints, until: float) -> float | None:
+    """The time from which risks in these strata can be compared, unless it is the cohort's start.
+
+    A stratum's baseline starts at its own first entry. Where the strata start together, or so
+    nearly that no risk by `until` shows it, each keeps its own start.
+    """
+    strata, hazards = np.unique(strata), []
+    first_entry = stored.tree["baseline"].dataset["first_entry"].values
+    earliest, latest = first_entry[strata].min(), float(first_entry[strata].max())
+    if earliest == latest:
+        return latest if latest > first_entry.min() else None
+    for transition in stored.by_transition():
+        curves = Curves.saved(transition, estimator)
+        increments = curves.increments[strata]
+        at_entry = np.sum(increments * curves.design_at_entry(first_entry[strata]), axis=1)
+        hazards.append(curves.design(np.array([latest, until])) @ increments.T - at_entry)
+    if (left_out := share_of_risk(*np.maximum(np.hstack(hazards), 0))) <= thresholds.RISK_LEFT_OUT:
+        return None
+    problem = (
+        f"Subjects enter one of these strata from time {earliest:.6g}, but another only from "
+        f"{latest:.6g}"
+    )
+    if latest >= min(until, Curves.saved(stored, estimator).horizon[strata].min()):
+        raise ArgumentError(
+            f"{problem}, so they cannot be compared over this span. Ask for each by itself."
+        )
+    text = (
+        f"{problem}. So all these risks start then, for those who are event-free. To choose a "
+        "later start, pass since=."
+    )
+    if left_out > thresholds.NOTABLE_RISK_LEFT_OUT:
+        warn(Note(text, "common_start"))
+    return latest
 
 
 def curves_of(
@@ -74,8 +135,8 @@ def curves_of(
     if kind == "states":
         stored.require_transitions('kind="states"')
     if not stored.transitions or kind not in ("risk", "survival", "states"):
-        own = stored.of_outcome(outcome)
-        return own, Curves.saved(own, estimator)
+        transition = stored.of_outcome(outcome)
+        return transition, Curves.saved(transition, estimator)
     if kind != "risk" and outcome is not None:
         raise ArgumentError(
             f'kind="{kind}" concerns all the outcomes, so it takes no outcome=. For the cumulative '
@@ -104,7 +165,11 @@ def quantile(
         raise ArgumentError(
             f"The chance of being {outcome} rises and falls, so it has no quantiles."
         )
-    curves = curves_of(stored, estimator, "risk", outcome, history)[1].since(since, covariates)
+    refuse_too_many(rows=len(frame), probs=len(shares))
+    curves = curves_of(stored, estimator, "risk", outcome, history)[1]
+    if since is None:
+        since = common_start(stored, estimator, covariates.stratum, curves.horizon.max())
+    curves = curves.since(since, covariates)
     ends = np.empty((3, len(frame), len(shares)))
     withheld = np.zeros(len(frame), dtype=bool)
     for stratum in np.unique(covariates.stratum):
@@ -119,11 +184,12 @@ def quantile(
                 ends[1:, lacking, k], withheld[lacking] = np.nan, True
     _warn_of_withheld(withheld, frame)
     if (late := np.isnan(ends[0])).any():
-        warn(
+        text = (
             f"A risk of {shares[late.any(axis=0)].min():g} is not reached within the follow-up in "
             f"{name_rows(late.any(axis=1), frame.index)}, so that time is missing. Ask for a "
             "smaller risk."
         )
+        warn(Note(text, "risk_not_reached"))
     return _by_row(ends, frame, {"prob": shares}, since, outcome, level=level, estimator=estimator)
 
 
@@ -148,7 +214,7 @@ def _first_reached(curves: Floats, times: Floats, height: float) -> Floats:
 
 def _warn_of_withheld(withheld: Mask, frame: pd.DataFrame) -> None:
     if withheld.any():
-        warn(f"The interval for {name_rows(withheld, frame.index)} {WITHHELD}")
+        warn(Note(f"The interval for {name_rows(withheld, frame.index)} {WITHHELD}", "withheld"))
 
 
 def _by_row(
@@ -162,5 +228,5 @@ def _by_row(
     coords = {"row": frame.index.to_flat_index().to_numpy(), **coords}
     attrs |= {} if since is None else {"since": float(since)}
     attrs |= {} if outcome is None else {"outcome": str(outcome)}
-    variables = {name: (list(coords), own) for name, own in zip(ENDS, ends, strict=True)}
+    variables = {name: (list(coords), array) for name, array in zip(ENDS, ends, strict=True)}
     return xr.Dataset(variables, coords, attrs)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from icformula.errors import ArgumentError
 from icformula.inference.wald import ratio_names
 from icformula.notes import serious_notes
+from icformula.postestimation.hypotheses import ratio_column
 from icformula.presentation import figures
 from icformula.presentation.figures import BY_ESTIMATOR, LITERAL, RULE
 from icformula.presentation.labels import Labels, blocks
@@ -64,7 +65,7 @@ def forest(
                 ends = {name: row[columns].to_numpy() for name, row in own.items()}
                 p_values = {name: row["p_value"] for name, row in own.items()}
                 rows.append(Row(indent + line.label, ends, p_values))
-    ax = draw_forest(rows, figures.ratio_title(ratio if stored.has_plain_ratios else "", level), ax)
+    ax = draw_forest(rows, figures.ratio_title(ratio_column(stored), level), ax)
     return figures.with_notes(ax, serious_notes(stored.notes, chosen, estimator))
 
 

@@ -97,7 +97,7 @@ def scan(
         ``note_codes`` has the codes of a marker's notes, and ``in_doubt`` is true if a serious note
         concerns it, whether its own or one that holds for the whole scan.
         With ``estimates=False`` there are only ``p_value``, ``fdr``, ``calibrated``, ``failed`` and
-        ``note``, and a marker has failed if it has no score test.
+        the notes, and a marker has failed if it has no score test.
 
     See Also
     --------

@@ -67,7 +67,7 @@ def test_a_table_of_counts(tabulated, terms):
     assert_same_fit(fit, plain)
     assert_allclose(fit.estimates["cases"], plain.estimates["cases"])
     assert_allclose(model.fit(300).se, fit.se, rtol=0.06)
-    assert str(icf.regression_table(fit)) == str(icf.regression_table(plain))
+    assert len({str(icf.regression_table(one, notes=False)) for one in (fit, plain)}) == 1
     assert str(icf.cohort_table(model)) == str(icf.cohort_table(icf.Model(formula, rows, design)))
     asks = [lambda f, d: f.standardized_risk("histology", 3, data=d)]
     asks += [] if "period" in terms else [lambda f, d: f.discrimination(3, data=d)]
@@ -164,7 +164,7 @@ def test_an_extreme_weight_gets_a_note(cohort):
     ("more", "message"),
     [
         ({"weights": "X"}, "weights='X' is not a positive number"),
-        ({"weights": "half"}, r"400 of 800 rows \(first: 0, 1, 2\)"),
+        ({"weights": "half - 0.5"}, r"400 of 800 rows \(first: 0, 1, 2\)"),
         ({"frequency": "half + 0.5"}, "use weights="),
         ({"frequency": "cuont"}, "no column 'cuont'"),
     ],

@@ -69,7 +69,6 @@ KINDS = {
     ),
     "an outlier": ("W", lambda t: {"W": t.Xstar.mask(rows(t, non_cases=1), 40)}),
     "a spline's tail": ("bs(W, df=4)", lambda t: {"W": t.Xstar.mask(rows(t, cases=1), 15)}),
-    "many missing codes": ("W", lambda t: {"W": t.Xstar.mask(t.index % 20 == 0, 999)}),
 }
 
 

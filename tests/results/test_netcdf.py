@@ -192,7 +192,7 @@ def edit(**attrs):
         (lambda path: path.write_text("L,R\n1,2\n"), "not a NetCDF file"),
         (lambda path: path.write_text(""), "not a NetCDF file"),
         (lambda path: xr.Dataset({"rain": ("day", [1.0])}).to_netcdf(path), "not a fit saved by"),
-        (edit(format_version=3), "format version 3, from a newer icformula.*upgrade"),
+        (edit(format_version=4), "format version 4, from a newer icformula.*upgrade"),
         (edit(encoding="{"), "incomplete: it lacks encoding"),
         (Path.unlink, "There is no file"),
     ],

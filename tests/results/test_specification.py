@@ -172,7 +172,7 @@ def test_a_withheld_interval_can_be_shown_with_its_note(cohort, variance):
 
 
 def test_a_code_gets_the_same_interval_as_any_other_value(cohort):
-    score = (cohort.index % 10).to_series().mask(cohort.index % 40 == 0, 99)
+    score = (cohort.index.to_series() % 10).mask(cohort.index % 40 == 0, 99)
     coded, shifted = (
         quick("Surv_ic(L, R) ~ X + s", cohort.assign(s=score + k), baseline=CUBIC) for k in (0, 1)
     )
@@ -192,7 +192,8 @@ def test_a_placebo_dose_of_zero_is_no_code():
     )
     fit = model.fit(variance="sandwich")
     assert_same_fit(fit, model.fit(variance="sandwich", tame=False))
-    assert fit.efficiency().iloc[0, 0] > 1.3 and not fit.notes
+    as_code = quick(model.formula, table.assign(dose=table.dose.replace(0, 50)), model.design)
+    assert fit.efficiency().iloc[0, 0] > as_code.efficiency().iloc[0, 0] and not fit.notes
 
 
 def test_the_likelihood_can_be_stated(wilms, cohort):

@@ -205,7 +205,15 @@ def test_p_values_alone_are_those_of_the_full_scan(panel, tmp_path):
         whole = icf.scan(ONE_COLUMN, data, DESIGN, markers=names)
         alone = icf.scan(ONE_COLUMN, data, DESIGN, markers=names, estimates=False)
     assert "1 of 6 markers could not be tested" in str(caught[-2].message)
-    assert set(alone) == {"p_value", "fdr", "calibrated", "failed", "note"}
+    assert set(alone) == {
+        "p_value",
+        "fdr",
+        "calibrated",
+        "failed",
+        "note",
+        "note_codes",
+        "in_doubt",
+    }
     assert alone[["p_value", "fdr", "failed"]].equals(whole[["p_value", "fdr", "failed"]])
     assert "is 999 in 3 of" in alone["note"].sel(marker="coded").item()
     alone.to_netcdf(tmp_path / "scan.nc")
