@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula import thresholds
 from icformula.design.roster import Roster
-from icformula.design.sampling import KNOWN, Sampling
+from icformula.design.sampling import KNOWN, Sampling, Statuses
 from icformula.errors import DesignError, quote
 from icformula.notes import Note
 from icformula.utils.arrays import Floats, Ints, Mask
@@ -102,10 +102,9 @@ class Plan:
         return replace(self, sampling=sampling, cells=cells, clusters=self)
 
     @cached_property
-    def usual_weights(self) -> Floats:
-        """For each subject, the mean weights of their stratum's sampled non-cases and cases."""
-        census = self.census
-        return np.maximum(census.weighted / np.maximum(census.sampled, 1), 1)[self.cells.index // 2]
+    def statuses(self) -> Statuses:
+        means = np.maximum(self.census.weighted / np.maximum(self.census.sampled, 1), 1)
+        return Statuses(self.cells.is_case, *means[self.cells.index // 2].T)
 
 
 def make_plan(

@@ -265,6 +265,19 @@ class Sampling:
         return sparse.csr_array(entries, shape=(self.n_cells, self.n_subjects))
 
 
+@dataclass(frozen=True)
+class Statuses:
+    """What each subject's weight would be, if sampled: the mean in its stratum, by case status."""
+
+    is_case: Mask
+    as_non_case: Floats
+    as_case: Floats
+
+    @property
+    def as_they_are(self) -> Floats:
+        return np.where(self.is_case, self.as_case, self.as_non_case)
+
+
 def _by_cell(values: Floats, cell: Ints) -> Floats:
     """Each subject's row of the cells' `values`. A row of zeros comes last, where KNOWN points."""
     if len(values) == 0:

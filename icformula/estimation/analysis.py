@@ -98,7 +98,9 @@ def conclude(
             results.append(inference)
             continue
         if options.small_sample:
-            inference = with_unsampled_tails(solution, inference, working, plan)
+            inference = with_unsampled_tails(
+                solution, inference, working, plan.sampling, plan.statuses
+            )
         try:
             refuse_small_strata(solution, len(inference.estimates))
             results.append(

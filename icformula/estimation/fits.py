@@ -78,12 +78,13 @@ def fit(
 
 def fit_shared(cohort: Cohort, specification: Specification, trials: Trials) -> SharedFits:
     fitter = Fitter(cohort, specification.family, specification.bases, specification.likelihood)
+    plan = cohort.plan.independent
     models = zip(cohort.working, specification.working, strict=True)
     pairs = trials.working or [
         fit_working(fitter, matrix, model) for matrix, model in models if model.columns
     ]
     working = (
-        stack(pairs, cohort.plan.independent, specification.least_new_share) if pairs else None
+        stack(pairs, plan.sampling, plan.statuses, specification.least_new_share) if pairs else None
     )
     return SharedFits(specification, fitter, working)
 

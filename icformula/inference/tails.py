@@ -22,8 +22,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula import thresholds
-from icformula.design.plan import Plan
-from icformula.design.sampling import Sampling
+from icformula.design.sampling import Sampling, Statuses
 from icformula.engine.solution import Solution
 from icformula.inference.estimators import Inference
 from icformula.inference.reliability import variances, widen
@@ -35,12 +34,19 @@ _FOLLOW_UPS = (np.arange(4) + 0.5) / 4  # quantiles
 
 
 def with_unsampled_tails(
-    target: Solution, inference: Inference, working: Working | None, plan: Plan
+    target: Solution,
+    inference: Inference,
+    working: Working | None,
+    sampling: Sampling,
+    statuses: Statuses,
 ) -> Inference:
-    if not target.n_terms or not np.any(plan.sampling.own_weights[~plan.cells.is_case] > 1):
+    if not target.n_terms or not np.any(sampling.own_weights[~statuses.is_case] > 1):
         return inference
     before = variances(inference.estimates, target)
-    missed = missed_variance(target, inference, working, plan) - thresholds.MISSED_VARIANCE * before
+    missed = (
+        missed_variance(target, inference, working, sampling, statuses)
+        - thresholds.MISSED_VARIANCE * before
+    )
     estimates, widened = list(inference.estimates), np.nonzero(missed > 0)
     for k, term in zip(*widened, strict=True):
         estimates[k] = widen(estimates[k], target, term, before[k, term] + missed[k, term])
@@ -48,15 +54,19 @@ def with_unsampled_tails(
 
 
 def missed_variance(
-    target: Solution, inference: Inference, working: Working | None, plan: Plan
+    target: Solution,
+    inference: Inference,
+    working: Working | None,
+    sampling: Sampling,
+    statuses: Statuses,
 ) -> Floats:
     """Estimators by coefficients: the steadier sum, less the sandwich's."""
-    sampling, rows = plan.sampling, target.layout.rows
+    rows = target.layout.rows
     subjects, first = np.unique(sampling.subject[rows], return_index=True)
-    is_case, (as_non_case, as_case) = plan.cells.is_case[subjects], plan.usual_weights[subjects].T
+    is_case, as_case = statuses.is_case[subjects], statuses.as_case[subjects]
     if is_case.all():
         return np.zeros((len(inference.estimates), target.n_terms))
-    as_non_case = np.where(is_case, as_non_case, sampling.weights[subjects])
+    as_non_case = np.where(is_case, statuses.as_non_case[subjects], sampling.weights[subjects])
     in_cohort = sampling.whole_weights[rows[first]]  # frequency= times weights=
     of_each = sampling.per_subject(in_cohort, subjects)
     represented = as_non_case * in_cohort * ~is_case

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
-from icformula.design.plan import Plan
+from icformula.design.sampling import Sampling, Statuses
 from icformula.engine.solution import Solution
 from icformula.inference.influence import row_influence
 from icformula.inference.unsampled import Unsampled
@@ -90,7 +90,8 @@ class Working:
     influence: Floats  # of each subject on sample - cohort
     scale: Floats  # standard errors of `sample`
     least_new_share: float  # the share of its variance that a later model must add, to be used
-    plan: Plan
+    sampling: Sampling
+    statuses: Statuses
 
     @cached_property
     def owner(self) -> Ints:
@@ -178,7 +179,7 @@ class Working:
         return statistic, rank, float(chdtrc(rank, statistic)) if rank else 1.0
 
     def _score_statistic(self) -> float:
-        plan, sampling = self.plan, self.plan.sampling
+        sampling = self.sampling
         by_pair = [
             (pair.row_influence(pair.cohort), pair.cohort.layout.rows) for pair in self.pairs
         ]
@@ -189,7 +190,7 @@ class Working:
             mean = root[members].T @ values[members] / np.sum(root[members] ** 2)
             values[members] -= root[members] * mean
         surplus = (sampling.weights - 1)[:, None]
-        would_have = np.choose(plan.cells.is_case, plan.usual_weights.T)
+        would_have = self.statuses.as_they_are
         expected = gram(values[: len(would_have)], np.sqrt(would_have - 1)[:, None])
         seen = gram(sampling.by_cluster(surplus * values))
         total = np.sum(surplus * root * values, axis=0)
@@ -197,7 +198,9 @@ class Working:
         return min(float(total @ self.precision(v, every)[0] @ total) for v in (expected, seen))
 
 
-def stack(pairs: Sequence[WorkingPair], plan: Plan, least_new_share: float) -> Working:
+def stack(
+    pairs: Sequence[WorkingPair], sampling: Sampling, statuses: Statuses, least_new_share: float
+) -> Working:
     """Put the working models' differences, and each subject's influence on them, side by side.
 
     A subject's influence on a difference is w times its influence on the fit to the sample, minus
@@ -208,7 +211,7 @@ def stack(pairs: Sequence[WorkingPair], plan: Plan, least_new_share: float) -> W
     it would add bias. So a contrast from a later model is used only if the earlier models leave
     more than `least_new_share` of its variance unexplained.
     """
-    influences, scales, sampling = [], [], plan.sampling
+    influences, scales = [], []
     for pair in pairs:
         on_sample = sampling.sampled_influence(
             pair.row_influence(pair.sample), pair.sample.layout.rows
@@ -225,7 +228,8 @@ def stack(pairs: Sequence[WorkingPair], plan: Plan, least_new_share: float) -> W
         influence=np.hstack(influences) if len(pairs) > 1 else influences[0],
         scale=np.concatenate(scales),
         least_new_share=least_new_share,
-        plan=plan,
+        sampling=sampling,
+        statuses=statuses,
     )
 
 

@@ -341,9 +341,9 @@ def _weaknesses(
     drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
     if len(thin := drops[_at_risk(outcomes, drops) < 2 * thresholds.FEW]):
         text = (
-            f"The curve of '{name}' drops at time {thin[-1]:.4g}, when under {2 * thresholds.FEW} of its "
-            "subjects were at risk, and all of it after that is uncertain. Start later, with "
-            "since=."
+            f"The curve of '{name}' drops at time {thin[-1]:.4g}, when under {2 * thresholds.FEW} "
+            "of its subjects were at risk, and all of it after that is uncertain. Start later, "
+            "with since=."
         )
         return [Note(text, "curve_few_at_risk", serious=True)], True
     return [], True

@@ -27,7 +27,7 @@ def follow_up(cohort: Cohort, subjects: int | Sequence[Any], ax: Axes | None) ->
     place[order] = pd.factorize(subject[order])[0]
     # Rows of one subject that are followed at once, as for several outcomes, lie side by side.
     place += 0.3 * pd.Series(place).groupby([subject, outcomes.entry]).cumcount().to_numpy()
-    ax, handles = figures.axes(ax, 1.5 + 0.16 * place.max(), 7), {}
+    ax, handles = figures.axes(ax, 1.5 + 0.16 * place.max(), 7), dict[str, Any]()
 
     def lines(label: str, among: Mask, start: Any, stop: Any, **style: Any) -> None:
         if among.any():

@@ -20,7 +20,10 @@ def test_in_a_large_normal_sample_both_sums_agree():
         [fits.target], working, plan.sampling, Options(0, 0, "sandwich", False, "influence")
     )
     variance = np.diag(inference.estimates[0].coefficients(fits.target.scaling)[1])
-    assert np.all(np.abs(missed_variance(fits.target, inference, working, plan)) < 0.03 * variance)
+    assert np.all(
+        np.abs(missed_variance(fits.target, inference, working, plan.sampling, plan.statuses))
+        < 0.03 * variance
+    )
 
 
 @pytest.mark.parametrize("variance", ["sandwich", "bootstrap"])

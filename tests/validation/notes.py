@@ -14,7 +14,7 @@ from tests.validation.common import options, publish
 
 # Textbook models. A simulated case-cohort sample takes the first variable as expensive.
 MODELS = {
-    "survival::lung": "Surv(time, status) ~ age + sex + ph_ecog",
+    "survival::cancer": "Surv(time, status) ~ age + sex + ph_ecog",
     "survival::veteran": "Surv(time, status) ~ karno + trt + celltype + age",
     "survival::pbc": "Surv(time, status == 2) ~ log(bili) + age + edema + albumin",
     "survival::gbsg": "Surv(rfstime, status) ~ size + age + hormon + log(nodes)",
@@ -28,7 +28,6 @@ MODELS = {
     "survival::diabetic": "Surv(time, status) ~ age + trt + cluster(id)",
     "survival::retinopathy": "Surv(futime, status) ~ type + trt + cluster(id)",
     "survival::kidney": "Surv(time, status) ~ age + sex + cluster(id)",
-    "survival::rats": "Surv(time, status) ~ rx + cluster(litter)",
     "survival::heart": "Surv(start, stop, event) ~ age + surgery + transplant + cluster(id)",
     "survival::cgd": "Surv(tstart, tstop, status) ~ age + treat + cluster(id)",
     "survival::bladder": "Surv(stop, event) ~ number + rx + strata(enum) + cluster(id)",

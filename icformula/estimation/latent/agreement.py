@@ -48,7 +48,7 @@ def _expected(solution: LatentSolution, plan: Plan) -> Floats:
     variance, less the likelihood's own.
     """
     rows, own = solution.layout.rows, np.ix_(solution.own, solution.own)
-    would_have = np.choose(plan.cells.is_case, plan.usual_weights.T)[rows]
+    would_have = plan.statuses.as_they_are[rows]
     survey = (
         np.ones(len(rows))
         if plan.sampling.cohort_weights is None
