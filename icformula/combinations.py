@@ -74,6 +74,11 @@ REFUSALS = (
         "test_proportionality().",
     ),
     Refusal(DISCRIMINATION, (DEATH, CAUSES), "Compare the models' risks with predict()."),
+    Refusal(
+        DISCRIMINATION,
+        (HISTORY, PERIODS),
+        "A subject then has no single score. Judge a model of the values at entry.",
+    ),
 )
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icformula import combinations
 from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
 from icformula.notes import Note, serious_notes
 from icformula.postestimation import diagnostics, effects, hypotheses, prediction, shapes
@@ -369,8 +368,6 @@ class Fit:
                 f"versus is the result of Model.fit, not a {type(versus).__name__}."
             )
         other = None if versus is None else versus._stored
-        for own in filter(None, [self._stored, other]):
-            own.refuse_unless_it_takes(combinations.DISCRIMINATION)
         return discrimination(self._stored, times, data, other, since, level, estimator)
 
     def standardized_risk(

@@ -88,6 +88,7 @@ MOSTLY_UNSUPPORTED = 2 / 3  # of a variance; an interval with more is withheld
 
 # Unsampled non-cases in the tail of a covariate. Script: skew.
 MISSED_VARIANCE = 0.15  # of a variance; a sandwich of normal data often falls short by this much
+STEADY_LEVER = 0.99  # of a coefficient's information lies between subjects, unless its term changes
 
 # Whom a summary describes. Scripts: later_risks, manuscript.
 RISK_LEFT_OUT = 0.02  # of a risk; groups whose first entries differ by more share the later start

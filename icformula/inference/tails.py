@@ -28,7 +28,7 @@ from icformula.inference.estimators import Inference
 from icformula.inference.reliability import variances, widen
 from icformula.inference.support import Regression
 from icformula.inference.working import Working
-from icformula.utils.arrays import Floats, Ints
+from icformula.utils.arrays import Floats, Ints, Mask
 
 _FOLLOW_UPS = (np.arange(4) + 0.5) / 4  # quantiles
 
@@ -94,7 +94,23 @@ def missed_variance(
         shares += share
     missed = (in_cohort * of_each * as_non_case * (as_non_case - 1)) @ (totals / shares)
     # What the working models would add, their fits to the whole cohort show already.
-    return np.minimum(missed, missed[0])
+    return np.minimum(missed, missed[0]) * _has_steady_levers(target, sampling)
+
+
+def _has_steady_levers(target: Solution, sampling: Sampling) -> Mask:
+    """Whether each coefficient's lever stays about the same within a subject.
+
+    If it changes with time, as that of x:period() does, a case does not show what it would become.
+    """
+    regression = Regression(target, replace(sampling, cluster=None))
+    subject, weights = regression.subject, regression.weights * (regression.transition == 0)
+    if sampling.has_one_row_each and target.layout.pieces is None:
+        return np.ones(target.n_terms, dtype=bool)
+    steady, totals = [], np.maximum(np.bincount(subject, weights), 1e-300)
+    for levers in map(regression.levers, range(target.n_terms)):
+        between = np.sum(np.bincount(subject, weights * levers) ** 2 / totals)
+        steady.append(between >= thresholds.STEADY_LEVER * (weights @ levers**2))
+    return np.array(steady)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit, logit
 
-from icformula import thresholds
+from icformula import combinations, thresholds
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import as_family
 from icformula.engine.scaling import redundant_columns
@@ -18,7 +18,6 @@ from icformula.errors import (
     ArgumentError,
     ConvergenceError,
     DataError,
-    UnavailableError,
     name_rows,
     warn,
 )
@@ -49,11 +48,8 @@ def discrimination(
     estimator: str | None,
 ) -> xr.Dataset:
     estimator, z = stored.estimator(estimator), critical_value(level)
-    if stored.changes_with_time or (other and other.changes_with_time):
-        raise UnavailableError(
-            "With history= or period(), a subject has no single score, so there is no concordance "
-            "or AUC. Judge a model of the values at entry."
-        )
+    for model in filter(None, [stored, other]):
+        model.refuse_unless_it_takes(combinations.DISCRIMINATION)
     if not stored.columns:
         raise ArgumentError("A model without covariates gives everyone the same risk.")
     curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)

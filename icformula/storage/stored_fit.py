@@ -148,10 +148,15 @@ class StoredFit:
 
     def refuse_unless_it_takes(self, feature: str) -> None:
         """`feature` is as combinations.py names it."""
-        outcomes = combinations.DEATH if self.tree.attrs["illness_death"] else combinations.CAUSES
-        combinations.refuse_combinations(
-            [feature, *[outcomes] * bool(self.transitions)], UnavailableError
-        )
+        is_illness_death, changes = self.tree.attrs["illness_death"], self.changes_with_time
+        present = {
+            feature: True,
+            combinations.DEATH: is_illness_death,
+            combinations.CAUSES: self.transitions and not is_illness_death,
+            combinations.HISTORY: changes and self.tree.attrs["changing"],
+            combinations.PERIODS: changes and self.encoding.terms.breaks,
+        }
+        combinations.refuse_combinations([f for f, on in present.items() if on], UnavailableError)
 
     def refuse_transitions(self, feature: str, cure: str) -> None:
         if self.transitions:
