@@ -64,7 +64,9 @@ class Fit:
             return object.__getattribute__(self, name)
         if name in habits.SYNONYMS:
             return getattr(self, habits.SYNONYMS[name])
-        raise habits.no_such_member(name, [own for own in dir(Fit) if not own.startswith("_")])
+        raise habits.no_such_member(
+            name, [member for member in dir(Fit) if not member.startswith("_")]
+        )
 
     @property
     def formula(self) -> str:
@@ -726,7 +728,9 @@ def pool(fits: Iterable[Fit]) -> Fit:
             "pool takes two or more results of Model.fit, one for each imputed table."
         )
     members = [fit._stored for fit in listed]
-    pooled = Fit(pool_trees(members), members[0].supplied, all(own.trusted for own in members))
+    pooled = Fit(
+        pool_trees(members), members[0].supplied, all(member.trusted for member in members)
+    )
     told = {note.code for member in members for note in member.notes}
     for note in pooled.notes:
         if note.serious or note.code not in told:

@@ -59,7 +59,7 @@ class RowArguments:
             if (value := getattr(self, name)) is not None
         }
         factors = {
-            name: _as_factor(own, [*columns, own_column(name)]) for name, own in texts.items()
+            name: _as_factor(code, [*columns, own_column(name)]) for name, code in texts.items()
         }
         no_terms = [factors[name] for name in BY_ROW[1:] if name in factors]
         formula = parse_formula(
@@ -82,8 +82,8 @@ class RowArguments:
 
     def unsaved(self, frame: pd.DataFrame) -> dict[str, Any]:
         """What a fit needs to find its cohort again, and a file does not hold."""
-        own = {name: frame[name] for name in map(own_column, BY_ROW) if name in frame}
-        return own | ({} if self.history is None else {HISTORY: self.history})
+        values = {name: frame[name] for name in map(own_column, BY_ROW) if name in frame}
+        return values | ({} if self.history is None else {HISTORY: self.history})
 
 
 def _as_factor(text: str, columns: Collection[str]) -> Factor:

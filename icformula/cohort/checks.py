@@ -29,10 +29,10 @@ _OWN_KNOTS = (
 def own_weight_notes(sampling: Sampling, labels: pd.Index) -> list[Note]:
     if (weights := sampling.cohort_weights) is None:
         return []
-    own, design = (
+    given, design = (
         np.log(w[sampling.sampled_rows]) for w in (weights, sampling.row_weights + 1e-300)
     )
-    if np.ptp(design) > 0.1 and np.std(own - design) < 0.2 * np.std(design):
+    if np.ptp(design) > 0.1 and np.std(given - design) < 0.2 * np.std(design):
         text = (
             "weights= is nearly proportional to the design's own weights, which the fit already "
             "has. If they are the same weights, they now count twice, and the fit is biased: leave "

@@ -184,7 +184,7 @@ class Cohort:
         """Whether the table has these variables for the whole cohort, and at all times."""
         tables = [self.table, *([self.timeline.table] if self.timeline else [])]
         has_holes = any(
-            own.missing(name).any() for own in tables for name in names if name in own.names
+            table.missing(name).any() for table in tables for name in names if name in table.names
         )
         return not has_holes and not self.population.needs_weights(names)
 
@@ -207,7 +207,9 @@ class Cohort:
         owner, changing = timeline.pieces.owner, [name for name in changing if name != TIME]
         among = None if rows is None else rows[owner]
         found = find_slips(timeline.table.frame, changing, among, counts_of(counts, owner))
-        return slips + [replace(own, rows=timeline.in_any_piece(own.rows)) for own in found]
+        return slips + [
+            replace(suspect, rows=timeline.in_any_piece(suspect.rows)) for suspect in found
+        ]
 
     @cached_property
     def cheap_suspects(self) -> list[Slip]:

@@ -31,7 +31,7 @@ def latent_terms(cohort: Cohort) -> Terms | None:
     for terms in [formula.target, *formula.working_models(cohort.expensive)]:
         for factor in terms.factors():
             factors += _plain(factor, factor in terms.strata, cohort)
-    return Terms(tuple((own,) for own in dict.fromkeys([*factors, *_selecting(cohort)])))
+    return Terms(tuple((factor,) for factor in dict.fromkeys([*factors, *_selecting(cohort)])))
 
 
 def _plain(factor: Factor, is_stratum: bool, cohort: Cohort) -> list[Factor]:
@@ -67,20 +67,20 @@ def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[Note]:
     """Refuse the outcome among them, and return notes on what they lack."""
     names, used, outcomes = cohort.table.names, predictors.encoding.kinds, cohort.outcomes
     ends = [
-        own
-        for role, own in cohort.formula.response.arguments.items()
+        factor
+        for role, factor in cohort.formula.response.arguments.items()
         if role in ("left", "right", "time", "event")
     ]
-    entry = [name for own in _selecting(cohort) for name in own.values()]
+    entry = [name for factor in _selecting(cohort) for name in factor.values()]
     of_outcome = [
         n
-        for own in ends
-        for n in own.values()
+        for factor in ends
+        for n in factor.values()
         if n in used and n not in [*entry, *cohort.formula.target.variables(names)]
     ]
     for name, column in zip(predictors.names, predictors.covariates.matrix.T, strict=True):
         by_status = column[outcomes.is_event], column[~outcomes.is_event]
-        if all(len(own) and np.ptp(own) == 0 for own in by_status) and np.ptp(column) > 0:
+        if all(len(values) and np.ptp(values) == 0 for values in by_status) and np.ptp(column) > 0:
             of_outcome.append(name)
     if of_outcome:
         raise FormulaError(
@@ -116,8 +116,8 @@ def _has_unexplained_chances(cohort: Cohort, predictors: ModelMatrix) -> bool:
     rows = cohort.target_rows
     cells, logs = cohort.plan.cells.index[rows], np.log(cohort.plan.sampling.row_weights[rows])
     total = left = 0.0
-    for own in (cells == cell for cell in np.unique(cells)):
-        x, y = predictors.covariates.matrix[rows[own]], logs[own] - logs[own].mean()
+    for members in (cells == cell for cell in np.unique(cells)):
+        x, y = predictors.covariates.matrix[rows[members]], logs[members] - logs[members].mean()
         x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-300)
         design = np.column_stack([np.ones(len(y)), x, x**2])
         total, left = (
@@ -129,7 +129,7 @@ def _has_unexplained_chances(cohort: Cohort, predictors: ModelMatrix) -> bool:
 
 def _refuse_what_it_lacks(cohort: Cohort, variables: tuple[str, ...]) -> None:
     target = cohort.formula.target
-    in_special = {name for own in [*target.strata, *target.offsets] for name in own.values()}
+    in_special = {name for factor in [*target.strata, *target.offsets] for name in factor.values()}
     if not in_special.isdisjoint(variables):
         raise FormulaError(
             "latent() cannot have its own variable in strata() or offset(). Leave latent() out, "

@@ -88,7 +88,9 @@ class Incomplete:
                 f"Every subject lacks one of {quote(self.names)}, so none would be left."
             )
         reasons = "; ".join(map(self._where, self.names))
-        n_dropped, n_all = (count(own, self.roster.counts) for own in (dropped, dropped | True))
+        n_dropped, n_all = (
+            count(subjects, self.roster.counts) for subjects in (dropped, dropped | True)
+        )
         notes = [Note(f"Dropped {n_dropped:,} of {n_all:,} subjects: {reasons}.", "dropped")]
         # With known weights, dropping unsampled subjects leaves the IPW estimate as it was.
         sampling = self.plan.sampling
@@ -149,8 +151,10 @@ class Incomplete:
         found: dict[str, Dependence] = {}
         for name in self.names:
             for groups, among, in_second in comparisons:
-                if name not in found and (own := self._compare(name, groups, among, in_second)):
-                    found[name] = own
+                if name not in found and (
+                    dependence := self._compare(name, groups, among, in_second)
+                ):
+                    found[name] = dependence
         return found
 
     def _compare(
@@ -161,15 +165,17 @@ class Incomplete:
         The first is reliable with few missing values. The second clears a variable that is missing
         more often in, say, the old, who are also more often cases.
         """
-        own = repeated(np.flatnonzero(among), counts_of(self.roster.counts, among), _MOST_COMPARED)
-        lacking, in_second = self._subjects_lacking(name)[own], in_second[own]
+        compared = repeated(
+            np.flatnonzero(among), counts_of(self.roster.counts, among), _MOST_COMPARED
+        )
+        lacking, in_second = self._subjects_lacking(name)[compared], in_second[compared]
         if in_second.all() or not in_second.any():
             return None
         shares = float(lacking[~in_second].mean()), float(lacking[in_second].mean())
         if abs(shares[0] - shares[1]) < thresholds.MISSING_DIFFERENCE:
             return None
         if (p_value := _fisher_test(lacking, in_second)) < thresholds.MISSING_NOTE_P:
-            predictors = self._predictors(name)[own]
+            predictors = self._predictors(name)[compared]
             p_value = max(p_value, _adjusted_test(lacking, in_second, predictors))
         return Dependence(groups, shares, p_value) if p_value < thresholds.MISSING_NOTE_P else None
 

@@ -102,8 +102,8 @@ def find_slips(
 ) -> list[Slip]:
     """Look at the numeric columns among `names`, in all rows or the given ones."""
     numeric = [column for name in names if (column := frame[name]).dtype.kind in "fiu"]
-    values = [(own.name, own.to_numpy(dtype=float, na_value=np.nan)) for own in numeric]
-    return list(filter(None, each(lambda own: find_slip(*own, rows, row_counts), values)))
+    values = [(column.name, column.to_numpy(dtype=float, na_value=np.nan)) for column in numeric]
+    return list(filter(None, each(lambda named: find_slip(*named, rows, row_counts), values)))
 
 
 def find_slip(

@@ -28,7 +28,7 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
     rows, cure = matrix.covariates.rows, fewer_terms(cohort)
     outcomes, hides = cohort[rows], cohort.has_unseen_events
     others = matrix.others, matrix.by_transition()[1:], outcomes.by_transition()[1:]
-    for name, own, seen in zip(*others, strict=True):
+    for name, part, seen in zip(*others, strict=True):
         found = f"'{name}' has {seen.n_events} event{'s' * (seen.n_events != 1)} in the fit"
         if hides and outcomes.is_event.all():
             raise DataError(
@@ -49,19 +49,19 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
             raise DataError(
                 f"{found}, so its hazard cannot be estimated. Merge it with another cause."
             )
-        if seen.n_events < thresholds.EVENTS_PER_OTHER_TERM * len(own.names):
+        if seen.n_events < thresholds.EVENTS_PER_OTHER_TERM * len(part.names):
             where = name_rows(seen.is_event, labels[rows])
             raise DataError(
-                f"{found}, in {where}: too few for {len(own.names)} coefficients. {cure}"
+                f"{found}, in {where}: too few for {len(part.names)} coefficients. {cure}"
             )
-        for text, values in own.categories.items():
-            for level in set(own.encoding.levels[text]) - set(values[seen.is_event]):
+        for text, values in part.categories.items():
+            for level in set(part.encoding.levels[text]) - set(values[seen.is_event]):
                 raise DataError(
                     f"'{name}' has no event at level '{level_label(level)}' of '{text}', in "
                     f"{name_rows((values == level).to_numpy(), labels[rows])}, so that coefficient "
                     f"is infinite. Merge the level with a similar one. {cure}"
                 )
-        stratum, strata = own.covariates.stratum, own.encoding.strata
+        stratum, strata = part.covariates.stratum, part.encoding.strata
         for empty in np.setdiff1d(stratum, stratum[seen.is_event]) if hides else ():
             raise DataError(
                 f"'{name}' has no event in the stratum '{strata[empty]}', in "

@@ -78,16 +78,16 @@ class Plan:
     def census(self) -> Census:
         weights, count = self.sampling.own_weights, self.cells.count
         counts = (count().astype(int), count(weights > 0).astype(int), count(weights))
-        return Census(self.cells.strata, *(own.reshape(-1, 2) for own in counts))
+        return Census(self.cells.strata, *(by_cell.reshape(-1, 2) for by_cell in counts))
 
     def subgroup(self, rows: Mask, is_event: Mask) -> Plan:
         """For only these rows, with the weights of the whole cohort. `is_event` is their own."""
-        sampling, own = self.sampling.subgroup(rows)
+        sampling, former = self.sampling.subgroup(rows)
         is_case = np.bincount(sampling.subject, is_event) > 0
         cells = Cells(
             self.cells.strata,
-            self.cells.index[own] // 2 * 2 + is_case,
-            counts_of(self.cells.counts, own),
+            self.cells.index[former] // 2 * 2 + is_case,
+            counts_of(self.cells.counts, former),
         )
         clusters = self.clusters and self.clusters.subgroup(rows, is_event)
         return replace(self, sampling=sampling, cells=cells, clusters=clusters)
@@ -160,10 +160,10 @@ def why_not_the_cohort(cells: Cells, weights: Floats) -> str | None:
         (cells.is_case, "cases"),
         (~cells.is_case, "non-cases"),
     ]:
-        own, size = weights[group], count(group, cells.counts)
-        all_copies = own if cells.counts is None else own * cells.counts[group]
+        in_group, size = weights[group], count(group, cells.counts)
+        all_copies = in_group if cells.counts is None else in_group * cells.counts[group]
         total = all_copies.sum()
-        variance = max(all_copies @ (own - 1), 0) * max(1, size / total) if total else 0
+        variance = max(all_copies @ (in_group - 1), 0) * max(1, size / total) if total else 0
         if abs(total - size) > thresholds.WEIGHT_TOTAL_Z * np.sqrt(variance) + 0.5 + 1e-3 * size:
             return (
                 f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "

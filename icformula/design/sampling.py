@@ -68,11 +68,11 @@ class Sampling:
 
     def subgroup(self, rows: Mask) -> tuple[Sampling, Ints]:
         """For only these rows; and the former number of each subject who has one of them."""
-        subject, own = pd.factorize(self.subject[rows])
-        order = np.append(own, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), own))
+        subject, former = pd.factorize(self.subject[rows])
+        order = np.append(former, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), former))
         more = counts_of(self.counts, order), counts_of(self.cohort_weights, rows)
         cluster = None if self.cluster is None else pd.factorize(self.cluster[order])[0]
-        return Sampling(subject, self.weights[order], self.cell[order], *more, cluster), own
+        return Sampling(subject, self.weights[order], self.cell[order], *more, cluster), former
 
     @cached_property
     def row_clusters(self) -> Ints:
@@ -214,9 +214,11 @@ class Sampling:
         )
 
         def write(k: int) -> None:
-            own = self.for_everyone(*(part[:, k, None] for part in on_sample))
+            of_sample = self.for_everyone(*(part[:, k, None] for part in on_sample))
             np.subtract(
-                own, self.whole_influence(values[:, k, None], rows), out=difference[:, k, None]
+                of_sample,
+                self.whole_influence(values[:, k, None], rows),
+                out=difference[:, k, None],
             )
 
         list(each(write, range(values.shape[1])))

@@ -34,9 +34,9 @@ class Covariates:
             object.__setattr__(self, "transition", np.zeros(self.matrix.shape[1], dtype=int))
 
     def on(self, rows: Ints) -> Covariates:
-        where, pieces, own = self.locate(rows)
-        offset = None if self.offset is None else self.offset[own]
-        matrix, stratum = self.matrix.take(own, axis=0), self.stratum[where]
+        where, pieces, matrix_rows = self.locate(rows)
+        offset = None if self.offset is None else self.offset[matrix_rows]
+        matrix, stratum = self.matrix.take(matrix_rows, axis=0), self.stratum[where]
         return Covariates(rows, matrix, offset, stratum, self.n_strata, pieces, self.transition)
 
     def locate(self, rows: Ints) -> tuple[Ints, Pieces | None, Ints]:
@@ -46,8 +46,8 @@ class Covariates:
             positions = np.empty(self.rows[-1] + 1, dtype=int)
             positions[self.rows] = np.arange(len(self.rows))
             where = positions[rows]
-        pieces, own = (None, where) if self.pieces is None else self.pieces.of_rows(where)
-        return where, pieces, own
+        pieces, matrix_rows = (None, where) if self.pieces is None else self.pieces.of_rows(where)
+        return where, pieces, matrix_rows
 
     def of_transition(self, k: int) -> Covariates:
         """As for a model with only that outcome. The offset belongs to the first."""

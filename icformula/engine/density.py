@@ -69,7 +69,9 @@ class DensityLikelihood(Mixture):
         return len(self.ridge)
 
     def addends(self, parameters: Floats, second: bool) -> Iterator[Addend]:
-        own, rows, same = self.density, np.arange(len(self.covariates)), np.eye(len(parameters))
-        value = np.sum(own.slopes(parameters, rows) * own.at_sample, axis=1)
-        yield Addend(rows, value, own.at_sample, None, own.design(rows), own.function, same)
-        yield from own.normaliser(parameters, second, same)
+        density, rows, same = self.density, np.arange(len(self.covariates)), np.eye(len(parameters))
+        value = np.sum(density.slopes(parameters, rows) * density.at_sample, axis=1)
+        yield Addend(
+            rows, value, density.at_sample, None, density.design(rows), density.function, same
+        )
+        yield from density.normaliser(parameters, second, same)

@@ -68,9 +68,9 @@ class LatentLikelihood(Mixture):
     def missing_information(self, parameters: Floats, *weightings: Floats) -> list[Floats]:
         """The sum of the posterior covariances of the scores, under each set of weights."""
         totals = [np.zeros((len(parameters), len(parameters))) for _ in weightings]
-        for own in self._sums(parameters, second=True, with_hessians=False):
+        for addend in self._sums(parameters, second=True, with_hessians=False):
             for total, weights in zip(totals, weightings, strict=True):
-                total += own.total_curvature(weights)
+                total += addend.total_curvature(weights)
         return totals
 
     def _sums(self, parameters: Floats, second: bool, with_hessians: bool) -> Iterator[Addend]:
@@ -96,7 +96,7 @@ class LatentLikelihood(Mixture):
                 *np.ones((n_columns - 1, n_rows, 1)),
             ]
             designs += tile.bases
-            channel = np.repeat(np.arange(len(designs)), [own.shape[1] for own in designs])
+            channel = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
             increments = identity[self._increments(tile.stratum)]
             yield Addend(
                 *(tile.rows, tile.value, score, curvature),
@@ -154,10 +154,13 @@ class LatentLikelihood(Mixture):
         bases, loads, first = list[Floats](), list[Floats](), list[Floats]()
         curvature: dict[tuple[int, int], Floats] = {}
         for run in runs:
-            own = [basis[rows - run.rows.start] for basis in run.bases]
-            own_loads, skipped = [(basis @ increments)[:, None] * risk for basis in own], len(loads)
-            part = self.layout.family.differentiate(run.part, own_loads, second)
-            bases, loads, first = bases + own, loads + own_loads, [*first, *part.first]
+            of_rows = [basis[rows - run.rows.start] for basis in run.bases]
+            of_part, skipped = (
+                [(basis @ increments)[:, None] * risk for basis in of_rows],
+                len(loads),
+            )
+            part = self.layout.family.differentiate(run.part, of_part, second)
+            bases, loads, first = bases + of_rows, loads + of_part, [*first, *part.first]
             curvature |= {(a + skipped, b + skipped): v for (a, b), v in part.second.items()}
             logs = logs + part.value
         columns = np.concatenate([np.ones_like(columns[:, :1]), columns], axis=1)
@@ -176,8 +179,8 @@ def _add_mean_hessian(
         for one, other in {(a, b), (b, a)}:
             twice = twice + second * tile.loads[one] * tile.loads[other]
             mixed[one] = mixed[one] + second * tile.loads[other] * tile.risk
-            own = np.sum(tile.shares * second * tile.risk**2, axis=1)
-            curvature[:, n_columns + one, n_columns + other] += own
+            of_loads = np.sum(tile.shares * second * tile.risk**2, axis=1)
+            curvature[:, n_columns + one, n_columns + other] += of_loads
     weighted, loads = tile.columns * tile.shares[:, None], slice(n_columns, n_columns + len(mixed))
     curvature[:, :n_columns, :n_columns] += (
         weighted * twice[:, None] @ tile.columns.transpose(0, 2, 1)

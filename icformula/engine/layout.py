@@ -78,12 +78,12 @@ class Layout:
         """As in a table of (start, stop] rows, where only the last can end in the event."""
         if self.pieces is None:
             return self.outcomes
-        own, is_last = self.outcomes[self.pieces.owner], self.pieces.is_last
+        repeated, is_last = self.outcomes[self.pieces.owner], self.pieces.is_last
         return replace(
-            own,
-            left=np.where(is_last, own.left, self.pieces.stop),
-            right=np.where(is_last, own.right, np.inf),
-            entry=np.maximum(own.entry, self.pieces.start),
+            repeated,
+            left=np.where(is_last, repeated.left, self.pieces.stop),
+            right=np.where(is_last, repeated.right, np.inf),
+            entry=np.maximum(repeated.entry, self.pieces.start),
         )
 
     def separately(self) -> list[tuple[Layout, Ints | slice]]:
@@ -92,9 +92,9 @@ class Layout:
 
     def with_basis(self, basis: Basis) -> Layout:
         """The same rows in the same order, so that covariates and weights stay aligned."""
-        own = np.arange(len(self.rows))
+        positions = np.arange(len(self.rows))
         layout = lay_out(
-            self.outcomes, own, self.stratum, self.n_strata, basis, self.family, self.pieces
+            self.outcomes, positions, self.stratum, self.n_strata, basis, self.family, self.pieces
         )
         return replace(layout, rows=self.rows[layout.rows])
 
@@ -124,8 +124,8 @@ def lay_out(
 
     runs = []
     for index in range(n_strata):
-        own_edges = edges[3 * index : 3 * index + 4]
-        runs += _stratum_runs(ordered, pieces, index, own_edges, basis, family)
+        stratum_edges = edges[3 * index : 3 * index + 4]
+        runs += _stratum_runs(ordered, pieces, index, stratum_edges, basis, family)
     constant = np.zeros(len(rows))
     constant[instant] = np.log(np.where(width > 0, width, 1.0)[instant] / (basis.span or 1.0))
     return Layout(
@@ -161,8 +161,8 @@ def _stratum_runs(
         """The part of the basis at each row's time that falls in each of its pieces."""
         if pieces is None:
             return basis.cumulative(times[rows])
-        own, _ = pieces.of_rows(np.arange(rows.start, rows.stop))
-        return own.rises(basis.continued, times[rows])
+        in_run, _ = pieces.of_rows(np.arange(rows.start, rows.stop))
+        return in_run.rises(basis.continued, times[rows])
 
     at_left, at_right = cumulative(outcomes.left, everyone), cumulative(outcomes.right, intervals)
     rise = at_right - at_left[: len(at_right)]
@@ -172,9 +172,9 @@ def _stratum_runs(
     else:
         rise[outcomes.left[pieces.owner[_pieces_of(pieces, intervals)]] > 0, 0] = 0
         # An event belongs to the last piece, also at the very time of a break.
-        own = _pieces_of(pieces, instants)
-        just_before = outcomes.left[pieces.owner[own]] - 1e-12 * basis.span
-        slope = basis.slope(just_before) * pieces.is_last[own, None]
+        their_pieces = _pieces_of(pieces, instants)
+        just_before = outcomes.left[pieces.owner[their_pieces]] - 1e-12 * basis.span
+        slope = basis.slope(just_before) * pieces.is_last[their_pieces, None]
 
     runs, entry = [], outcomes.entry[everyone]
     if entry.any() and family.r == 0:

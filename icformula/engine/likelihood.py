@@ -94,14 +94,14 @@ class Likelihood:
         value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
         information = np.zeros((size, size, n_draws)) if second else None
         at = parameters.astype(weights.dtype, order="C")
-        for own, sums in self._each_tile(partial(self._sums, weights, second), at):
+        for columns, sums in self._each_tile(partial(self._sums, weights, second), at):
             value += sums.value
             gradient[terms] += sums.by_terms
-            gradient[own] += sums.by_increments
+            gradient[columns] += sums.by_increments
             if information is not None and sums.hessian is not None:
                 information[terms, terms] -= sums.hessian[0]
-                information[terms, own] -= sums.hessian[1]
-                information[own, own] -= sums.hessian[2]
+                information[terms, columns] -= sums.hessian[1]
+                information[columns, columns] -= sums.hessian[2]
         if information is not None:
             information[terms.stop :, terms] = information[terms, terms.stop :].transpose(1, 0, 2)
         return Evaluation(value, gradient, information)
@@ -112,9 +112,9 @@ class Likelihood:
 
         def of_tile(tile: _Tile) -> Floats:
             by_terms, by_increments = self._row_scores(tile)
-            own = np.dot(mapping[: self.n_terms].T, by_terms.T)
-            own += np.dot(mapping[tile.columns].T, by_increments.T)
-            return own.T
+            mapped = np.dot(mapping[: self.n_terms].T, by_terms.T)
+            mapped += np.dot(mapping[tile.columns].T, by_increments.T)
+            return mapped.T
 
         return self._by_row(of_tile, parameters, mapping.shape[1])
 
@@ -123,13 +123,13 @@ class Likelihood:
 
         def of_tile(tile: _Tile) -> tuple[slice, list[Floats]]:
             return tile.columns, [
-                np.dot(own.T, weights[tile.rows]) for own in self._row_scores(tile)
+                np.dot(scores.T, weights[tile.rows]) for scores in self._row_scores(tile)
             ]
 
         sums, at = np.zeros((len(parameters), weights.shape[1])), parameters.astype(weights.dtype)
-        for own, (by_terms, by_increments) in self._each_tile(of_tile, at[:, None]):
+        for columns, (by_terms, by_increments) in self._each_tile(of_tile, at[:, None]):
             sums[: self.n_terms] += by_terms
-            sums[own] += by_increments
+            sums[columns] += by_increments
         return sums
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:

@@ -77,14 +77,15 @@ class Mixture:
             -self.ridge * at,
             np.diag(self.ridge),
         )
-        for own in self.addends(at, second):
-            weighted = own.design * weight[own.rows, None]
-            value += weight[own.rows] @ own.value
+        for addend in self.addends(at, second):
+            weighted = addend.design * weight[addend.rows, None]
+            value += weight[addend.rows] @ addend.value
             gradient += (
-                np.einsum("ij,ij->j", weighted, own.score[:, own.channel]) @ own.to_parameters
+                np.einsum("ij,ij->j", weighted, addend.score[:, addend.channel])
+                @ addend.to_parameters
             )
-            if own.curvature is not None:
-                information -= own.total_curvature(weight)
+            if addend.curvature is not None:
+                information -= addend.total_curvature(weight)
         return Evaluation(
             np.array([value]), gradient[:, None], information[..., None] if second else None
         )
@@ -92,6 +93,8 @@ class Mixture:
     def scores(self, parameters: Floats) -> Floats:
         """Each row's unweighted gradient."""
         scores = np.zeros((len(self.covariates), len(parameters)))
-        for own in self.addends(parameters, second=False):
-            scores[own.rows] += own.design * own.score[:, own.channel] @ own.to_parameters
+        for addend in self.addends(parameters, second=False):
+            scores[addend.rows] += (
+                addend.design * addend.score[:, addend.channel] @ addend.to_parameters
+            )
         return scores

@@ -40,7 +40,7 @@ class _Factor(NamedTuple):
 
     leg: Leg
     pieces: slice
-    own: Ints  # its coefficients, and then its stratum's increments, among the parameters
+    parameters: Ints  # where its coefficients are, and then its stratum's increments
     x: Floats  # terms by rows
     risk: Floats
     exposure: Floats
@@ -100,7 +100,7 @@ class MultistateLikelihood(Likelihood):
             value[tile.draws] += np.einsum("di,di->d", weight, tile.value)
             by_transition = _row_scores(tile)
             for factor, (_, scores) in zip(tile.factors, by_transition, strict=True):
-                gradient[tile.draws, factor.own] += (scores @ weight[:, :, None])[:, :, 0]
+                gradient[tile.draws, factor.parameters] += (scores @ weight[:, :, None])[:, :, 0]
             if hessian is not None:
                 _add_hessian(hessian[tile.draws], tile, weight[:, None], by_transition)
         information = None if hessian is None else np.negative(hessian.T, order="C")
@@ -111,7 +111,7 @@ class MultistateLikelihood(Likelihood):
         total = np.zeros((len(self.layout.rows), mapping.shape[1]))
         for tile in self._path_tiles(parameters[:, None]):
             for factor, (_, scores) in zip(tile.factors, _row_scores(tile), strict=True):
-                total[tile.rows] += scores[0].T @ mapping[factor.own]
+                total[tile.rows] += scores[0].T @ mapping[factor.parameters]
         return total
 
     def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
@@ -123,7 +123,7 @@ class MultistateLikelihood(Likelihood):
         for tile in self._path_tiles(parameters[:, None]):
             for factor, (_, scores) in zip(tile.factors, _row_scores(tile), strict=True):
                 increments = slice(len(factor.x), None)
-                score[factor.pieces] = scaled[factor.own[increments]] @ scores[0, increments]
+                score[factor.pieces] = scaled[factor.parameters[increments]] @ scores[0, increments]
         return score
 
     def predictor_information(self, parameters: Floats) -> Floats:
@@ -143,20 +143,20 @@ class MultistateLikelihood(Likelihood):
         n_strata, baselines = self.layout.n_strata, self.layout.baselines
         return [
             [
-                np.append(np.flatnonzero(self.transition == k), self.n_terms + np.r_[own])
-                for k, (_, own) in enumerate(baselines[stratum::n_strata])
+                np.append(np.flatnonzero(self.transition == k), self.n_terms + np.r_[span])
+                for k, (_, span) in enumerate(baselines[stratum::n_strata])
             ]
             for stratum in range(n_strata)
         ]
 
     def _path_tiles(self, parameters: Floats) -> Iterator[_Tile]:
         by_draw = np.ascontiguousarray(parameters.T)
-        for run in (own.astype(parameters.dtype) for own in self.layout.paths):
+        for run in (path_run.astype(parameters.dtype) for path_run in self.layout.paths):
             width = max(_TILE_CELLS // run.legs[0].exposure[0].size, 1)
             for start in range(0, len(by_draw), width):
                 draws = slice(start, start + width)
                 factors = [self._factor(run, k, by_draw[draws]) for k in range(len(run.legs))]
-                exposure = sum((own.exposure for own in factors[1:]), factors[0].exposure)
+                exposure = sum((factor.exposure for factor in factors[1:]), factors[0].exposure)
                 least = exposure.min(axis=1, keepdims=True)  # taken out, or all might underflow
                 tile = _Tile(run.rows, draws, factors, least, np.exp(least - exposure))
                 total = tile.share().sum(axis=1, keepdims=True)
@@ -164,13 +164,13 @@ class MultistateLikelihood(Likelihood):
                 yield tile._replace(value=value, surviving=tile.surviving / total)
 
     def _factor(self, run: PathRun, k: int, parameters: Floats) -> _Factor:
-        leg, own, skipped = (
+        leg, parameter_places, skipped = (
             run.legs[k],
             self._parameters_of[run.stratum][k],
             k * len(self.layout.rows),
         )
         pieces = slice(run.rows.start + skipped, run.rows.stop + skipped)
-        terms, increments = np.split(own, [len(own) - len(leg.exposure)])
+        terms, increments = np.split(parameter_places, [len(parameter_places) - len(leg.exposure)])
         x = np.ascontiguousarray(self.covariates[pieces, terms].T, parameters.dtype)
         risk = np.dot(parameters[:, terms], x)
         if self.offset is not None:
@@ -182,7 +182,7 @@ class MultistateLikelihood(Likelihood):
             return flat.reshape(-1, *basis.shape[1:]) * risk
 
         hazard = None if leg.hazard is None else load(leg.hazard) + leg.stays
-        return _Factor(leg, pieces, own, x, risk, load(leg.exposure), hazard)
+        return _Factor(leg, pieces, parameter_places, x, risk, load(leg.exposure), hazard)
 
 
 def _row_scores(tile: _Tile) -> list[tuple[Floats, Floats]]:
@@ -202,14 +202,17 @@ def _add_hessian(
     hessian: Floats, tile: _Tile, weight: Floats, by_transition: list[tuple[Floats, Floats]]
 ) -> None:
     """Add the weighted sum of f'' / f - g g^T. `half` is added together with its transpose."""
-    everything = np.concatenate([factor.own for factor in tile.factors])
-    ends = np.cumsum([len(factor.own) for factor in tile.factors])
-    places = [slice(end - len(own.own), end) for own, end in zip(tile.factors, ends, strict=True)]
-    scores = np.concatenate([own for _, own in by_transition], axis=1)
+    everything = np.concatenate([factor.parameters for factor in tile.factors])
+    ends = np.cumsum([len(factor.parameters) for factor in tile.factors])
+    places = [
+        slice(end - len(factor.parameters), end)
+        for factor, end in zip(tile.factors, ends, strict=True)
+    ]
+    scores = np.concatenate([of_transition for _, of_transition in by_transition], axis=1)
     half = _products(scores, scores, -weight / 2)
 
     slopes = []
-    for k, (factor, (by_predictor, own)) in enumerate(
+    for k, (factor, (by_predictor, of_transition)) in enumerate(
         zip(tile.factors, by_transition, strict=True)
     ):
         block, n_terms = half[:, places[k], places[k]], len(factor.x)
@@ -217,7 +220,9 @@ def _add_hessian(
         block[:, :n_terms, :n_terms] += _products(
             factor.x[None], factor.x[None], weight * by_predictor / 2
         )
-        block[:, :n_terms, n_terms:] += _products(factor.x[None], own[:, n_terms:], weight)
+        block[:, :n_terms, n_terms:] += _products(
+            factor.x[None], of_transition[:, n_terms:], weight
+        )
         of_exposure = _load_gradient(factor, factor.exposure, factor.leg.exposure)
         if factor.hazard is None or factor.leg.hazard is None:
             slopes.append(-of_exposure)
@@ -237,7 +242,7 @@ def _add_hessian(
 
 def _load_gradient(factor: _Factor, load: Floats, basis: Floats) -> Floats:
     """Draws by the transition's parameters, by paths by rows."""
-    gradient = np.empty((len(load), len(factor.own), *load.shape[1:]), load.dtype)
+    gradient = np.empty((len(load), len(factor.parameters), *load.shape[1:]), load.dtype)
     np.multiply(load[:, None], factor.x[:, None], out=gradient[:, : len(factor.x)])
     np.multiply(factor.risk[:, None], basis, out=gradient[:, len(factor.x) :])
     return gradient

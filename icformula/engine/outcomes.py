@@ -64,9 +64,9 @@ class Outcomes:
 
     def __getitem__(self, rows: Ints | Mask) -> Outcomes:
         names = ("left", "right", "entry", "is_rounded")
-        own = {name: getattr(self, name)[rows] for name in names}
+        taken = {name: getattr(self, name)[rows] for name in names}
         transitions = self.transitions and self.transitions[rows]
-        return replace(self, counts=counts_of(self.counts, rows), transitions=transitions, **own)
+        return replace(self, counts=counts_of(self.counts, rows), transitions=transitions, **taken)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -86,17 +86,17 @@ class Outcomes:
         """
         if self.transitions is None:
             return [self]
-        own, cause = replace(self, transitions=None), self.transitions.cause
+        first, cause = replace(self, transitions=None), self.transitions.cause
         ending = replace(self.transitions.ending, counts=self.counts)
         if cause is not None:
             others = range(1, len(self.transitions.names))
-            return [own, *(ending.censored(cause != k, ending.left) for k in others)]
+            return [first, *(ending.censored(cause != k, ending.left) for k in others)]
         without = ending.censored(self.is_event, (self.left + self.last_seen) / 2)
         last, dies = ending.last_seen, self.is_event & ending.is_event
         entry = np.minimum(self.right, last)
         left = np.where(dies, np.maximum(ending.left, entry), last)
         after = Outcomes.as_given(left, np.where(dies, last, np.inf), entry)
-        return [own, without, replace(after, counts=self.counts)]
+        return [first, without, replace(after, counts=self.counts)]
 
     def censored(self, rows: Mask, times: Floats) -> Outcomes:
         """With these rows right-censored at their `times`."""
@@ -108,7 +108,10 @@ class Outcomes:
         times = {"left": self.left, "right": self.right, "entry": self.entry}
         for cut in breaks:
             slack = time_slack(np.array(cut), self.last_seen.max() - self.entry.min())
-            times = {k: np.where(np.abs(own - cut) <= slack, cut, own) for k, own in times.items()}
+            times = {
+                k: np.where(np.abs(values - cut) <= slack, cut, values)
+                for k, values in times.items()
+            }
         return replace(
             self, breaks=breaks, left=times["left"], right=times["right"], entry=times["entry"]
         )

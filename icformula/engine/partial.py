@@ -115,7 +115,9 @@ class PartialLikelihood:
             value += np.sum(case_weight * predictor[sets.events] - shared_weight * np.log(total), 0)
             gradient += x[sets.events].T @ case_weight - x.T @ expected
             if information is not None:
-                means = np.array([sets.sum_at_risk(risk * own[:, None]) / total for own in x.T])
+                means = np.array(
+                    [sets.sum_at_risk(risk * column[:, None]) / total for column in x.T]
+                )
                 information += cross_products(x, x, expected)
                 information -= np.einsum("ieb,jeb->ijb", means * shared_weight, means)
         return Evaluation(value, gradient, information)
@@ -129,9 +131,11 @@ class PartialLikelihood:
             total = sets.sum_at_risk(weight * risk)
             means = sets.sum_at_risk(weight * risk * x) / total
             jumps = sets.mean_of_tied(sets.shares * weight[sets.events]) / total
-            own = risk * (sets.sum_while_at_risk(jumps * means) - x * sets.sum_while_at_risk(jumps))
-            own[sets.events] += x[sets.events] - sets.mean_of_tied(means)
-            scores[sets.rows] = own
+            residuals = risk * (
+                sets.sum_while_at_risk(jumps * means) - x * sets.sum_while_at_risk(jumps)
+            )
+            residuals[sets.events] += x[sets.events] - sets.mean_of_tied(means)
+            scores[sets.rows] = residuals
         return scores
 
     def _predictor(self, sets: RiskSets, parameters: Floats) -> Floats:

@@ -54,7 +54,9 @@ class PathRun:
 
     def astype(self, dtype: DTypeLike) -> PathRun:
         def cast(leg: Leg) -> Leg:
-            return Leg._make(None if own is None else own.astype(dtype, copy=False) for own in leg)
+            return Leg._make(
+                None if loads is None else loads.astype(dtype, copy=False) for loads in leg
+            )
 
         return replace(self, legs=tuple(map(cast, self.legs)))
 
@@ -96,9 +98,9 @@ class PathLayout(Layout):
 
     def with_order(self, order: int) -> PathLayout:
         """The same rows in the same order, with another number of nodes."""
-        own = np.arange(len(self.rows))
+        positions = np.arange(len(self.rows))
         how = self.stratum, self.n_strata, self.bases, self.family, order
-        return replace(lay_out_paths(self.outcomes, own, *how), rows=self.rows)
+        return replace(lay_out_paths(self.outcomes, positions, *how), rows=self.rows)
 
 
 def lay_out_paths(
@@ -122,10 +124,10 @@ def lay_out_paths(
     for start, end in pairwise(edges):
         height = max(_PATHS_IN_RUN // (1 + order * int(keys[0, start])), 1)
         for first in range(start, end, height):
-            own = slice(first, min(first + height, end))
-            courses = _Courses(ordered[np.r_[own]], bases, rules)
-            runs.append(PathRun(int(keys[2, first]), own, courses.legs()))
-            constant[own] = -np.log(courses.unit) * courses.n_densities
+            span = slice(first, min(first + height, end))
+            courses = _Courses(ordered[np.r_[span]], bases, rules)
+            runs.append(PathRun(int(keys[2, first]), span, courses.legs()))
+            constant[span] = -np.log(courses.unit) * courses.n_densities
     return PathLayout(
         *(bases[0], family, rows[position], ordered, stratum[position], n_strata, (), constant),
         others=bases[1:],

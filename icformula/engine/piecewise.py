@@ -50,7 +50,9 @@ class _Tile(NamedTuple):
     def load_gradient(self, a: int) -> Floats:
         """g_a: rows by the coefficients and this stratum's increments, by draws."""
         factors = [(self.covariates, self.parts[a]), (self.bases[a], self.risk)]
-        by_piece = np.concatenate([own[:, :, None] * by[:, None] for own, by in factors], axis=1)
+        by_piece = np.concatenate(
+            [features[:, :, None] * by[:, None] for features, by in factors], axis=1
+        )
         by_row = self.summing @ by_piece.reshape(len(by_piece), -1)
         return by_row.reshape(-1, *by_piece.shape[1:])
 
@@ -90,22 +92,22 @@ class PiecewiseLikelihood(Likelihood):
 
     def _add_products_of_loads(self, hessian: Floats, tile: _Tile, weight: Floats) -> None:
         """Add the sum over rows of w f_ab g_a g_b'."""
-        second, own = tile.derivatives.second, np.r_[: self.n_terms, tile.columns]
+        second, places = tile.derivatives.second, np.r_[: self.n_terms, tile.columns]
         gradients = {
             a: tile.load_gradient(a).T.copy() for a in {a for pair in second for a in pair}
         }
         for (a, b), curvature in second.items():
             weighted = gradients[a] * (weight * curvature).T[:, None, :]
             block = (weighted @ gradients[b].transpose(0, 2, 1)).transpose(1, 2, 0)
-            hessian[np.ix_(own, own)] += block if a == b else block + block.transpose(1, 0, 2)
+            hessian[np.ix_(places, places)] += block if a == b else block + block.transpose(1, 0, 2)
 
     def scores(self, parameters: Floats, mapping: Floats | None = None) -> Floats:
         mapping = np.eye(self.n_parameters) if mapping is None else mapping
         scores = np.zeros((len(self.layout.rows), mapping.shape[1]))
         for tile in self._piece_tiles(parameters[:, None], second=False):
-            own = mapping[np.r_[: self.n_terms, tile.columns]]
+            of_tile_parameters = mapping[np.r_[: self.n_terms, tile.columns]]
             for a, first in enumerate(tile.derivatives.first):
-                scores[tile.rows] += first * tile.load_gradient(a)[:, :, 0] @ own
+                scores[tile.rows] += first * tile.load_gradient(a)[:, :, 0] @ of_tile_parameters
         return scores
 
     def score_sums(self, parameters: Floats, weights: Floats) -> Floats:

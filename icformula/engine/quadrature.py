@@ -28,9 +28,9 @@ class Quadrature:
         """
         jumps = [
             time
-            for own in others
-            if own.degree == 1
-            for time in own.knots[1:-1]
+            for other in others
+            if other.degree == 1
+            for time in other.knots[1:-1]
             if time < basis.knots[-1]
         ]
         knots = np.unique([0, basis.start * basis.jumps, *basis.knots[1:], *jumps])

@@ -28,8 +28,8 @@ class Scaling:
         """Standardise all the rows, or the given ones. The result is stored by column."""
 
         def of_block(block: slice) -> Floats:
-            own = covariates[block] if rows is None else covariates.take(rows[block], axis=0)
-            return np.dot(self.matrix.T, np.subtract(own.T, self.center[:, None], order="C")).T
+            taken = covariates[block] if rows is None else covariates.take(rows[block], axis=0)
+            return np.dot(self.matrix.T, np.subtract(taken.T, self.center[:, None], order="C")).T
 
         n_rows = len(covariates if rows is None else rows)
         return fill(np.empty((n_rows, self.matrix.shape[1]), order="F"), of_block)
@@ -56,9 +56,9 @@ def learn_scaling(
 def side_by_side(scalings: Sequence[Scaling]) -> Scaling:
     """Of several transitions, each with its own columns."""
     return Scaling(
-        np.concatenate([own.center for own in scalings]),
-        block_diag(*(own.matrix for own in scalings)),
-        np.concatenate([own.spread for own in scalings]),
+        np.concatenate([scaling.center for scaling in scalings]),
+        block_diag(*(scaling.matrix for scaling in scalings)),
+        np.concatenate([scaling.spread for scaling in scalings]),
         scalings[0].offset_center,
     )
 

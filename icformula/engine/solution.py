@@ -143,9 +143,13 @@ def fit(
     partial: bool = False,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
-    *_, own = covariates.locate(layout.rows)
-    offset = None if covariates.offset is None else covariates.offset[own] - scaling.offset_center
-    matrix = scaling.apply(covariates.matrix, own)
+    *_, matrix_rows = covariates.locate(layout.rows)
+    offset = (
+        None
+        if covariates.offset is None
+        else covariates.offset[matrix_rows] - scaling.offset_center
+    )
+    matrix = scaling.apply(covariates.matrix, matrix_rows)
     if isinstance(layout, PathLayout):
         likelihood: Likelihood = MultistateLikelihood.of(
             layout, matrix, offset, covariates.transition
@@ -246,9 +250,9 @@ def maximize_off_saddles(objective: Objective, weights: Floats, start: Floats) -
         if values[0] > -_FLAT:
             break
         step = vectors[:, 0] / scale
-        sides = [_maximize_tightly(objective, weights, parameters + own) for own in (step, -step)]
-        found = [maxima, *(own for own in sides if own.converged[0])]
-        maxima = max(found, key=lambda own: own.last.value[0])
+        sides = [_maximize_tightly(objective, weights, parameters + move) for move in (step, -step)]
+        found = [maxima, *(side for side in sides if side.converged[0])]
+        maxima = max(found, key=lambda candidate: candidate.last.value[0])
     return maxima
 
 
@@ -256,8 +260,8 @@ def _nearest_increments(near: Solution, layout: Layout) -> Floats:
     increments = near.parameters[near.n_terms :]
     if layout.basis is near.layout.basis:  # those of any other transitions are never changed
         return increments
-    own, basis = near.layout.basis, layout.basis
-    curves = increments.reshape(-1, own.size) @ own.cumulative(basis.grid()).T
+    earlier, basis = near.layout.basis, layout.basis
+    curves = increments.reshape(-1, earlier.size) @ earlier.cumulative(basis.grid()).T
     return np.concatenate([basis.nearest_increments(curve, curve) for curve in curves])
 
 
@@ -278,16 +282,16 @@ def _rates(layout: Layout, offset: Floats | None, weights: Floats) -> Floats:
         exposure_weights = weights * np.exp(np.minimum(offset, 300))
     events, exposure = np.zeros((2, layout.n_strata, layout.basis.size))
     for run in layout.runs:
-        own = layout.pieces_of(run.rows)
+        pieces = layout.pieces_of(run.rows)
         if run.part in (Part.INTERVAL, Part.EXACT):
             rise, whole = run.bases[0], run.bases[0].sum(axis=1)
             if layout.pieces is not None:
-                owner = layout.pieces.owner[own] - run.rows.start
+                owner = layout.pieces.owner[pieces] - run.rows.start
                 whole = np.bincount(owner, whole)[owner]
-            events[run.stratum] += weights[own] / np.maximum(whole, 1e-300) @ rise
+            events[run.stratum] += weights[pieces] / np.maximum(whole, 1e-300) @ rise
         if run.part is not Part.ENTRY:
             for basis in run.bases[-1:] if run.part is Part.EXACT else run.bases:
-                exposure[run.stratum] += exposure_weights[own] @ basis
+                exposure[run.stratum] += exposure_weights[pieces] @ basis
     # Pooled exposure keeps a late increment, which few rows reach, from starting huge.
     exposure += 0.1 * exposure.mean(axis=1, keepdims=True) + 1e-300
     return np.ravel(events / exposure)

@@ -90,7 +90,7 @@ def placeholder_notes(cohort: Cohort, columns: Iterable[pd.Series]) -> list[Note
     is_case, texts = cohort.outcomes.is_event, []
     if cohort.design is not None or min(is_case.sum(), np.sum(~is_case)) < thresholds.FEW_SUBJECTS:
         return []
-    for column in (own for own in columns if own.dtype.kind in "fiu"):
+    for column in (series for series in columns if series.dtype.kind in "fiu"):
         name, values = column.name, column.to_numpy(dtype=float)
         distinct, counts = np.unique(values[~is_case], return_counts=True)
         same = values == distinct[counts.argmax()]

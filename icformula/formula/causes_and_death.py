@@ -144,7 +144,7 @@ def _levels(column: pd.Series) -> pd.Categorical:
 
 
 def _refuse_twins(causes: list[str], name: str) -> None:
-    spellings = pd.Index([own.strip().casefold() for own in causes])
+    spellings = pd.Index([cause.strip().casefold() for cause in causes])
     if spellings.has_duplicates:
         twins = pd.Index(causes)[spellings.duplicated(keep=False)]
         raise DataError(
@@ -156,14 +156,14 @@ def with_causes(ending: Outcomes, names: list[str], cause: Ints) -> Outcomes:
     """From the times of the events of any cause. With one cause, it is a plain response."""
     if len(names) == 1:
         return ending
-    own = ending.censored(cause != 0, ending.left)
-    return replace(own, transitions=Transitions(tuple(names), ending, cause))
+    of_interest = ending.censored(cause != 0, ending.left)
+    return replace(of_interest, transitions=Transitions(tuple(names), ending, cause))
 
 
 def read_deaths(column: pd.Series) -> Floats:
     """Codes of 1 and 2 are refused, since registries use them both ways round."""
     words = column.mask(is_missing(column)).map(
-        lambda own: level_label(own).strip().lower(), "ignore"
+        lambda value: level_label(value).strip().lower(), "ignore"
     )
     found = set(words.dropna())
     if found == {"1", "2"}:
@@ -176,7 +176,7 @@ def read_deaths(column: pd.Series) -> Floats:
 
 
 def checked_exits(
-    exits: Floats, died: Floats, own: Outcomes, name: Mapping[str, str], refuse: Refuse
+    exits: Floats, died: Floats, given: Outcomes, name: Mapping[str, str], refuse: Refuse
 ) -> Floats:
     """`own` has the times as they were given. An exit within rounding of a visit is it."""
     refuse(
@@ -186,8 +186,10 @@ def checked_exits(
         "alive.",
     )
     refuse(np.isnan(died), f"{name['died']} is missing", "If no death is known, make it 0.")
-    early = exits < own.last_seen - time_slack(own.last_seen, own.last_seen.max() - own.entry.min())
-    for rows, visit in [(own.is_event, name["right"]), (~own.is_event, name["left"])]:
+    early = exits < given.last_seen - time_slack(
+        given.last_seen, given.last_seen.max() - given.entry.min()
+    )
+    for rows, visit in [(given.is_event, name["right"]), (~given.is_event, name["left"])]:
         refuse(
             early & rows & (died == 1),
             f"The death at {name['exit']} comes before the visit at {visit}",
@@ -198,9 +200,9 @@ def checked_exits(
             f"{name['exit']} is before the visit at {visit}",
             "A subject was alive at every visit, so make the exit at least that late.",
         )
-    exits = np.maximum(exits, own.last_seen)
+    exits = np.maximum(exits, given.last_seen)
     refuse(
-        (died == 1) & (exits == own.entry) & (exits > 0),
+        (died == 1) & (exits == given.entry) & (exits > 0),
         f"The death at {name['exit']} is at the time of entry",
         "If times are rounded, subtract half a unit from every subject's entry.",
     )
@@ -236,7 +238,7 @@ def point_to_causes(column: pd.Series, error: DataError) -> DataError:
     labels = _levels(column).categories
     if not 1 < len(labels) <= MAX_CAUSES + 1:
         return error
-    example = next((own for own in labels if not _is_censoring(own)), labels[-1])
+    example = next((label for label in labels if not _is_censoring(label)), labels[-1])
     example = example if example.isdigit() else f'"{example}"'
     return DataError(
         f"{error} If these are competing causes, name the one of interest, as in "

@@ -102,7 +102,7 @@ class Formula:
 
         def with_stand_ins(terms: Terms) -> set[str]:
             versions = [terms, *(terms.substitute(part.stand_ins) for part in self.working)]
-            return {term_text(term) for own in versions for term in own.terms}
+            return {term_text(term) for version in versions for term in version.terms}
 
         kept = self.other_terms[min(transition, len(self.other_terms)) - 1]
         return with_stand_ins(self.target) - with_stand_ins(kept)
@@ -125,8 +125,10 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         raise FormulaError(f"{text!r} needs one ~ with something on each side, as in {_EXAMPLE!r}.")
     response = parse_response(sides[0])
     target_text, *working_texts = split(sides[1], "|")
-    of_others = [own for text in working_texts if (own := as_call(text)) and own.name in _OTHERS]
-    of_latent = [own for text in working_texts if (own := as_call(text)) and own.name == "latent"]
+    of_others = [call for text in working_texts if (call := as_call(text)) and call.name in _OTHERS]
+    of_latent = [
+        call for text in working_texts if (call := as_call(text)) and call.name == "latent"
+    ]
     working = tuple(
         _parse_working(t) for t in working_texts if as_call(t) not in of_others + of_latent
     )
@@ -191,14 +193,14 @@ def _parse_latent(calls: list[Call]) -> LatentPart | None:
         len(calls) > 1
         or calls[0].keywords
         or len(sides) != 1 + (terms is not None)
-        or any(own.method != "lookup" for own in variables)
+        or any(variable.method != "lookup" for variable in variables)
         or (terms and (terms.strata or terms.offsets or terms.clusters))
     ):
         raise FormulaError(
             "Write one latent(X), latent(X + Y) or latent(X ~ Xstar + Z). Name the columns "
             "themselves, even if the target transforms them, and use only terms after the ~."
         )
-    return LatentPart(tuple(dict.fromkeys(own.text for own in variables)), terms)
+    return LatentPart(tuple(dict.fromkeys(variable.text for variable in variables)), terms)
 
 
 def _parse_other_terms(calls: list[Call], response: Response, target: Terms) -> tuple[Terms, ...]:
@@ -220,7 +222,9 @@ def _parse_other_terms(calls: list[Call], response: Response, target: Terms) -> 
         raise FormulaError(
             f"With this response, write one {_OTHERS[name]}, or {name}(1) for no terms."
         )
-    return tuple(_among(own, name, target) for own in [*call.positional, *call.keywords.values()])
+    return tuple(
+        _among(terms, name, target) for terms in [*call.positional, *call.keywords.values()]
+    )
 
 
 def _among(text: str, name: str, target: Terms) -> Terms:
@@ -238,7 +242,9 @@ def _among(text: str, name: str, target: Terms) -> Terms:
                 f"{suggest(term_text(term), list(map(term_text, target.terms)))}"
             )
     kept = set(map(frozenset, terms.terms))
-    for lacking in (own for own in known.keys() - kept if any(own < term for term in kept)):
+    for lacking in (
+        absent for absent in known.keys() - kept if any(absent < term for term in kept)
+    ):
         raise FormulaError(
             f"{name}() has an interaction of '{term_text(known[lacking])}'. Keep that term too."
         )

@@ -57,7 +57,7 @@ class Response:
 
     @property
     def time_variables(self) -> set[str]:
-        times = (own for role, own in self.arguments.items() if role not in _STATUSES)
+        times = (factor for role, factor in self.arguments.items() if role not in _STATUSES)
         return {name for factor in times for name in factor.values()}
 
     @property

@@ -39,8 +39,8 @@ class Summand:
         return cls(*_in_single_precision(sampled), loadings)
 
     def total(self, sampled_weights: Floats, unsampled_sums: Floats) -> Floats:
-        own = np.dot(self.sampled.T, sampled_weights).T * self.scale
-        return own + unsampled_sums @ self.loadings
+        of_sample = np.dot(self.sampled.T, sampled_weights).T * self.scale
+        return of_sample + unsampled_sums @ self.loadings
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,10 @@ def linear_draws(influence: Floats, sampling: Sampling, options: Options) -> Flo
     (values, scale), width = _in_single_precision(influence), max(_BLOCK_CELLS // len(influence), 1)
     blocks = (range(k, min(k + width, options.draws)) for k in range(0, options.draws, width))
     changes = (
-        sampling.times_root_count(multipliers_of(sampling, options.seed, own) - 1) for own in blocks
+        sampling.times_root_count(multipliers_of(sampling, options.seed, block) - 1)
+        for block in blocks
     )
-    return np.vstack([own.T @ values for own in changes]) * scale
+    return np.vstack([change.T @ values for change in changes]) * scale
 
 
 def bootstrap(
@@ -90,13 +91,15 @@ def bootstrap(
     sampling = unsampled.sampling
     ready = partial(refit, sampling=sampling, gain=options.gain)
     pairs = [] if working is None else working.pairs
-    solutions = [*targets, *(own for pair in pairs for own in (pair.sample, pair.cohort))]
+    solutions = [*targets, *(solution for pair in pairs for solution in (pair.sample, pair.cohort))]
     # Blocks depend on the problem alone, so the number of workers cannot change a result.
-    cells = max(len(sampling.subject), *(4 * len(own.parameters) ** 2 for own in solutions))
+    cells = max(
+        len(sampling.subject), *(4 * len(solution.parameters) ** 2 for solution in solutions)
+    )
     width = int(np.clip(_BLOCK_CELLS // cells, *_BLOCK_WIDTHS))
     blocks = [range(k, min(k + width, options.draws)) for k in range(0, options.draws, width)]
     refits = _Refits(
-        [(ready(t), own) for t, own in zip(targets, summands, strict=True)],
+        [(ready(t), to_sum) for t, to_sum in zip(targets, summands, strict=True)],
         [(pair, ready(pair.sample), ready(pair.cohort)) for pair in pairs],
         unsampled,
         options.seed,
@@ -144,23 +147,23 @@ class _Refits:
         sampling = self.unsampled.sampling
         drawn = multipliers_of(sampling, self.seed, draws)
 
-        def on_sample(own: AnyRefit) -> Floats:
-            return own.solve(sampling.perturb(drawn, own.solution.layout.rows))
+        def on_sample(model: AnyRefit) -> Floats:
+            return model.solve(sampling.perturb(drawn, model.solution.layout.rows))
 
-        def on_cohort(own: AnyRefit) -> Floats:
-            return own.solve(sampling.perturb_whole(drawn, own.solution.layout.rows))
+        def on_cohort(model: AnyRefit) -> Floats:
+            return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))
 
         nothing = np.empty((len(draws), 0))
         working = WorkingDraws(
-            np.hstack([nothing, *(p.features(on_sample(own)) for p, own, _ in self.working)]),
-            np.hstack([nothing, *(p.features(on_cohort(own)) for p, _, own in self.working)]),
+            np.hstack([nothing, *(p.features(on_sample(model)) for p, model, _ in self.working)]),
+            np.hstack([nothing, *(p.features(on_cohort(model)) for p, _, model in self.working)]),
         )
-        parameters = [on_sample(own) for own, _ in self.targets]
+        parameters = [on_sample(model) for model, _ in self.targets]
         drawn -= 1
         drawn = sampling.times_root_count(drawn)
         parts = drawn.take(sampling.sampled_subjects, axis=0), self.unsampled.total(drawn)
         targets = [
-            TargetDraws(own, [summand.total(*parts) for summand in summands])
-            for own, (_, summands) in zip(parameters, self.targets, strict=True)
+            TargetDraws(drawn_parameters, [summand.total(*parts) for summand in summands])
+            for drawn_parameters, (_, summands) in zip(parameters, self.targets, strict=True)
         ]
         return targets, working

@@ -24,7 +24,7 @@ def steady_draws(draws: Floats, linear: Floats, covariance: Floats, n_terms: int
     """
     n_draws, size = draws.shape
     treated = slice(size if n_draws > 2 * size else n_terms if n_draws > 2 * n_terms else 0)
-    own, wanted = linear[:, treated], covariance[treated, treated]
+    parts, wanted = linear[:, treated], covariance[treated, treated]
     scale = np.sqrt(np.diag(wanted))
     scale = np.where(scale > 0, scale, np.inf)
     values, vectors = np.linalg.eigh(wanted / np.outer(scale, scale))
@@ -32,9 +32,9 @@ def steady_draws(draws: Floats, linear: Floats, covariance: Floats, n_terms: int
 
     # In these coordinates the wanted covariance is the identity. The nearest matrix that has it
     # is the one with the same singular vectors, and equal singular values.
-    whitened = (own - own.mean(axis=0)) / scale @ vectors / roots
+    whitened = (parts - parts.mean(axis=0)) / scale @ vectors / roots
     left, _, right = np.linalg.svd(whitened, full_matrices=False)
     matched = np.sqrt(n_draws - 1) * left @ right * roots @ vectors.T
     steadied = draws.copy()
-    steadied[:, treated] += matched * np.where(np.isfinite(scale), scale, 0) - own
+    steadied[:, treated] += matched * np.where(np.isfinite(scale), scale, 0) - parts
     return steadied

@@ -102,7 +102,10 @@ class _Outlasting:
         at_time = basis.cumulative(np.array([time and np.clip(time, *basis.knots[[0, -1]])]))
         to_time = (at_time - at_left) * risk[:, None]
         to_right = (basis.cumulative(outcomes.last_seen) - at_left) * risk[:, None]
-        a, b = (np.maximum(np.sum(own * increments, axis=1), 0) for own in (to_time, to_right))
+        a, b = (
+            np.maximum(np.sum(basis_values * increments, axis=1), 0)
+            for basis_values in (to_time, to_right)
+        )
 
         beyond = np.where(outcomes.is_event, np.exp(-np.maximum(b, 1e-12)), 0)
         is_open = (outcomes.left < time) & (time < outcomes.right)

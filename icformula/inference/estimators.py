@@ -90,7 +90,9 @@ def _linear_parts(
     for target in targets:
         linear = lineariser.linearise(target)
         sandwiches.append(_sandwich(target, linear, working))
-        summands.append([_to_sum(own, options) for own in linear.estimators if options.resamples])
+        summands.append(
+            [_to_sum(influence, options) for influence in linear.estimators if options.resamples]
+        )
     if options.gain == "draws":
         unsampled = replace(unsampled, factors=lineariser.gain_inflation - 1)
     return sandwiches, summands, unsampled
@@ -111,11 +113,11 @@ def _to_sum(influence: SplitInfluence, options: Options) -> Summand:
     With gain="influence", the sum is the draw's linear part, which `steady_draws` needs. With
     gain="draws", it is what the small-sample correction adds to that linear part.
     """
-    own, loadings = influence.sampled, influence.loadings
+    sampled, loadings = influence.sampled, influence.loadings
     if options.gain == "influence":
-        return Summand.of(own.values, loadings)
+        return Summand.of(sampled.values, loadings)
     is_inflated = np.any(influence.unsampled.factors != 1)
-    return Summand.of(own.values * (own.inflation - 1), loadings * is_inflated)
+    return Summand.of(sampled.values * (sampled.inflation - 1), loadings * is_inflated)
 
 
 def _from_draws(
@@ -155,8 +157,8 @@ def _with_gain_from_influence(
         shifts = sandwich.working_draws.difference @ sandwich.gain.matrix.T
         by_estimator.append(draws.parameters - shifts)
     estimates = []
-    for estimate, own, linear in zip(sandwich.estimates, by_estimator, draws.sums, strict=True):
-        steadied = steady_draws(own, linear, estimate.covariance, target.n_terms)
+    for estimate, drawn, linear in zip(sandwich.estimates, by_estimator, draws.sums, strict=True):
+        steadied = steady_draws(drawn, linear, estimate.covariance, target.n_terms)
         steadied += estimate.parameters - steadied.mean(axis=0)
         estimates.append(Estimate.from_draws(estimate.parameters, steadied))
     return replace(sandwich, estimates=estimates)
@@ -181,13 +183,13 @@ def _with_gain_from_draws(
     direct = Estimate.from_draws(target.parameters, draws.parameters + direct_correction)
     if working is None or sandwich.working_draws is None:
         return replace(sandwich, estimates=[direct])
-    own, differences = draws.parameters, sandwich.working_draws.difference
-    pairs = [(own, own), (own, differences), (differences, differences)]
+    drawn, differences = draws.parameters, sandwich.working_draws.difference
+    pairs = [(drawn, drawn), (drawn, differences), (differences, differences)]
     sigma11, sigma12, sigma22 = (_covariance(*pair) for pair in pairs)
     gain = estimate_gain(sigma11, sigma12, sigma22, working, target.n_terms)
-    residuals = own - differences @ gain.matrix.T
+    residuals = drawn - differences @ gain.matrix.T
     if options.small_sample:
-        count, spare = len(own), len(own) - gain.rank
+        count, spare = len(drawn), len(drawn) - gain.rank
         residuals *= np.sqrt((count - 1) / (spare - 1) * (count - 2) / (spare - 2))
         residuals += update_correction
     parameters = update(target, gain, working)

@@ -30,7 +30,9 @@ def fit_inflation(solution: Solution, sampling: Sampling) -> Floats:
     """
     layout, factors = solution.layout, []
     by_piece = solution.likelihood.covariates, solution.row_information
-    for x, weight in zip(*(np.split(own, len(layout.bases)) for own in by_piece), strict=True):
+    for x, weight in zip(
+        *(np.split(values, len(layout.bases)) for values in by_piece), strict=True
+    ):
         share = weight / max(weight.sum(), 1e-300)
         scaled = x - share @ x
         scaled *= np.sqrt(share)[:, None]

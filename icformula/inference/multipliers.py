@@ -27,11 +27,11 @@ def multipliers(seed: int, n_subjects: int, draws: range) -> Floats:
     for subjects in row_blocks(n_subjects, height=_TILE_CELLS // len(draws) + 1):
         # Minus the log of a uniform: twice as fast as NumPy's own Exp(1). The uniform stops short
         # of 1, since a multiplier of zero could empty a sampling cell.
-        own = values[subjects]
-        own[...] = bits.view(np.uint32)[:, subjects].T
-        own += 0.5
-        own *= (1 - 2.0**-23) * 2.0**-32
-        np.negative(np.log(own, out=own), out=own)
+        tile = values[subjects]
+        tile[...] = bits.view(np.uint32)[:, subjects].T
+        tile += 0.5
+        tile *= (1 - 2.0**-23) * 2.0**-32
+        np.negative(np.log(tile, out=tile), out=tile)
     return values
 
 

@@ -22,7 +22,7 @@ def trend_score(solution: Solution, sampling: Sampling) -> tuple[Floats, Floats]
     risk half-way through that increment. To first order, that adds rho g(t) to the coefficients.
     """
     layout, n_terms, weights = solution.layout, solution.n_terms, solution.weights
-    baselines = [solution.parameters[n_terms:][own] for _, own in layout.baselines]
+    baselines = [solution.parameters[n_terms:][span] for _, span in layout.baselines]
     trend = np.concatenate([np.zeros(n_terms), *(-np.expm1(b / 2 - b.cumsum()) for b in baselines)])
     scores = solution.likelihood.scores(solution.parameters)
     centred = solution.likelihood.covariates @ np.linalg.inv(solution.scaling.matrix)

@@ -92,10 +92,10 @@ class Regression:
     @cached_property
     def _numbering(self) -> tuple[Ints, Ints]:
         layout = self.solution.layout
-        own = self.sampling.row_clusters[layout.rows]
+        independent = self.sampling.row_clusters[layout.rows]
         if self.sampling.has_one_row_each and self.sampling.cluster is None:
-            return own, layout.spread(np.arange(len(own)))
-        subjects, position = np.unique(own, return_inverse=True)
+            return independent, layout.spread(np.arange(len(independent)))
+        subjects, position = np.unique(independent, return_inverse=True)
         return subjects, layout.spread(position)
 
     def by_subject(self, values: Floats) -> Floats:
@@ -148,8 +148,10 @@ class Regression:
 
     def event_variance(self, term: int) -> float:
         """What the model says that the events alone add. The cohort's own weights count twice."""
-        own = counts_of(self.sampling.cohort_weights, self.cohort_rows)
-        return float(self.levers(term) ** 2 @ (self.weights if own is None else self.weights * own))
+        survey = counts_of(self.sampling.cohort_weights, self.cohort_rows)
+        return float(
+            self.levers(term) ** 2 @ (self.weights if survey is None else self.weights * survey)
+        )
 
     def leverage(self, term: int | None = None) -> Floats:
         """Each subject's hat value: the share of its own fitted risk that it decides.
@@ -209,11 +211,11 @@ class Regression:
 
     def stratum_means(self, values: Floats) -> Floats:
         edges = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines) + 1))
-        strata = [slice(*own) for own in pairwise(edges.tolist())]
+        strata = [slice(*ends) for ends in pairwise(edges.tolist())]
         return np.array(
             [
-                self.weights[own] @ values[own] / max(self.weights[own].sum(), 1e-300)
-                for own in strata
+                self.weights[span] @ values[span] / max(self.weights[span].sum(), 1e-300)
+                for span in strata
             ]
         )
 
@@ -233,8 +235,8 @@ def weaker_sides(regression: Regression) -> list[Side]:
     needs_non_cases = _non_cases_stand_for_others(solution, sampling)
 
     def side_of(signed: Floats, shares: Floats, largest: float) -> Side:
-        own = shares * (signed > 0)
-        typical = np.sqrt(own @ signed**2 / max(own.sum(), 1e-300))
+        on_side = shares * (signed > 0)
+        typical = np.sqrt(on_side @ signed**2 / max(on_side.sum(), 1e-300))
         rows = signed > thresholds.LONG_LEVER * typical
         cases, non_cases = regression.count(rows & as_case), regression.count(rows & as_non_case)
         return Side(rows, cases, non_cases, float(shares @ rows), largest, needs_non_cases)
@@ -309,11 +311,11 @@ def _of_cases(layout: Layout, sampling: Sampling) -> list[Mask]:
     """For each transition, the layout's rows whose subjects were seen to make it."""
     subject, events = (
         sampling.subject[layout.rows],
-        [own.is_event for own in layout.outcomes.by_transition()],
+        [seen.is_event for seen in layout.outcomes.by_transition()],
     )
     if sampling.has_one_row_each:
         return events
-    return [np.bincount(subject, own)[subject] > 0 for own in events]
+    return [np.bincount(subject, is_event)[subject] > 0 for is_event in events]
 
 
 def _non_cases_stand_for_others(solution: Solution, sampling: Sampling) -> bool:

@@ -44,8 +44,8 @@ class Unsampled:
         if (working := self.working) is not None:
 
             def of_block(rows: slice) -> Floats:
-                own = np.multiply(working[rows].T, self._outside[rows], dtype=weights.dtype)
-                return np.dot(own, weights[rows])
+                outside = np.multiply(working[rows].T, self._outside[rows], dtype=weights.dtype)
+                return np.dot(outside, weights[rows])
 
             sums.append(total(of_block, len(weights)))
         return np.vstack([np.empty((0, weights.shape[1])), *sums]).T
@@ -58,9 +58,9 @@ class Unsampled:
     def _by_cell(self) -> sparse.csr_array:
         """Cells by subjects: the first part of each z."""
         cell, entries = self.sampling.cell, self.sampling.times_root_count(self._outside[:, None])
-        own = np.flatnonzero((cell != KNOWN) & (self._outside != 0))
+        members = np.flatnonzero((cell != KNOWN) & (self._outside != 0))
         shape = self.sampling.n_cells, len(cell)
-        return sparse.csr_array((entries[own, 0], (cell[own], own)), shape=shape)
+        return sparse.csr_array((entries[members, 0], (cell[members], members)), shape=shape)
 
     @cached_property
     def _cell_squares(self) -> Floats:

@@ -42,9 +42,9 @@ def estimate_gain(
 
     The baseline's increments are regressed on those and on each working baseline's level too.
     """
-    is_own = sigma22 is working.covariance
+    is_from_influence = sigma22 is working.covariance
     (by_terms, rank), (by_all, _) = (
-        working.own_precisions if is_own else working.precisions(sigma22)
+        working.own_precisions if is_from_influence else working.precisions(sigma22)
     )
     matrix = np.vstack([sigma12[:n_terms] @ by_terms, sigma12[n_terms:] @ by_all])
     distance = float(working.difference @ by_terms @ working.difference)
@@ -53,10 +53,12 @@ def estimate_gain(
 
 def update(target: Solution, gain: Gain, working: Working) -> Floats:
     moved = target.parameters - gain.matrix @ working.difference
-    for basis, own in target.layout.baselines:
-        increments = moved[target.n_terms :][own]
+    for basis, span in target.layout.baselines:
+        increments = moved[target.n_terms :][span]
         if increments.min() < 0:
-            increments[:] = _increasing(increments, target.parameters[target.n_terms :][own], basis)
+            increments[:] = _increasing(
+                increments, target.parameters[target.n_terms :][span], basis
+            )
     return moved
 
 

@@ -47,7 +47,7 @@ class WorkingPair:
     def features(self, parameters: Floats) -> Floats:
         """For each row of parameters, the coefficients and then each transition's level."""
         coefficients, increments = np.split(parameters, [self.cohort.n_terms], axis=1)
-        risks = [-np.expm1(-increments @ own.T).mean(axis=1) for own in self._at_event_times]
+        risks = [-np.expm1(-increments @ basis.T).mean(axis=1) for basis in self._at_event_times]
         return np.column_stack([coefficients, *np.log(risks)])
 
     def row_influence(self, solution: Solution) -> Floats:
@@ -71,10 +71,10 @@ class WorkingPair:
             events = repeated(np.flatnonzero(seen.is_event), counts_of(seen.counts, seen.is_event))
             times, stratum = seen.right[events], layout.stratum[events]
             for index in range(layout.n_strata):
-                own = np.sort(times[stratum == index])
-                count = int(np.ceil(_LEVEL_TIMES * len(own) / max(len(times), 1)))
-                picks = (2 * np.arange(count) + 1) * len(own) // max(2 * count, 1)
-                blocks.append(basis.cumulative(own[picks]))
+                in_stratum = np.sort(times[stratum == index])
+                count = int(np.ceil(_LEVEL_TIMES * len(in_stratum) / max(len(times), 1)))
+                picks = (2 * np.arange(count) + 1) * len(in_stratum) // max(2 * count, 1)
+                blocks.append(basis.cumulative(in_stratum[picks]))
                 owners += [k] * count
         return [block_diag(*blocks)[np.equal(owners, k)] for k in np.unique(owners)]
 
@@ -153,11 +153,11 @@ class Working:
         for model in range(len(self.pairs)):
             # Divide this model's features by their standard errors, and set the others to 0.
             # Then keep the combinations of them that vary.
-            is_own = used & (self.owner == model) & (self.scale > 0)
-            standardised = np.diag(1 / np.where(is_own, self.scale, np.inf))
-            own = _whiten(standardised, self.covariance, _NEGLIGIBLE)
+            in_model = used & (self.owner == model) & (self.scale > 0)
+            standardised = np.diag(1 / np.where(in_model, self.scale, np.inf))
+            varying = _whiten(standardised, self.covariance, _NEGLIGIBLE)
             # Regress them on the contrasts chosen so far, and keep the residuals that are large.
-            unexplained = own - chosen @ (chosen.T @ self.covariance @ own)
+            unexplained = varying - chosen @ (chosen.T @ self.covariance @ varying)
             chosen = np.hstack(
                 [chosen, _whiten(unexplained, self.covariance, self.least_new_share)]
             )

@@ -97,14 +97,17 @@ def regression_table(
 
     by_model = [model.cells(wanted) for model in models]
     keys = _row_keys(by_model)
-    grid = [[own.get(heading, {}).get(line) for own in by_model] for heading, line in keys]
+    grid = [
+        [of_model.get(heading, {}).get(line) for of_model in by_model] for heading, line in keys
+    ]
     layout, footers = _Layout.of(models, grid), [model.footer() for model in models]
     rows = [
         Row(label or heading, layout.texts(cells), is_indented=bool(label))
         for (heading, (label, _)), cells in zip(keys, grid, strict=True)
     ]
     rows += [
-        Row(name, layout.texts([_Cell(ratio=own[name]) for own in footers])) for name in footers[0]
+        Row(name, layout.texts([_Cell(ratio=footer[name]) for footer in footers]))
+        for name in footers[0]
     ]
     columns = layout.columns(models, level)
     data = pd.DataFrame(
@@ -129,7 +132,7 @@ class _Layout:
     def of(cls, models: list[_Model], grid: list[list[_Cell | None]]) -> _Layout:
         counts = [{cell.cases for cell in row if cell and cell.cases is not None} for row in grid]
         totals = {model.stored.profile["cases"] for model in models}
-        agree = all(len(own) <= 1 for own in [totals, *counts])
+        agree = all(len(distinct) <= 1 for distinct in [totals, *counts])
         return cls(any(counts) and agree, any(counts) and not agree)
 
     def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
@@ -181,12 +184,12 @@ def _row_keys(by_model: list[_Cells]) -> list[tuple[str, tuple[str, int]]]:
     """Terms share their rows if they read the same, cut points and units included."""
     lines: dict[str, dict[tuple[str, int], None]] = {}
     for cells in by_model:
-        for heading, own in cells.items():
-            lines.setdefault(heading, {}).update(dict.fromkeys(own))
+        for heading, by_line in cells.items():
+            lines.setdefault(heading, {}).update(dict.fromkeys(by_line))
     return [
         (heading, line)
-        for heading, own in lines.items()
-        for line in sorted(own, key=lambda line: line[1] < 0)  # the tests come last
+        for heading, by_line in lines.items()
+        for line in sorted(by_line, key=lambda line: line[1] < 0)  # the tests come last
     ]
 
 
@@ -205,13 +208,13 @@ class _Model:
         stored = StoredFit(fit.datatree, {}, trusted=False)
         estimator = stored.estimator(estimator if estimator in stored.estimators else None)
         table = best_table(stored, level, estimator)
-        strata = "; ".join(labels.of_factor(own, {}) for own in stored.encoding.terms.strata)
+        strata = "; ".join(labels.of_factor(factor, {}) for factor in stored.encoding.terms.strata)
         return cls(name, fit, stored, estimator, table, blocks(stored, labels), strata)
 
     def cells(self, wanted: Sequence[str] | None) -> _Cells:
         """A line's key is its label, and a number that keeps equal labels apart. Tests have -1."""
         found: _Cells = {}
-        for block in (own for own in self.blocks if _is_shown(own, wanted)):
+        for block in (candidate for candidate in self.blocks if _is_shown(candidate, wanted)):
             heading = block.label if block.label not in found else f"{block.label} ({block.text})"
             if len(block.lines) == 1:
                 found[heading] = {
@@ -219,23 +222,25 @@ class _Model:
                 }
                 continue
             n_coefficients = sum(line.coefficient is not None for line in block.lines)
-            found[heading] = own = {("", 0): _Cell()}
+            found[heading] = by_line = {("", 0): _Cell()}
             if n_coefficients > 1:
                 test = self.fit.test(block.name, estimator=self.estimator)
-                own["", 0] = _Cell(p_value=test["p_value"].item())
+                by_line["", 0] = _Cell(p_value=test["p_value"].item())
             for line in () if block.is_curve else block.lines:
-                repeat = sum(label == line.label for label, _ in own)
-                own[line.label, repeat] = self._cell(line.coefficient, line.cases)
-            own |= {(name, -1): _Cell(p_value=p) for name, p in self._shape_tests(block).items()}
+                repeat = sum(label == line.label for label, _ in by_line)
+                by_line[line.label, repeat] = self._cell(line.coefficient, line.cases)
+            by_line |= {
+                (name, -1): _Cell(p_value=p) for name, p in self._shape_tests(block).items()
+            }
         return found
 
     def _cell(self, coefficient: str | None, cases: int | None) -> _Cell:
         if coefficient is None:
             return _Cell(cases, "1 (reference)", numbers={"ratio": 1.0})
-        own, ratio = self.table.loc[coefficient], ratio_names(self.stored.family.r)[0]
-        ends = own[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy(dtype=float)
+        row, ratio = self.table.loc[coefficient], ratio_names(self.stored.family.r)[0]
+        ends = row[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy(dtype=float)
         numbers = {"term": coefficient, **dict(zip(["ratio", "lower", "upper"], ends, strict=True))}
-        return _Cell(cases, format_ratio(ends, " to "), own["p_value"], numbers)
+        return _Cell(cases, format_ratio(ends, " to "), row["p_value"], numbers)
 
     def _shape_tests(self, block: Block) -> dict[str, float]:
         """For a term that stands by itself, since in an interaction there is no one shape."""
@@ -261,8 +266,8 @@ class _Model:
     def footnote(self, wanted: Sequence[str] | None) -> str:
         """What the rows do not show of this model."""
         attrs = self.stored.tree.attrs
-        own = (block for block in self.blocks if block.outcome is None)
-        hidden = "; ".join(block.label for block in own if not _is_shown(block, wanted))
+        of_event = (block for block in self.blocks if block.outcome is None)
+        hidden = "; ".join(block.label for block in of_event if not _is_shown(block, wanted))
         subset = "a subgroup" if attrs["subset"] == own_column("subset") else attrs["subset"]
         facts = [
             _describe_outcomes(self.stored),

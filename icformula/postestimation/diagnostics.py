@@ -68,11 +68,11 @@ def goodness_of_fit(stored: StoredFit, data: Any, by: str | None) -> xr.Dataset:
     shape = (len(groups.categories), len(times))
     fitted, observed = np.full(shape, np.nan), np.full(shape, np.nan)
     for index in range(shape[0]):
-        own = rows[groups.codes == index]
-        outcomes, weights = cohort.outcomes[own], cohort.sampling.fit_weights[own]
+        members = rows[groups.codes == index]
+        outcomes, weights = cohort.outcomes[members], cohort.sampling.fit_weights[members]
         seen = times <= outcomes.last_seen.max()
         observed[index, seen] = Turnbull.fit(outcomes, weights).survival(times[seen])
-        fitted[index, seen] = _marginal_survival(subjects, curves, own, times[seen])
+        fitted[index, seen] = _marginal_survival(subjects, curves, members, times[seen])
     variables = {"fitted": (("group", "time"), fitted), "turnbull": (("group", "time"), observed)}
     return xr.Dataset(variables, {"group": groups.categories.tolist(), "time": times})
 

@@ -53,28 +53,28 @@ def discrimination(
     if not stored.columns:
         raise ArgumentError("A model without covariates gives everyone the same risk.")
     curves, subjects = Curves.saved(stored, estimator), rejoin(stored, data)
-    cohort, own = subjects.cohort, subjects.matrix.covariates
-    scores, stratum = [_score(curves, own)], own.stratum
+    cohort, covariates = subjects.cohort, subjects.matrix.covariates
+    scores, stratum = [_score(curves, covariates)], covariates.stratum
     if other is not None:
-        covariates = _encode_for(other, subjects, data)
+        of_other = _encode_for(other, subjects, data)
         scores.append(
             _score(
                 Curves.saved(other, estimator if estimator in other.estimators else None),
-                covariates,
+                of_other,
             )
         )
-        stratum = stratum * covariates.n_strata + covariates.stratum
+        stratum = stratum * of_other.n_strata + of_other.stratum
 
-    sampling, outcomes = cohort.sampling, cohort.outcomes[own.rows]
-    weights = sampling.fit_weights[own.rows]
+    sampling, outcomes = cohort.sampling, cohort.outcomes[covariates.rows]
+    weights = sampling.fit_weights[covariates.rows]
     measures = [[concordance(outcomes, score, weights, stratum)] for score in scores]
     horizons = np.empty(0)
     if times is not None:
-        horizons = curves.since(since, own).checked_times(times, own)
+        horizons = curves.since(since, covariates).checked_times(times, covariates)
         start = _checked_start(subjects, since, horizons)
         with one_blas_thread():
             status = _status_model(subjects, scores)
-        order = np.searchsorted(own.rows, status.layout.rows)
+        order = np.searchsorted(covariates.rows, status.layout.rows)
         for score, found in zip(scores, measures, strict=True):
             for time in horizons:
                 measure = auc(status, score[order], stratum[order], start, time)
@@ -83,7 +83,7 @@ def discrimination(
 
     def standard_errors(influences: Floats) -> Floats:
         return np.linalg.norm(
-            sampling.by_cluster(sampling.influence(influences.T, own.rows)), axis=0
+            sampling.by_cluster(sampling.influence(influences.T, covariates.rows)), axis=0
         )
 
     values, influences = _as_arrays(measures)
@@ -98,7 +98,7 @@ def discrimination(
 
     names = ["estimate", "se", "lower", "upper"]
     result = xr.Dataset(
-        {name: (("model", "measure"), own) for name, own in zip(names, table, strict=True)},
+        {name: (("model", "measure"), values) for name, values in zip(names, table, strict=True)},
         {
             "model": ["fit", "versus", "gain"][: table.shape[1]],
             "measure": ["concordance", *(f"AUC at {time:g}" for time in horizons)],
@@ -114,10 +114,10 @@ def _score(curves: Curves, covariates: Covariates) -> Floats:
 
 
 def _as_arrays(measures: list[list[Measure]]) -> tuple[Floats, Floats]:
-    values = np.array([[measure.value for measure in own] for own in measures])
+    values = np.array([[measure.value for measure in of_model] for of_model in measures])
     if np.isnan(values).any():
         raise DataError("No stratum has two subjects whose order of events is known. Merge strata.")
-    return values, np.array([[measure.influence for measure in own] for own in measures])
+    return values, np.array([[measure.influence for measure in of_model] for of_model in measures])
 
 
 def _encode_for(other: StoredFit, subjects: Subjects, data: Any) -> Covariates:
@@ -185,9 +185,9 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
     groups with equally many cases, each with its own baseline. A model's own strata take their
     place.
     """
-    cohort, own = subjects.cohort, subjects.matrix.covariates
+    cohort, fitted = subjects.cohort, subjects.matrix.covariates
     fitter = replace(subjects.shared.fitter, family=as_family("ph"), likelihood="sieve")
-    outcomes = cohort.outcomes[own.rows]
+    outcomes = cohort.outcomes[fitted.rows]
     of_cases = repeated(scores[0][outcomes.is_event], outcomes[outcomes.is_event].counts)
     n_groups = np.clip(
         len(of_cases) // (_EVENTS_PER_INCREMENT * fitter.bases[0].size), 1, _MOST_GROUPS
@@ -197,11 +197,11 @@ def _status_model(subjects: Subjects, scores: list[Floats]) -> Solution:
 
     def fit(group: Ints) -> Solution:
         matrix = np.column_stack(scores)
-        covariates = Covariates(own.rows, matrix, None, group, int(group.max()) + 1)
+        covariates = Covariates(fitted.rows, matrix, None, group, int(group.max()) + 1)
         covariates = covariates.without(list(redundant_columns(matrix, group)))
         return fitter.fit(covariates, cohort.sampling.fit_weights)
 
-    for group in (own.stratum if own.n_strata > 1 else by_score, np.zeros_like(by_score)):
+    for group in (fitted.stratum if fitted.n_strata > 1 else by_score, np.zeros_like(by_score)):
         if (solution := fit(group)).converged:
             return solution
     raise ConvergenceError("The AUC needs a model of the event time given the score, which failed.")

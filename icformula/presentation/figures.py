@@ -79,5 +79,7 @@ def with_notes(ax: Axes, notes: Sequence[str]) -> Axes:
 
 def widest(texts: Sequence[Text]) -> float:
     """In points."""
-    widths = [own.get_window_extent().width * 72 / own.figure.dpi for own in texts if own.figure]
+    widths = [
+        text.get_window_extent().width * 72 / text.figure.dpi for text in texts if text.figure
+    ]
     return max(widths, default=0)

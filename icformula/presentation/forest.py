@@ -52,7 +52,7 @@ def forest(
         key=lambda b: min(chosen.index(x.coefficient) for x in b.lines if x.coefficient in chosen)
     )
     for block in shown:
-        if block.is_curve and terms is None and not all(own.is_curve for own in shown):
+        if block.is_curve and terms is None and not all(other.is_curve for other in shown):
             rows.append(Row(block.label, remark="a curve"))
             continue
         indent = INDENT * (len(block.lines) > 1)
@@ -61,9 +61,9 @@ def forest(
             if line.coefficient is None:
                 rows.append(Row(indent + line.label, is_reference=True))
             elif line.coefficient in chosen:
-                own = {name: table.loc[line.coefficient] for name, table in tables.items()}
-                ends = {name: row[columns].to_numpy() for name, row in own.items()}
-                p_values = {name: row["p_value"] for name, row in own.items()}
+                by_estimator = {name: table.loc[line.coefficient] for name, table in tables.items()}
+                ends = {name: row[columns].to_numpy() for name, row in by_estimator.items()}
+                p_values = {name: row["p_value"] for name, row in by_estimator.items()}
                 rows.append(Row(indent + line.label, ends, p_values))
     ax = draw_forest(rows, figures.ratio_title(ratio_column(stored), level), ax)
     return figures.with_notes(ax, serious_notes(stored.notes, chosen, estimator))
@@ -124,8 +124,8 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
 
 def _label_rows(ax: Axes, rows: Sequence[Row], places: Floats, is_estimated: np.ndarray) -> None:
     labels = np.array([row.label for row in rows], dtype=object)
-    for minor, own in [(False, is_estimated), (True, ~is_estimated)]:
-        ax.set_yticks(places[own], labels[own], minor=minor, ha="left", **LITERAL)
+    for minor, among in [(False, is_estimated), (True, ~is_estimated)]:
+        ax.set_yticks(places[among], labels[among], minor=minor, ha="left", **LITERAL)
     width = figures.widest(ax.get_yticklabels(which="both"))
     ax.tick_params(axis="y", which="both", length=0, pad=width + _GAP / 2)
     ax.spines["left"].set_visible(False)
@@ -134,7 +134,7 @@ def _label_rows(ax: Axes, rows: Sequence[Row], places: Floats, is_estimated: np.
 def _write_columns(ax: Axes, columns: Mapping[str, list[tuple[float, str, str]]]) -> None:
     """To the right of the plot. Each cell has a height, a text and a colour."""
     left = float(_GAP)
-    for heading, cells in ((name, own) for name, own in columns.items() if own):
+    for heading, cells in ((name, column) for name, column in columns.items() if column):
         texts = [
             ax.annotate(
                 text,

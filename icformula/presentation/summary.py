@@ -39,9 +39,9 @@ def best_series(stored: StoredFit, variable: str) -> pd.Series:
 
 def best_table(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
     """One estimator's part of the summary, without its comparison with IPW."""
-    own = pd.DataFrame(estimates_table(stored, level))[stored.estimator(estimator)]
-    own.attrs = {}
-    return own.drop(columns=["relative_efficiency", "mcse"], errors="ignore")
+    table = pd.DataFrame(estimates_table(stored, level))[stored.estimator(estimator)]
+    table.attrs = {}
+    return table.drop(columns=["relative_efficiency", "mcse"], errors="ignore")
 
 
 def tidy(stored: StoredFit, level: float, estimator: str | None) -> pd.DataFrame:
@@ -78,15 +78,15 @@ def estimates_table(stored: StoredFit, level: float) -> Summary:
             name: estimates[name].values[index] for name in ("df", "fmi") if name in estimates
         }
         estimate, se = (estimates[name].values[index] for name in ("estimate", "se"))
-        own = wald_columns(estimate, se, level, r, pooled.get("df")) | pooled
+        figures = wald_columns(estimate, se, level, r, pooled.get("df")) | pooled
         if estimator == "update":
-            own |= {
+            figures |= {
                 name: tree["update"].dataset[name].values
                 for name in ("relative_efficiency", "mcse")
             }
         if estimator == "likelihood":
-            own["relative_efficiency"] = (estimates["se"].values[0] / se) ** 2
-        columns |= {(estimator, name): values for name, values in own.items()}
+            figures["relative_efficiency"] = (estimates["se"].values[0] / se) ** 2
+        columns |= {(estimator, name): values for name, values in figures.items()}
     table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
     table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}
     table.attrs["heading"] = stored.ratio_heading
@@ -153,20 +153,20 @@ class Summary(pd.DataFrame):
         ratio, short = ratio_names(self.attrs["family_r"])[0], self.attrs["heading"]
         blocks = {}
         for estimator in self.columns.unique(0):
-            own = self[estimator]
-            ends = own[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
+            figures = self[estimator]
+            ends = figures[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
             text = {
-                "coef": list(map(_number, own["estimate"], own["se"])),
-                "se": list(map(_number, own["se"], own["se"])),
+                "coef": list(map(_number, figures["estimate"], figures["se"])),
+                "se": list(map(_number, figures["se"], figures["se"])),
                 f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(format_ratio, ends)),
-                "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in own["p_value"]],
+                "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in figures["p_value"]],
             }
-            if "fmi" in own:
-                text["FMI"] = [_plain(value, 2) for value in own["fmi"]]
-            if "relative_efficiency" in own:
-                text["RE"] = [_plain(value, 2) for value in own["relative_efficiency"]]
-            if "mcse" in own and (own["mcse"] > 0).any():
-                text["mcse"] = list(map(_number, own["mcse"], own["se"]))
+            if "fmi" in figures:
+                text["FMI"] = [_plain(value, 2) for value in figures["fmi"]]
+            if "relative_efficiency" in figures:
+                text["RE"] = [_plain(value, 2) for value in figures["relative_efficiency"]]
+            if "mcse" in figures and (figures["mcse"] > 0).any():
+                text["mcse"] = list(map(_number, figures["mcse"], figures["se"]))
             blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
         return blocks
 

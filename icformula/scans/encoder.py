@@ -49,9 +49,9 @@ class MarkerMatrix:
         """With these values in that column."""
         covariates = self.matrix.covariates
         covariates = replace(covariates, matrix=covariates.matrix.copy())
-        own = replace(self, matrix=replace(self.matrix, covariates=covariates))
-        own.column[:] = values
-        return own
+        copied = replace(self, matrix=replace(self.matrix, covariates=covariates))
+        copied.column[:] = values
+        return copied
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,10 @@ class MarkerEncoder:
     def _template(self) -> tuple[Factor, MarkerMatrix] | None:
         """The matrix for any numbers, if the marker is in one term, which is a column by itself."""
         terms = self.cohort.formula.target.terms
-        own = [term for term in terms if any(PLACEHOLDER in factor.values() for factor in term)]
-        factor, *others = chain.from_iterable(own)
+        with_marker = [
+            term for term in terms if any(PLACEHOLDER in factor.values() for factor in term)
+        ]
+        factor, *others = chain.from_iterable(with_marker)
         if others or not self.sample.columns.intersection(factor.values()).empty:
             return None
         with suppress(IcformulaError):

@@ -43,8 +43,8 @@ def tabulate(
         k: (("marker", "estimator", "term"), v) for k, v in columns.items()
     }
     variables["calibrated"] = ("marker", [outcome.p_values is not None for outcome in outcomes])
-    wanted = [own.p_values if level is None else own.values for own in outcomes]
-    variables["failed"] = ("marker", [own is None for own in wanted])
+    wanted = [outcome.p_values if level is None else outcome.values for outcome in outcomes]
+    variables["failed"] = ("marker", [result is None for result in wanted])
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
     codes = [" ".join(dict.fromkeys(note.code for note in outcome.notes)) for outcome in outcomes]
     variables["note_codes"] = ("marker", np.array(codes, dtype=object))

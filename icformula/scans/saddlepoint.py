@@ -103,16 +103,16 @@ def _find_saddlepoint(
     low, high = np.zeros_like(t), np.full_like(t, np.inf)
     active = np.arange(len(t))
     for _ in range(_MAX_STEPS):
-        own, now = steps[active], t[active]
-        tilted = own * -now[:, None]
+        remaining, now = steps[active], t[active]
+        tilted = remaining * -now[:, None]
         np.exp(np.minimum(tilted, _LARGEST_EXPONENT, out=tilted), out=tilted)
         tilted *= odds_against
         tilted += 1
-        np.divide(own, tilted, out=tilted)  # each step times its tilted chance
+        np.divide(remaining, tilted, out=tilted)  # each step times its tilted chance
         gap = target[active] - tilted @ copies - variance[active] * now
-        own -= tilted
-        own *= tilted
-        curvature[active] = np.maximum(own @ copies + variance[active], _SMALLEST)
+        remaining -= tilted
+        remaining *= tilted
+        curvature[active] = np.maximum(remaining @ copies + variance[active], _SMALLEST)
         low[active] = np.where(gap > 0, now, low[active])
         high[active] = np.where(gap > 0, high[active], now)
 

@@ -125,7 +125,7 @@ class ScoreTest:
 
         def test(markers: _Markers, units: list[_Units]) -> Floats:
             each = zip(null.scores, units, strict=True)
-            return np.column_stack([_p_value(markers, null, *own) for own in each])
+            return np.column_stack([_p_value(markers, null, *arguments) for arguments in each])
 
         p_values = test(markers, self._subjects or self._rows)
         if self._subjects:

@@ -73,11 +73,13 @@ def _predict_size(size: Floats, side: Mask, features: Floats) -> Floats:
 
     A residual balances others in proportion to its size, so the sizes are the weights too.
     """
-    own = size[side]
-    weights = own * own.sum() / (own @ own)  # they add up to the effective number of subjects
+    sizes = size[side]
+    weights = (
+        sizes * sizes.sum() / (sizes @ sizes)
+    )  # they add up to the effective number of subjects
     centred = features - weights @ features[side] / weights.sum()
     weighted = centred[side].T * weights
     gram = weighted @ centred[side] + _RIDGE * np.eye(features.shape[1])
-    slopes = np.linalg.solve(gram, weighted @ np.log(own))
+    slopes = np.linalg.solve(gram, weighted @ np.log(sizes))
     predicted = np.exp(np.clip(centred @ slopes, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))
-    return predicted * (own @ own) / (size[~side] @ predicted[~side])
+    return predicted * (sizes @ sizes) / (size[~side] @ predicted[~side])

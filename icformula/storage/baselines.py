@@ -27,17 +27,22 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
     layout, scaling, n_terms = solution.layout, solution.scaling, solution.n_terms
     to_units = np.eye(len(solution.parameters))
     to_units[:n_terms, :n_terms] = scaling.matrix
-    joint = [to_units @ own.covariance @ to_units.T for own in estimates]
-    increments = np.array([own.parameters[n_terms:] for own in estimates])
+    joint = [to_units @ estimate.covariance @ to_units.T for estimate in estimates]
+    increments = np.array([estimate.parameters[n_terms:] for estimate in estimates])
     starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
 
     groups: dict[str, tuple[Variables, dict[str, Any]]] = {}
     parts = layout.bases, layout.outcomes.by_transition(), result.matrix.by_transition()
     for k, (basis, seen, matrix) in enumerate(zip(*parts, strict=True)):
         # Unlike a mask, this keeps the order in memory of a reopened fit, so both round alike.
-        own = increments.compress(layout.baseline_of_increment // layout.n_strata == k, axis=1)
+        of_transition = increments.compress(
+            layout.baseline_of_increment // layout.n_strata == k, axis=1
+        )
         variables = {
-            "increments": ("estimator stratum basis", own.reshape(len(own), layout.n_strata, -1)),
+            "increments": (
+                "estimator stratum basis",
+                of_transition.reshape(len(of_transition), layout.n_strata, -1),
+            ),
             "at_risk": ("stratum", _at_risk(solution, seen, k)),
             "knots": ("knot", basis.knots),
             "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),

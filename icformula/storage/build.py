@@ -77,8 +77,8 @@ class TreeBuilder:
         groups = {
             "estimates": self._estimates(),
             **{
-                name: self._dataset(own, **attrs)
-                for name, (own, attrs) in baselines(self.analysis).items()
+                name: self._dataset(variables, **attrs)
+                for name, (variables, attrs) in baselines(self.analysis).items()
             },
             "sampling": self._sampling(),
         }
@@ -156,13 +156,13 @@ class TreeBuilder:
         """Index each dimension once: it is most of what a small Dataset costs to make."""
         for dimension, values in labels.items():
             index = pd.Index(values, dtype=getattr(values, "dtype", object))
-            own = PandasIndex(index, dimension, coord_dtype=index.dtype)
-            self._indexes[dimension] = own, own.create_variables()[dimension]
+            wrapped = PandasIndex(index, dimension, coord_dtype=index.dtype)
+            self._indexes[dimension] = wrapped, wrapped.create_variables()[dimension]
 
     def _dataset(self, variables: Variables, **attrs: Any) -> xr.Dataset:
         arrays = {name: xr.Variable(dims.split(), v) for name, (dims, v) in variables.items()}
         used = {dimension for array in arrays.values() for dimension in array.dims}
-        indexes = {name: own[0] for name, own in self._indexes.items() if name in used}
+        indexes = {name: pair[0] for name, pair in self._indexes.items() if name in used}
         coords = {name: self._indexes[name][1] for name in indexes}
         return xr.Dataset(arrays, xr.Coordinates(coords, indexes), attrs)
 
@@ -246,12 +246,12 @@ class TreeBuilder:
         labels = np.array([treatment or "as given" for treatment in treatments], dtype=object)
         return details.assign_coords(treatment=("working_term", labels))
 
-    def _agreement(self, own: LikelihoodEstimator) -> xr.Dataset:
+    def _agreement(self, likelihood: LikelihoodEstimator) -> xr.Dataset:
         variables = {
-            "difference": ("term", own.difference),
-            "cov": ("term term_bis", own.covariance),
+            "difference": ("term", likelihood.difference),
+            "cov": ("term term_bis", likelihood.covariance),
         }
-        chi2, df, p_value = own.agreement
+        chi2, df, p_value = likelihood.agreement
         return self._dataset(variables, agreement_chi2=chi2, agreement_df=df, agreement_p=p_value)
 
     def _draws(self, numbers: np.ndarray) -> xr.Dataset:
@@ -259,10 +259,10 @@ class TreeBuilder:
         working, drawn = self.shared.working, self.inference.working_draws
         to_units, withheld = self.target.scaling.matrix.T, self.result.withheld
         variables = {}
-        for index, own in enumerate(self.result.estimates):
-            assert own.draws is not None
+        for index, estimate in enumerate(self.result.estimates):
+            assert estimate.draws is not None
             values = np.where(
-                withheld[index], np.nan, own.draws[None, :, : len(to_units)] @ to_units
+                withheld[index], np.nan, estimate.draws[None, :, : len(to_units)] @ to_units
             )
             variables[self.analysis.estimators[index]] = ("chain draw term", values)
         if working is not None and drawn is not None:

@@ -42,18 +42,22 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         model.tree[g].to_dataset().sel(estimator=estimators) for g in ("estimates", "baseline")
     )
     members = [[_parameters(fit, name, model) for fit in fits] for name in estimators]
-    values = np.array([[own.values for own in by_fit] for by_fit in members])
-    within = np.mean([[own.covariance for own in by_fit] for by_fit in members], axis=1)
+    values = np.array([[member.values for member in by_fit] for by_fit in members])
+    within = np.mean([[member.covariance for member in by_fit] for by_fit in members], axis=1)
     mean = values.mean(axis=1)  # estimators by parameters
     between = (1 + 1 / m) * np.einsum("eki,ekj->eij", *[values - mean[:, None]] * 2) / (m - 1)
 
     terms, total = slice(estimates.sizes["term"]), within + between
-    added, variance = (np.diagonal(own, axis1=1, axis2=2)[:, terms] for own in (between, total))
+    added, variance = (
+        np.diagonal(matrices, axis1=1, axis2=2)[:, terms] for matrices in (between, total)
+    )
     df, share = rubin_df(added, variance, m), added / variance
     withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     se = np.where(withheld, np.nan, np.sqrt(variance))
     cov = np.where(withheld[:, :, None] | withheld[:, None], np.nan, total[:, terms, terms])
-    doubt = np.array([np.hstack([own.doubt for own in by_fit]) for by_fit in members]) / np.sqrt(m)
+    doubt = np.array(
+        [np.hstack([member.doubt for member in by_fit]) for by_fit in members]
+    ) / np.sqrt(m)
     by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
     groups = {
         "estimates": estimates.assign(
@@ -74,13 +78,13 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     }
     for k, positions in enumerate(parameters_by_transition(model.tree)):
         name = baseline_group(k)
-        own = groups[name] if k == 0 else model.tree[name].to_dataset().sel(estimator=estimators)
+        group = groups[name] if k == 0 else model.tree[name].to_dataset().sel(estimator=estimators)
         increments = np.maximum(mean.take(positions[positions >= terms.stop], axis=1), 0)
-        groups[name] = own.assign(
-            increments=(own["increments"].dims, increments.reshape(own["increments"].shape))
+        groups[name] = group.assign(
+            increments=(group["increments"].dims, increments.reshape(group["increments"].shape))
         )
         if k:
-            groups[name].attrs = own.attrs | {
+            groups[name].attrs = group.attrs | {
                 "profile": _profile([fit.by_transition()[k] for fit in fits])
             }
     if "update" in estimators:
@@ -138,36 +142,38 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
 
 def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters:
     """A fit's parameters, covariance and doubt, with the model's centres and bases."""
-    own = fit.tree["baseline"].dataset.sel(estimator=estimator)
+    baseline = fit.tree["baseline"].dataset.sel(estimator=estimator)
     values = np.empty(model.tree["baseline"].sizes["parameter"])
-    jacobian = np.zeros((len(values), own.sizes["parameter"]))
+    jacobian = np.zeros((len(values), baseline.sizes["parameter"]))
     parts = fit.by_transition(), model.by_transition(), parameters_by_transition(fit.tree)
     for one, wanted, source, place in zip(
         *parts, parameters_by_transition(model.tree), strict=True
     ):
         values[place], jacobian[np.ix_(place, source)] = _restated(one, estimator, wanted)
     return _Parameters(
-        values, jacobian @ own["joint_cov"].values @ jacobian.T, jacobian @ own["doubt"].values
+        values,
+        jacobian @ baseline["joint_cov"].values @ jacobian.T,
+        jacobian @ baseline["doubt"].values,
     )
 
 
 def _restated(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats, Floats]:
     """One transition's parameters in the model's terms, and their derivatives by its own."""
-    own, wanted = (
+    baseline, wanted = (
         fit.tree["baseline"].dataset.sel(estimator=estimator),
         model.tree["baseline"].dataset,
     )
     coefficients, increments = (
         fit.estimates["estimate"].sel(estimator=estimator).values,
-        own["increments"].values,
+        baseline["increments"].values,
     )
     # Moving the centre by d multiplies each increment by exp(d'beta). Each period has a centre.
-    move = np.tile(wanted["center"].values - own["center"].values, (fit.basis.size, 1))
+    move = np.tile(wanted["center"].values - baseline["center"].values, (fit.basis.size, 1))
     if means := fit.encoding.period_means:
         at_breaks = fit.basis.cumulative(np.array(fit.encoding.terms.breaks))
         move += np.subtract(model.encoding.period_means, means)[np.sum(at_breaks < 1e-9, axis=0)]
     factor = np.exp(
-        move @ coefficients + wanted.attrs["offset_center"] - own.attrs["offset_center"]
+        move @ coefficients + wanted.attrs["offset_center"] - baseline.attrs["offset_center"]
     )
     change = np.eye(fit.basis.size)
     if (
@@ -189,9 +195,11 @@ def _profile(fits: Sequence[StoredFit]) -> str:
     """The first fit's, with the mean numbers of cases."""
     counts = [fit.profile["cases_by_level"] for fit in fits]
     means = {
-        text: {level: round(np.mean([own[text][level] for own in counts])) for level in levels}
+        text: {
+            level: round(np.mean([of_fit[text][level] for of_fit in counts])) for level in levels
+        }
         for text, levels in counts[0].items()
-        if all(text in own for own in counts)
+        if all(text in of_fit for of_fit in counts)
     }
     return json.dumps(fits[0].profile | {"cases_by_level": means})
 

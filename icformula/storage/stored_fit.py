@@ -113,9 +113,10 @@ class StoredFit:
         """The term behind each coefficient."""
         columns = load_columns(self.tree.attrs["encoding"])
         for k, transition in enumerate(self.transitions[1:], start=1):
-            own = load_columns(self.tree[baseline_group(k)].attrs["encoding"])
+            of_other = load_columns(self.tree[baseline_group(k)].attrs["encoding"])
             columns |= {
-                of_transition(transition, n): of_transition(transition, t) for n, t in own.items()
+                of_transition(transition, n): of_transition(transition, t)
+                for n, t in of_other.items()
             }
         return columns
 
@@ -167,7 +168,7 @@ class StoredFit:
     @cached_property
     def _views(self) -> list[StoredFit]:
         trees = (tree_of_transition(self.tree, k) for k in range(len(self.transitions)))
-        return [replace(self, tree=own) for own in trees]
+        return [replace(self, tree=view) for view in trees]
 
     @property
     def draws(self) -> xr.Dataset:
@@ -199,7 +200,7 @@ class StoredFit:
                 f"estimator='likelihood' is not available. {self.why_no_likelihood}"
             )
         if name is None:
-            name = [own for own in self.estimators if own != "likelihood"][-1]
+            name = [known for known in self.estimators if known != "likelihood"][-1]
         check_choice("estimator", name, self.estimators)
         return name
 
@@ -209,7 +210,10 @@ class StoredFit:
         variables = {}
         for factors in self.encoding.terms.terms:
             text = term_text(factors)
-            for whole in [text, *(of_transition(own, text) for own in self.transitions[1:])]:
+            for whole in [
+                text,
+                *(of_transition(transition, text) for transition in self.transitions[1:]),
+            ]:
                 variables[whole] = [name for factor in factors for name in factor.values()]
         for term in columns if terms is None else [terms] if isinstance(terms, str) else terms:
             found = [name for name, whole in columns.items() if term in (name, whole)]

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 BLOCK_ROWS = 2**15
 MANY_ROWS = 2**15  # with fewer, threads would mostly wait for the GIL
 
-_own = threading.local()  # holds a pool only in the thread that asked for one
+_this_thread = threading.local()  # holds a pool only in the thread that asked for one
 
 
 @contextmanager
@@ -39,16 +39,19 @@ def sharing_blocks(n_jobs: int | None, n_rows: int) -> Iterator[None]:
 
     n_threads = min(joblib.effective_n_jobs(n_jobs), joblib.cpu_count())
     with ThreadPoolExecutor(n_threads) as pool:
-        before, _own.pool = getattr(_own, "pool", None), pool if n_threads > 1 else None
+        before, _this_thread.pool = (
+            getattr(_this_thread, "pool", None),
+            pool if n_threads > 1 else None,
+        )
         try:
             yield
         finally:
-            _own.pool = before
+            _this_thread.pool = before
 
 
 def each(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """The results in order. Each thread treats floating-point errors as the caller does."""
-    if (pool := getattr(_own, "pool", None)) is None or len(items) < 2:
+    if (pool := getattr(_this_thread, "pool", None)) is None or len(items) < 2:
         return map(work, items)
     settings = np.geterr()
 
