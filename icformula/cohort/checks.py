@@ -85,9 +85,10 @@ def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> Non
             raise DesignError(
                 f"The expensive variable '{name}' is missing inside the sample, in "
                 f"{name_rows(lost, table.labels)}. If only some cases were sampled, give q_c. If "
-                "assays were lost at random, use TwoPhase(), which reweights those who were "
-                "measured. That is wrong for a blank that means below the detection limit: give "
-                "those rows a value, such as the limit, and a term that marks them."
+                "assays were lost at random, use TwoPhase() with the design's strata, which "
+                "reweights those who were measured. That is wrong for a blank that means below the "
+                "detection limit: give those rows a value, such as the limit, and a term that "
+                "marks them."
             )
         refuse_zero_coding(table.column(name), plan)
 

@@ -44,7 +44,8 @@ def subset_notes(whole: Cohort, condition: Factor, rows: Ints, inside: Mask) -> 
         f"The subset uses {quote(names)}, which is part of the response. Choosing subjects by "
         "their follow-up or their outcome can bias the fit. To leave out early events, start the "
         'follow-up then too, as in Surv(2, time, event) with subset="time > 2". With intervals, '
-        "make entry= each subject's first event-free visit from then on."
+        "put each subject's first event-free visit from then on in a column E, and use entry=E "
+        'with subset="!is.na(E)".'
     )
     return [Note(text, "subset_uses_outcome", serious=True)]
 

@@ -75,7 +75,11 @@ class Incomplete:
         need = "the working model needs it for the whole cohort"
         need = need if name in self.in_working else "it is cheap"
         in_target = name in self.roster.variables
-        last = "name it in expensive=" if in_target else "take it out of the working model"
+        last = (
+            "name it in expensive= if every sampled row has it"
+            if in_target
+            else "take it out of the working model"
+        )
         return DataError(
             f'{self._where(name)}, but {need}. Fill it in, pass missing="drop", or {last}.'
         )

@@ -66,7 +66,8 @@ def refuse_too_few_events(matrix: ModelMatrix, cohort: Outcomes, labels: pd.Inde
             raise DataError(
                 f"'{name}' has no event in the stratum '{strata[empty]}', in "
                 f"{name_rows(stratum == empty, labels[rows])}, so its hazard there cannot be "
-                "estimated. Merge strata, or make that variable a term."
+                "estimated. Merge strata, or make that variable a term, and list only the other "
+                "terms in '| death(...)'."
             )
 
 

@@ -115,7 +115,8 @@ class CaseCohort:
             )
             raise DesignError(
                 f"{claim} is sampled, but {roster.name(skipped)} are not. Give the fraction that "
-                "was sampled, or None to estimate it. If assays were lost, use TwoPhase."
+                "was sampled, or None to estimate it. If assays were lost, use TwoPhase, with the "
+                "design's strata."
             )
         if sampled.all():
             if np.isnan(stated).any():
@@ -164,7 +165,8 @@ class CaseCohort:
         ):
             raise DesignError(
                 f"'{self.sampled}' and '{self.subcohort}' disagree in {roster.name(odd)}: a "
-                "case-cohort sample is the subcohort plus cases. Correct them, or use TwoPhase."
+                "case-cohort sample is the subcohort plus cases. Correct them, or use TwoPhase, "
+                "with the design's strata."
             )
         return sampled, expensive
 

@@ -19,8 +19,8 @@ from icformula.notes import Note
 UNSEEN_START = Note(
     "Outside proportional hazards, the coefficients depend on the risk before the first entry, "
     "which the data hardly show. They may be too large, and all intervals too narrow. Subtract the "
-    "first entry from every time, so that the model holds for those who were event-free then; or "
-    'use family="ph", which is free of this.',
+    "first entry from every time after 0, so that the model holds for those who were event-free "
+    'then; or use family="ph", which is free of this.',
     "unseen_start",
     serious=True,
 )

@@ -202,7 +202,7 @@ def checked_exits(
     refuse(
         (died == 1) & (exits == own.entry) & (exits > 0),
         f"The death at {name['exit']} is at the time of entry",
-        "If times are rounded, subtract half a unit from every subject's entry.",
+        "If times are rounded, subtract half a unit from every entry after 0.",
     )
     return exits
 

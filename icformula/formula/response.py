@@ -204,8 +204,8 @@ def read_outcomes(
         refuse(
             (entry > 0) & (entry == right) & (left == right),
             f"{name['entry']} is also the time of the event",
-            "If times are rounded, these are real cases: subtract half a unit from every subject's "
-            "entry. Remove them only if they had the event before they entered.",
+            "If times are rounded, these are real cases: subtract half a unit from every entry "
+            "after 0. Remove them only if they had the event before they entered.",
         )
         refuse(
             (left > 0) & (entry > left) | (entry > 0) & (entry >= right),

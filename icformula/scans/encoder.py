@@ -65,7 +65,8 @@ class MarkerEncoder:
         if (absent := is_missing(marker)).any():
             raise DataError(
                 f"'{marker.name}' is missing in {name_rows(absent, marker.index)} of the sample. "
-                "Fit it by itself, with a design that reweights for lost assays: TwoPhase()."
+                "Fit it by itself, with a design that reweights for lost assays: TwoPhase(), "
+                "with this design's strata."
             )
         is_number, values = _is_numeric(marker) and marker.dtype != bool, marker.to_numpy()
         if values.min() == values.max() if is_number else marker.nunique() == 1:
