@@ -76,8 +76,10 @@ def exit_columns(
         "the time until which deaths were looked for, make it missing for the dead.",
     )
     known_alive = np.maximum(contact, last_visit)
+    # If everyone seems to have died, they may have; but not many of them at the same last moment.
+    all_died = died.all() and np.sum(exits == exits.max()) <= max(1, len(exits) / 10)
     refuse(
-        died & (exits > _FAR * known_alive.max()) & ~died.all(),
+        died & (exits > _FAR * known_alive.max()) & (not all_died),
         f"'{death}' is long after anyone was last known to be alive",
         "If it is a code for the living, make it missing.",
     )

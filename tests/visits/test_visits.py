@@ -234,3 +234,11 @@ def test_a_last_contact_after_death():
         convert(visits | {"news": [3, 4, 5]}, **deaths)
     for news in ([None, 4, 4], [2.5, 4, 4], 4):  # one value for all is when the search ended
         assert convert(visits | {"news": news}, **deaths)["exit"].tolist() == [2.5, 4, 4]
+
+
+def test_a_code_that_all_the_living_have_is_no_death():
+    visits = pd.DataFrame({"id": [1, 2, 3], "t": 1.0, "y": 0, "dead": [2.5, 9999, 9999]})
+    with pytest.raises(icf.DataError, match="code for the living"):
+        icf.intervals_from_visits(
+            visits.assign(news=[2.5, 4, 4]), "id", "t", "y", death="dead", last_contact="news"
+        )
