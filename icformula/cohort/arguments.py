@@ -25,7 +25,7 @@ HISTORY = "(history)"
 _EXAMPLES = {"subset": "\"sex == 'f'\"", "frequency": '"n"', "weights": '"1 / p"', "id": '"person"'}
 
 
-def own_column(argument: str) -> str:
+def argument_column(argument: str) -> str:
     """The name of the column that holds an argument which was given as values."""
     return f"({argument})"
 
@@ -47,19 +47,20 @@ class RowArguments:
             )
 
     def parse(self, text: str, frame: pd.DataFrame, reserved: Collection[str]) -> Formula:
-        columns = frame.columns.drop([TIME, *map(own_column, BY_ROW)], errors="ignore")
+        columns = frame.columns.drop([TIME, *map(argument_column, BY_ROW)], errors="ignore")
         if self.history is not None:
             columns = columns.append(
                 pd.Index(self.history.variables).difference(columns, sort=False)
             )
             reserved = [*reserved, self.history.id]
         texts = {
-            name: value if isinstance(value, str) else own_column(name)
+            name: value if isinstance(value, str) else argument_column(name)
             for name in BY_ROW
             if (value := getattr(self, name)) is not None
         }
         factors = {
-            name: _as_factor(code, [*columns, own_column(name)]) for name, code in texts.items()
+            name: _as_factor(code, [*columns, argument_column(name)])
+            for name, code in texts.items()
         }
         no_terms = [factors[name] for name in BY_ROW[1:] if name in factors]
         formula = parse_formula(
@@ -70,7 +71,7 @@ class RowArguments:
     def attach(self, formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
         """A table with the values as columns, and with empty columns for what changes with time."""
         added: dict[str, Any] = {
-            own_column(name): _aligned(name, value, frame)
+            argument_column(name): _aligned(name, value, frame)
             for name in BY_ROW
             if (value := getattr(self, name)) is not None and not isinstance(value, str)
         }
@@ -82,7 +83,7 @@ class RowArguments:
 
     def unsaved(self, frame: pd.DataFrame) -> dict[str, Any]:
         """What a fit needs to find its cohort again, and a file does not hold."""
-        values = {name: frame[name] for name in map(own_column, BY_ROW) if name in frame}
+        values = {name: frame[name] for name in map(argument_column, BY_ROW) if name in frame}
         return values | ({} if self.history is None else {HISTORY: self.history})
 
 
@@ -148,5 +149,5 @@ def _refuse(
 ) -> None:
     if bad.any():
         text = formula.by_row_text[name]
-        shown = name if text == own_column(name) else f"{name}={text!r}"
+        shown = name if text == argument_column(name) else f"{name}={text!r}"
         raise DataError(f"{shown} is not {rule} in {name_rows(bad, frame.index)}. {cure}")

@@ -26,7 +26,7 @@ _OWN_KNOTS = (
 )
 
 
-def own_weight_notes(sampling: Sampling, labels: pd.Index) -> list[Note]:
+def cohort_weight_notes(sampling: Sampling, labels: pd.Index) -> list[Note]:
     if (weights := sampling.cohort_weights) is None:
         return []
     given, design = (

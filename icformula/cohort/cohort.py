@@ -15,7 +15,7 @@ from icformula.cohort import changes, checks, hindsight, transition_checks
 from icformula.cohort.population import Population
 from icformula.cohort.reading import Reading
 from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
-from icformula.cohort.slips import Slip, find_slips
+from icformula.cohort.suspect_values import SuspectValues, find_suspects
 from icformula.cohort.timeline import Timeline
 from icformula.design.designs import Design
 from icformula.design.plan import Plan
@@ -112,8 +112,8 @@ class Cohort:
         return rows if self.members is None else rows[self.members[rows]]
 
     @property
-    def is_census(self) -> bool:
-        return bool(np.all(self.plan.sampling.own_weights == 1))
+    def is_fully_measured(self) -> bool:
+        return bool(np.all(self.plan.sampling.weights_in_table == 1))
 
     @property
     def no_update(self) -> str | None:
@@ -126,17 +126,17 @@ class Cohort:
         )
 
     @property
-    def cautions(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         """What the reader must know about the data and the design, before any fit."""
         return [
-            *self.formula.cautions,
+            *self.formula.notes,
             *self.drop_notes,
-            *self.plan.cautions,
+            *self.plan.notes,
             *self.assembly_notes,
             *hindsight.term_notes(self),
             *self._sample_statistic_notes,
             *tied_quantile_notes(self.formula.target, self.learnt),
-            *checks.own_weight_notes(self.plan.sampling, self.table.labels),
+            *checks.cohort_weight_notes(self.plan.sampling, self.table.labels),
             *(self.timeline.notes if self.timeline else ()),
             *changes.unseen_break_notes(self.outcomes),
             *transition_checks.transition_notes(self.formula, self.outcomes, self.table.labels),
@@ -197,29 +197,29 @@ class Cohort:
         table, timeline = self.timeline.by_piece(self.table, [name], rows)
         return table.column(name), weights[timeline.pieces.owner] * timeline.share
 
-    def slips(self, names: Sequence[str], rows: Mask | None = None) -> list[Slip]:
+    def suspect_values(self, names: Sequence[str], rows: Mask | None = None) -> list[SuspectValues]:
         """In all rows or the given ones, and at any time."""
         timeline, counts = self.timeline, self.outcomes.counts
         changing = [name for name in names if timeline and timeline.varies([name])]
-        slips = find_slips(self.frame, [n for n in names if n not in changing], rows, counts)
+        suspects = find_suspects(self.frame, [n for n in names if n not in changing], rows, counts)
         if timeline is None:
-            return slips
+            return suspects
         owner, changing = timeline.pieces.owner, [name for name in changing if name != TIME]
         among = None if rows is None else rows[owner]
-        found = find_slips(timeline.table.frame, changing, among, counts_of(counts, owner))
-        return slips + [
+        found = find_suspects(timeline.table.frame, changing, among, counts_of(counts, owner))
+        return suspects + [
             replace(suspect, rows=timeline.in_any_piece(suspect.rows)) for suspect in found
         ]
 
     @cached_property
-    def cheap_suspects(self) -> list[Slip]:
+    def cheap_suspects(self) -> list[SuspectValues]:
         used = dict.fromkeys(name for factor in self.formula.factors() for name in factor.values())
-        return self.slips([n for n in used if n in self.frame and n not in self.expensive])
+        return self.suspect_values([n for n in used if n in self.frame and n not in self.expensive])
 
-    def suspects(self, target: ModelMatrix) -> list[Slip]:
+    def suspects(self, target: ModelMatrix) -> list[SuspectValues]:
         """In the cheap variables, and in the target's expensive ones."""
         expensive = [name for name in target.encoding.kinds if name in self.expensive]
-        return self.cheap_suspects + self.slips(expensive, self.sampling.row_weights > 0)
+        return self.cheap_suspects + self.suspect_values(expensive, self.sampling.row_weights > 0)
 
     def counts_in(self, matrix: ModelMatrix) -> Floats | None:
         """How many subjects each row of the matrix stands for."""
@@ -235,5 +235,5 @@ class Cohort:
         if self.predictors is not None:
             checks.refuse_reading_other_rows(matrix)
         transition_checks.refuse_too_few_events(matrix, self.outcomes, self.table.labels)
-        checks.refuse_redundant_columns(matrix, sampled=not self.is_census)
+        checks.refuse_redundant_columns(matrix, sampled=not self.is_fully_measured)
         return matrix

@@ -98,7 +98,7 @@ class Incomplete:
         notes = [Note(f"Dropped {n_dropped:,} of {n_all:,} subjects: {reasons}.", "dropped")]
         # With known weights, dropping unsampled subjects leaves the IPW estimate as it was.
         sampling = self.plan.sampling
-        changes_weighted_sample = sampling.own_weights[dropped].any() or np.any(
+        changes_weighted_sample = sampling.weights_in_table[dropped].any() or np.any(
             self.plan.independent.sampling.cell != KNOWN
         )
         for name, dependence in self._dependences().items():
@@ -139,7 +139,7 @@ class Incomplete:
             return f"Keep every row, and pass a design such as {reweighting}."
         if name not in self.roster.variables:
             return "Keep every row, and take it out of the working model."
-        if self.plan.sampling.own_weights[self._subjects_lacking(name)].any():
+        if self.plan.sampling.weights_in_table[self._subjects_lacking(name)].any():
             return f"Keep every row, and use {reweighting}, with the design's strata."
         return "Keep every row, and name it in the design's expensive=."
 
@@ -147,7 +147,7 @@ class Incomplete:
         return self.roster.any_row(self.roster.table.missing(name))
 
     def _dependences(self) -> dict[str, Dependence]:
-        is_case, weights = self.roster.is_case, self.plan.sampling.own_weights
+        is_case, weights = self.roster.is_case, self.plan.sampling.weights_in_table
         everyone = np.ones(len(is_case), dtype=bool)
         comparisons = [(("non-cases", "cases"), everyone, is_case)]
         if self.has_design:

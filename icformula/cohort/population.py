@@ -33,13 +33,13 @@ class Population:
     shares: Floats | None = None  # of its subject, that each row holds; by default, equal ones
 
     @property
-    def cautions(self) -> list[Note]:
-        if self.plan.no_update is None or self.plan.sampling.own_weights.all():
+    def notes(self) -> list[Note]:
+        if self.plan.no_update is None or self.plan.sampling.weights_in_table.all():
             return []
         text = "These figures come from the weighted sample, and not the table: "
         return [Note(f"{text}{self.plan.no_update}.", "figures_from_sample")]
 
-    def without_own_weights(self) -> Population:
+    def without_cohort_weights(self) -> Population:
         """For counting subjects, whatever weights= makes them stand for."""
         sampling = replace(self.plan.sampling, cohort_weights=None)
         return replace(self, plan=replace(self.plan, sampling=sampling))
@@ -104,7 +104,7 @@ class Population:
 
     def differs_by_status(self, weights: Floats, known: Mask) -> bool:
         """Whether the shares of cases and of non-cases with a value differ beyond chance."""
-        subjects = self.without_own_weights().weights(from_sample=False) * (weights > 0)
+        subjects = self.without_cohort_weights().weights(from_sample=False) * (weights > 0)
         sizes, shares = np.bincount(self.is_case, subjects, 2), self.known_shares(weights, known)
         if not sizes.all():
             return False

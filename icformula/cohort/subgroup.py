@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from icformula.cohort.arguments import own_column
+from icformula.cohort.arguments import argument_column
 from icformula.design.plan import Plan, why_not_the_cohort
 from icformula.errors import DataError, DesignError, IcformulaError, name_rows, quote
 from icformula.formula.earlier_rules import EARLIER_RULES
@@ -86,7 +86,7 @@ def possibly_expensive(
             if lacking := [name for name in variables if table.missing(name)[inside].any()]:
                 return lacking
     return list(
-        dict.fromkeys([*variables, *(name for name in names if name != own_column("subset"))])
+        dict.fromkeys([*variables, *(name for name in names if name != argument_column("subset"))])
     )
 
 
@@ -107,7 +107,7 @@ def is_known_for_everyone(inside: Mask, plan: Plan, is_event: Mask) -> bool:
         return True
     subgroup = plan.subgroup(inside, is_event[inside])
     if inside[outside].any() and not why_not_the_cohort(
-        subgroup.cells, subgroup.sampling.own_weights
+        subgroup.cells, subgroup.sampling.weights_in_table
     ):
         return bool(not inside[outside].all() or inside[by_chance].all())
     few_cases = inside[is_event].mean() ** by_chance.sum() < 1e-12

@@ -83,7 +83,7 @@ def plan_in_clusters(
     except DesignError:
         return within()
     assert plan.clusters is not None
-    weights, is_case = plan.sampling.own_weights, plan.clusters.cells.is_case
+    weights, is_case = plan.sampling.weights_in_table, plan.clusters.cells.is_case
     if not weights.all():
         lacks = [roster.lacks(name)[roster.subject] for name in plan.expensive]
         return plan if all(np.all(rows == _first(rows, cluster)) for rows in lacks) else within()
@@ -91,10 +91,10 @@ def plan_in_clusters(
         other = within()
     except DesignError:
         return plan
-    if np.array_equal(weights, other.sampling.own_weights):
+    if np.array_equal(weights, other.sampling.weights_in_table):
         return plan
     # A sample of whole clusters would have some without a case.
-    return other if has_id or is_case.all() else replace(plan, cautions=[_SAMPLE_ONLY])
+    return other if has_id or is_case.all() else replace(plan, notes=[_SAMPLE_ONLY])
 
 
 def _numbered(factor: Factor, role: str, table: Table, context: Mapping[str, Any]) -> Ints:

@@ -132,7 +132,7 @@ class CaseCohort:
         if np.isnan(probability).any():
             self._refuse_varying_fractions(cells, q_s=q_s, q_c=q_c)
         plan = make_plan(roster, cells, sampled, probability, expensive)
-        plan.cautions.extend(notes)
+        plan.notes.extend(notes)
         return plan
 
     def _find_sample(self, roster: Roster, q_s: Floats, all_cases: bool) -> tuple[Mask, list[str]]:

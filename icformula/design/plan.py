@@ -19,7 +19,7 @@ STATUSES = ("non-case", "case")
 
 
 @dataclass(frozen=True)
-class Census:
+class Tally:
     """Counts of subjects, by sampling stratum and case status."""
 
     strata: list[str]
@@ -61,7 +61,7 @@ class Plan:
     expensive: list[str]  # those that were declared, and those found in the data
     cells: Cells
     no_update: str | None = None  # why the table cannot stand for the cohort
-    cautions: list[Note] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     clusters: Plan | None = None  # if whole clusters were sampled: with each taken as one subject
 
     @property
@@ -72,13 +72,13 @@ class Plan:
     @property
     def has_wrong_total(self) -> bool:
         """Whether the table holds unsampled subjects, and the weights do not add up to it."""
-        return self.no_update is not None and not self.sampling.own_weights.all()
+        return self.no_update is not None and not self.sampling.weights_in_table.all()
 
     @cached_property
-    def census(self) -> Census:
-        weights, count = self.sampling.own_weights, self.cells.count
+    def tally(self) -> Tally:
+        weights, count = self.sampling.weights_in_table, self.cells.count
         counts = (count().astype(int), count(weights > 0).astype(int), count(weights))
-        return Census(self.cells.strata, *(by_cell.reshape(-1, 2) for by_cell in counts))
+        return Tally(self.cells.strata, *(by_cell.reshape(-1, 2) for by_cell in counts))
 
     def subgroup(self, rows: Mask, is_event: Mask) -> Plan:
         """For only these rows, with the weights of the whole cohort. `is_event` is their own."""
@@ -103,7 +103,7 @@ class Plan:
 
     @cached_property
     def statuses(self) -> Statuses:
-        means = np.maximum(self.census.weighted / np.maximum(self.census.sampled, 1), 1)
+        means = np.maximum(self.tally.weighted / np.maximum(self.tally.sampled, 1), 1)
         return Statuses(self.cells.is_case, *means[self.cells.index // 2].T)
 
 
@@ -129,14 +129,14 @@ def make_plan(
     varying = to_estimate & (fraction < 1)
     numbers = np.where(varying, np.cumsum(varying) - 1, KNOWN)
 
-    cautions = []
+    notes = []
     if len(lone := np.flatnonzero(varying & (taken == 1))):
         who = quote(map(cells.describe, lone.tolist()), 3)
         text = (
             f"One sampled subject stands for all the {who}, so the standard errors miss that "
             "sampling error. Merge small strata."
         )
-        cautions.append(Note(text, "one_sampled_subject", serious=True))
+        notes.append(Note(text, "one_sampled_subject", serious=True))
     return Plan(
         Sampling(
             roster.subject, weights, numbers[cells.index], roster.counts, roster.cohort_weights
@@ -144,7 +144,7 @@ def make_plan(
         expensive,
         cells,
         why_not_the_cohort(cells, weights),
-        cautions,
+        notes,
     )
 
 

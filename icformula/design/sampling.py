@@ -47,10 +47,10 @@ class Sampling:
 
     @cached_property
     def has_one_row_each(self) -> bool:
-        return len(self.own_weights) == len(self.subject)
+        return len(self.weights_in_table) == len(self.subject)
 
     @cached_property
-    def own_weights(self) -> Floats:
+    def weights_in_table(self) -> Floats:
         """Of the subjects who have rows."""
         return self.weights[: self.subject.max() + 1]
 
@@ -98,9 +98,9 @@ class Sampling:
         cluster = self.cluster[self.sampled_subjects]
         return np.bincount(cluster, values)[cluster]
 
-    def census(self) -> Sampling:
+    def fully_measured(self) -> Sampling:
         """As if everyone with a row had been sampled."""
-        ones = np.ones(len(self.own_weights))
+        ones = np.ones(len(self.weights_in_table))
         counts, known = counts_of(self.counts, slice(len(ones))), np.full(len(ones), KNOWN)
         cluster = None if self.cluster is None else self.cluster[: len(ones)]
         return Sampling(self.subject, ones, known, counts, self.cohort_weights, cluster)

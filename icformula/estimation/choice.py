@@ -88,7 +88,7 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
     if is_sieve and early.any() and has_effect(fitter.fit(covariates, weights), early):
         fitter = fitter.with_basis(simplest_basis(outcomes, covariates.n_strata, from_origin=True))
     # Under sampling, the choice must not see the expensive variables.
-    return fitter, "target" if cohort.is_census else "working model"
+    return fitter, "target" if cohort.is_fully_measured else "working model"
 
 
 def _choose_likelihood(outcomes: Outcomes, target: Covariates, stated: Stated) -> LikelihoodKind:
@@ -136,7 +136,7 @@ def _choose_working(
     transitions = tuple(
         Transition(name, tuple(part.names), basis) for name, part, basis in by_transition
     )
-    n_by_chance = sampling.count(sampling.own_weights > 1)
+    n_by_chance = sampling.count(sampling.weights_in_table > 1)
     new_share = min(thresholds.NEW_VARIANCE / max(n_by_chance, 1), 0.1)
     how = source, fitter.likelihood, tuple(models), new_share
     return Specification(cohort.reading, fitter.family, transitions, *how), pairs

@@ -9,7 +9,7 @@ import pandas as pd
 
 from icformula import thresholds
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.slips import Slip, offset_limits
+from icformula.cohort.suspect_values import SuspectValues, offset_limits
 from icformula.engine.families import Transformation
 from icformula.errors import name_rows
 from icformula.formula.encoding import ModelMatrix
@@ -32,7 +32,7 @@ def why_it_may_diverge(cohort: Cohort, target: ModelMatrix, family: Transformati
 
 
 def suspect_notes(
-    suspects: Sequence[Slip], cohort: Cohort, target: ModelMatrix, tame: bool
+    suspects: Sequence[SuspectValues], cohort: Cohort, target: ModelMatrix, tame: bool
 ) -> list[Note]:
     """A note for each suspect value that reaches a model.
 
@@ -67,7 +67,9 @@ def _coefficients_of(variable: str, target: ModelMatrix) -> list[str]:
     return [name for name, term in named if term not in others] or target.names
 
 
-def _offset_notes(suspects: Sequence[Slip], cohort: Cohort, target: ModelMatrix) -> list[Note]:
+def _offset_notes(
+    suspects: Sequence[SuspectValues], cohort: Cohort, target: ModelMatrix
+) -> list[Note]:
     far = np.zeros(len(cohort.outcomes), dtype=bool)
     for model in [target, *cohort.working]:
         if (offset := model.covariates.offset) is not None:

@@ -53,7 +53,7 @@ def review(analysis: Analysis) -> list[Note]:
 def shared_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
     """Those that hold for any target model on this cohort."""
     cohort = shared.cohort
-    yield from cohort.cautions
+    yield from cohort.notes
     for model in shared.specification.working:
         left_out = [step for step in model.treatments if step.action == "leave out"]
         for reason in dict.fromkeys(step.reason for step in left_out):
@@ -78,7 +78,7 @@ def shared_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
             "if they are prevalent cases. If 0 means right-censored, recode it as inf or missing."
         )
         yield Note(text, "event_at_zero", serious=True)
-    if not cohort.is_census:
+    if not cohort.is_fully_measured:
         yield from _update_notes(shared, options)
 
 
@@ -86,7 +86,7 @@ def _update_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
     if (working := shared.working) is None:
         return
     sampling, per_term = shared.cohort.sampling, thresholds.PER_WORKING_TERM
-    n_terms, n_weighted = int(working.is_term.sum()), sampling.count(sampling.own_weights > 1)
+    n_terms, n_weighted = int(working.is_term.sum()), sampling.count(sampling.weights_in_table > 1)
     if n_weighted < per_term * n_terms:
         text = (
             f"{n_terms} working terms are too many for the {n_weighted:,} subjects sampled by "

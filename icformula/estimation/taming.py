@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from icformula import thresholds
-from icformula.cohort.slips import Slip, offset_limits
+from icformula.cohort.suspect_values import SuspectValues, offset_limits
 from icformula.engine.covariates import Covariates
 from icformula.estimation.treatments import OFFSET, Treatment, treated
 from icformula.formula.encoding import ModelMatrix
@@ -27,7 +27,7 @@ from icformula.utils.counts import counts_of, repeated
 
 
 def replacing_suspects(
-    model: ModelMatrix, suspects: Iterable[Slip], counts: Floats | None
+    model: ModelMatrix, suspects: Iterable[SuspectValues], counts: Floats | None
 ) -> list[Treatment]:
     """A suspect value says nothing about its subject, so it becomes the column's median."""
     treatments: list[Treatment] = []

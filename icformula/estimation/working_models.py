@@ -32,7 +32,7 @@ def choose_working_model(
     it has no estimate at all.
     """
     cohort, terms, names = fitter.cohort, str(matrix.encoding.terms), matrix.names
-    counts, tame = cohort.counts_in(matrix), tame and not cohort.is_census
+    counts, tame = cohort.counts_in(matrix), tame and not cohort.is_fully_measured
     treatments = _taming(fitter, matrix) if tame else []
     while names:
         covariates = treated(matrix.covariates, matrix.names, treatments, counts)

@@ -46,7 +46,7 @@ class Formula:
     response: Response
     target: Terms
     working: tuple[WorkingPart, ...]  # empty if the formula has no bar
-    cautions: tuple[Note, ...] = ()  # where the text may not mean what its author expects
+    notes: tuple[Note, ...] = ()  # where the text may not mean what its author expects
     by_row: dict[str, Factor] = field(default_factory=dict)  # subset=, frequency=, weights=, id=
     by_row_text: dict[str, str] = field(default_factory=dict)  # those, as the user wrote them
     # From death() or competing(): the terms of the other transitions. The last holds for any more.
@@ -148,29 +148,29 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         target = parse_terms(target_text, others)
     if len(target.clusters) > 1:
         raise FormulaError("A formula takes one cluster(). Name the subjects within it with id=.")
-    cautions = _nesting_cautions(target_text, others, target)
+    notes = _nesting_notes(target_text, others, target)
     other_terms = _parse_other_terms(of_others, response, target)
     formula = Formula(
-        text, response, target, working, cautions, other_terms=other_terms, latent=latent
+        text, response, target, working, notes, other_terms=other_terms, latent=latent
     )
     variables = target.variables(columns)
     for name in formula.replaced:
         if name not in columns and any(name in factor.values() for factor in target.factors()):
             raise DataError(f"The data have no column '{name}'. {suggest(name, columns)}")
         if name not in variables:
-            call = (
+            usage = (
                 f"latent({name}) models"
                 if latent and name in latent.variables
                 else f"aux({name}=...) replaces"
             )
             raise FormulaError(
-                f"{call} a variable of the target model, but '{name}' is not "
+                f"{usage} a variable of the target model, but '{name}' is not "
                 f"one. {suggest(name, variables)}"
             )
     return formula
 
 
-def _nesting_cautions(text: str, others: Collection[str], target: Terms) -> tuple[Note, ...]:
+def _nesting_notes(text: str, others: Collection[str], target: Terms) -> tuple[Note, ...]:
     if "%in%" not in text:
         return ()
     in_r = parse_terms(text, others, nest_as_in_r=True)

@@ -40,7 +40,7 @@ class Reliability:
         return self.is_unsupported & self.withholds
 
 
-def is_doubtful(shifts: Floats, se: Floats) -> Mask:
+def is_unsupported(shifts: Floats, se: Floats) -> Mask:
     """Whether the unsupported directions, on the last axis, make up most of a variance."""
     return np.sum(shifts**2, axis=-1) > thresholds.MOSTLY_UNSUPPORTED * se**2
 
@@ -95,10 +95,10 @@ def assess(
         if np.linalg.norm(to_units[term] @ unsupported[terms]) < 2 * se[term]:
             unsupported = np.column_stack([unsupported, 2 * se[term] * _direction(target, term)])
     wider = [_with_errors(estimate, unsupported, target.n_terms) for estimate in estimates]
-    is_unsupported = is_doubtful(to_units @ unsupported[terms], np.sqrt(variances(wider, target)))
+    rests_on_few = is_unsupported(to_units @ unsupported[terms], np.sqrt(variances(wider, target)))
     estimates = wider if options.withhold or options.small_sample else estimates
     reliability = Reliability(
-        sides, self_fitted, unsupported, is_unsupported, bool(options.withhold), strata, widened
+        sides, self_fitted, unsupported, rests_on_few, bool(options.withhold), strata, widened
     )
     return replace(inference, estimates=estimates), reliability
 

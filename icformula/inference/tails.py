@@ -40,7 +40,7 @@ def with_unsampled_tails(
     sampling: Sampling,
     statuses: Statuses,
 ) -> Inference:
-    if not target.n_terms or not np.any(sampling.own_weights[~statuses.is_case] > 1):
+    if not target.n_terms or not np.any(sampling.weights_in_table[~statuses.is_case] > 1):
         return inference
     before = variances(inference.estimates, target)
     missed = (

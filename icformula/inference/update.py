@@ -44,7 +44,7 @@ def estimate_gain(
     """
     is_from_influence = sigma22 is working.covariance
     (by_terms, rank), (by_all, _) = (
-        working.own_precisions if is_from_influence else working.precisions(sigma22)
+        working.influence_precisions if is_from_influence else working.precisions(sigma22)
     )
     matrix = np.vstack([sigma12[:n_terms] @ by_terms, sigma12[n_terms:] @ by_all])
     distance = float(working.difference @ by_terms @ working.difference)

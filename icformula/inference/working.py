@@ -114,10 +114,10 @@ class Working:
     @cached_property
     def leverage(self) -> Floats:
         """Each subject's hat value in the regression that estimates the gain."""
-        return quadratic_forms(self.influence, self.own_precisions[0][0])
+        return quadratic_forms(self.influence, self.influence_precisions[0][0])
 
     @cached_property
-    def own_precisions(self) -> list[tuple[Floats, int]]:
+    def influence_precisions(self) -> list[tuple[Floats, int]]:
         return self.precisions(self.covariance)
 
     def precisions(self, covariance: Floats) -> list[tuple[Floats, int]]:
@@ -172,7 +172,7 @@ class Working:
         the influences on the cohort's fit, whose variance the whole cohort shows. The smaller
         statistic counts.
         """
-        precision, rank = self.own_precisions[1]
+        precision, rank = self.influence_precisions[1]
         statistic = float(self.difference @ precision @ self.difference)
         if rank and chdtrc(rank, statistic) < _WORTH_RETESTING:
             statistic = min(statistic, self._score_statistic())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import Population, rebalanced
-from icformula.cohort.slips import find_slips
+from icformula.cohort.suspect_values import find_suspects
 from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.formula.variables import holds_dates, prepare_variables
@@ -156,7 +156,7 @@ def cohort_table(
     in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
     names = [name for name in in_model if not holds_dates(cohort.table.column(name))]
     names = names if variables is None else _listed(variables)
-    for note in [*cohort.plan.cautions, *cohort.population.cautions]:
+    for note in [*cohort.plan.notes, *cohort.population.notes]:
         warn(note)
     medians, coded, stated = _listed(median), _listed(factors), {} if reweight is None else reweight
     if not isinstance(stated, Mapping) or not all(isinstance(v, bool) for v in stated.values()):
@@ -171,7 +171,7 @@ def cohort_table(
         is_factor = name in coded or name in target.declared_factors()
         coverage = _Coverage.of(population, name, stated.get(name))
         lines = _describe(cohort, name, coverage, groups, is_factor, name in medians, named)
-        is_weighted = coverage.from_sample and not cohort.is_census
+        is_weighted = coverage.from_sample and not cohort.is_fully_measured
         any_weighted |= is_weighted
         footnote = coverage.footnote(named.get(name))
         notes += [footnote] if footnote else []
@@ -208,7 +208,7 @@ def _groups(cohort: Cohort) -> list[_Group]:
     middle = _Group("Non-cases", ~is_case)
     if marker := getattr(cohort.design, "subcohort", None):
         middle = _Group("Subcohort", as_indicator(cohort.table.column(marker)) == 1, True)
-    elif not cohort.is_census:
+    elif not cohort.is_fully_measured:
         middle = _Group("Sampled non-cases", ~is_case & (sampling.row_weights > 0), True)
     return [_Group("Cohort", everyone), middle, _Group("Cases", is_case)]
 
@@ -243,7 +243,7 @@ def _notes_on_rows(
 
 
 def _size(population: Population, group: _Group) -> str:
-    population = population.without_own_weights()
+    population = population.without_cohort_weights()
     weights = population.weights(population.needs_weights([])) * group.rows
     if group.is_sampled:
         weights = population.weights(from_sample=False) * (weights > 0)
@@ -253,7 +253,7 @@ def _size(population: Population, group: _Group) -> str:
 
 def _subjects(population: Population) -> Floats:
     """How many subjects each row is."""
-    return population.without_own_weights().weights(from_sample=False)
+    return population.without_cohort_weights().weights(from_sample=False)
 
 
 def _with_status(population: Population, weights: Floats) -> tuple[Floats, bool]:
@@ -294,7 +294,7 @@ def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) ->
             f"'{name}' is infinite in {name_rows(infinite, cohort.table.labels[used])}, so it has "
             "no mean. Leave it out, or make those values missing."
         )
-    for suspect in find_slips(cohort.frame, [name], used, cohort.outcomes.counts):
+    for suspect in find_suspects(cohort.frame, [name], used, cohort.outcomes.counts):
         warn(suspect.note(cohort.table.labels, "The table takes it as real."))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from icformula.cohort.arguments import own_column
+from icformula.cohort.arguments import argument_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names
@@ -117,8 +117,8 @@ def regression_table(
         for model, cell in zip(models, cells, strict=True)
         if cell
     )
-    doubts = [doubt for model in models for doubt in model.doubts(wanted) if notes]
-    return ManuscriptTable(columns, rows, _notes(models, wanted, grid) + doubts, data, caption)
+    serious = [note for model in models for note in model.serious_footnotes(wanted) if notes]
+    return ManuscriptTable(columns, rows, _notes(models, wanted, grid) + serious, data, caption)
 
 
 @dataclass(frozen=True)
@@ -268,7 +268,7 @@ class _Model:
         attrs = self.stored.tree.attrs
         of_event = (block for block in self.blocks if block.outcome is None)
         hidden = "; ".join(block.label for block in of_event if not _is_shown(block, wanted))
-        subset = "a subgroup" if attrs["subset"] == own_column("subset") else attrs["subset"]
+        subset = "a subgroup" if attrs["subset"] == argument_column("subset") else attrs["subset"]
         facts = [
             _describe_outcomes(self.stored),
             hidden and f"also adjusted for {hidden}",
@@ -280,7 +280,7 @@ class _Model:
         said = ", and ".join(fact for fact in facts if fact)
         return said and f"{self.name or 'The model'}: {said}."
 
-    def doubts(self, wanted: Sequence[str] | None) -> list[str]:
+    def serious_footnotes(self, wanted: Sequence[str] | None) -> list[str]:
         """The serious notes that concern the whole model, or a coefficient that is shown."""
         blocks = (block for block in self.blocks if _is_shown(block, wanted))
         shown = [line.coefficient for block in blocks for line in block.lines if line.coefficient]

@@ -172,13 +172,13 @@ def turnbull(
     grid = _grid(curves, start) if times is None else times
     notes = [
         *cohort.drop_notes,
-        *cohort.plan.cautions,
-        *cohort.population.cautions,
-        *parsed.cautions,
+        *cohort.plan.notes,
+        *cohort.population.notes,
+        *parsed.notes,
         *moved,
     ]
     used = np.isin(np.arange(len(cohort.frame)), rows)
-    for suspect in cohort.slips(parsed.target.variables(cohort.table.names), used):
+    for suspect in cohort.suspect_values(parsed.target.variables(cohort.table.names), used):
         if suspect.is_grouped_in(parsed.target):
             notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
     values = np.empty((5, len(members), len(grid)))
@@ -227,7 +227,7 @@ def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
             cohort.formula.target, cohort.table, cohort.plan, cohort.target_rows
         )
         return cohort.target_rows, sampling
-    return np.arange(len(cohort.frame)), sampling.census()
+    return np.arange(len(cohort.frame)), sampling.fully_measured()
 
 
 def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical, list[str]]:
@@ -331,7 +331,7 @@ def _weaknesses(
 ) -> tuple[list[Note], bool]:
     """What the reader must know about a curve, if anything, and whether it can have a band."""
     outcomes, n_non_cases = curve.outcomes, curve.outcomes.count(~curve.outcomes.is_event)
-    if n_non_cases < thresholds.FEW and sampling.own_weights.max() > 1.25:
+    if n_non_cases < thresholds.FEW and sampling.weights_in_table.max() > 1.25:
         result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
         text = (
             f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "

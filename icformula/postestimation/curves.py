@@ -16,7 +16,7 @@ from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError
-from icformula.inference.reliability import is_doubtful
+from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import log_interval, rubin_df
 from icformula.limits import MAX_MATRIX_CELLS
 from icformula.storage.stored_fit import StoredFit
@@ -63,7 +63,7 @@ class Curves:
     offset_center: float
     first_entry: Floats  # of each stratum
     horizon: Floats  # each stratum's last observed time
-    doubt: Floats  # parameters by directions in which the fit may be far off
+    unsupported: Floats  # parameters by directions in which the fit may be far off
     at_risk: Floats  # each stratum's sum of relative risks, at its start
     between: Floats | None = None  # the part of the covariance that imputation adds
     imputations: int = 0
@@ -164,7 +164,9 @@ class Curves:
         terms = np.arange(len(self.coefficients))
         value = matrix @ self.coefficients + (0 if offset is None else offset)
         se, critical = self.errors(matrix, terms, z)
-        margin = np.where(is_doubtful(matrix @ self.doubt[terms], se), np.nan, critical * se)
+        margin = np.where(
+            is_unsupported(matrix @ self.unsupported[terms], se), np.nan, critical * se
+        )
         return np.array([value, value - margin, value + margin])
 
     def relative_risk(self, covariates: Covariates) -> Floats:
@@ -303,7 +305,7 @@ class Curves:
                 upper = np.maximum(upper, unseen * (times > self.first_entry[stratum]))
             # A stratum without cases has an estimate of 0, but nothing to give it an upper limit.
             upper = upper if self.increments[stratum].any() else np.nan * upper
-            withheld = is_doubtful(slopes.gradient @ self.doubt[slopes.parameters], se)
+            withheld = is_unsupported(slopes.gradient @ self.unsupported[slopes.parameters], se)
             loads = np.array([value, *np.where(withheld, np.nan, [lower, upper])])
             ends[:, slopes.rows] = loads if kind == "hazard" else self._as_kind(loads, kind)
 

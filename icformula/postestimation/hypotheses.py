@@ -14,7 +14,7 @@ from scipy.special import chdtrc, fdtrc
 
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, UnavailableError, suggest, warn
-from icformula.inference.reliability import is_doubtful
+from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import ratio_names, rubin_df, wald_columns
 from icformula.notes import Note
 from icformula.postestimation.curves import WITHHELD, Curves
@@ -31,7 +31,7 @@ def wald_tests(
     """For each hypothesis C beta = v, the statistic is (C beta - v)' (C V C')^-1 (C beta - v)."""
     curves, columns = Curves.saved(stored, estimator), stored.columns
     coefficients, terms = curves.coefficients, slice(len(columns))
-    covariance, unsupported = curves.covariance[terms, terms], curves.doubt[terms]
+    covariance, unsupported = curves.covariance[terms, terms], curves.unsupported[terms]
     by_term = _term_contrasts(columns)
     listed = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if listed is None:
@@ -46,7 +46,7 @@ def wald_tests(
         else:
             contrast, values = _parse(text, list(columns))
         estimate, variance = contrast @ coefficients, contrast @ covariance @ contrast.T
-        if is_doubtful(contrast @ unsupported, np.sqrt(np.abs(np.diag(variance)))).any():
+        if is_unsupported(contrast @ unsupported, np.sqrt(np.abs(np.diag(variance)))).any():
             warn(Note(f"The test of {text!r} {WITHHELD}", "withheld"))
             variance = np.full_like(variance, np.nan)
         single, df = np.full((2, 1), np.nan), None
@@ -76,11 +76,11 @@ def joint_test(curves: Curves, contrasts: Floats) -> dict[str, Any]:
     """The Wald test that all the contrasts are 0. It is NaN if any interval would be withheld."""
     terms = slice(len(curves.coefficients))
     variance = contrasts @ curves.covariance[terms, terms] @ contrasts.T
-    shifts = contrasts @ curves.doubt[terms]
+    shifts = contrasts @ curves.unsupported[terms]
     # The largest share of any combination's variance that rests on too few subjects.
     if len(contrasts) and shifts.any():
         share = np.linalg.eigvalsh(shifts.T @ scaled_pinv(variance) @ shifts)[-1:]
-        if is_doubtful(np.sqrt(np.maximum(share, 0)), np.ones(())):
+        if is_unsupported(np.sqrt(np.maximum(share, 0)), np.ones(())):
             variance = np.full_like(variance, np.nan)
     return _wald(curves, contrasts, contrasts @ curves.coefficients, variance)
 

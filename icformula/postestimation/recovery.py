@@ -15,7 +15,7 @@ import numpy as np
 
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.reading import Reading
-from icformula.cohort.slips import Slip
+from icformula.cohort.suspect_values import SuspectValues
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError
 from icformula.estimation.fits import Fits, fit_working
@@ -88,7 +88,7 @@ def completed(stored: StoredFit, cohort: Cohort, matrix: ModelMatrix) -> Specifi
         if (found := _working_model(stored, fitter, model, waiting.pop(0), coefficients)) is None:
             return None
         working.append(found)
-    n_by_chance = cohort.sampling.count(cohort.sampling.own_weights > 1)
+    n_by_chance = cohort.sampling.count(cohort.sampling.weights_in_table > 1)
     new_share = _NEW_VARIANCE / max(n_by_chance, 200)
     return replace(known, working=tuple(working), least_new_share=new_share, nodes=nodes)
 
@@ -101,7 +101,7 @@ def _working_model(
     if not set(known.columns) <= set(names):
         return None
     fixed = []
-    if stored.tree.attrs["cleaned"] and not cohort.is_census:
+    if stored.tree.attrs["cleaned"] and not cohort.is_fully_measured:
         fixed = replacing_suspects(matrix, _suspects(stored, cohort), counts)
         offset = treated(matrix.covariates, names, fixed, counts).offset
         fixed += taming_offset(offset, counts, _FAR_OFFSET, _WILD)
@@ -138,7 +138,7 @@ def _distance(solution: Solution, saved: Floats) -> float:
     return float(np.nan_to_num(np.sum(np.abs(coefficients - saved) / size), nan=np.inf))
 
 
-def _suspects(stored: StoredFit, cohort: Cohort) -> Iterator[Slip]:
+def _suspects(stored: StoredFit, cohort: Cohort) -> Iterator[SuspectValues]:
     """The notes gave the range of each such column's other values, to four digits."""
     timeline = cohort.timeline
     for name, (low, high) in json.loads(stored.tree.attrs["suspect_ranges"]).items():
@@ -149,4 +149,4 @@ def _suspects(stored: StoredFit, cohort: Cohort) -> Iterator[Slip]:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         rows = (values < low - 5e-4 * abs(low)) | (values > high + 5e-4 * abs(high))
         rows = timeline.in_any_piece(rows) if timeline and varies else rows
-        yield Slip(name, rows, [], (low, high), is_code=False)
+        yield SuspectValues(name, rows, [], (low, high), is_code=False)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import LinAlgError, block_diag
 
-from icformula.cohort.arguments import BY_ROW, HISTORY, own_column
+from icformula.cohort.arguments import BY_ROW, HISTORY, argument_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import load_design
 from icformula.engine.solution import Solution
@@ -144,7 +144,7 @@ def _by_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Any:
     text = stored.tree.attrs[name]
     if text in frame.columns:
         return text
-    if text != own_column(name):
+    if text != argument_column(name):
         return as_it_was_meant(text, stored.tree.attrs["encoding"]) or None
     if text not in stored.supplied:
         raise UnavailableError(
@@ -175,7 +175,7 @@ def _reproduces(stored: StoredFit, fits: Fits) -> bool:
         return False
     coefficients = solution.scaling.matrix @ solution.parameters[: solution.n_terms]
     # Earlier formats counted clusters.
-    sizes = plan.census.cohort.sum(), plan.independent.census.cohort.sum()
+    sizes = plan.tally.cohort.sum(), plan.independent.tally.cohort.sum()
     return bool(
         tree["sampling"].dataset["cohort"].sum() in sizes
         and np.isclose(solution.loglik, tree.attrs["loglik"], rtol=1e-9)

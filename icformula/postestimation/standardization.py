@@ -16,7 +16,7 @@ from icformula.engine.covariates import Covariates
 from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError, DataError, quote, suggest, warn
 from icformula.formula.expression import TIME
-from icformula.inference.reliability import is_doubtful
+from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
 from icformula.postestimation.curves import WITHHELD, Curves, Slopes, refuse_too_many
@@ -84,7 +84,7 @@ def standardize(
 
     def margins(variance: Floats, shifts: Floats) -> Floats:
         se = np.sqrt(np.maximum(variance, 0))
-        return np.where(is_doubtful(shifts, se) & (se > 0) & (signs != 0), np.nan, signs * se)
+        return np.where(is_unsupported(shifts, se) & (se > 0) & (signs != 0), np.nan, signs * se)
 
     # Each interval is built on a scale that keeps it in range.
     difference, relative = risk - base, shifts / risks[:, None]
@@ -264,7 +264,7 @@ def _mean_risks(
     covariance = (
         jacobian @ curves.covariance @ jacobian.T + cross + cross.T + of_average.T @ of_average
     )
-    return np.array(means), covariance, jacobian @ curves.doubt
+    return np.array(means), covariance, jacobian @ curves.unsupported
 
 
 def _hazard(curves: Curves, parts: _Parts, n_rows: int) -> Floats:

@@ -166,7 +166,7 @@ def _censoring(cohort: Cohort) -> Iterator[_Line]:
 
 def _sampling(cohort: Cohort) -> Iterator[_Line]:
     plan = cohort.plan.independent
-    weights, label = plan.sampling.own_weights, "Sampling"
+    weights, label = plan.sampling.weights_in_table, "Sampling"
     for status, is_case in [("non-case", False), ("case", True)]:
         chances = 1 / weights[(weights > 0) & (plan.cells.is_case == is_case)]
         if len(chances):

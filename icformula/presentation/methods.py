@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Iterator
 
-from icformula.cohort.arguments import own_column
+from icformula.cohort.arguments import argument_column
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import load_design
 from icformula.engine.basis import Basis
@@ -34,7 +34,7 @@ def _design(stored: StoredFit) -> Iterator[str]:
         (int(counts[name].sum()), int(counts[name][:, 1].sum())) for name in ("cohort", "sampled")
     )
     if attrs["subset"]:
-        named = f" ({attrs['subset']})" * (attrs["subset"] != own_column("subset"))
+        named = f" ({attrs['subset']})" * (attrs["subset"] != argument_column("subset"))
         yield f"The analysis was restricted to a subgroup{named}."
     if design is None or size > sampled:
         yield f"The cohort had {size:,} subjects, of whom {cases:,} were seen to have the event."

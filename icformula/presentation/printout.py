@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from icformula.cohort.cohort import Cohort
-from icformula.design.plan import STATUSES, Census
+from icformula.design.plan import STATUSES, Tally
 from icformula.estimation.choice import Stated
 from icformula.presentation.choices import choices
 from icformula.presentation.summary import estimates_table
@@ -27,10 +27,10 @@ def describe_model(cohort: Cohort, stated: Stated) -> str:
         working,
         name_bases(stated.bases, cohort) if stated.bases else "auto, chosen by fit()",
     )
-    notes = [*cohort.cautions, cohort.no_update and f"There will be no update: {cohort.no_update}."]
+    notes = [*cohort.notes, cohort.no_update and f"There will be no update: {cohort.no_update}."]
     parts = [_show_fields(fields)]
     if cohort.design is not None:
-        parts.append(_census_table(cohort.plan.census))
+        parts.append(_tally_table(cohort.plan.tally))
     return "\n\n".join(filter(None, [*parts, _show_notes(filter(None, notes))]))
 
 
@@ -93,14 +93,12 @@ def _wrap(label: str, text: str) -> str:
     )
 
 
-def _census_table(census: Census) -> str:
-    index = pd.MultiIndex.from_product([census.strata, STATUSES], names=["stratum", "status"])
-    table = pd.DataFrame(
-        {"cohort": census.cohort.ravel(), "sampled": census.sampled.ravel()}, index
-    )
-    table["weight"] = census.weighted.ravel() / table["sampled"].where(table["sampled"] > 0)
+def _tally_table(tally: Tally) -> str:
+    index = pd.MultiIndex.from_product([tally.strata, STATUSES], names=["stratum", "status"])
+    table = pd.DataFrame({"cohort": tally.cohort.ravel(), "sampled": tally.sampled.ravel()}, index)
+    table["weight"] = tally.weighted.ravel() / table["sampled"].where(table["sampled"] > 0)
     table = table[table["cohort"] > 0].reset_index()
-    if len(census.strata) == 1:
+    if len(tally.strata) == 1:
         table = table.drop(columns="stratum")
     whole = "{:,}".format
     formatters = {"cohort": whole, "sampled": whole, "weight": "{:.2f}".format}

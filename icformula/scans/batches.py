@@ -47,13 +47,13 @@ def scan_batch(model: MarkerModel, options: Options | None, markers: pd.DataFram
     outcomes, tested, targets, columns = {}, {}, {}, {}
     for name, marker in markers.items():
         try:
-            encoded, slips = model.encoder.encode(marker), model.encoder.slips(marker)
+            encoded, suspects = model.encoder.encode(marker), model.encoder.suspect_values(marker)
             columns[name] = encoded.columns
             if encoded.is_testable:
                 tested[name] = encoded.column
             elif options is None:
                 raise FormulaError(f"'{name}' has no score test, because {SEVERAL_COLUMNS}.")
-            notes = suspect_notes(slips, cohort, encoded.matrix, tame=False)
+            notes = suspect_notes(suspects, cohort, encoded.matrix, tame=False)
             outcomes[name] = Outcome(notes=notes + placeholder_notes(cohort, [marker]))
             if options is not None:
                 targets[name] = encoded.matrix, model.fit(encoded.matrix)

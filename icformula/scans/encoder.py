@@ -15,7 +15,7 @@ import pandas as pd
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import learn_from, uses_cohort_terms
-from icformula.cohort.slips import Slip, find_slip
+from icformula.cohort.suspect_values import SuspectValues, find_suspect
 from icformula.errors import (
     DataError,
     FormulaError,
@@ -74,18 +74,18 @@ class MarkerEncoder:
         checks.refuse_zero_coding(marker, cohort.plan)
         encoded = self._in_template(values) if is_number else None
         encoded = encoded or self._build(marker.array)
-        checks.refuse_redundant_columns(encoded.matrix, sampled=not cohort.is_census)
+        checks.refuse_redundant_columns(encoded.matrix, sampled=not cohort.is_fully_measured)
         return encoded
 
-    def slips(self, marker: pd.Series) -> list[Slip]:
+    def suspect_values(self, marker: pd.Series) -> list[SuspectValues]:
         cohort = self.cohort
         if marker.dtype.kind not in "fiu":
             return []
-        if not (slip := find_slip(PLACEHOLDER, marker.to_numpy(dtype=float))):
+        if not (suspect := find_suspect(PLACEHOLDER, marker.to_numpy(dtype=float))):
             return []
         rows = np.zeros(len(cohort.outcomes), dtype=bool)
-        rows[cohort.plan.sampling.sampled_rows] = slip.rows
-        return [replace(slip, rows=rows)]
+        rows[cohort.plan.sampling.sampled_rows] = suspect.rows
+        return [replace(suspect, rows=rows)]
 
     @cached_property
     def _template(self) -> tuple[Factor, MarkerMatrix] | None:

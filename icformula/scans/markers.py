@@ -38,7 +38,7 @@ class MarkerModel:
     chooses_baseline: bool  # for each marker, as Model does when everyone is measured
     test: ScoreTest | None  # None if the model without the marker cannot be fitted
     start: tuple[dict[str, float], Floats] | None  # its coefficients and increments, as a start
-    cautions: list[Note]  # that hold for every marker
+    notes: list[Note]  # that hold for every marker
 
     @classmethod
     def share(cls, cohort: Cohort, stated: Stated, options: Options) -> MarkerModel:
@@ -59,7 +59,7 @@ class MarkerModel:
         matrix = cohort.target_matrix(others)
         refuse_unordered(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
         shared = fit_shared(cohort, *choose_shared(cohort, matrix, stated, options.tame))
-        cautions = [
+        notes = [
             *order_notes(cohort.outcomes, matrix.covariates, [PLACEHOLDER]),
             *shared_notes(shared, options),
             *suspect_notes(cohort.cheap_suspects, cohort, matrix, options.tame),
@@ -75,7 +75,7 @@ class MarkerModel:
                 dict(zip(matrix.names, null.scaling.matrix @ standardised, strict=True)),
                 increments,
             )
-            cautions += baseline_notes(null, (), None, source == "stated")
+            notes += baseline_notes(null, (), None, source == "stated")
 
         variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
         layout = shared.fitter.lay_out(matrix.covariates)
@@ -85,7 +85,7 @@ class MarkerModel:
         encoder = MarkerEncoder(slim, cohort.frame[variables].iloc[rows], len(matrix.names))
         # Draws in single precision would show the last digits in which two starts differ.
         start = None if options.resamples else fitted
-        return cls(shared, encoder, layout, choose, test, start, cautions)
+        return cls(shared, encoder, layout, choose, test, start, notes)
 
     def fit(self, matrix: ModelMatrix) -> Solution:
         if self.chooses_baseline:

@@ -48,7 +48,7 @@ def tabulate(
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
     codes = [" ".join(dict.fromkeys(note.code for note in outcome.notes)) for outcome in outcomes]
     variables["note_codes"] = ("marker", np.array(codes, dtype=object))
-    in_doubt = (serious_notes([*model.cautions, *outcome.notes], terms) for outcome in outcomes)
+    in_doubt = (serious_notes([*model.notes, *outcome.notes], terms) for outcome in outcomes)
     variables["in_doubt"] = ("marker", list(map(bool, in_doubt)))
     return LockedDataset(
         variables, {"marker": names, "estimator": shared.estimators, "term": terms}
@@ -65,9 +65,9 @@ def _benjamini_hochberg(p_values: Floats) -> Floats:
     return adjusted
 
 
-def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
+def marker_notes(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
     names, failed, calibrated = (result[key].values for key in ("marker", "failed", "calibrated"))
-    cautions, is_fitted = [], "estimate" in result
+    notes, is_fitted = [], "estimate" in result
     if failed.any():
         text = (
             f"{failed.sum():,} of {len(names):,} markers could not be "
@@ -76,7 +76,7 @@ def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
         )
         if n_tested := int(np.sum(failed & calibrated)):
             text += f" The score test still gives a p-value and an fdr for {n_tested:,}."
-        cautions.append(Note(text, "failed_markers"))
+        notes.append(Note(text, "failed_markers"))
     if (noted := ~failed & (result["note"].values != "")).any():
         what, such = ("estimates", "an interval that is withheld")
         if not is_fitted:
@@ -85,7 +85,7 @@ def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
             f"The {what} of {noted.sum():,} of {len(names):,} markers come with a note, such as "
             f"{such} ({quote(names[noted], 3)}). See the result's 'note'."
         )
-        cautions.append(Note(text, "noted_markers"))
+        notes.append(Note(text, "noted_markers"))
     if (wald := ~failed & ~calibrated).any():
         reason = (
             f"{SEVERAL_COLUMNS}. Scan with one column, such as per_sd(marker), and fit the larger "
@@ -99,5 +99,5 @@ def marker_cautions(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
             "Wald test, which finds effects in noise if a marker is skewed, sparse or "
             "heavy-tailed. The result's 'calibrated' says which markers these are."
         )
-        cautions.append(Note(text, "uncalibrated_markers", serious=True))
-    return cautions
+        notes.append(Note(text, "uncalibrated_markers", serious=True))
+    return notes

@@ -28,7 +28,7 @@ from icformula.inference.options import GainSource, Options, Variance
 from icformula.scans.batches import scan_batch
 from icformula.scans.markers import MarkerModel
 from icformula.scans.placeholder import PLACEHOLDER, marker_names, stand_in, without_markers
-from icformula.scans.results import marker_cautions, tabulate
+from icformula.scans.results import marker_notes, tabulate
 from icformula.storage.notes_in_tree import dump_notes
 from icformula.tables.columns import as_frame
 from icformula.utils.parallel import check_jobs, one_blas_thread, run_tasks
@@ -167,9 +167,9 @@ def scan(
         outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
     ]
     result = tabulate(names, outcomes, model, level if estimates else None)
-    cautions = [*model.cautions, *marker_cautions(result, has_null_fit=model.test is not None)]
-    for caution in cautions:
-        warn(caution)
+    notes = [*model.notes, *marker_notes(result, has_null_fit=model.test is not None)]
+    for note in notes:
+        warn(note)
     return result.assign_attrs(
         icformula_version=__version__,
         formula=formula,
@@ -179,7 +179,7 @@ def scan(
         draws=draws if options.resamples and estimates else 0,
         seed=seed,
         level=level,
-        notes="\n".join(cautions),
-        note_details=dump_notes(cautions)["note_details"],
+        notes="\n".join(notes),
+        note_details=dump_notes(notes)["note_details"],
         specification=to_json(model.shared.specification),
     )

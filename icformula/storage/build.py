@@ -71,7 +71,7 @@ class TreeBuilder:
             term=self.matrix.names,
             term_bis=self.matrix.names,
             stratum=self.matrix.encoding.strata,
-            sampling_stratum=cohort.plan.census.strata,
+            sampling_stratum=cohort.plan.tally.strata,
             status=STATUSES,
         )
         groups = {
@@ -182,9 +182,9 @@ class TreeBuilder:
         )
 
     def _sampling(self) -> xr.Dataset:
-        census = self.shared.cohort.plan.census
+        tally = self.shared.cohort.plan.tally
         names = ("cohort", "sampled", "weighted")
-        return self._dataset({n: ("sampling_stratum status", getattr(census, n)) for n in names})
+        return self._dataset({n: ("sampling_stratum status", getattr(tally, n)) for n in names})
 
     def _proportionality(self) -> xr.Dataset:
         score, covariance = trend_score(self.target, self.shared.cohort.sampling)

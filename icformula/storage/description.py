@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from icformula.cohort.arguments import own_column
+from icformula.cohort.arguments import argument_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
@@ -30,7 +30,7 @@ _HOW_SAMPLED: dict[str | None, str] = {
 def model_fields(
     cohort: Cohort, family: Family, working: list[str], baseline: str, density: str | None = None
 ) -> Fields:
-    formula, census, outcomes = cohort.formula, cohort.plan.census, cohort.outcomes
+    formula, tally, outcomes = cohort.formula, cohort.plan.tally, cohort.outcomes
     target = f"{formula.response.text} ~ {formula.target}"
     target += f" + cluster({formula.cluster})" if formula.cluster else ""
     fields = [("Target", target)]
@@ -47,7 +47,7 @@ def model_fields(
         )
         fields.append(("Latent", f"{text}; {density}" if density else text))
     for name, text in formula.by_row_text.items():
-        text = "the values that were given" if text == own_column(name) else text
+        text = "the values that were given" if text == argument_column(name) else text
         if name == "subset" and cohort.members is not None:
             rows, count = cohort.target_rows, cohort.plan.sampling.count_in
             text += (
@@ -64,8 +64,8 @@ def model_fields(
         )
     fields += [("Family", str(family)), ("Baseline", baseline)]
 
-    subjects = f"{census.cohort.sum():,} subjects, {census.cohort[:, 1].sum():,} cases"
-    if len(cohort.frame) != census.cohort.sum():
+    subjects = f"{tally.cohort.sum():,} subjects, {tally.cohort[:, 1].sum():,} cases"
+    if len(cohort.frame) != tally.cohort.sum():
         subjects += f", in {len(cohort.frame):,} rows"
     if cohort.reading.clusters in ("sampled whole", "sampled within"):
         n_clusters = cohort.sampling.count_independent(np.arange(len(outcomes)))
@@ -73,7 +73,7 @@ def model_fields(
     if cohort.design is None:
         fields.append(("Cohort", f"{subjects}, fully measured"))
     else:
-        sampled = f"{census.sampled.sum():,} subjects, {census.sampled[:, 1].sum():,} cases"
+        sampled = f"{tally.sampled.sum():,} subjects, {tally.sampled[:, 1].sum():,} cases"
         sampled += _HOW_SAMPLED.get(cohort.reading.clusters, "")
         fields += [("Design", repr(cohort.design)), ("Cohort", subjects), ("Sample", sampled)]
         if assumes_subcohort(cohort.design):
@@ -83,7 +83,8 @@ def model_fields(
 
     seen = outcomes.by_transition(), outcomes[cohort.target_rows].by_transition()
     counts = ", ".join(
-        f"{name} {whole.n_events:,}" + f" ({sample.n_events:,} sampled)" * (not cohort.is_census)
+        f"{name} {whole.n_events:,}"
+        + f" ({sample.n_events:,} sampled)" * (not cohort.is_fully_measured)
         for name, whole, sample in zip(outcomes.names, *seen, strict=True)
     )
     if outcomes.has_unseen_events:

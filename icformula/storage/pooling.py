@@ -30,7 +30,7 @@ from icformula.utils.arrays import Floats
 class _Parameters(NamedTuple):
     values: Floats
     covariance: Floats
-    doubt: Floats
+    unsupported: Floats
 
 
 def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
@@ -55,8 +55,8 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
     withheld = np.any([fit.estimates["se"].sel(estimator=estimators).isnull() for fit in fits], 0)
     se = np.where(withheld, np.nan, np.sqrt(variance))
     cov = np.where(withheld[:, :, None] | withheld[:, None], np.nan, total[:, terms, terms])
-    doubt = np.array(
-        [np.hstack([member.doubt for member in by_fit]) for by_fit in members]
+    unsupported = np.array(
+        [np.hstack([member.unsupported for member in by_fit]) for by_fit in members]
     ) / np.sqrt(m)
     by_term, square = ("estimator", "term"), ("estimator", "parameter", "parameter_bis")
     groups = {
@@ -72,7 +72,7 @@ def pool_trees(fits: Sequence[StoredFit]) -> xr.DataTree:
         "baseline": baseline.drop_vars("doubt").assign(
             joint_cov=(square, total),
             between_cov=(square, between),
-            doubt=(("estimator", "parameter", "direction"), doubt),
+            doubt=(("estimator", "parameter", "direction"), unsupported),
         ),
         "sampling": model.tree["sampling"].to_dataset(),
     }
@@ -141,7 +141,7 @@ def _refuse_unlike(fits: Sequence[StoredFit]) -> None:
 
 
 def _parameters(fit: StoredFit, estimator: str, model: StoredFit) -> _Parameters:
-    """A fit's parameters, covariance and doubt, with the model's centres and bases."""
+    """A fit's parameters, covariance and unsupported directions, in the model's terms."""
     baseline = fit.tree["baseline"].dataset.sel(estimator=estimator)
     values = np.empty(model.tree["baseline"].sizes["parameter"])
     jacobian = np.zeros((len(values), baseline.sizes["parameter"]))

@@ -48,9 +48,9 @@ def profile(cohort: Cohort, matrix: ModelMatrix, transition: int = 0) -> Profile
     for name, column in zip(matrix.names, matrix.covariates.matrix.T, strict=True):
         if name == matrix.encoding.columns[name] and np.all((column == 0) | (column == 1)):
             by_level[name] = {"1": n_cases(column == 1)}
-    subjects = cohort.plan.census.cohort.sum()
+    subjects = cohort.plan.tally.cohort.sum()
     if cohort.population.needs_weights([]):
-        subjects = cohort.population.without_own_weights().representatives([])[1].sum()
+        subjects = cohort.population.without_cohort_weights().representatives([])[1].sum()
     return {
         "subjects": round(subjects),
         "sampled": sampling.count_in(rows),

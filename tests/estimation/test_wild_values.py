@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
-from icformula.cohort.slips import find_slips
+from icformula.cohort.suspect_values import find_suspects
 from tests.helpers import DESIGN, FORMULA, assert_same_fit, quick
 
 
@@ -139,7 +139,7 @@ def test_tails_that_act_as_the_model_says_are_kept():
     ],
 )
 def test_what_counts_as_a_slip(values, strays):
-    slips = find_slips(pd.DataFrame({"v": values}), ["v"])
+    slips = find_suspects(pd.DataFrame({"v": values}), ["v"])
     assert (slips[0].values if slips else None) == strays
 
 
@@ -147,4 +147,4 @@ def test_what_counts_as_a_slip(values, strays):
 def test_ordinary_distributions_have_no_slips(draw):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(getattr(rng, draw)(size=(1000, 100)))
-    assert len(find_slips(table, table.columns)) <= 1
+    assert len(find_suspects(table, table.columns)) <= 1

@@ -238,7 +238,7 @@ def test_a_last_contact_after_death():
 
 def test_a_code_that_all_the_living_have_is_no_death():
     visits = pd.DataFrame({"id": [1, 2, 3], "t": 1.0, "y": 0, "dead": [2.5, 9999, 9999]})
-    with pytest.raises(icf.DataError, match="code for the living"):
-        icf.intervals_from_visits(
+    with pytest.raises(DataError, match="code for the living"):
+        intervals_from_visits(
             visits.assign(news=[2.5, 4, 4]), "id", "t", "y", death="dead", last_contact="news"
         )

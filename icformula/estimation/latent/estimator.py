@@ -65,7 +65,9 @@ def likelihood_estimator(
     influence = latent_influence(solution, sampling, options.small_sample)
     sandwich = Inference([Estimate(solution.parameters, influence.covariance())])
 
-    sandwich, reliability = assess(solution, sandwich, sampling.census(), options, of_sample)
+    sandwich, reliability = assess(
+        solution, sandwich, sampling.fully_measured(), options, of_sample
+    )
     (estimate,), (withheld,) = sandwich.estimates, reliability.withheld | of_sample.withheld[-1]
     if inference.converged is not None:
         linear = linear_draws(influence.corrected[:, terms], sampling, options)[inference.converged]

@@ -64,7 +64,7 @@ class LatentSolution(Solution):
 
     def inflation(self, sampling: Sampling) -> Floats:
         """For every subject, as in any fit to the whole cohort."""
-        own = fit_inflation(self, sampling.census())
+        own = fit_inflation(self, sampling.fully_measured())
         return np.pad(own, [(0, sampling.n_subjects - len(own)), (0, 0)], constant_values=1)
 
     def refit(

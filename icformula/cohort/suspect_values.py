@@ -1,6 +1,6 @@
 """Values that look like typing mistakes or codes for "missing", such as an age of 999.
 
-Both are called *slips*. They are found in the user's columns, before any transform.
+Both are called *suspects*. They are found in the user's columns, before any transform.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _MOST_DISTINCT = 10  # stray values on each side
 
 
 @dataclass(frozen=True)
-class Slip:
+class SuspectValues:
     """The values of one column that lie far from its other values."""
 
     name: str
@@ -94,21 +94,21 @@ def offset_limits(offset: Floats, counts: Floats | None, far: float) -> tuple[fl
     return middle - reach, middle + reach
 
 
-def find_slips(
+def find_suspects(
     frame: pd.DataFrame,
     names: Iterable[str],
     rows: Mask | None = None,
     row_counts: Floats | None = None,
-) -> list[Slip]:
+) -> list[SuspectValues]:
     """Look at the numeric columns among `names`, in all rows or the given ones."""
     numeric = [column for name in names if (column := frame[name]).dtype.kind in "fiu"]
     values = [(column.name, column.to_numpy(dtype=float, na_value=np.nan)) for column in numeric]
-    return list(filter(None, each(lambda named: find_slip(*named, rows, row_counts), values)))
+    return list(filter(None, each(lambda named: find_suspect(*named, rows, row_counts), values)))
 
 
-def find_slip(
+def find_suspect(
     name: str, values: Floats, rows: Mask | None = None, row_counts: Floats | None = None
-) -> Slip | None:
+) -> SuspectValues | None:
     seen = np.isfinite(values) if rows is None else np.isfinite(values) & rows
     distinct, counts = np.unique(values[seen], return_counts=True)
     if row_counts is not None:
@@ -121,7 +121,7 @@ def find_slip(
         return None
     strays = np.setdiff1d(distinct, usual)
     found, is_code = seen & np.isin(values, strays), _match(_SURE_CODE, strays).any()
-    return Slip(name, found, strays.tolist(), (usual[0], usual[-1]), bool(is_code))
+    return SuspectValues(name, found, strays.tolist(), (usual[0], usual[-1]), bool(is_code))
 
 
 def _n_strays(values: Floats, counts: Floats) -> int:
