@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from icformula import combinations
-from icformula.cohort import changes, checks, hindsight, subgroup
-from icformula.cohort.arguments import read_counts, read_weights, refuse_weights
+from icformula.cohort import changes, checks, subgroup
+from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.latent import check_predictors, latent_terms
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.reading import Clusters, Reading
+from icformula.cohort.restriction import restricted, rows_to_keep
 from icformula.cohort.subjects import plan_in_clusters, read_subjects
 from icformula.cohort.timeline import Span, Timeline
+from icformula.cohort.times import checked_times, rough_times
 from icformula.design.designs import Design, plan_for
 from icformula.design.measured import NothingExpensiveError
 from icformula.design.plan import Plan
@@ -26,11 +28,10 @@ from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.parse import Formula
-from icformula.formula.response import TimeReading, read_outcomes, rough_outcomes
+from icformula.formula.response import TimeReading
 from icformula.formula.terms import Factor
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
-from icformula.utils.counts import counts_of
 from icformula.visits.history import History
 
 
@@ -47,12 +48,10 @@ class Assembly:
     expensive: Sequence[str] = ()  # variables that count as expensive whatever the design says
     describes: bool = False  # the formula needs no expensive variable: any column shows the sample
     saved: Reading | None = None  # of a fit to these data. Nothing is then judged again
-    learnt_by_fit: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # by that fit's per_sd() and its like
+    learnt_by_fit: Mapping[str, Any] = field(default_factory=dict)  # by its per_sd() and the like
 
     def cohort(self, frame: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> Cohort:
-        """Read the outcomes, apply the design, deal with missing values, and build working models.
+        """Apply the design, leave out rows, deal with missing values, and build working models.
 
         `learnt` is given after subjects were dropped, so that cut points and the like stay those of
         the whole table.
@@ -64,15 +63,21 @@ class Assembly:
         if learnt is None:
             learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
             learnt |= {call: state for call, state in self.learnt_by_fit.items() if call in learnt}
-        cohort, roster = self._apply_subset(replace(cohort, learnt=learnt), roster, fault)
+        cohort, kept = rows_to_keep(replace(cohort, learnt=learnt), self.saved)
+        if not kept.all():
+            cohort, roster = restricted(cohort, roster, kept, self.saved)
+        elif fault:
+            raise fault
         combinations.refuse_combinations(cohort.features)
-        checks.refuse_uninformative(cohort.outcomes, formula.response.text)
         changes.refuse_empty_periods(cohort.outcomes)
         if not cohort.outcomes.is_event[cohort.target_rows].any():
             cure = "Check the subset" if formula.subset else "Check the design"
             raise DataError(f"No case is in the sample, so no model can be fitted. {cure}.")
+        return self._with_models(cohort, roster, frame)
 
-        plan, names = cohort.plan, cohort.table.names
+    def _with_models(self, cohort: Cohort, roster: Roster, frame: pd.DataFrame) -> Cohort:
+        """With the matrices of the whole cohort. Dropping subjects starts again on `frame`."""
+        formula, plan, names = self.formula, cohort.plan, cohort.table.names
         updates = self.design is not None and plan.no_update is None
         models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
         latent = latent_terms(cohort)
@@ -98,7 +103,7 @@ class Assembly:
             complete, n_dropped, notes = incomplete.drop()
             stays = np.ones(len(frame), dtype=bool)
             stays[cohort.positions] = complete
-            rest = replace(self, missing="raise")._on_rows(frame, stays, learnt)
+            rest = replace(self, missing="raise")._on_rows(frame, stays, cohort.learnt)
             return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
         working = [cohort.matrix(terms) for terms in models]
@@ -128,7 +133,14 @@ class Assembly:
         """The whole table with its weights, and any fault in its times that a subset may escape."""
         formula, design, context, saved = self.formula, self.design, self.context, self.saved
         weights = read_weights(formula, frame, context, counts)
-        outcomes, times, fault = self._outcomes_of_table(frame, counts, weights)
+        try:
+            (outcomes, times), fault = checked_times(formula, frame, context, counts, saved), None
+        except DataError as error:
+            if not formula.subset and (weights is None or np.all(weights != 0)):
+                raise
+            needs = design is not None, bool(self._changing or formula.breaks)
+            outcomes = rough_times(formula, frame, context, counts, *needs)
+            times, fault = TimeReading(), error
         frame, timeline = self._follow(frame, outcomes)
         table, variables = Table(frame), formula.target.variables(frame.columns)
         checks.refuse_empty_columns([n for n in variables if n not in self.expensive], table)
@@ -139,42 +151,31 @@ class Assembly:
             variables = subgroup.possibly_expensive(formula.subset, variables, table, context)
         if saved is not None:
             variables, declared = [], list(saved.expensive)
-        subject, cluster = read_subjects(
-            formula, table, context, outcomes, saved.clusters if saved else None
-        )
-        known_weights = None if weights is None else np.nan_to_num(weights)
+        how = saved.clusters if saved else None
+        subject, cluster = read_subjects(formula, table, context, outcomes, how)
+        by_row = counts, None if weights is None else np.nan_to_num(weights)
         roster = Roster(
-            table,
-            subject,
-            outcomes.is_event,
-            variables,
-            declared,
-            counts,
-            known_weights,
-            bool(saved),
+            table, subject, outcomes.is_event, variables, declared, *by_row, bool(saved)
         )
-        clusters: Clusters | None = None
-        if cluster is None:
-            plan, clusters = self._plan(roster), "subjects" if formula.cluster else None
-        else:
-            how = saved.clusters if saved else "sampled whole" if design is None else None
-            plan = plan_in_clusters(self._plan, roster, cluster, how, "id" in formula.by_row)
-            clusters = "sampled whole" if plan.clusters else "sampled within"
+        plan, clusters = self._plan_with_clusters(roster, cluster, how)
         for name in plan.expensive:
             table.column(name)  # refuses a misspelt name in expensive=
         plan = plan if saved is None else replace(plan, no_update=saved.no_update)
-        reading = Reading(times, tuple(plan.expensive), plan.no_update, clusters, False)
-        reading = replace(reading, history=timeline.choices if timeline else ())
-        more: dict[str, Any] = {
-            "history": timeline and timeline.history,
-            "timeline": timeline,
-            "_table": table,
-        }
-        return (
-            Cohort(formula, design, context, frame, outcomes, plan, reading, **more),
-            roster,
-            fault,
-        )
+
+        history, choices = (timeline.history, timeline.choices) if timeline else (None, ())
+        reading = Reading(times, tuple(plan.expensive), plan.no_update, clusters, False, choices)
+        more: dict[str, Any] = {"history": history, "timeline": timeline, "_table": table}
+        cohort = Cohort(formula, design, context, frame, outcomes, plan, reading, **more)
+        return cohort, roster, fault
+
+    def _plan_with_clusters(
+        self, roster: Roster, cluster: Ints | None, how: Clusters | None
+    ) -> tuple[Plan, Clusters | None]:
+        if cluster is None:
+            return self._plan(roster), "subjects" if self.formula.cluster else None
+        how = "sampled whole" if self.design is None else how
+        plan = plan_in_clusters(self._plan, roster, cluster, how, "id" in self.formula.by_row)
+        return plan, "sampled whole" if plan.clusters else "sampled within"
 
     def _plan(self, roster: Roster) -> Plan:
         try:
@@ -185,94 +186,6 @@ class Assembly:
         times = {n for factor in self.formula.response.arguments.values() for n in factor.values()}
         others = [n for n in roster.table.names.drop_duplicates(keep=False) if n not in times]
         return plan_for(self.design, replace(roster, variables=others))
-
-    def _outcomes(self, frame: pd.DataFrame, counts: Floats | None) -> tuple[Outcomes, TimeReading]:
-        saved = self.saved.times if self.saved else None
-        outcomes, times = read_outcomes(self.formula.response, frame, self.context, counts, saved)
-        checks.refuse_uninformative(outcomes, self.formula.response.text)
-        return outcomes.with_breaks(self.formula.breaks), times
-
-    def _outcomes_of_table(
-        self, frame: pd.DataFrame, counts: Floats | None, weights: Floats | None
-    ) -> tuple[Outcomes, TimeReading, DataError | None]:
-        """Rows that will be left out need no more than the design and a history need."""
-        formula = self.formula
-        try:
-            return *self._outcomes(frame, counts), None
-        except DataError as error:
-            if not formula.subset and (weights is None or np.all(weights != 0)):
-                raise
-            fault = error
-        try:
-            outcomes = rough_outcomes(formula.response, frame, self.context, bool(self.design))
-        except DataError:
-            if self.design or self._changing or formula.breaks:
-                raise
-            outcomes = Outcomes.as_given(*np.outer([0, 1, 0], np.ones(len(frame))))
-        return replace(outcomes, counts=counts).with_breaks(formula.breaks), TimeReading(), fault
-
-    def _apply_subset(
-        self, whole: Cohort, roster: Roster, fault: DataError | None
-    ) -> tuple[Cohort, Roster]:
-        """Leave out the rows with a weight of 0, and those that the subset is known to exclude."""
-        formula, inside = self.formula, np.ones(len(whole.frame), dtype=bool)
-        if formula.subset:
-            whole, inside = self._find_subset(whole, formula.subset)
-        weights = read_weights(formula, whole.frame, self.context, whole.outcomes.counts)
-        if weights is not None:
-            refuse_weights(inside & np.isnan(weights), formula, whole.frame)
-            if not np.any(weights[inside] > 0):
-                refuse_weights(inside, formula, whole.frame)
-            whole = replace(whole, n_weightless=whole.outcomes.count(inside & (weights == 0)))
-            inside = inside & (weights > 0)
-        if inside.all():
-            if fault:
-                raise fault
-            return whole, roster
-
-        frame, counts = whole.frame[inside], counts_of(whole.outcomes.counts, inside)
-        outcomes, times = self._outcomes(frame, counts)
-        part = replace(
-            whole,
-            frame=frame,
-            outcomes=outcomes,
-            plan=whole.plan.subgroup(inside, outcomes.is_event),
-            reading=replace(whole.reading, times=times),
-            original=whole.frame,
-            kept=inside,
-            members=None if whole.members is None else whole.members[inside],
-            timeline=whole.timeline and whole.timeline.on(np.flatnonzero(inside)),
-        )
-        return part, replace(
-            roster,
-            table=part.table,
-            subject=part.plan.sampling.subject,
-            is_event=outcomes.is_event,
-            variables=formula.target.variables(whole.table.names),
-            row_counts=counts,
-            cohort_weights=None,
-        )
-
-    def _find_subset(self, whole: Cohort, condition: Factor) -> tuple[Cohort, Mask]:
-        """The rows to keep. A subset that is known in the sample only keeps all, as `members`."""
-        table, plan, is_event = whole.table, whole.plan, whole.outcomes.is_event
-        is_expensive = any(name in plan.expensive for name in condition.values())
-        rows = plan.sampling.sampled_rows if is_expensive else np.arange(len(table))
-        inside = subgroup.subgroup_rows(condition, table, rows, whole.context, whole.learnt)
-        whole = replace(
-            whole, assembly_notes=hindsight.subset_notes(whole, condition, rows, inside)
-        )
-        if self.saved is not None:
-            is_known = not self.saved.subset_in_sample
-        else:
-            is_known = len(rows) == len(table)
-            is_known = is_known and subgroup.is_known_for_everyone(
-                inside, plan.independent, is_event
-            )
-        if is_known:
-            return whole, inside
-        reading = replace(whole.reading, subset_in_sample=True)
-        return replace(whole, members=inside, reading=reading), np.ones_like(inside)
 
     def _follow(
         self, frame: pd.DataFrame, outcomes: Outcomes

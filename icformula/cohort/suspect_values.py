@@ -1,6 +1,6 @@
 """Values that look like typing mistakes or codes for "missing", such as an age of 999.
 
-Both are called *suspects*. They are found in the user's columns, before any transform.
+They are found in the user's columns, before any transform.
 """
 
 from __future__ import annotations

@@ -140,6 +140,8 @@ class ModelMatrix:
 
     def with_transitions(self, left_out: Mapping[str, Collection[str]]) -> ModelMatrix:
         """With the columns again for each of the other transitions, but for the terms it lacks."""
+        if not left_out:
+            return self
         terms, encoding = np.array(self.terms, dtype=object), self.encoding
         kept = [
             np.flatnonzero(~np.isin(terms, list(lacking))) for lacking in [(), *left_out.values()]
@@ -158,22 +160,18 @@ class ModelMatrix:
 
     def by_transition(self) -> list[ModelMatrix]:
         """As for a model of each outcome alone."""
-        return (
-            [
-                ModelMatrix(
-                    encoding,
-                    self.covariates.of_transition(k),
-                    {
-                        text: values
-                        for text, values in self.categories.items()
-                        if text in encoding.levels
-                    },
-                )
-                for k, encoding in enumerate([self.encoding, *self.others.values()])
-            ]
-            if self.others
-            else [self]
-        )
+        return [
+            ModelMatrix(
+                encoding,
+                self.covariates.of_transition(k),
+                {
+                    text: values
+                    for text, values in self.categories.items()
+                    if text in encoding.levels
+                },
+            )
+            for k, encoding in enumerate([self.encoding, *self.others.values()])
+        ]
 
 
 def of_transition(transition: str, name: str) -> str:

@@ -302,7 +302,7 @@ def deaths(call, arguments):
         ]
     ),
     case(
-        "Give either exit= and died=, for an event that death can hide, or cause= and of=",
+        "Give exit= and died= for an event that death can hide, or cause= and of=",
         deaths(DEATHS, 'exit=T, died=D, cause=site, of="a"'),
         DEATHS,
     ),
