@@ -24,6 +24,7 @@ MISSING_REFUSAL_P = 1e-4
 MISSING_DIFFERENCE = 0.02  # between two shares; a large cohort makes any difference significant
 
 # What a row stands for. Script: clusters.
+CONTINUED_ROWS = 5  # that start when another ends; fewer could do so by chance
 ROWS_OF_ONE_SUBJECT = 10  # followed at once, as for several outcomes; more are several people
 
 # How times are read. Script: hard_cohorts, in whole years.

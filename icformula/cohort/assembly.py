@@ -18,6 +18,7 @@ from icformula.cohort.latent import check_predictors, latent_terms
 from icformula.cohort.missingness import Incomplete
 from icformula.cohort.reading import Clusters, Reading
 from icformula.cohort.restriction import restricted, rows_to_keep
+from icformula.cohort.split_rows import refuse_split_without_id
 from icformula.cohort.subjects import plan_in_clusters, read_subjects
 from icformula.cohort.timeline import Span, Timeline
 from icformula.cohort.times import checked_times, rough_times
@@ -157,7 +158,14 @@ class Assembly:
         roster = Roster(
             table, subject, outcomes.is_event, variables, declared, *by_row, bool(saved)
         )
-        plan, clusters = self._plan_with_clusters(roster, cluster, how)
+        is_unlinked = "id" not in formula.by_row and subject.max() + 1 == len(subject)
+        samples_rows = is_unlinked and design is not None and saved is None
+        clusters = None
+        try:
+            plan, clusters = self._plan_with_clusters(roster, cluster, how)
+        finally:  # split rows would also explain a design that does not fit the counts
+            if samples_rows and clusters != "sampled whole":
+                refuse_split_without_id(frame, outcomes)
         for name in plan.expensive:
             table.column(name)  # refuses a misspelt name in expensive=
         plan = plan if saved is None else replace(plan, no_update=saved.no_update)

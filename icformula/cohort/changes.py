@@ -75,7 +75,13 @@ def reviewed(
     for name in names:
         if timeline.table.missing(name).all() and timeline.history.table[name].notna().any():
             timeline.refuse_holes(name, timeline.has_history, frame[history.id])
-    changes = Changes(outcomes, *change_times(timeline.history, names, frame))
+    row, time = change_times(timeline.history, names, frame)
+    if history.changes_only and history.stop:  # an open episode may end at any late time
+        is_open = (np.diff(row, append=-1) != 0) & (time >= outcomes.last_seen[row])
+        row, time = row[~is_open], time[~is_open]
+    changes = Changes(outcomes, row, time)
+    if history.changes_only:
+        notes += _first_value_notes(timeline.history, names, frame, changes)
     entry = formula.response.arguments.get("entry")
     entry_column = entry.text if entry and entry.text in frame else None
     if history.check_scale and (problem := scale_problem(changes, history, entry_column)):
@@ -85,6 +91,26 @@ def reviewed(
         text = f"{problem} If the scale is right, pass check_scale=False."
         notes.append(Note(text, "history_time_scale", serious=True))
     return replace(timeline, choices=describe(history, changes.in_words()), notes=tuple(notes))
+
+
+def _first_value_notes(
+    history: History, names: Sequence[str], frame: pd.DataFrame, changes: Changes
+) -> list[Note]:
+    """A cohort's column of "ever treated" would credit the treatment with the wait for it."""
+    records = history.records
+    subject = records.subjects.get_indexer(np.asarray(frame[history.id]))
+    position = records.first[subject] + 2  # after the unknown stretch and the cohort's value
+    has_rows = (subject >= 0) & (position < records.first[subject + 1])
+    first = np.where(has_rows, records.start[position * has_rows], np.nan)
+    n_late = changes.outcomes.count(first > changes.outcomes.entry)
+    if n_late < thresholds.SUBJECTS_WITH_CHANGES or np.any(changes.time == first[changes.row]):
+        return []
+    text = (
+        f"Each subject's first row in the history repeats the cohort's value of {quote(names)}, so "
+        "that value is taken to hold from the start. If the cohort's column tells what happened "
+        "later, the fit is biased: replace it by the value at entry."
+    )
+    return [Note(text, "history_repeats_cohort", serious=True)]
 
 
 def _weight_notes(formula: Formula, history: History) -> list[Note]:

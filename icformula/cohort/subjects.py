@@ -11,6 +11,7 @@ import pandas as pd
 
 from icformula import thresholds
 from icformula.cohort.reading import Clusters
+from icformula.cohort.split_rows import Spans
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes, time_slack
@@ -117,28 +118,31 @@ def _are_plainly_one_subject(
 ) -> bool:
     """As with split follow-up, or a row for each outcome.
 
-    Rows that are followed at once must be few. They may differ in their strata, or else in one
-    variable with few values, and must agree in all else. If none tells them apart, they must share
-    a measurement, which several people would not.
+    Rows that are followed at once must be few. Their strata, or else one variable with few values,
+    must tell them all apart, and they must agree in all else. If nothing tells them apart, they
+    must share a measurement, which several people would not.
     """
-    order = np.lexsort((outcomes.last_seen, outcomes.entry, cluster))
-    start, end = outcomes.entry[order], outcomes.last_seen[order]
-    overlaps = start[1:] < end[:-1] - time_slack(end[:-1], end.max() - start.min())
-    if not np.any(overlaps & (np.diff(cluster[order]) == 0)):
+    spans = Spans.of(outcomes)
+    earlier, later = spans.neighbours(cluster)
+    gaps = spans.start[later] - spans.stop[earlier]
+    slack = time_slack(spans.stop[earlier], spans.stop.max() - spans.start.min())
+    if np.all(gaps >= -slack) and np.mean((gaps <= slack) | outcomes.is_event[earlier]) > 0.5:
         return True
     together = pd.MultiIndex.from_arrays([cluster, outcomes.entry]).factorize()[0]
     if np.bincount(together).max() > thresholds.ROWS_OF_ONE_SUBJECT:
         return False
-    if together.max() + 1 == len(together):
+    if enter_apart := together.max() + 1 == len(together):
         together = cluster
     codes = {
         name: pd.factorize(table.column(name))[0] for name in formula.target.variables(table.names)
     }
     differing = {name for name, code in codes.items() if np.any(code != _first(code, together))}
     measurements = {n for n, code in codes.items() if code.max() >= thresholds.ROWS_OF_ONE_SUBJECT}
-    if differing & measurements:
-        return False
+    if not differing:
+        return bool(measurements)
     in_strata = {name for factor in formula.target.strata for name in factor.values()}
-    if differing & in_strata:
-        return differing <= in_strata
-    return len(differing) == 1 or (not differing and bool(measurements))
+    if differing & measurements or not (
+        differing <= in_strata or (len(differing) == 1 and not enter_apart)
+    ):
+        return False
+    return pd.MultiIndex.from_arrays([together, *(codes[name] for name in differing)]).is_unique

@@ -159,7 +159,8 @@ class Timeline:
             (
                 lacking,
                 f"have a gap in the history of '{name}', or one that ends before their follow-up",
-                f"Fill it in. {blanks} If each row holds until the next, leave stop= out.",
+                f"Fill it in. {blanks} If each row holds until the next, leave stop= out. If the "
+                "cohort's value holds between the rows, pass changes_only=True.",
             ),
         ]
         for rows, problem, cure in cases:

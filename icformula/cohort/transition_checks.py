@@ -89,7 +89,7 @@ def transition_notes(formula: Formula, outcomes: Outcomes, labels: pd.Index) -> 
             if k and re.fullmatch(r"-\d+|9{2,}[789]?", name)
         ]
     deaths = transitions.ending
-    if not np.any(deaths.is_event & ~outcomes.is_event):
+    if outcomes.lacks_first_deaths:
         text = (
             "Nobody died without the event, so that hazard is 0 and has no coefficients. If such "
             "deaths were only not recorded, leave exit= and died= out of the response."

@@ -151,6 +151,11 @@ class Outcomes:
         return self.transitions is not None and self.transitions.is_illness_death
 
     @property
+    def lacks_first_deaths(self) -> bool:
+        """Whether it is an illness-death model in which nobody died without the event."""
+        return self.has_unseen_events and not np.any(self.ending.is_event & ~self.is_event)
+
+    @property
     def is_followed(self) -> Mask:
         return self.last_seen > self.entry
 

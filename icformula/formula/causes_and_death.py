@@ -20,12 +20,14 @@ from icformula.utils.arrays import Floats, Ints, Mask
 ILLNESS_DEATH = ("event", "death", "death after event")
 
 _CENSORING = re.compile(
-    r"0|no|false|none|no event|event ?free|(still )?alive\b.*|(.* )?cens(or\w*)?\b.*|admin\w*"
-    r"|lost|loss to follow.*|lost to .*|ltfu|withdr(ew|awn|awal)\b.*|drop(ped)? ?out|emigrat\w+"
-    r"|(end|close) of (the )?(study|trial|follow ?up|observation)|eos|complete[d]?( .*)?"
+    r"0|no|false|none|no ?event|event ?free|(still )?alive( at .*| and well)?"
+    r"|((right|admin\w*) )?cens(or\w*)?( at .*)?|administrative|lost|los[st] to follow.*|ltfu"
+    r"|withdr(ew|awn|awal)( consent)?|complet(e|ed)( the)? (study|trial|follow ?up)"
+    r"|(end|close) of (the )?(study|trial|follow ?up|observation)|eos"
     r"|(study|trial|follow ?up) (end(ed)?|close[d]?|closure|complet\w+)",
     re.IGNORECASE,
 )
+BLANK_CAUSE = 'If a blank means censored, fill it in with "censored".'
 _VITAL_STATUS = {"alive": 0, "living": 0, "dead": 1, "died": 1, "deceased": 1}
 
 Refuse = Callable[[Mask, str, str], None]
@@ -75,6 +77,8 @@ class Causes:
             raise DataError(
                 f"Cannot tell which of {quote(levels.categories, 6)} in '{column.name}' means "
                 'censored. Name it, as in censored="gone"; if nobody is, write censored=None.'
+                + f" {BLANK_CAUSE}"
+                * bool(levels.isna().any())
             )
         return np.append(np.logical_not(means_censored), np.nan)[levels.codes]
 
@@ -132,6 +136,8 @@ def _labels(keyword: str, code: str) -> tuple[str, ...]:
             map(ast.literal_eval, call.positional if call and call.name == "c" else [code])
         )
     except (ValueError, SyntaxError):
+        if re.search(r"\bNA\b", code):
+            raise FormulaError(f"{keyword}= cannot name a missing value. {BLANK_CAUSE}") from None
         raise FormulaError(
             f'{keyword}= takes a value in quotes or a number, as in {keyword}="{code}".'
         ) from None
@@ -178,7 +184,7 @@ def read_deaths(column: pd.Series) -> Floats:
 def checked_exits(
     exits: Floats, died: Floats, given: Outcomes, name: Mapping[str, str], refuse: Refuse
 ) -> Floats:
-    """`own` has the times as they were given. An exit within rounding of a visit is it."""
+    """`given` has the times as they were given. An exit within rounding of a visit is it."""
     refuse(
         ~np.isfinite(exits),
         f"{name['exit']} is missing or infinite",

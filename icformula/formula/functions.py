@@ -39,7 +39,9 @@ def factor(
         seen = pd.Index([respelt.get(level, level) for level in seen], dtype=object)
         column = pd.Series(np.array([*seen, None], dtype=object)[codes])
     if labels is None:
-        return C(column, levels=levels)
+        # As categories, the levels keep their order inside relevel() and C().
+        categories = pd.Index([*levels, *seen], dtype=object).dropna().unique()
+        return C(pd.Series(pd.Categorical(column, categories)), levels=levels)
     names = _labels(labels, [level_label(level) for level in levels])
     renamed = dict(zip(map(level_label, levels), names, strict=True))
     if unlisted := [level for level in seen if level_label(level) not in renamed]:

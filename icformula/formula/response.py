@@ -13,6 +13,7 @@ from icformula import thresholds
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, name_rows, quote
 from icformula.formula.causes_and_death import (
+    BLANK_CAUSE,
     Causes,
     checked_exits,
     point_to_causes,
@@ -177,7 +178,8 @@ def read_outcomes(
         refuse(
             np.isnan(status),
             f"{name['event']} is missing",
-            "If no event was seen, censor them when they were last known to be event-free.",
+            "If no event was seen, censor them when they were last known to be event-free."
+            + f" {BLANK_CAUSE}" * bool(causes),
         )
         left, right = _from_status(times, status, response.kind)
         name = {"left": name.get("time", ""), "right": name.get("time", ""), **name}

@@ -299,7 +299,8 @@ class _Model:
 
 def _describe_outcomes(stored: StoredFit) -> str:
     if stored.tree.attrs["illness_death"]:
-        return "ratios for the event, then for death without it, and then for death after it"
+        first_deaths = ", then for death without it," * (not stored.lacks_first_deaths)
+        return f"ratios for the event{first_deaths} and then for death after it"
     first, *others = stored.transitions or [""]
     return first and f"cause-specific hazards of {first}, which competes with {', '.join(others)}"
 

@@ -15,11 +15,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.split_rows import DECIMALS, Spans, refuse_split_without_id
 from icformula.errors import DataError, name_rows
-from icformula.utils.arrays import Floats, Ints, Mask
-
-_DECIMALS = 9  # times that agree this far are one time
-_FEWEST_CONTINUED = 5  # rows: fewer could follow each other by chance
+from icformula.utils.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -28,20 +26,6 @@ class Period:
 
     start: float
     values: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class _Spans:
-    """Each row's time at risk."""
-
-    start: Floats
-    stop: Floats
-
-    def neighbours(self, group: Ints) -> tuple[Ints, Ints]:
-        """Each pair of rows that are next to each other in time within a group."""
-        order = np.lexsort((self.stop, self.start, group))
-        same = group[order][1:] == group[order][:-1]
-        return order[:-1][same], order[1:][same]
 
 
 def find_paths(
@@ -57,17 +41,17 @@ def find_paths(
     unchanging = [Period(0.0, {})]
     if not variables or np.ptp(outcomes.entry) == 0:
         return rows, unchanging
-    time = float(np.round(time, _DECIMALS))
-    spans = _Spans(outcomes.entry.round(_DECIMALS), outcomes.last_seen.round(_DECIMALS))
+    time = float(np.round(time, DECIMALS))
+    spans = Spans.of(outcomes)
     if not _names_subjects(cohort):
-        _refuse_split_without_id(frame, spans, ~outcomes.is_event)
+        refuse_split_without_id(frame, outcomes)
         return rows, unchanging
 
     # A row of no length, such as (0, inf), is no part of a path, unless it is all that there is.
     subject = cohort.plan.sampling.subject
     followed = spans.stop > spans.start
     used = rows[followed[rows] | ~np.isin(subject[rows], subject[followed])]
-    spans, frame = _Spans(spans.start[used], spans.stop[used]), frame.iloc[used]
+    spans, frame = Spans(spans.start[used], spans.stop[used]), frame.iloc[used]
     earlier, later = _consecutive_rows(cohort, frame, spans, subject[used])
     if len(later) == 0:
         return rows, unchanging
@@ -104,15 +88,15 @@ def is_split(cohort: Cohort) -> bool:
     outcomes = cohort.outcomes
     if np.ptp(outcomes.entry) == 0:
         return False
-    spans = _Spans(outcomes.entry.round(_DECIMALS), outcomes.last_seen.round(_DECIMALS))
+    spans = Spans.of(outcomes)
     if not _names_subjects(cohort):
-        _refuse_split_without_id(cohort.frame, spans, ~outcomes.is_event)
+        refuse_split_without_id(cohort.frame, outcomes)
         return False
     return len(_consecutive_rows(cohort, cohort.frame, spans, cohort.plan.sampling.subject)[0]) > 0
 
 
 def _consecutive_rows(
-    cohort: Cohort, frame: pd.DataFrame, spans: _Spans, subject: Ints
+    cohort: Cohort, frame: pd.DataFrame, spans: Spans, subject: Ints
 ) -> tuple[Ints, Ints]:
     """The pairs of rows of which the second continues the first."""
     groupings = [subject]
@@ -138,7 +122,7 @@ def _consecutive_rows(
     return subject[:0], subject[:0]
 
 
-def _steps_in_time(codes: Ints, spans: _Spans, time: float) -> Ints | None:
+def _steps_in_time(codes: Ints, spans: Spans, time: float) -> Ints | None:
     """A row for each step of a variable up to `time`, or None if it is no function of time."""
     order = np.argsort(spans.start, kind="stable")
     order = order[: max(1, int(np.sum(spans.start < time)))]
@@ -169,33 +153,3 @@ def _unknown_path(
         f"'{name}' at the origin. For an effect that changes with time, write x:period, where "
         "period is the same for everyone at each time."
     )
-
-
-def _refuse_split_without_id(frame: pd.DataFrame, spans: _Spans, censored: Mask) -> None:
-    """Each row would count as a subject, which gives the survivors too much weight."""
-    late = spans.start > spans.start.min()
-    continued = late & np.isin(spans.start, spans.stop[censored])
-    if continued.sum() < _FEWEST_CONTINUED:
-        return
-    # With rounded times, plain delayed entry has such rows too. So more evidence is needed.
-    starts = pd.Series(spans.start[late]).value_counts()
-    stops = pd.Series(spans.stop[censored]).value_counts().reindex(starts.index)
-    one_for_one = starts[starts == stops].sum() >= 0.9 * late.sum()
-    if one_for_one or any(_links_rows(column, spans) for _, column in frame.items()):
-        raise DataError(
-            f"The follow-up seems to be split: {name_rows(continued, frame.index)} start when "
-            "another row ends. Each subject must count once, so give Model the column that "
-            'names the subject, as in id="person".'
-        )
-
-
-def _links_rows(column: pd.Series, spans: _Spans) -> bool:
-    """Whether rows with the same value follow each other in time, as those of one subject do."""
-    try:
-        earlier, later = spans.neighbours(pd.factorize(column)[0])
-    except TypeError:  # cells that hold lists
-        return False
-    follows = (spans.start[later] == spans.stop[earlier]) & (
-        spans.start[later] > spans.start[earlier]
-    )
-    return bool(follows.sum() >= max(_FEWEST_CONTINUED, 0.8 * len(follows)))

@@ -132,7 +132,7 @@ def _rows(stored: StoredFit) -> Iterator[Choice]:
         yield Choice("subjects", text, 'id="column"')
         if reading.clusters == "sampled within":
             text = "Subjects were sampled one by one, since their clusters are partly measured."
-            yield Choice("sampled_within_clusters", text, "id= the column of cluster()")
+            yield Choice("sampled_within_clusters", text, "none; the data rule out the other way")
         elif attrs["design"] != "null":
             text = "Whole clusters were sampled, each as a case if anyone in it is one."
             yield Choice("sampled_clusters", text, 'TwoPhase(prob="column")')
@@ -180,7 +180,9 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
     specification, basis = stored.specification, stored.basis
     if specification.likelihood == "sieve":
         text = "The coefficients maximise the sieve likelihood, together with the baseline."
-        yield Choice("likelihood", text, 'likelihood="partial", if every event has a time')
+        switch = 'likelihood="partial", if every event has a time'
+        is_cox = not stored.family.r and not stored.transitions
+        yield Choice("likelihood", text, switch if is_cox else "none; this model has no other")
     else:
         text, change = "The coefficients maximise Cox's partial likelihood, ", ""
         if specification.likelihood == "partial":
@@ -192,6 +194,7 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
     named = [
         f"{t.basis.label}{f' for {t.name}' * bool(stored.transitions)}"
         for t in specification.transitions
+        if not (t.name == "death" and stored.lacks_first_deaths)
     ]
     source = specification.baseline_source
     text = f"The baseline is {'; '.join(named)}, {_BASELINE_SOURCES[source]}."

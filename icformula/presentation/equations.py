@@ -99,6 +99,9 @@ def _hazards(
     """One for each transition. Coefficients are numbered as in the summary."""
     names, first = cohort.outcomes.names, 1
     for k, (name, part) in enumerate(zip(names, matrix.by_transition(), strict=True), start=1):
+        if name == "death" and cohort.outcomes.lacks_first_deaths:
+            yield _Line(f"{label}, {name}", rf"\lambda{mark}_{{{k}}}(t) = 0")
+            continue
         predictor, words = _predictor(cohort, part, letter, first)
         first += len(part.names)
         strata = ", ".join(map(str, part.encoding.terms.strata))

@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -22,12 +23,14 @@ BY_ESTIMATOR = {
 }
 RULE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # names are never markup
+_OURS = "icformula"  # marks a figure that the user did not make, which may be resized
 FEWEST_JOINED = 11  # values of a variable, for a line in place of points
 
 
 def axes(ax: Axes | None, height: float = 3.6, width: float = 6) -> Axes:
     if ax is None:
         _, ax = plt.subplots(figsize=(width, height), layout="constrained")
+        ax.figure.set_gid(_OURS)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -67,6 +70,8 @@ def with_notes(ax: Axes, notes: Sequence[str]) -> Axes:
     if notes:
         width = max(int(14 * ax.get_window_extent().width / ax.figure.dpi), 50)
         text = "\n".join(textwrap.fill(f"Note: {note}", width) for note in notes)
+        if isinstance(figure := ax.figure, Figure) and figure.get_gid() == _OURS:
+            figure.set_figheight(figure.get_figheight() + 0.12 * len(text.splitlines()))
         below: dict[str, Any] = {
             "xycoords": ("axes fraction", ax.xaxis.label),
             "textcoords": "offset points",

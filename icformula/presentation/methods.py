@@ -38,6 +38,13 @@ def _design(stored: StoredFit) -> Iterator[str]:
         yield f"The analysis was restricted to a subgroup{named}."
     if design is None or size > sampled:
         yield f"The cohort had {size:,} subjects, of whom {cases:,} were seen to have the event."
+    if attrs["id"] or reading.clusters == "subjects":
+        named = attrs["id"] or stored.encoding.terms.clusters[0]
+        named = "an identifier" if named == argument_column("id") else named
+        yield (
+            f"Rows with the same value of {named} counted as one subject, in the standard errors "
+            "too."
+        )
     if design is not None:
         kind = "a case-cohort" if isinstance(design, CaseCohort) else "a two-phase"
         strata = f", stratified by {_listed(design.strata)}" if design.strata else ""
@@ -59,6 +66,7 @@ def _model(stored: StoredFit) -> Iterator[str]:
     )
     if attrs["illness_death"]:
         model = "an illness-death model with proportional hazards"
+        model += " and no death without the event" * stored.lacks_first_deaths
     elif stored.transitions:
         model = f"cause-specific proportional hazards models of {_listed(stored.transitions)}"
     parts = [f"terms for {names}" if names else "no covariates"]

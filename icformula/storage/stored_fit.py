@@ -69,6 +69,10 @@ class StoredFit:
         return json.loads(self.tree.attrs["profile"])
 
     @property
+    def lacks_first_deaths(self) -> bool:
+        return any(note.code == "no_death_without_event" for note in self.notes)
+
+    @property
     def changes_with_time(self) -> bool:
         """Whether the target has a history or periods."""
         record, changing = (

@@ -36,7 +36,8 @@ def describe(history: History, extent: str) -> tuple[Choice, ...]:
     times = ", ".join(steps) + "," * is_rescaled(history)
     start = "Each subject's first values are in the history."
     if history.changes_only:
-        start = "The cohort's table gives the values until a subject's first row in the history."
+        span = "until a subject's first row" if history.stop is None else "outside a subject's rows"
+        start = f"The cohort's table gives the values {span} in the history."
     blank = "stands for the last known value" if history.carry_forward else "is a missing value"
     return (
         Choice(
@@ -69,7 +70,7 @@ def align(history: History, names: Sequence[str], frame: pd.DataFrame) -> Histor
     for name in filter(None, (history.time, history.stop)):
         table[name] = _rescaled(history, read_times(given, name), frame, subjects, subject)
     if history.changes_only:
-        table = _with_first_rows(history, table, names, frame, subjects)
+        table = _with_cohort_values(history, table, names, frame, subjects)
     if history.carry_forward:
         table = table.sort_values([history.id, history.time], ignore_index=True)
         for name in names:
@@ -130,30 +131,35 @@ def _rescaled(
     return elapsed / unit + (0 if history.offset is None else as_numbers(for_each_row("offset")))
 
 
-def _with_first_rows(
+def _with_cohort_values(
     history: History,
     table: pd.DataFrame,
     names: Sequence[str],
     frame: pd.DataFrame,
     subjects: Subjects,
 ) -> pd.DataFrame:
-    """Each subject gains a row with the cohort's values, which starts before any other."""
-    n_subjects, subject = len(subjects.labels), table[history.id].to_numpy()
-    first_change = np.full(n_subjects, np.inf)
-    np.minimum.at(first_change, subject, table[history.time].to_numpy())
-    columns: dict[str, Any] = {
-        history.id: np.append(np.arange(n_subjects), subject),
-        history.time: np.append(2 * np.minimum(first_change, 0) - 1, table[history.time]),
-    }
+    """With the cohort's values before each subject's first row, and after any that stops early."""
+    table = table.sort_values([history.id, history.time], ignore_index=True)
+    subject, start = table[history.id].to_numpy(), table[history.time].to_numpy()
+    added = np.arange(len(subjects.labels))
+    until = np.full(len(added), np.inf)
+    np.minimum.at(until, subject, start)
+    since = 2 * np.minimum(until, 0) - 1
+    columns: dict[str, Any] = {}
     if history.stop is not None:
-        columns[history.stop] = np.append(first_change, table[history.stop])
+        stop = table[history.stop].to_numpy()
+        following = np.where(np.diff(subject, append=-1) == 0, np.roll(start, -1), np.inf)
+        gaps = stop < following
+        added, since = np.append(added, subject[gaps]), np.append(since, stop[gaps])
+        columns[history.stop] = np.concatenate([until, following[gaps], stop])
+    columns |= {history.id: np.append(added, subject), history.time: np.append(since, start)}
     for name in names:
         if name not in frame or is_missing(get_column(frame, name)).all():
             raise DataError(
                 f"The history holds only the changes, but the cohort's table has no values of "
                 f"'{name}' from before them. Add that column, as in cohort.assign({name}=0)."
             )
-        first = _of_subjects(frame[name], subjects, "changes_only=True")
+        first = _of_subjects(frame[name], subjects, "changes_only=True").iloc[added]
         columns[name] = _joined(pd.Series(with_blanks_missing(first)), table[name], name)
     return pd.DataFrame(columns)
 

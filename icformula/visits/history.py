@@ -43,8 +43,8 @@ class History:
         The column of times: numbers, dates or durations. They are taken to be on the scale of the
         response, unless `origin`, `unit` or `offset` is given.
     stop : str, optional
-        A column of the times at which the rows end, for a table of (start, stop] rows. Gaps and
-        overlaps between them are then errors.
+        A column of the times at which the rows end, for a table of (start, stop] rows. Overlaps
+        between them are then errors, and so are gaps, unless `changes_only` is set.
     origin : str, number or date, optional
         What to subtract from the times, such as the date of enrolment: a column of the cohort's
         table, or one value for everyone. Dates need it.
@@ -56,7 +56,8 @@ class History:
         a history in years since entry and a response on the age scale.
     changes_only : bool
         The table holds only the changes. Before a subject's first row, or if they have none, each
-        variable has the value in the cohort's column of the same name.
+        variable has the value in the cohort's column of the same name. With `stop`, it returns to
+        that value between the rows and after them.
     carry_forward : bool
         A missing value stands for the subject's last known one.
     check_scale : bool

@@ -88,7 +88,7 @@ def test_the_bootstrap_agrees_with_the_sandwich(treated, treated_fit):
     assert np.all(np.abs(drawn.coef - [0.7, 0.3, 0.5]) < 2.5 * drawn.se)
 
 
-@pytest.mark.filterwarnings("ignore:.*first visit:icformula.IcformulaWarning")
+@pytest.mark.filterwarnings("ignore:Hardly any event is found before:icformula.IcformulaWarning")
 @pytest.mark.parametrize("family", ["ph", "po"])
 def test_predictions_follow_a_path(treated, family):
     fit = quick(DRUG, treated[0], SAMPLED, history=treated[1], family=family)

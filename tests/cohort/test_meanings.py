@@ -36,6 +36,8 @@ def codes(formula, table, design=None, **more):
         "Surv(age, age + t, e) ~ arm * I(t > 3)",
         "Surv_ic(t, ifelse(e, t, Inf)) ~ arm:t",
         "Surv(age, exit, e) ~ arm:I(exit - age)",
+        "Surv(t, e) ~ arm + strata(t > 3)",
+        "Surv(t, e) ~ arm + offset(log(t))",
     ],
 )
 def test_a_term_that_uses_the_outcome_gets_a_note(table, formula):
@@ -74,6 +76,14 @@ def test_choosing_by_follow_up_beyond_the_entry_gets_a_note(table, response, sub
     assert "subset_uses_outcome" in codes(f"{response} ~ X + Z", table, KNOWN, subset=subset)
 
 
+def test_a_subset_that_was_computed_from_the_follow_up_gets_a_note(table):
+    for subset in (table.t < 4, "early", "!early"):
+        found = codes("Surv(t, e) ~ Z", table.assign(early=table.t < 4), subset=subset)
+        assert "subset_uses_outcome" in found
+    by_age = table.assign(age=table.age + 40 * table.arm)
+    assert not quick("Surv(age, age + t, e) ~ Z", by_age, None, subset=table.arm == 0).notes
+
+
 def test_rows_outside_the_subset_need_only_what_the_design_needs(table):
     outside = table.arm == 0
     broken = table.assign(t=table.t.mask(outside, -1).mask(outside & (table.Z > 0)))
@@ -106,6 +116,25 @@ def test_the_labels_that_mean_censored_are_shown_and_can_be_stated(table):
     table["cause"] = table.cause.replace({"End of study": "moved", "alive": "well"})
     for stated in ['censored=c("moved", "well")', 'competing="death"']:
         assert_same_fit(quick(f'Surv(t, cause, of="relapse", {stated}) ~ Z', table, None), fit)
+
+
+@pytest.mark.parametrize(
+    "label", ["alive with relapse", "withdrew for toxicity", "complete remission", "lost graft"]
+)
+def test_a_cause_that_only_starts_like_censoring_is_a_cause(table, label):
+    cause = np.select([~table.e, table.arm == 0], ["alive", "death"], label)
+    fit = quick('Surv(t, cause, of="death") ~ Z', table.assign(cause=cause), None)
+    assert f"{label}: Z" in fit.coef
+
+
+@pytest.mark.parametrize("more", ["", ", censored=NA", ", censored=None"])
+def test_a_blank_cause_is_to_be_filled_in(table, more):
+    table["cause"] = pd.Series(np.where(table.arm, "a", "b")).where(table.e)
+    with pytest.raises(icf.IcformulaError, match='fill it in with "censored"'):
+        icf.Model(f'Surv(t, cause, of="a"{more}) ~ Z', table)
+    fit = quick('Surv(t, cause, of="a") ~ Z', table.fillna({"cause": "censored"}), None)
+    alone = quick("Surv(t, e & arm) ~ Z", table, None)
+    assert fit.coef["Z"] == pytest.approx(alone.coef["Z"], abs=0.005)
 
 
 def test_an_unmarked_subcohort_is_stated_as_an_assumption(table):
@@ -147,3 +176,7 @@ def test_illness_and_death_when_nobody_dies_without_the_illness(table):
     expected = [quick("Surv(t, e) ~ Z", table, None, baseline=CUBIC).coef["Z"], after.coef["Z"]]
     assert_allclose(fit.coef[["Z", "death after event: Z"]], expected, atol=0.005)
     assert fit.predict({"Z": 0}, 5, "risk", outcome="death")["estimate"].item() == 0
+    assert "for death without it" not in " ".join(repr(icf.regression_table(fit)).split())
+    assert " for death;" not in " ".join(fit.choices["choice"])
+    assert "no death without the event" in fit.methods()
+    assert "λ_2(t) = 0" in repr(icf.Model(fit.formula, table).equations())

@@ -242,3 +242,23 @@ def test_a_long_history_with_a_wide_spline_is_refused(terms, baseline):
     """
     said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "past the memory limit" in said.splitlines()[-1]
+
+
+def test_a_cohort_column_of_ever_treated_gets_a_note(study):
+    table, rows = study
+    starts = rows[rows.drug == 1].query("t > 0").drop_duplicates("id")
+    with pytest.warns(icf.IcformulaWarning, match="repeats the cohort's value of 'drug'"):
+        fit(table.assign(drug=1 * table.id.isin(starts.id)), starts, changes_only=True)
+    assert not fit(table.assign(drug=0), starts, changes_only=True).notes
+
+
+def test_the_cohorts_value_holds_between_episodes(study):
+    table = study[0].assign(drug=0)
+    start = np.random.default_rng(1).uniform(0, 3, len(table))
+    episodes = pd.concat(table[["id"]].assign(t=start + k, drug=1) for k in (2, 0))[::3]
+    episodes["stop"] = episodes.t + 1.5
+    ends = episodes.assign(t=episodes.stop, drug=0)
+    rows = pd.concat([table[["id", "drug"]].assign(t=0), episodes, ends]).drop(columns="stop")
+    with pytest.raises(icf.DataError, match="pass changes_only=True"):
+        fit(table, episodes, stop="stop")
+    assert_same_fit(fit(table, episodes, stop="stop", changes_only=True), fit(table, rows))

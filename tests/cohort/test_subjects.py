@@ -102,3 +102,35 @@ def test_a_table_of_the_sample_cannot_show_how_families_were_sampled(centres):
         stated = quick(formula, table, design, id=table.index)
     assert "sampled_clusters" in [note.code for note in guessed.notes]
     assert_allclose(stated.coef, plain.coef)
+
+
+@pytest.mark.parametrize("more", ["", " + cluster(centre)"])
+@pytest.mark.parametrize("design", [icf.CaseCohort(), icf.CaseCohort(0.25), icf.TwoPhase()])
+def test_split_rows_under_a_design_need_their_subjects(more, design):
+    rng = np.random.default_rng(0)
+    x, z = rng.standard_normal((2, 1500))
+    time = rng.exponential(25, 1500) / np.exp(0.5 * x)
+    table = pd.DataFrame({"t": time.clip(max=5), "e": time < 5, "Z": z, "start": 0.0})
+    table = table.assign(X=np.where(table.e | (rng.random(1500) < 0.25), x, np.nan))
+    table = table.assign(person=table.index, centre=table.index % 50)
+    early = table.assign(t=table.t.clip(upper=2), e=table.t <= 2)
+    split = pd.concat([early, table[table.t > 2].assign(start=2.0)], ignore_index=True)
+    formula = f"Surv(start, t, e) ~ X + Z{more}"
+    with pytest.raises(icf.DataError, match=r'seems to be split.*id="person"'):
+        icf.Model(formula, split, design)
+    fit, whole = (
+        quick(formula, rows, design, id="person", baseline=CUBIC) for rows in (split, table)
+    )
+    assert_allclose(fit.coef, whole.coef, atol=1e-3)
+    assert "Rows with the same value of person counted as one subject" in fit.methods()
+
+
+def test_relatives_are_not_one_subject():
+    rng = np.random.default_rng(0)
+    pair, time = np.arange(1000) // 2, rng.exponential(20, 1000)
+    table = pd.DataFrame({"t": time.clip(max=5), "e": time < 5, "pair": pair})
+    table = table.assign(age=rng.uniform(50, 70, 500)[pair], smokes=rng.integers(0, 2, 1000))
+    twins = quick("Surv(t, e) ~ age + smokes + cluster(pair)", table, None)
+    table["age"] -= 25 * (table.index % 2)
+    generations = quick("Surv(age, age + t, e) ~ smokes + cluster(pair)", table, None)
+    assert all("Each row is a subject" in reading(fit) for fit in (twins, generations))

@@ -67,6 +67,7 @@ def test_it_is_under_every_plot(wrong):
         ax.figure.canvas.draw()
         assert "probably wrong" in " ".join(text.get_text().split())
         assert text.get_window_extent().y0 >= 0
+        assert ax.get_window_extent().height > 0.5 * ax.figure.dpi
     plt.close("all")
 
 

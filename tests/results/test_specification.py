@@ -177,7 +177,7 @@ def test_a_code_gets_the_same_interval_as_any_other_value(cohort):
         quick("Surv_ic(L, R) ~ X + s", cohort.assign(s=score + k), baseline=CUBIC) for k in (0, 1)
     )
     assert_allclose(coded.estimates["se"][0], shifted.estimates["se"][0])
-    about_code = [note for note in coded.notes if note not in shifted.notes][0]
+    about_code = next(note for note in coded.notes if note not in shifted.notes)
     assert (about_code.code, about_code.terms, about_code.serious) == (
         "suspect_value",
         ("s",),

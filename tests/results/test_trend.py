@@ -74,3 +74,14 @@ def test_a_stated_order(table, slope):
     for order in (WORDS[:2], "low", set(WORDS), dict.fromkeys(WORDS, 1)):
         with pytest.raises(icf.ArgumentError, match="order="):
             fit.test_trend("text", order=order)
+
+
+@pytest.mark.parametrize(
+    "wrapper", ['relevel({}, "high")', 'C({}, contr.treatment("high"))', "C({})"]
+)
+def test_a_stated_order_holds_whatever_the_reference(table, slope, wrapper):
+    fit = fitted(wrapper.format('factor(text, levels=c("low", "medium", "high"))'), table)
+    assert fit.test_trend("text")["slope"].item() == slope
+    assert ("low" if "high" in wrapper else "high") in "".join(
+        n.split("[")[-1] for n in fit.coef.index
+    )
