@@ -21,6 +21,9 @@ from icformula.readers.rows import QUOTED, WINDOW, Rows, find_rows, unclosed_quo
 from icformula.tables.dates import looks_like_date
 
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+# A quotation mark inside a quoted cell is doubled in CSV, but follows a backslash in write.table.
+_DOUBLED, _ESCAPED = r'"[^"]*+(?:""[^"]*+)*+"', r'"[^"\\]*+(?:\\"?+[^"\\]*+)*+"'
+_ANY_QUOTED_CELL = re.compile(rf"(?<![^ ,;\t|\n])(?:{_ESCAPED}|{_DOUBLED})(?![^ ,;\t|\n])")
 _SAMPLE_LINES, _SAMPLE_BYTES = 500, 1_000_000
 _LARGE = 1_000_000  # bytes. pandas gains nothing from opening a smaller file itself.
 
@@ -37,7 +40,9 @@ def read_text(stored: bytes, file: PlainFile | None, options: ReadOptions) -> pd
     content = _empty_lines(whole, options.skip_lines)
     if declared := _SEP_LINE.match(content[: content.index(b"\n") + 1].decode()):
         content = _empty_lines(content, frozenset([1]))
-    sep = options.sep or (declared[1] if declared else _find_separator(content))
+    sep = options.sep or (declared[1] if declared else find_separator(content))
+    if b"\\" in content and b'\\"' in content:
+        content = _double_escaped_quotes(content, sep)
     if sep == " ":
         content = _name_row_numbers(content) if options.names is None else content
         content = b"\n".join(line.strip() for line in content.split(b"\n"))
@@ -68,6 +73,24 @@ def _empty_lines(content: bytes, numbers: frozenset[int]) -> bytes:
     return b"\n".join(b"" if number in numbers else line for number, line in enumerate(lines, 1))
 
 
+def _double_escaped_quotes(content: bytes, sep: str) -> bytes:
+    """A cell may also end in a backslash. The right reading leaves no mark outside the cells."""
+    text, mark = content.decode(), re.escape(sep)
+    start, end = rf"(?<![^{mark}\n]) *+", rf"(?= *[{mark}\n])"
+    if '"' not in re.sub(start + _DOUBLED + end, "", text):
+        return content
+    if '"' not in re.sub(start + _ESCAPED + end, "", text):
+        return content.replace(b'\\"', b'""')
+    for cell in re.finditer(rf"{start}{_DOUBLED}{end}|{start}({_DOUBLED})", text):
+        if '\\"' in (cell[1] or ""):
+            line = text.count("\n", 0, cell.start()) + 1
+            raise FileError(
+                f'It is unclear whether \\" on line {line} ends a cell. Write the file again with '
+                'the quotation marks inside cells doubled, as by qmethod="double" in R.'
+            )
+    return content
+
+
 def _name_row_numbers(content: bytes) -> bytes:
     """R and pandas print a number before each row, and leave the header blank above it."""
     header, *rows = [line for line in content.split(b"\n") if line.strip()] or [b""]
@@ -78,7 +101,7 @@ def _name_row_numbers(content: bytes) -> bytes:
     return content
 
 
-def _find_separator(content: bytes) -> str:
+def find_separator(content: bytes) -> str:
     """The separator that cuts the most lines into the same number of cells."""
     sample, last, size = [], 0, 0
     for number, raw in enumerate(io.BytesIO(content), 1):
@@ -88,12 +111,13 @@ def _find_separator(content: bytes) -> str:
         # Fewer lines are enough if they are very long.
         if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_BYTES and len(sample) > 100):
             break
-    agreeing = {sep: _count_agreeing(sample, sep) for sep in ",;\t|"}
+    lines = _ANY_QUOTED_CELL.sub("text", "\n".join(sample)).split("\n")
+    agreeing = {sep: _count_agreeing(lines, sep) for sep in ",;\t|"}
     most = max(agreeing.values())
     # Commas that all stand inside numbers are decimal marks, if spaces part the cells.
-    with_comma = (word for line in sample for word in line.split() if "," in word)
+    with_comma = (word for line in lines for word in line.split() if "," in word)
     only_decimal = most == agreeing[","] and all(is_number(w) and w[-1] != "," for w in with_comma)
-    if (most == 0 or only_decimal) and _is_spaced(sample):
+    if (most == 0 or only_decimal) and _is_spaced(lines):
         return " "
     if most == 0:
         return ","

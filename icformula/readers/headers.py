@@ -99,6 +99,8 @@ def _check_widths(rows: Rows, header: list[str], source: str) -> int:
         cure = f"or leave out what is not data, as in skip_lines=[{numbers[first]}]"
         if ragged.all():
             cure = "leave out titles with skip_lines=[...], or pass the right sep= or names="
+        elif len(header) == 1 and " " in header[0]:
+            cure = "or pass sep=' ' if spaces part the cells"
         if (widths == expected + 1).all():
             cure += f". If each row starts with its number, add a name for that to {source}"
         if rows.sep in " \x1f":

@@ -6,6 +6,7 @@ import importlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -14,7 +15,8 @@ import pandas as pd
 
 from icformula.errors import ArgumentError, FileError, IcformulaError
 from icformula.readers import readstat
-from icformula.readers.delimited import read_text
+from icformula.readers.decoding import as_utf8
+from icformula.readers.delimited import find_separator, read_text
 from icformula.readers.formats import PlainFile, identify, load, unzip
 from icformula.readers.options import ReadOptions, check_options
 from icformula.readers.rfiles import read_r
@@ -145,6 +147,15 @@ def read_data(
             f"Cannot read '{os.fspath(path)}'. It is too large for the memory that is free. Save a "
             "copy with only the columns that you need, or use a computer with more memory."
         ) from None
+
+
+def separator_of(path: str) -> str | None:
+    """None unless it is a text file that shows its separator. A pipe cannot be read again."""
+    with suppress(FileError):
+        content = load(Path(path))[0] if Path(path).expanduser().is_file() else b""
+        if content and identify(content, "") == "text":
+            return find_separator(as_utf8(content, "latin-1").replace(b"\r", b"\n"))
+    return None
 
 
 def _read(
