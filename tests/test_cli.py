@@ -185,6 +185,62 @@ def test_a_history_is_written_in_its_own_way(with_history, written, flags):
     assert fit("history.csv", *words) == expected
 
 
+@pytest.fixture
+def with_doses(run, cohort):
+    """A function that fits a history whose doses, such as 2.641, could also be thousands."""
+    cohort = cohort.assign(id=cohort.index, L=cohort.L * 1000, R=cohort.R * 1000)
+    cohort.to_csv("cohort.csv", sep=";", decimal=",", index=False)
+    history = pd.concat([cohort[["id"]].assign(time=time) for time in (0, 400)], ignore_index=True)
+    history = history.assign(dose=(1000 + history.index * 641 % 1999) / 1000, ward="Gen\xe8ve")
+    formula = "Surv_ic(L, R) ~ X + dose"
+    model = icf.Model(formula, cohort, DESIGN, history=icf.History(history, "id", "time"))
+
+    def fit(written, *more):
+        history.to_csv("history.txt", index=False, float_format="%.3f", **written)
+        flags = ("--decimal", ",", "--variance", "sandwich", "--history", "history.txt")
+        return run("fit", "cohort.csv", formula, *SAMPLING, *flags, *more)
+
+    return fit, f"{model.fit(variance='sandwich')}\n"
+
+
+@pytest.mark.parametrize("sep", "\t |")
+def test_the_cohorts_decimal_mark_makes_no_thousands_in_another_kind_of_file(with_doses, sep):
+    fit, expected = with_doses
+    status, out, err = fit({"sep": sep})
+    assert (status, out) == (1, "") and "'dose'" in err and "--history-decimal ." in err
+    assert fit({"sep": sep}, "--history-decimal", ".") == (0, expected, "")
+
+
+def test_a_borrowed_flag_is_reported_unless_the_files_are_written_alike(with_doses):
+    fit, expected = with_doses
+    assert fit({"sep": ";", "decimal": ","}) == (0, expected, "")
+    status, out, err = fit({"sep": "\t", "decimal": ","})
+    assert (status, out) == (0, expected) and "correct that with --history-decimal" in err
+    assert "correct that with --history-decimal" in fit({"sep": ";"})[2]
+    # Needing the cohort's code page must not bring in its decimal mark.
+    status, out, err = fit({"encoding": "cp1252"}, "--encoding", "cp1252")
+    assert (status, out) == (0, expected) and "--history-encoding" in err and "decimal" not in err
+    assert fit({"encoding": "cp1252"}, "--history-encoding", "cp1252") == (0, expected, "")
+
+
+def test_a_history_has_its_own_order_of_dates_and_lines_to_skip(run, cohort):
+    cohort = cohort.assign(id=cohort.index, L=cohort.L * 365, R=cohort.R * 365, drug=0)
+    cohort.assign(start="2010-01-01").to_csv("cohort.csv", index=False)
+    dates = pd.to_datetime([f"2010-{2 + k % 11}-01" for k in cohort.index])
+    history = cohort[["id"]].assign(time=dates, drug=1)
+    history.to_csv("iso.csv", index=False)
+    history.to_csv("us.csv", index=False, date_format="%m/%d/%Y")
+    Path("us.csv").write_text(Path("us.csv").read_text() + "End of export\n")
+    fit = ("fit", "cohort.csv", "Surv_ic(L, R) ~ X + drug", *SAMPLING, "--variance", "sandwich")
+    fit += ("--changes-only", "--history-origin", "start", "--history-unit", "days", "--history")
+    assert "skip_lines= is --history-skip-lines" in run(*fit, "us.csv")[2]
+    us = (*fit, "us.csv", "--history-skip-lines", str(len(history) + 2), "--date-order", "dmy")
+    status, _, err = run(*us)
+    assert status == 1 and "date_order= is --history-date-order" in err
+    expected = run(*fit, "iso.csv")
+    assert expected[0] == 0 and run(*us, "--history-date-order", "mdy") == expected
+
+
 def test_a_history_in_one_of_several_sheets(with_history):
     history, fit, expected = with_history
     with pd.ExcelWriter("history.xlsx") as book:

@@ -15,6 +15,7 @@ import pandas as pd
 from icformula._startup import finish_startup
 from icformula.cli.history import read_history
 from icformula.cli.parser import (
+    READING_OPTIONS,
     SCENARIO_OPTIONS,
     build_parser,
     number_or_text,
@@ -36,8 +37,6 @@ from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.files import check_destination
-
-_READING = "table catalog encoding sep decimal date_order skip_lines names na_values text_columns"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -72,12 +71,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> None:
-    files = filter(None, [args.file, args.history, args.catalog])
+    files = filter(None, [args.file, args.history, args.catalog, args.history_catalog])
     sources = [Path(file).expanduser().resolve() for file in files]
     if args.output and check_destination(args.output) in sources:
         raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
-    data = read_data(args.file, **_given(args, _READING.split()))
+    data = read_data(args.file, **_given(args, list(READING_OPTIONS)))
     data.index += 1  # so that messages count the data's rows as people do
     model = Model(
         args.formula,

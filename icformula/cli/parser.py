@@ -25,6 +25,21 @@ SCENARIO_OPTIONS: dict[str, tuple[type, str]] = {
     "attendance": (float, "chance that a visit is kept (0.8)"),
 }
 
+# The options of read_data(). Each has a flag for the cohort's file, and one for the history's.
+_LIST = {"action": "append"}
+READING_OPTIONS: dict[str, dict[str, Any]] = {
+    "table": {"metavar": "NAME", "help": "the sheet, the object in an R file, or the zipped file"},
+    "catalog": {"metavar": "FILE", "help": "the format catalogue (.sas7bcat) of a SAS file"},
+    "encoding": {"metavar": "NAME", "help": "such as cp1252"},
+    "sep": {"metavar": "CHAR", "help": "the separator between fields"},
+    "decimal": {"metavar": "CHAR", "help": "the decimal mark", "choices": [".", ","]},
+    "date_order": {"metavar": "ORDER", "help": "dmy or mdy"},
+    "skip_lines": {"metavar": "LINE", "help": "a line to skip; repeatable", "type": int, **_LIST},
+    "names": {"metavar": "COL", "help": "a column's name, in order; repeatable", **_LIST},
+    "na_values": {"metavar": "TEXT", "help": "text that means missing; repeatable", **_LIST},
+    "text_columns": {"metavar": "COL", "help": "a column to keep as text; repeatable", **_LIST},
+}
+
 _FIT_EXAMPLE = """example:
   icformula fit cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" \\
       --q-s 0.2 --q-c 0.5 --subcohort subcohort -o fit.nc"""
@@ -68,7 +83,8 @@ def build_parser() -> argparse.ArgumentParser:
         default="raise",
         help="refuse (default) or drop subjects with missing cheap covariates",
     )
-    _add_reading(fit)
+    _add_reading(fit, "the file")
+    _add_reading(fit, "the history", "history-")
     _add_output(fit).add_argument("-o", "--output", metavar="FILE", help="save the fit as NetCDF")
 
     summary = command("summary", "print the results of a saved fit")
@@ -129,10 +145,6 @@ def _add_rows(parser: argparse.ArgumentParser) -> None:
         default=["id", "time"],
         help="its id, time and any stop column (default: id time)",
     )
-    add("--history-table", metavar="NAME", help="its sheet, R object or zipped file")
-    add("--history-encoding", metavar="NAME", help="its code page, such as cp1252")
-    add("--history-sep", metavar="CHAR", help="its separator between fields")
-    add("--history-decimal", choices=[".", ","], metavar="CHAR", help="its decimal mark")
     add("--history-origin", metavar="COL", help="a column or value to subtract from its times")
     add("--history-unit", metavar="UNIT", help="what to divide them by, such as 12 or years")
     add("--history-offset", metavar="COL", help="a column or number to add to them")
@@ -181,27 +193,10 @@ def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:
     return group
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "reading the file (needed only if it is ambiguous)"
-    ).add_argument
-    add("--table", metavar="NAME", help="the sheet, the object in an R file, or the file in a zip")
-    add("--catalog", metavar="FILE", help="the format catalogue (.sas7bcat) of a SAS file")
-    add("--encoding", metavar="NAME", help="such as cp1252")
-    add("--sep", metavar="CHAR", help="the separator between fields")
-    add("--decimal", choices=[".", ","], metavar="CHAR", help="the decimal mark")
-    add("--date-order", metavar="ORDER", help="dmy or mdy")
-    add(
-        "--skip-lines", type=int, metavar="LINE", action="append", help="a line to skip; repeatable"
-    )
-    add("--names", metavar="COL", action="append", help="a column's name, in order; repeatable")
-    add("--na-values", metavar="TEXT", action="append", help="text that means missing; repeatable")
-    add(
-        "--text-columns",
-        metavar="COL",
-        action="append",
-        help="a column to keep as text; repeatable",
-    )
+def _add_reading(parser: argparse.ArgumentParser, file: str, prefix: str = "") -> None:
+    group = parser.add_argument_group(f"reading {file} (needed only if it is ambiguous)")
+    for name, settings in READING_OPTIONS.items():
+        group.add_argument(f"--{prefix}{name.replace('_', '-')}", **settings)
 
 
 def _add_output(parser: argparse.ArgumentParser, csv: str = "print CSV, at full precision") -> Any:
