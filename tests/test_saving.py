@@ -1,5 +1,6 @@
 """A save that fails leaves the earlier file whole, whatever was being saved."""
 
+import gc
 import os
 from contextlib import contextmanager
 
@@ -13,6 +14,7 @@ from tests.helpers import DESIGN
 RESULTS = {
     "fit": lambda fit, _: fit,
     "scan": lambda _, data: icf.scan("Surv_ic(L, R) ~ marker + Z", data, DESIGN, markers=["X"]),
+    "a variable of a scan": lambda *given: RESULTS["scan"](*given)[["estimate"]],
     "study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2),
     "part of a study": lambda *_: icf.study({"n": 300, "q_s": 0.4}, 2).sel(term="X"),
     "curves": lambda _, data: icf.turnbull("Surv_ic(L, R) ~ half", data),
@@ -49,6 +51,24 @@ def test_tables(fit, tmp_path, suffix):
     if suffix == "docx":
         pytest.importorskip("docx")
     assert_saves_safely(icf.regression_table(fit).save, tmp_path / f"table.{suffix}")
+
+
+def test_a_failed_word_file_leaves_no_archive_to_complain(fit, tmp_path, monkeypatch):
+    pytest.importorskip("docx")
+    table, complaints = icf.regression_table(fit), []
+    monkeypatch.setattr("sys.unraisablehook", complaints.append)
+    with full_disk():
+        with pytest.raises(icf.FileError):
+            table.save(tmp_path / "table.docx")
+        gc.collect()
+    assert not complaints
+
+
+def test_predictions_stay_plain_datasets(fit, tmp_path):
+    """xarray's assertions compare types, so a subclass with a safer save would fail them."""
+    predicted = fit.predict({"X": 0, "Z": 0}, [0.5])
+    predicted.to_netcdf(tmp_path / "risks.nc")
+    xr.testing.assert_identical(predicted, xr.load_dataset(tmp_path / "risks.nc"))
 
 
 def test_the_options_of_xarray_still_work(fit, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
@@ -74,7 +75,9 @@ def write_document(
         paragraph.add_run(note).font.size = Pt(_SIZE - 1)
         paragraph.paragraph_format.space_before = Pt(4 * (number == 0))
         paragraph.paragraph_format.space_after = Pt(0)
-    document.save(str(path))
+    # If python-docx fails to write a file, it leaves an open archive that complains later.
+    document.save(archive := io.BytesIO())
+    path.write_bytes(archive.getvalue())
 
 
 def _fill(cell: Any, text: str, is_bold: bool = False) -> None:
