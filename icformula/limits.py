@@ -7,6 +7,7 @@ MAX_STRATA = 100
 MAX_PARAMETERS = 1_000
 MAX_EXPANDED_TERMS = 4_000  # while * and ^ are multiplied out; - may still remove some
 MAX_MATRIX_CELLS = 1_000_000_000
+MAX_ESTIMATES = 25_000_000  # from one call; with their limits, they take 600 MB
 MAX_DRAWS = 100_000
 MAX_REPLICATES = 1_000_000
 MAX_SEED = 2**63 - 1

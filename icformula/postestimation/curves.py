@@ -18,24 +18,28 @@ from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError
 from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import log_interval, rubin_df
-from icformula.limits import MAX_MATRIX_CELLS
+from icformula.limits import MAX_ESTIMATES
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints
+from icformula.utils.memory import has_room
 
 Kind = Literal["survival", "risk", "cumulative_hazard", "hazard"]
 _CELLS_AT_ONCE, _TIMES_AT_ONCE = 2**21, 2000
-_MOST_ESTIMATES = MAX_MATRIX_CELLS // 40  # with their limits, they take 600 MB
 WITHHELD = "is withheld, since it rests on too few subjects. See the fit's notes."
 
 
 def refuse_too_many(**sizes: int) -> None:
     """`sizes` are those of a result's dimensions, under their names."""
-    if (total := prod(sizes.values())) > _MOST_ESTIMATES:
-        asked = " by ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
-        raise ArgumentError(
-            f"{asked} make {total:,} numbers; the limit is {_MOST_ESTIMATES:,}. Ask for fewer "
-            "in each call."
-        )
+    total = prod(sizes.values())
+    needed = 3 * total + sum(sizes.values())  # each estimate has two limits, and each axis labels
+    if total > MAX_ESTIMATES:
+        limit = f"the limit is {MAX_ESTIMATES:,}"
+    elif not has_room(needed):
+        limit = f"they take over {8e-6 * needed:,.0f} MB, which is past the memory limit"
+    else:
+        return
+    asked = " by ".join(f"{size:,} {name}" for name, size in sizes.items() if size > 1)
+    raise ArgumentError(f"{asked} make {total:,} numbers; {limit}. Ask for fewer in each call.")
 
 
 def share_of_risk(early: Floats, whole: Floats) -> float:

@@ -22,10 +22,12 @@ from icformula.postestimation.hypotheses import independent_rows, joint_test, ra
 from icformula.postestimation.prediction import ENDS
 from icformula.postestimation.shapes import medians, nonlinearity, quantile_groups, trend
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.memory import within_memory
 
 _GRID_POINTS = 100
 
 
+@within_memory
 def effects(
     stored: StoredFit,
     variable: str,
@@ -91,6 +93,8 @@ def effects(
 
 
 def _listed(values: Any) -> list[Any]:
+    with suppress(TypeError):  # a single value has no length
+        refuse_too_many(values=len(values))
     values = sorted(values) if isinstance(values, set | frozenset) else values
     listed = pd.Series(values if np.ndim(values) else [values]).tolist()
     if not listed:

@@ -24,6 +24,7 @@ from icformula.postestimation.incidence import ALIVE_AFTER, EVENT_FREE, Incidenc
 from icformula.postestimation.paths import encode_paths
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.memory import within_memory
 from icformula.visits.history import History
 
 PredictionKind = Literal[Kind, "linear", "states"]
@@ -33,6 +34,7 @@ _GRID_POINTS = 2000
 _ROWS_AT_ONCE = 500
 
 
+@within_memory
 def predict(
     stored: StoredFit,
     newdata: Any,
@@ -145,6 +147,7 @@ def curves_of(
     return stored, Incidence.of(stored, estimator, outcome if kind == "risk" else EVENT_FREE)
 
 
+@within_memory
 def quantile(
     stored: StoredFit,
     newdata: Any,
@@ -157,8 +160,6 @@ def quantile(
 ) -> xr.Dataset:
     """Each limit is the time at which a limit of the pointwise band reaches the risk."""
     shares = np.atleast_1d(probs)
-    for share in shares.tolist() or [None]:
-        check_fraction("probs", share)
     estimator, z = stored.estimator(estimator), critical_value(level)
     frame, covariates = encode_paths(stored, newdata, history, since)
     if outcome == ALIVE_AFTER:
@@ -166,6 +167,8 @@ def quantile(
             f"The chance of being {outcome} rises and falls, so it has no quantiles."
         )
     refuse_too_many(rows=len(frame), probs=len(shares))
+    for share in shares.tolist() or [None]:
+        check_fraction("probs", share)
     curves = curves_of(stored, estimator, "risk", outcome, history)[1]
     if since is None:
         since = common_start(stored, estimator, covariates.stratum, curves.horizon.max())
