@@ -32,10 +32,12 @@ from icformula.postestimation.settings import (
 )
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints
+from icformula.utils.memory import within_memory
 
 Quantity = Literal["risk", "difference", "ratio"]
 
 
+@within_memory
 def standardize(
     stored: StoredFit,
     data: Any,
