@@ -19,6 +19,8 @@ from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.design.sampling import KNOWN
 from icformula.errors import DataError, DesignError, name_rows, quote
+from icformula.formula.expression import parse_expression
+from icformula.formula.terms import Terms
 from icformula.notes import Note
 from icformula.utils.arrays import Floats, Mask
 from icformula.utils.counts import count, counts_of, repeated
@@ -60,10 +62,14 @@ class Incomplete:
     has_design: bool
     covariates: Sequence[str]  # every cheap variable: these may explain who is incomplete
     in_working: Sequence[str]
+    models: Sequence[Terms] = ()
 
     def error(self) -> DataError:
         """For missing="raise". It offers missing="drop" only where the data do not forbid it."""
-        if dependences := self._dependences():
+        dependences = self._dependences()
+        if not any(dependence.is_like_sampling for dependence in dependences.values()):
+            self._refuse_filling_in()
+        if dependences:
             name = min(dependences, key=lambda name: not dependences[name].is_like_sampling)
             return self._dependence_error(name, dependences[name])
         name = self.names[0]
@@ -114,7 +120,23 @@ class Incomplete:
                 f"{self._cure(name, dependence)}"
             )
             notes.append(Note(text, "dropped_unevenly", serious=True))
+        self._refuse_filling_in()
         return ~dropped[self.roster.subject], n_dropped, notes
+
+    def _refuse_filling_in(self) -> None:
+        """R keeps the subjects for whom ifelse(is.na(x), 0, x) has a value, so none is dropped."""
+        for name in self.names:
+            using = [f for terms in self.models for f in terms.factors() if name in f.values()]
+            if using and all(
+                f.method == "python" and name in parse_expression(f.text).names_filled_in()
+                for f in using
+            ):
+                raise DataError(
+                    f"{self._where(name)}. A term such as '{using[0]}' cannot fill in missing "
+                    'values here, and missing="drop" would lose the subjects that it is meant to '
+                    "keep. Compute each such term as a column of the table, and use that column. "
+                    "Leave it missing for subjects who were not sampled for the measurement."
+                )
 
     def _where(self, name: str) -> str:
         table = self.roster.table

@@ -8,6 +8,7 @@ since a working model need not be true, so it is also the choice when the data c
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any
@@ -55,6 +56,11 @@ def subgroup_rows(
         if (unknown := table.missing(name)[rows]).any():
             raise _undecided(f"'{name}' is missing", unknown, values, backtick(name))
     if (unknown := values.isna().to_numpy()).any() and EARLIER_RULES not in context:
+        if re.search(r"[=!]=\s*(NA|None|np\.nan)\b", condition.text):
+            raise DataError(
+                f"In subset={condition.text!r}, a comparison with a missing value is unknown in "
+                "every row. Write is.na(x) or !is.na(x)."
+            )
         for name in (name for name in names if table.missing(name)[rows][unknown].all()):
             raise _undecided(f"'{name}' is missing", unknown, values, backtick(name))
         raise _undecided("The condition is undefined", unknown, values, condition.text)

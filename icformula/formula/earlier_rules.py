@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import C, stateful_transform
 
 from icformula.formula.formulaic_compat import unwrap
-from icformula.formula.functions import factor, in_units
+from icformula.formula.functions import difftime, factor, in_units
 from icformula.formula.variables import as_dates, holds_dates
 from icformula.tables.columns import level_label
 
@@ -55,6 +55,7 @@ EARLIER_FUNCTIONS: dict[str, Any] = {
     "as_date": _as_date,
     "as_numeric": _as_numeric,
     "c": lambda *values: list(values),
+    "difftime": lambda later, earlier, units="days": difftime(later, earlier, units=units),
     "factor": _factor,
     "ifelse": lambda condition, if_true, if_false: pd.Series(
         np.where(condition, if_true, if_false)

@@ -16,7 +16,7 @@ import pandas as pd
 from icformula.errors import DataError, FormulaError
 from icformula.formula import operations
 from icformula.formula.earlier_rules import EARLIER_FUNCTIONS, EARLIER_RULES
-from icformula.formula.expression import PYTHON_HINT, TIME, parse_expression
+from icformula.formula.expression import TIME, is_range, parse_expression, syntax_hint
 from icformula.formula.formulaic_compat import is_marked_as_factor, is_stateful, unwrap, with_state
 from icformula.formula.functions import CURVES, FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
 from icformula.formula.variables import holds_dates, refuse_date_result
@@ -44,10 +44,13 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
     """
     code, as_in_r = parse_expression(text), EARLIER_RULES not in context
     columns = {name: table[name] for name in code.values() if name in table.columns}
-    scope = {**FUNCTIONS, **({} if as_in_r else EARLIER_FUNCTIONS), **context, **columns}
+    built_in = FUNCTIONS if as_in_r else FUNCTIONS | EARLIER_FUNCTIONS
+    scope = {**built_in, **context, **columns}
     scope |= {alias: scope[name] for alias, name in code.aliases.items() if name in scope}
 
     def call(key: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+        if not callable(function):  # as in R, a column or a number called c does not hide c()
+            function = built_in.get(key.partition("(")[0], function)
         _refuse_huge_basis(text, function, args, keywords)
         if as_in_r:
             function, args = _call_as_in_r(function, args)
@@ -59,6 +62,7 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
         return function(*args, **keywords)
 
     helpers = {"_call_": call, "_times_one_": _times_one, "_operations_": operations}
+    helpers["_range_"] = built_in["c"]
     try:
         return operations.with_unknown_as_nan(eval(_compile(code.source, as_in_r), scope | helpers))
     except (TypeError, ValueError) as error:
@@ -88,7 +92,7 @@ def _compile(source: str, as_in_r: bool) -> CodeType:
         tree = _RouteOperators().visit(tree) if as_in_r else tree
         return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (SyntaxError, RecursionError):
-        raise FormulaError(f"Cannot read {source!r}. {PYTHON_HINT}") from None
+        raise FormulaError(f"Cannot read {source!r}. {syntax_hint(source)}") from None
 
 
 class _ArithmeticAsInR(ast.NodeTransformer):
@@ -121,6 +125,7 @@ class _RouteCalls(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         key = ast.Constant(ast.unparse(node))
+        node.func = ast.Name("_range_", ast.Load()) if is_range(node) else node.func
         self.generic_visit(node)
         return ast.Call(ast.Name("_call_", ast.Load()), [key, node.func, *node.args], node.keywords)
 
@@ -153,6 +158,9 @@ class _RouteOperators(ast.NodeTransformer):
                 found = _operation("is_in", left, right)
                 is_negated = isinstance(op, ast.NotIn)
                 return ast.UnaryOp(ast.Invert(), found) if is_negated else found
+            case ast.Compare(left, ops, others) if {ast.Is, ast.IsNot} & set(map(type, ops)):
+                checked = partial(_operation, "not_a_column")
+                return ast.Compare(checked(left), ops, [*map(checked, others)])
             case ast.Compare(left, ops, others) if all(type(op) in _COMPARISONS for op in ops):
                 names = [_COMPARISONS[type(op)] for op in ops]
                 if len(ops) > 1 and {name[0] for name in names} not in ({"l"}, {"g"}):

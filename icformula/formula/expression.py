@@ -7,14 +7,25 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 from icformula.errors import FormulaError
-from icformula.formula.syntax import replace_names
+from icformula.formula.syntax import QUOTED, replace_names
 
-PYTHON_HINT = (
+_PYTHON_HINT = (
     "Inside a call, write & and | for && and ||, == to compare, and c(1:3) for 1:3. Put backticks "
     "around a name with spaces or symbols, and rename a column called class or in."
 )
+# Python cannot read a function such as as.integer(), or an argument with a dot in its name.
+_UNREADABLE_NAME = re.compile(r"(?<![\w.])(?:[ai]s\.[\w.]+(?=\s*\()|[a-z]+\.[\w.]+(?=\s*=[^=]))")
+_IN_THEIR_PLACE = {
+    "as.character": "Leave it out to match values, and write factor(x) for a factor. To read a "
+    "factor's labels as numbers, convert the column with pandas.to_numeric.",
+    "as.integer": "Write as.numeric(x) for a condition or a factor, and floor(x) for a number that "
+    "is not negative.",
+    "dig.lab": "Leave it out: cut() writes the breaks in full.",
+    "na.rm": "Leave it out if no value is missing. Otherwise compute the column before fitting.",
+}
 TIME = "(time)"  # the column that period() reads: a time within each piece's period
 _COMPARING_METHODS = ("is_in", "isin", "eq", "ne", "lt", "le", "gt", "ge", "between")
 
@@ -36,8 +47,9 @@ class Expression:
         return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
 
     def functions(self) -> list[str]:
-        """The names that are called."""
-        return [self.name(call.func) for call in self.calls() if isinstance(call.func, ast.Name)]
+        """The names that are called. A range is built in, whatever c means to the caller."""
+        called = (call.func for call in self.calls() if not is_range(call))
+        return [self.name(function) for function in called if isinstance(function, ast.Name)]
 
     def values(self, part: ast.AST | None = None) -> list[str]:
         """The names that the code, or one `part` of it, reads. Q("name") counts too."""
@@ -64,6 +76,17 @@ class Expression:
         names = [node for node in ast.walk(self.tree) if isinstance(node, ast.Name)]
         return set(map(self.name, names)) - {self.name(n) for n in names if n not in matched}
 
+    def names_filled_in(self) -> set[str]:
+        """The names whose missing values the code looks for, unless it gives NA for them."""
+        if re.search(r"\b(NA|nan|None)\b", QUOTED.sub("", self.source)):
+            return set()
+        tests = (
+            c
+            for c in self.calls()
+            if re.search(r"(is_?|not|fill)(nan?|null)$", ast.unparse(c.func))
+        )
+        return {name for test in tests for name in self.values(test)}
+
     def names_in_conditions(self, operators: bool = True) -> set[str]:
         """The names whose values decide a condition, unless the code looks for missing values.
 
@@ -87,6 +110,25 @@ class Expression:
             elif function in ("ifelse", "where"):
                 conditions += [first for first in call.args[:1] if isinstance(first, ast.Name)]
         return {name for condition in conditions for name in self.values(condition)}
+
+
+def syntax_hint(code: str) -> str:
+    """What to write in place of code that Python cannot read."""
+    found = _UNREADABLE_NAME.search(QUOTED.sub("", code))
+    if found is None:
+        return _PYTHON_HINT
+    cure = _IN_THEIR_PLACE.get(found[0], "Compute the column before fitting.")
+    return f"R's {found[0]} is not offered. {cure}"
+
+
+def is_range(call: ast.Call) -> bool:
+    """Whether it is a call such as c(1, 2, 3), which is how r_operators.py writes 1:3."""
+    if getattr(call.func, "id", None) != "c":
+        return False
+    match = re.fullmatch(r"c\((-?\d+(?:, -?\d+)*)\)", ast.unparse(call))
+    return match is not None and all(
+        abs(int(a) - int(b)) == 1 for a, b in pairwise(match[1].split(","))
+    )
 
 
 def cut_points(call: ast.Call) -> list[float]:
@@ -126,4 +168,4 @@ def parse_expression(code: str) -> Expression:
         source = replace_names(code, alias_for).strip()
         return Expression(source, ast.parse(source, mode="eval"), aliases)
     except (SyntaxError, ValueError, IndexError, RecursionError):
-        raise FormulaError(f"Cannot read {code!r}. {PYTHON_HINT}") from None
+        raise FormulaError(f"Cannot read {code!r}. {syntax_hint(code)}") from None

@@ -13,9 +13,22 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 
 from icformula.errors import quote
 from icformula.formula.cohort_terms import COHORT_TERMS
-from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
+from icformula.formula.formulaic_compat import (
+    factor_options,
+    is_marked_as_factor,
+    listed_levels,
+    unwrap,
+)
 from icformula.formula.levels import find_levels, in_alphabetical_order, spellings
-from icformula.formula.operations import Vector, codes_and_levels, ifelse, is_in, is_text, plain
+from icformula.formula.operations import (
+    MIXED_LEVELS,
+    Vector,
+    codes_and_levels,
+    ifelse,
+    is_in,
+    is_text,
+    plain,
+)
 from icformula.formula.variables import as_dates, as_given, holds_dates
 from icformula.tables.columns import crossed_levels, level_label
 
@@ -72,11 +85,27 @@ def combine(*values: Any) -> Vector:
 
 def relevel(values: Any, ref: Any) -> Any:
     if not isinstance(ref, str):
-        raise ValueError(f"put the level in quotes, as in ref='{ref}'")
+        raise ValueError(_how_to_name_level(values, ref))
     levels = [level_label(level) for level in codes_and_levels(plain(values))[1]]
     if ref not in levels:
         ref = next((level for level in levels if ref in spellings(level)), ref)
     return C(strata(values), TreatmentContrasts(ref))
+
+
+def _how_to_name_level(values: Any, ref: Any) -> str:
+    """R takes a number for a position, where its author often means a code."""
+    column, levels = pd.Series(as_given(unwrap(values))), listed_levels(values)
+    if levels is None and isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories() if is_marked_as_factor(values) else column
+        levels = column.cat.categories
+    elif levels is None:
+        levels = sorted(column.dropna().unique(), key=str.lower if is_text(column) else None)
+    names = list(map(level_label, levels))
+    if ref not in range(1, len(names) + 1) or factor_options(values).get("contrasts"):
+        return f"put the level in quotes. The levels are {quote(names)}"
+    in_r, code = names[int(ref) - 1], level_label(ref)
+    other = f", or ref='{code}' for the level of that name" if code in set(names) - {in_r} else ""
+    return f"put the level in quotes: ref={in_r!r} for level number {code}, as R reads it{other}"
 
 
 def cut(
@@ -135,13 +164,23 @@ def as_numeric(values: Any, units: str | None = None) -> Any:
     """As in R, the levels of a categorical column become 1, 2, 3, and times become days."""
     if is_marked_as_factor(values):
         raise ValueError("make the column categorical in the table, and write as.numeric(column)")
-    unit = getattr(values, "attrs", {}).get("units")  # of a result of difftime()
+    attrs = getattr(values, "attrs", {})
+    if attrs.get(MIXED_LEVELS):
+        raise ValueError(
+            "the branches of ifelse() are not categorical columns with the same levels. Write "
+            "as.numeric() around each branch"
+        )
+    unit = attrs.get("units")  # of a result of difftime()
     values = pd.Series(as_given(unwrap(values)))
     if holds_dates(values):
         return in_units(values, units or "days")
     if units is not None:
         if unit is None:
-            raise ValueError("these are plain numbers, whose unit is not known. Leave units= out")
+            raise ValueError(
+                "these are plain numbers, whose unit is not known. An R difftime is read in its "
+                "own unit, so convert it yourself, as in I(7 * weeks) for days. Leave units= out "
+                f"only if the numbers are already {units}"
+            )
         return values * (_length_of(unit) / _length_of(units))
     if isinstance(values.dtype, pd.CategoricalDtype):
         return (values.cat.codes + 1.0).where(values.notna())
@@ -154,8 +193,12 @@ def as_numeric(values: Any, units: str | None = None) -> Any:
     return numbers
 
 
-def difftime(later: Any, earlier: Any, units: str = "days") -> Any:
+def difftime(later: Any, earlier: Any, third: str = "days", *, units: str = "days") -> Any:
     """As a number of those units, which as.numeric(units=) can convert."""
+    if third != "days":  # which gives days in R too
+        raise ValueError(
+            "R takes the third argument for a time zone. Name the unit, as in units='weeks'"
+        )
     lengths = pd.Series(later - earlier)
     if not holds_dates(lengths):
         return lengths.astype(float)

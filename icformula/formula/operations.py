@@ -16,8 +16,9 @@ import pandas as pd
 from icformula.errors import quote
 from icformula.formula.formulaic_compat import is_marked_as_factor, listed_levels, unwrap
 from icformula.formula.levels import as_text, find_levels
-from icformula.formula.variables import as_dates, as_given, holds_dates
+from icformula.formula.variables import as_dates, as_given, holds_dates, with_all_levels
 
+MIXED_LEVELS = "has_mixed_levels"  # in the attrs of a result of ifelse()
 _MIRRORED = {"eq": "eq", "ne": "ne", "lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 
 
@@ -119,11 +120,9 @@ def is_in(values: Any, choices: Any) -> Any:
 
 
 def ifelse(condition: Any, if_true: Any, if_false: Any) -> pd.Series:
-    """The result is missing where the condition is unknown."""
-    chosen, branches = (
-        truth(condition),
-        [with_unknown_as_nan(plain(b)) for b in (if_true, if_false)],
-    )
+    """The result is missing where the condition is unknown. A factor keeps its levels."""
+    chosen, given = truth(condition), (if_true, if_false)
+    branches = [with_unknown_as_nan(plain(b)) for b in given]
     if any(map(is_text, branches)):
         has_numbers = any(not is_text(b) and not np.all(pd.isna(b)) for b in branches)
         if has_numbers and any(_is_factor(as_given(b)) and is_text(b) for b in branches):
@@ -131,10 +130,42 @@ def ifelse(condition: Any, if_true: Any, if_false: Any) -> pd.Series:
         texts = (pd.Series(b, dtype=object).map(as_text, na_action="ignore") for b in branches)
         branches = [text.to_numpy(dtype=object) for text in texts]
     result = pd.Series(np.where(chosen == 1, *branches))
-    if not np.isnan(chosen).any():
+    if np.isnan(chosen).any():
+        result = result.astype(float) if _kind(result) == "b" else result
+        result = result.mask(np.broadcast_to(np.isnan(chosen), len(result)))
+    return _with_levels_of(result, [b for b in given if not np.all(pd.isna(plain(b)))])
+
+
+def _with_levels_of(result: pd.Series, branches: list[Any]) -> pd.Series:
+    """The factors' levels come first, in their order. With numbers, the result stays numeric."""
+    columns = [as_given(plain(branch)) for branch in branches]
+    of_factors = [
+        list(column.cat.categories if (listed := listed_levels(branch)) is None else listed)
+        for branch, column in zip(branches, columns, strict=True)
+        if _is_factor(column)
+    ]
+    if not of_factors or not all(_is_factor(column) or is_text(column) for column in columns):
         return result
-    result = result.astype(float) if _kind(result) == "b" else result
-    return result.mask(np.broadcast_to(np.isnan(chosen), len(result)))
+    first = [level for levels in of_factors for level in levels]
+    first = list(map(as_text, first)) if any(map(is_text, columns)) else first
+    factor = with_all_levels(
+        result, list(dict.fromkeys([*first, *sorted(result.dropna().unique())]))
+    )
+    # R numbers each branch's levels by themselves.
+    factor.attrs[MIXED_LEVELS] = of_factors != of_factors[:1] * len(branches) or any(
+        is_marked_as_factor(branch) or branch.attrs.get(MIXED_LEVELS) for branch in branches
+    )
+    return factor
+
+
+def not_a_column(value: Any) -> Any:
+    """An operand of Python's is, which would give one answer for all the rows."""
+    if isinstance(plain(value), pd.Series | np.ndarray):
+        raise ValueError(
+            "'is' does not look at a column's values. For missing values write is.na(x) or "
+            "!is.na(x), and for others == or !="
+        )
+    return value
 
 
 def is_text(values: Any) -> bool:

@@ -84,7 +84,8 @@ class _Inspection:
         arguments: list[ast.AST] = [*call.args, *call.keywords]
         if isinstance(call.func, ast.Name):
             name = self.code.name(call.func)
-            function = self.context.get(name, FUNCTIONS.get(name))
+            function = self.context.get(name)
+            function = function if callable(function) else FUNCTIONS.get(name)
             # No transform needs such text, and formulaic's own evaluation would run it as code.
             escapes = is_stateful(function) and any(c in ast.unparse(call) for c in '"\\')
             escapes &= name != "factor"  # whose labels may hold an apostrophe

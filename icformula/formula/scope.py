@@ -90,6 +90,10 @@ def reporting_failure(factor: Factor) -> Iterator[None]:
             yield
     except IcformulaError:
         raise
+    except MemoryError:
+        raise FormulaError(
+            f"'{factor}' is beyond the limit of this computer's memory. Ask for fewer columns."
+        ) from None
     except Exception as error:
         raise FormulaError(f"Cannot evaluate '{factor}': {error}") from error
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import math
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import NamedTuple
 from formulaic.errors import FormulaicError
 
 from icformula.errors import FormulaError
-from icformula.formula.expression import PYTHON_HINT, cut_points, parse_expression
+from icformula.formula.expression import cut_points, parse_expression, syntax_hint
 from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, backtick, from_r, replace_names
@@ -165,7 +166,9 @@ def parse_terms(
     except FormulaError:
         raise
     except (FormulaicError, SyntaxError, ValueError, IndexError, TypeError) as error:
-        reason = PYTHON_HINT if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
+        reason = (
+            syntax_hint(text) if isinstance(error, SyntaxError) else str(error).partition("\n")[0]
+        )
         raise FormulaError(f"Cannot read the terms {text!r}: {reason}") from None
 
     terms: list[Term] = []
@@ -215,7 +218,20 @@ def parse_terms(
             f"The formula expands to {len(terms):,} terms; the limit is {MAX_PARAMETERS:,} "
             "columns. Use fewer terms or interactions."
         )
+    # Knots and cut points are learnt from the whole cohort before any column is counted.
+    for term in terms:
+        if (width := math.prod(map(_stated_width, term))) > MAX_PARAMETERS:
+            raise FormulaError(
+                f"'{term_text(term)}' asks for at least {width:,} columns; the limit is "
+                f"{MAX_PARAMETERS:,} columns. Ask for fewer."
+            )
     return Terms(_distinct(terms), *(tuple(dict.fromkeys(found)) for found in specials.values()))
+
+
+def _stated_width(factor: Factor) -> int:
+    """The columns of rcs(x, 5) or quantiles(x, 5). Too many in one call has its own refusal."""
+    stated = re.fullmatch(r"(?:rcs|quantiles)\(.*, (?:[kn]=)?(\d+)\)", factor.text)
+    return int(stated[1]) - 1 if stated and 1 < int(stated[1]) <= MAX_LEVELS else 1
 
 
 def as_parsed(text: str, columns: Collection[str] = ()) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from icformula.errors import DataError, name_rows, quote
-from icformula.tables.columns import as_numbers, is_missing, refuse_dates
+from icformula.tables.columns import as_numbers, is_missing, level_label, refuse_dates
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
@@ -81,8 +81,12 @@ def prepare_like(
             continue
         codes, seen = pd.factorize(column)
         position = {level: index for index, level in enumerate(kind["levels"])}
+        by_label = {level_label(level): index for level, index in position.items()}  # 4 is "4"
         found = [
-            position.get(plain_level(s), position.get(yes_or_no(s), -1)) for s in seen.tolist()
+            position.get(
+                plain_level(s), position.get(yes_or_no(s), by_label.get(level_label(s), -1))
+            )
+            for s in seen.tolist()
         ]
         recoded = np.array(found)[codes]
         refuse_unseen(name, column, recoded < 0, kind["levels"], frame.index)
@@ -100,6 +104,13 @@ def as_given(values: Any) -> Any:
     if kind.get("is_text"):
         return values.astype(object)
     return values.cat.set_categories(kind.get("all_levels", kind["levels"]))
+
+
+def with_all_levels(values: pd.Series, levels: list[Any]) -> pd.Series:
+    """A factor like a prepared column: it has the levels in use, and `as_given` gives them all."""
+    factor = pd.Categorical(values, levels).remove_unused_categories()
+    kind: Levels = {"levels": factor.categories.tolist(), "ordered": False, "all_levels": levels}
+    return _as_table({"factor": factor}, len(factor), {"factor": kind})["factor"]
 
 
 def _kind(column: pd.Series, values: pd.Categorical) -> Levels:

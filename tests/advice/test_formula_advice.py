@@ -9,6 +9,8 @@ from tests.advice.following import case, each, follow, noted, same
 Z = FULL.terms("Z")
 SEX = FULL.terms("sex")
 CODES = FULL.assign(code=1 + ROW % 3)
+EVEN = FULL.assign(code=2 + 2 * (ROW % 3))
+LABELLED = EVEN.assign(code=EVEN.data.code.astype(str).astype("category"))
 SITE = FULL.terms("site")
 PERIODS = EXACT.terms("Z:period(1, 3)")
 YEARLY = DEATHS.response("Surv_ic(L, R)")
@@ -133,7 +135,7 @@ LETTERS = "labels=c('a', 'b', 'c')"
         rewritten(words, broken, cured, call=CODES, right=SITE)
         for words, broken, cured in [
             (
-                "put the level in quotes, as in ref='1'",
+                "put the level in quotes: ref='1' for level number 1",
                 "relevel(code, ref=1)",
                 "relevel(code, ref='1')",
             ),
@@ -229,6 +231,38 @@ LETTERS = "labels=c('a', 'b', 'c')"
         "I((date - enrolled).dt.days)",
         call=DATED,
         right=IN_DAYS,
+    ),
+    rewritten(
+        "Name the unit, as in units='weeks'",
+        "difftime(date, enrolled, 'weeks')",
+        "difftime(date, enrolled, units='weeks')",
+        call=DATED,
+        right=IN_DAYS.terms("I(days / 7)"),
+    ),
+    rewritten(
+        "as in I(7 * weeks) for days. Leave units= out only if the numbers are already days",
+        "as.numeric(weeks, units='days')",
+        "I(7 * weeks)",
+        "as.numeric(days)",
+        call=IN_DAYS.assign(weeks=DAYS / 7),
+        right=IN_DAYS,
+    ),
+    case(
+        "ref='4' for level number 2, as R reads it, or ref='2' for the level of that name",
+        EVEN.terms("relevel(factor(code), ref=2)"),
+        same(EVEN.terms("relevel(factor(code), ref='4')"), FULL.terms("relevel(site, 'b')")),
+        same(EVEN.terms("relevel(factor(code), ref='2')"), SITE),
+    ),
+    rewritten(
+        "the limit is 1,000 columns. Ask for fewer", "rcs(Z, 40):rcs(W, 40)", "rcs(Z, 3):rcs(W, 3)"
+    ),
+    case(
+        "labels as numbers, convert the column with pandas.to_numeric",
+        LABELLED.terms("as.numeric(as.character(code))"),
+        same(
+            LABELLED.assign(code=pd.to_numeric(LABELLED.data.code)).terms("code"),
+            EVEN.terms("code"),
+        ),
     ),
     rewritten(
         "for years, divide days by 365.25",

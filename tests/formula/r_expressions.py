@@ -43,6 +43,7 @@ LEAVES = {
     ],
     "gaps": ["lab", "log(x)", "sqrt(x)", "ifelse(flag, count, NA)"],
     "codes": ["stage", "text_code", "count", "ranked", "factor(count)"],
+    "factor": ["stage", "stage", "stage", "grade", "grade", "ranked"],
     "code": ["1", "2", "4", "'2'", "'4'", "3.0"],
     "set": ["1:2", "c(0, 3)", "-1:1", "c(4, 1:2)", "(2:4)", "2", "(c(1, 2) * 2)"],
     "words": ["smoking", "grade"],
@@ -76,6 +77,7 @@ BRANCHES = {
             "as.numeric({date})",
             "as.numeric(cut({number}, {breaks}))",
         ),
+        "as.numeric(ifelse({condition}, {factor}, {factor}))",
         "as.numeric(difftime(visit, start, units={unit}), units={unit})",
     ],
     "condition": [

@@ -1,6 +1,7 @@
 """An expression in R's spelling gives R's column, or is refused."""
 
 import json
+import re
 import shutil
 import tracemalloc
 from collections import Counter
@@ -11,8 +12,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import icformula as icf
+from icformula.cohort.arguments import RowArguments
+from icformula.formula.earlier_rules import EARLIER_RULES
+from icformula.formula.encoding import build_matrix
+from icformula.formula.execution import run
 from tests.formula import earlier_fits
-from tests.formula.r_expressions import compare_with_r, subset_column, table, term_columns
+from tests.formula.r_expressions import (
+    columns_by_r,
+    compare_with_r,
+    subset_column,
+    table,
+    term_columns,
+)
 from tests.helpers import assert_same_fit, quick
 
 
@@ -88,6 +99,27 @@ def test_conditions_in_subsets_and_terms(frame, code, expected):
         ("as.numeric((day - day) %/% 7)", "days first", "I(as.numeric(day - day) %/% 7)"),
         ("as.numeric(smoking)", "make the column categorical", "as.numeric(grade)"),
         ("as.numeric(age, units='days')", "Leave units= out", "as.numeric(age)"),
+        (
+            "as.numeric(ifelse(flag, stage, '9'))",
+            "around each branch",
+            "ifelse(flag, as.numeric(stage), 9)",
+        ),
+        (
+            "as.numeric(ifelse(flag, stage, ranked))",
+            "around each branch",
+            "ifelse(flag, as.numeric(stage), as.numeric(ranked))",
+        ),
+        ("I(x is not None)", r"!is.na\(x\)", "I(!is.na(x))"),
+        ("I(flag is True)", "for others ==", "I(flag == True)"),
+        ("as.numeric(as.character(stage))", "as.character is not offered", "factor(stage)"),
+        ("as.integer(stage)", r"Write as.numeric\(x\)", "as.numeric(stage)"),
+        ("pmin(x, 2, na.rm=TRUE)", "na.rm is not offered. Leave it out", "pmin(x, 2)"),
+        (
+            "cut(x, c(-9, 0, 9), dig.lab=6)",
+            "dig.lab is not offered. Leave it out",
+            "cut(x, c(-9, 0, 9))",
+        ),
+        ("I(is.finite(x))", "is.finite is not offered. Compute the column", "flag"),
         ("ifelse(flag, stage, 0)", "around the factor", "ifelse(flag, as.numeric(stage), 0)"),
         ("cut(x, c(-9, 0, 9), FALSE)", "labels= or right=", "cut(x, c(-9, 0, 9), labels=FALSE)"),
         (
@@ -116,6 +148,74 @@ def test_a_subset_must_be_decided_in_every_row(frame, code, kept):
         subset_column(code, frame)
     advice = str(refusal.value).rpartition(" add ")[2].removesuffix(".")
     assert subset_column(f"({code}) {advice}", frame)[0][:, 0].tolist() == kept(frame).tolist()
+
+
+@pytest.mark.parametrize("code", ["lab is not None", "lab != None", "lab != NA", "lab != np.nan"])
+def test_other_ways_to_ask_for_known_values_point_to_is_na(frame, code):
+    with pytest.raises(icf.IcformulaError, match=r"is.na\(x\) or !is.na\(x\)"):
+        subset_column(code, frame)
+    assert subset_column("!is.na(lab)", frame)[0][:, 0].tolist() == frame.lab.notna().tolist()
+
+
+@pytest.mark.parametrize(
+    ("code", "levels"),
+    [
+        ("ifelse(flag, ranked, ranked)", ["4", "2", "1"]),
+        ("factor(ifelse(flag, ranked, stage))", ["4", "2", "1"]),
+        ("ifelse(flag, '0', ranked)", ["4", "2", "1", "0"]),
+        ("ifelse(flag, ranked, ifelse(x > 0, grade, 'b'))", ["4", "2", "1", "a", "b", "c", "d"]),
+        ("ifelse(flag, factor(stage, levels=c('2', '4', '1')), stage)", ["2", "4", "1"]),
+        ("ifelse(flag, numbered, numbered)", [4, 3, 2, 1, 0]),
+        ("ifelse(flag, smoking, 'ex')", ["Former", "current", "ex", "never"]),
+    ],
+)
+def test_ifelse_keeps_the_order_of_levels(frame, code, levels):
+    frame = pd.concat([frame, frame.assign(flag=~frame.flag)], ignore_index=True)
+    frame["numbered"] = pd.Categorical(frame["count"], [4, 3, 2, 1, 0])
+    terms = RowArguments().parse(f"Surv(age, flag) ~ {code}", frame, []).target
+    built = build_matrix(terms, frame, np.arange(len(frame)), {}, {})
+    assert list(built.encoding.levels.values()) == [levels]
+    for row in range(4):
+        assert_allclose(
+            built.encoding.apply(frame[row : row + 1], {}).matrix[0], built.covariates.matrix[row]
+        )
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs Rscript")
+def test_advice_leads_to_rs_column(frame):
+    factors = ["factor(count)", "stage", "grade", "factor(smoking)", "factor(count, levels=4:0)"]
+    codes = [f"relevel({factor}, ref={3 if factor == 'grade' else 2})" for factor in factors]
+    for code, in_r in zip(codes, columns_by_r(codes, table(seed=0)), strict=True):
+        with pytest.raises(icf.FormulaError) as refusal:
+            term_columns(code, frame)
+        advice = re.search(r"(ref='\w+') for level number", str(refusal.value))[1]
+        ours = term_columns(re.sub(r"ref=\d", advice, code), frame)[0]
+        assert sorted(ours.T.tolist()) == sorted(in_r[:, in_r.any(axis=0)].T.tolist()), code
+
+
+@pytest.mark.parametrize("c", [lambda mask: mask.sum(), 2, "column"])
+def test_the_name_c_does_not_hide_a_range(c, tmp_path):
+    data = earlier_fits.cohort()
+    data["inside"] = data.age.between(40, 60) * (1 if callable(c) else 2)
+    data, context = (data.assign(c=2), {}) if c == "column" else (data, {"c": c})
+    code = "I(age %in% 40:60)" if callable(c) else "I(c * age %in% 40:60)"
+    fit, right = (
+        icf.Model(f"Surv(time, event) ~ {terms}", data, context=context).fit(variance="sandwich")
+        for terms in (code, "inside")
+    )
+    fit.to_netcdf(tmp_path / "fit.nc")
+    found = icf.open_fit(tmp_path / "fit.nc").predict(data[:9], kind="linear")["estimate"]
+    assert_allclose(found, right.predict(data[:9], kind="linear")["estimate"])
+
+
+def test_new_data_can_give_a_code_as_a_number(frame):
+    encoding = term_columns("stage", frame)[1]
+    assert encoding.apply(pd.DataFrame({"stage": [4.0, 1]}), {}).matrix.tolist() == [[0, 1], [0, 0]]
+
+
+def test_an_earlier_file_keeps_its_unnamed_unit(frame):
+    frame["later"] = frame.day + pd.Timedelta(days=14)
+    assert set(run("difftime(later, day, 'weeks')", frame, {EARLIER_RULES: True}, {})) == {2}
 
 
 def test_a_missing_value_that_decides_nothing_is_allowed(frame):
@@ -182,6 +282,8 @@ def _cuts(n):
         (f"Z:period({_cuts(199)})", "1,000,000,000 cells"),
         (" + ".join(f"C((code + {k}) %% 190)" for k in range(6)), "1,000 columns"),
         (" + ".join(f"bs(Z + {k}, df=190)" for k in range(6)), "1,000 columns"),
+        (":".join(f"rcs(Z + {k}, 190)" for k in range(7)), "asks for at least.*1,000 columns"),
+        (":".join(f"quantiles(Z + {k}, n=190)" for k in range(7)), "asks for at least"),
         ("bs(Z, df=190):bs(Xstar, df=190)", "1,000 columns"),
     ],
     ids=lambda text: text[:20],
