@@ -98,7 +98,8 @@ class Assembly:
             roster, has_design = replace(roster, table=table), self.design is not None
             if has_design and plan.clusters:  # dropping one member could change a cluster's status
                 plan, roster = plan.clusters, replace(roster, subject=cohort.sampling.subject)
-            incomplete = Incomplete(lacking, roster, plan, has_design, cheap, in_working)
+            in_use = [formula.target, *for_everyone]
+            incomplete = Incomplete(lacking, roster, plan, has_design, cheap, in_working, in_use)
             if self.missing == "raise":
                 raise incomplete.error()
             complete, n_dropped, notes = incomplete.drop()

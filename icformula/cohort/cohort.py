@@ -21,6 +21,7 @@ from icformula.design.designs import Design
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
+from icformula.formula.conditions import condition_notes
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.expression import TIME
 from icformula.formula.parse import Formula
@@ -130,6 +131,7 @@ class Cohort:
         """What the reader must know about the data and the design, before any fit."""
         return [
             *self.formula.notes,
+            *condition_notes(self.formula.target, self.table),
             *self.drop_notes,
             *self.plan.notes,
             *self.assembly_notes,
