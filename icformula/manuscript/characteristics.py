@@ -14,6 +14,7 @@ from icformula.cohort.population import Population, rebalanced
 from icformula.cohort.suspect_values import find_suspects
 from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
 from icformula.formula.expression import TIME
+from icformula.formula.operations import is_text
 from icformula.formula.variables import holds_dates, prepare_variables
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.model import Model, cohort_with_every_column
@@ -168,7 +169,8 @@ def cohort_table(
 
     rows, records, notes, any_weighted = [], [], [], False
     for name in names:
-        is_factor = name in coded or name in target.declared_factors()
+        is_code = name in target.may_be_codes() and is_text(cohort.table.column(name))
+        is_factor = is_code or name in coded or name in target.declared_factors()
         coverage = _Coverage.of(population, name, stated.get(name))
         lines = _describe(cohort, name, coverage, groups, is_factor, name in medians, named)
         is_weighted = coverage.from_sample and not cohort.is_fully_measured
