@@ -105,8 +105,7 @@ EVENTS_PER_OTHER_TERM = 2  # with fewer, the coefficients of another outcome are
 FEWEST_DEATHS = 3  # of each kind; with fewer, nothing shows which kind the other deaths were
 MANY_EVENTS = 0.1  # of the events, for a pattern in the follow-up that is no accident
 EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets less than a cubic
-FAR_BACK = 0.15  # of the follow-up; a curve must not be carried back further
-LATE_START = 0.02  # of the follow-up; after so late a first visit, the hazard's early shape matters
+COST_OF_A_STEP = 2.0  # in log-likelihood, twice AIC's; steps at rounded deaths hide unseen events
 SMOOTHING_LOSS = 4.0  # the log-likelihood that a smooth start may cost
 
 # The density of latent(). Script: likelihood.

@@ -17,12 +17,7 @@ from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.outcomes import Outcomes
 from icformula.engine.paths import PathLayout
-from icformula.engine.selection import (
-    choose_baseline,
-    design_effect,
-    piecewise_linear,
-    simplest_basis,
-)
+from icformula.engine.selection import choose_baseline, design_effect, simplest_basis
 from icformula.engine.solution import Solution, fit, scaled_pinv, solve
 from icformula.errors import ConvergenceError
 from icformula.estimation.fitter import Fitter
@@ -47,6 +42,7 @@ def stated_bases(baseline: Baseline, outcomes: Outcomes) -> tuple[Basis, ...]:
 
 
 def choose_bases(fitter: Fitter, target: Covariates) -> tuple[Basis, ...]:
+    """As for a plain model, except with few events, and for deaths that can hide an event."""
     outcomes, bases = fitter.cohort.outcomes, []
     sampled = outcomes[target.rows].by_transition()
     for k, (seen, (start, end)) in enumerate(
@@ -55,8 +51,6 @@ def choose_bases(fitter: Fitter, target: Covariates) -> tuple[Basis, ...]:
         degree = sampled[k].n_events // (thresholds.EVENTS_PER_DEGREE * target.n_strata)
         if k and degree < 3:
             basis = Bernstein(max(degree, 1)).basis(seen)
-        elif start is not None and seen.entry.min() - start > thresholds.FAR_BACK * (end - start):
-            basis = _safe_to_carry_back(fitter, target, k, seen)
         elif k and outcomes.has_unseen_events:
             basis = _smooth_unless_heaped(fitter, target, k, seen)
         else:
@@ -73,20 +67,8 @@ def _smooth_unless_heaped(fitter: Fitter, target: Covariates, k: int, seen: Outc
     curve = choose_baseline(simplest, smooth)
     steps = choose_baseline(curve, seen) if seen.is_rounded.any() else curve
     gain = (steps.loglik - curve.loglik) / design_effect(curve)
-    return (
-        steps if gain > 2 * (len(steps.parameters) - len(curve.parameters)) else curve
-    ).layout.basis
-
-
-def _safe_to_carry_back(fitter: Fitter, target: Covariates, k: int, seen: Outcomes) -> Basis:
-    """A linear hazard, or else steps. A curve could do anything before the times that show it."""
-    line = Bernstein(2).basis(seen)
-    chosen = choose_baseline(fit_separately(fitter, target, k, line), seen).layout.basis
-    if chosen is line or chosen.degree == 1:
-        return chosen
-    levels = np.linspace(0, 1, chosen.size)[1:-1]
-    knots = np.quantile(seen.event_times(), levels, method="inverted_cdf")
-    return piecewise_linear(knots, *chosen.knots[[0, -1]])
+    cost = thresholds.COST_OF_A_STEP * (len(steps.parameters) - len(curve.parameters))
+    return (steps if gain > cost else curve).layout.basis
 
 
 def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
@@ -96,11 +78,7 @@ def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
     matters too, since an early event has longer to be hidden by death.
     """
     basis = chosen.layout.basis
-    if (
-        seen.entry.min() > 0
-        or seen.is_ordered
-        or basis.start < thresholds.LATE_START * basis.knots[-1]
-    ):
+    if seen.entry.min() > 0 or seen.is_ordered:
         return basis
     smooth = basis if basis.degree == 3 else Bernstein(min(basis.size, 3)).basis(seen)
     smooth = smooth.reaching(basis.knots[-1], start=0)

@@ -141,8 +141,20 @@ def test_doubling_the_nodes_moves_nothing(table):
 def test_steps_in_the_hazard_of_death_need_no_more_nodes():
     rng = np.random.default_rng([16, 8])
     model = icf.Model(FORMULA, deaths.sampled(rng, deaths.cohort(rng, jitter=0)), g.case_cohort())
-    layout = point_fits(model).target.layout
-    assert (layout.others[1].degree, layout.order) == (1, 3)
+    event, death, _ = point_fits(model).shared.specification.bases
+    steps = Basis(np.array([0, 3.9, 5.2, 6.4, 7.3, 8.6, 10]), 1, "", jumps=False)
+    assert point_fits(model, bases=(event, death, steps)).target.layout.order == 3
+
+
+def test_a_steep_hazard_of_death_after_the_event_is_carried_back(monkeypatch):
+    """A straight line, or steps, before the first visit put these risks 4 to 6 errors off."""
+    hazards = deaths.MODEL.copy()
+    hazards[2, :2] = 1.5 / 9**3.5, 3.5
+    monkeypatch.setattr(deaths, "MODEL", hazards)
+    fit = quick(f"{RESPONSE} ~ X + Z", deaths.cohort(np.random.default_rng([5, 0]), 30000), None)
+    for k, outcome in enumerate([None, "death"]):
+        risk = fit.predict({"X": 0.5, "Z": 0}, 3, "risk", outcome=outcome)
+        assert risk["lower"].item() < deaths.incidence(k, 0, 3, 0.5, 0) < risk["upper"].item()
 
 
 def test_the_solver_leaves_a_saddle():
