@@ -52,7 +52,7 @@ def choose_bases(fitter: Fitter, target: Covariates) -> tuple[Basis, ...]:
         if k and degree < 3:
             basis = Bernstein(max(degree, 1)).basis(seen)
         elif k and outcomes.has_unseen_events:
-            basis = _smooth_unless_heaped(fitter, target, k, seen)
+            basis = _smooth_unless_heaped(fitter, target, k, seen, start)
         else:
             simplest = fit_separately(fitter, target, k, simplest_basis(seen, target.n_strata))
             basis = _smooth_from_origin(choose_baseline(simplest, seen), seen)
@@ -60,11 +60,16 @@ def choose_bases(fitter: Fitter, target: Covariates) -> tuple[Basis, ...]:
     return tuple(bases)
 
 
-def _smooth_unless_heaped(fitter: Fitter, target: Covariates, k: int, seen: Outcomes) -> Basis:
+def _smooth_unless_heaped(
+    fitter: Fitter, target: Covariates, k: int, seen: Outcomes, start: float | None
+) -> Basis:
     """Steps at single deaths would claim them for this transition, so steps must fit far better."""
     smooth = replace(seen, is_rounded=np.zeros_like(seen.is_rounded))
-    simplest = fit_separately(fitter, target, k, simplest_basis(smooth, target.n_strata))
-    curve = choose_baseline(simplest, smooth)
+    simplest = simplest_basis(smooth, target.n_strata)
+    # A cubic that reaches back to `start` is stiffer, so it is judged in that form. With `jumps`,
+    # the richer bases get no knots before the times that are seen.
+    simplest = replace(simplest.reaching(simplest.knots[-1], start), jumps=True)
+    curve = choose_baseline(fit_separately(fitter, target, k, simplest), smooth)
     steps = choose_baseline(curve, seen) if seen.is_rounded.any() else curve
     gain = (steps.loglik - curve.loglik) / design_effect(curve)
     cost = thresholds.COST_OF_A_STEP * (len(steps.parameters) - len(curve.parameters))
