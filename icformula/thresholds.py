@@ -99,7 +99,7 @@ ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does 
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
-# Death and competing causes. Script: deaths.
+# Death and competing causes. Scripts: judgements, deaths.
 PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
 EVENTS_PER_OTHER_TERM = 2  # with fewer, the coefficients of another outcome are seldom finite
 FEWEST_DEATHS = 3  # of each kind; with fewer, nothing shows which kind the other deaths were
@@ -108,14 +108,17 @@ EVENTS_PER_DEGREE = 10  # in each stratum; a transition with fewer than 30 gets 
 COST_OF_A_STEP = 2.0  # in log-likelihood, twice AIC's; steps at rounded deaths hide unseen events
 SMOOTHING_LOSS = 4.0  # the log-likelihood that a smooth start may cost
 
-# The density of latent(). Script: likelihood.
+# The density of latent(). Scripts: judgements, likelihood.
 DISAGREEMENT_P = 0.05  # of the likelihood against the update; the cure costs only precision
 SKEWED = 0.5  # the skewness from which another scale is tried
+LONG_TAIL = 4.5  # standard deviations; a value further out needs an arcsinh scale
+JUDGING_GRID = 3  # times finer; on its own grid, a scale can win by the gaps between points
 DISCRETE_VALUES = 24  # a number with no more values needs no grid, which would have as many
-HEAP = 0.05  # of the sample at one value, which a smooth density cannot hold
+HEAP = 0.05, 4  # of the sample at one value, and times its neighbours; a grid is slow to fit that
 FREQUENT_CODE = 10  # rows, from which a code is worth a coefficient
 ALL_EXTRAS = 8  # so few optional parameters are all kept, if the sample is large enough
-ROWS_PER_PARAMETER = 10
+ROWS_PER_PARAMETER = 10  # with fewer, the parameters that are added are mostly noise
 WORTH_ADDING = 6.0  # the score statistic of an optional parameter
+SELECTION_ROUNDS = 2  # score tests at a poor first fit miss some parameters
 CROSSED = 10  # the most columns whose products are tried
 LEAST_SPREAD = 0.04  # of X given the cheap variables; with less, the update loses nothing

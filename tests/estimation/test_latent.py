@@ -6,9 +6,10 @@ import pytest
 from scipy import interpolate, optimize, special, stats
 
 import icformula as icf
+from icformula import thresholds
 from icformula.cli import main
-from icformula.estimation.latent import values
-from tests.helpers import CUBIC, assert_same_fit, quick, support_of
+from icformula.estimation.latent import fitting, values
+from tests.helpers import CUBIC, assert_same_fit, point_fits, quick, support_of
 from tests.validation import generators as g
 from tests.validation import likelihood
 
@@ -115,6 +116,25 @@ def test_a_finer_grid_moves_nothing(table, term, monkeypatch):
     monkeypatch.setattr(values.Numbers, "grid", lambda self, k: grid(self, 8 * k))
     fine = own(quick(formula, table, design))
     assert np.all(np.abs(coarse["estimate"] - fine["estimate"]) < 0.02 * fine["se"])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: {"X": np.exp(t.X), "Xstar": np.exp(t.Xstar)},
+        lambda t: {"X": t.X.clip(lower=-0.5), "Xstar": t.Xstar.mask(t.index < 90, 99)},
+        lambda t: {"X": (t.X > 0).where(t.sampled).astype(float)},
+    ],
+)
+def test_a_chosen_density_is_fitted_again_without_any_threshold(table, change, monkeypatch):
+    fits = point_fits(icf.Model(FORMULA, table.assign(**change(table)), DESIGN))
+    for name in filter(str.isupper, dir(thresholds)):
+        monkeypatch.delattr(thresholds, name)
+    shared = fits.shared
+    again = fitting.fit_latent(
+        shared.fitter, fits.matrix, fits.target, shared.specification.density
+    )
+    np.testing.assert_array_equal(again.solution.parameters, fits.latent.solution.parameters)
 
 
 def test_the_other_estimators_stay_as_they_are(fit, table):

@@ -28,27 +28,27 @@ def _next_time(rng, k, start, table):
     return (start ** MODEL[k, 1] + rng.standard_exponential(len(table)) / risk) ** (1 / MODEL[k, 1])
 
 
-def _bracket(rng, entry, times, alive_until, jitter):
-    """Visits at about 3, 6 and 9 years after entry. A tenth are missed."""
-    visits = entry[:, None] + np.array([3.0, 6, 9]) + rng.uniform(-jitter, jitter, (len(times), 3))
+def _bracket(rng, entry, times, alive_until, jitter, years):
+    """Visits at about these years after entry. A tenth are missed."""
+    visits = entry[:, None] + years + rng.uniform(-jitter, jitter, (len(times), len(years)))
     kept = (rng.random(visits.shape) < 0.9) & (visits < alive_until[:, None])
     left = np.where(kept & (visits < times[:, None]), visits, entry[:, None]).max(axis=1)
     return left, np.where(kept & (visits >= times[:, None]), visits, np.inf).min(axis=1)
 
 
-def cohort(rng, n=3000, competing=False, spread=0.0, jitter=0.5):
-    """Subjects enter between 0 and `spread`, and deaths are known for ten years."""
+def cohort(rng, n=3000, competing=False, spread=0.0, jitter=0.5, visits=(3, 6, 9), follow=10):
+    """Subjects enter between 0 and `spread`, and deaths are known for `follow` years."""
     table = g.covariates(rng, n).assign(E=rng.uniform(0, spread, n))
     entry = table.E.to_numpy()
     onset, death = (_next_time(rng, k, entry, table) for k in (0, 1))
     is_ill = onset < death
     if competing:
-        left, right = _bracket(rng, entry, np.minimum(onset, death), entry + 10, jitter)
+        left, right = _bracket(rng, entry, np.minimum(onset, death), entry + follow, jitter, visits)
         cause = pd.Series(np.where(is_ill, "relapse", "other")).where(np.isfinite(right))
         return table.assign(L=left, R=right, cause=cause)
     death = np.where(is_ill, _next_time(rng, 2, onset, table), death)
-    left, right = _bracket(rng, entry, np.where(is_ill, onset, np.inf), death, jitter)
-    exits = np.minimum(death, entry + 10)
+    left, right = _bracket(rng, entry, np.where(is_ill, onset, np.inf), death, jitter, visits)
+    exits = np.minimum(death, entry + follow)
     return table.assign(L=left, R=right, exit=exits, died=(death == exits).astype(int))
 
 

@@ -22,7 +22,9 @@ from icformula.estimation.latent.values import Grid, Values
 from icformula.estimation.specification import DensityModel
 from icformula.utils.arrays import Floats, Ints, Mask
 
-RIDGE = 0.003  # just enough to keep a coefficient finite where a feature separates X's values
+# Just enough to keep a coefficient finite where a feature separates X's values. It is part of the
+# likelihood, so saved fits depend on it.
+RIDGE = 0.003
 
 
 @dataclass(frozen=True)
@@ -64,19 +66,15 @@ def fit_pilot(
     ):
         used = possible
 
-    joined = np.zeros(used.shape)
-    for is_last in (False, False, True):
-        joined, loglik = _fit(grid, features, used, joined, sample.weights)
-        if (
-            is_last
-            or not (
-                added := _worth_adding(grid, features, used, possible, joined, sample.weights)
-            ).any()
-        ):
+    joined, loglik = _fit(grid, features, used, np.zeros(used.shape), sample.weights)
+    for _ in range(thresholds.SELECTION_ROUNDS):
+        added = _worth_adding(grid, features, used, possible, joined, sample.weights)
+        if not added.any():
             break
         used = used | added
+        joined, loglik = _fit(grid, features, used, joined, sample.weights)
     if np.isfinite(loglik):  # a fit that gains from the grid's gaps must not win by that
-        finer = _likelihood(values.grid(3), features, used)
+        finer = _likelihood(values.grid(thresholds.JUDGING_GRID), features, used)
         loglik = finer.evaluate(
             joined[used][:, None], sample.weights[:, None], second=False
         ).value.item()

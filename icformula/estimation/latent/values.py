@@ -271,7 +271,8 @@ def ways_to_model(
     heaps, tied = np.unique(x, return_counts=True)
     if len(heaps) > thresholds.DISCRETE_VALUES:
         neighbours = np.maximum(np.append(tied[1:], 0), np.append(0, tied[:-1]))
-        heaps = heaps[(tied >= thresholds.HEAP * len(x)) & (tied > 4 * neighbours)]
+        share, ratio = thresholds.HEAP
+        heaps = heaps[(tied >= share * len(x)) & (tied > ratio * neighbours)]
     return [Numbers(column, counts, Measurement(scale, heaps, jumps)) for scale in _scales(x)]
 
 
@@ -282,7 +283,7 @@ def _scales(x: Floats) -> list[Scale]:
         scales.append(Scale("log", 0.0 if x.min() > 0 else -float(np.quantile(x[x > 0], 0.05))))
     if x.min() > 0 and x.max() < 1:
         scales.append(Scale("logit"))
-    if np.abs(standard).max() > 4.5:
+    if np.abs(standard).max() > thresholds.LONG_TAIL:
         center = float(np.median(x))
         scales.append(
             Scale("arcsinh", center, 2 * float(np.median(np.abs(x - center)[x != center])))
