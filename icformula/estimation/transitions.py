@@ -99,12 +99,12 @@ def _smooth_from_origin(chosen: Solution, seen: Outcomes) -> Basis:
 def fit_separately(fitter: Fitter, target: Covariates, k: int, basis: Basis) -> Solution:
     """The plain fit of transition k, on the rows that were followed for it."""
     seen, whole = fitter.cohort.outcomes.by_transition()[k], target.of_transition(k)
-    own = whole.on(whole.rows[seen.is_followed[whole.rows]])
+    followed = whole.on(whole.rows[seen.is_followed[whole.rows]])
     layout, weights = (
-        own.lay_out(seen, (basis,), fitter.family),
+        followed.lay_out(seen, (basis,), fitter.family),
         fitter.cohort.sampling.fit_weights,
     )
-    return fit(layout, own, fitter.scaling(whole, seen), weights)
+    return fit(layout, followed, fitter.scaling(whole, seen), weights)
 
 
 def with_nodes(solution: Solution, nodes: int | None) -> Solution:

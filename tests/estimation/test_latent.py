@@ -27,7 +27,7 @@ def fit(table):
     return icf.Model(FORMULA, table, DESIGN).fit(draws=100)
 
 
-def own(fit):
+def by_likelihood(fit):
     return fit.estimates.sel(estimator="likelihood")
 
 
@@ -69,7 +69,7 @@ def test_a_binary_variable_agrees_with_scipy(table):
         table, np.array([0.0, 1]), lambda theta, x: (features @ theta)[:, None] * x, 3
     )
     fit = quick("Surv_ic(L, R) ~ X + Z | latent(X ~ Xstar + Z)", table, DESIGN, baseline=CUBIC)
-    np.testing.assert_allclose(own(fit)["estimate"], expected, atol=2e-4)
+    np.testing.assert_allclose(by_likelihood(fit)["estimate"], expected, atol=2e-4)
 
 
 def test_a_measurement_agrees_with_scipy():
@@ -87,7 +87,9 @@ def test_a_measurement_agrees_with_scipy():
         return shape + z * (theta[4] * x + theta[5] * x**2)
 
     expected = _by_scipy(table, low + (high - low) * (np.arange(40) + 0.5) / 40, log_density, 6)
-    found = own(quick("Surv_ic(L, R) ~ X + Z | latent(X ~ Z)", table, DESIGN, baseline=CUBIC))
+    found = by_likelihood(
+        quick("Surv_ic(L, R) ~ X + Z | latent(X ~ Z)", table, DESIGN, baseline=CUBIC)
+    )
     assert np.all(np.abs(found["estimate"] - expected) < 0.01 * found["se"])
 
 
@@ -99,8 +101,8 @@ def test_with_everyone_sampled_it_is_the_full_cohort_fit(family):
     )
     both = quick(f"{target} | latent(X)", table, icf.CaseCohort(q_s=1), family=family)
     whole = quick(target, table, None, family=family)
-    np.testing.assert_allclose(own(both)["estimate"], whole.coef, atol=1e-7)
-    np.testing.assert_allclose(own(both)["se"], whole.se, rtol=1e-5)
+    np.testing.assert_allclose(by_likelihood(both)["estimate"], whole.coef, atol=1e-7)
+    np.testing.assert_allclose(by_likelihood(both)["se"], whole.se, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -111,10 +113,10 @@ def test_a_finer_grid_moves_nothing(table, term, monkeypatch):
     table = table.assign(floored=table.X.clip(lower=-0.5))
     design, name = icf.CaseCohort(0.1, sampled="sampled"), "floored" if term == "floored" else "X"
     formula = f"Surv_ic(L, R) ~ {term} + Z | aux(Xstar) | latent({name})"
-    coarse = own(quick(formula, table, design))
+    coarse = by_likelihood(quick(formula, table, design))
     grid = values.Numbers.grid
     monkeypatch.setattr(values.Numbers, "grid", lambda self, k: grid(self, 8 * k))
-    fine = own(quick(formula, table, design))
+    fine = by_likelihood(quick(formula, table, design))
     assert np.all(np.abs(coarse["estimate"] - fine["estimate"]) < 0.02 * fine["se"])
 
 
@@ -142,7 +144,9 @@ def test_the_other_estimators_stay_as_they_are(fit, table):
     assert fit.estimates["estimator"].values.tolist() == ["ipw", "update", "likelihood"]
     assert fit.coef.equals(plain.coef) and fit.vcov.equals(plain.vcov)
     assert fit.predict(PERSON, 3).equals(plain.predict(PERSON, 3))
-    np.testing.assert_allclose(fit.draws["likelihood"].std("draw", ddof=1)[0], own(fit)["se"])
+    np.testing.assert_allclose(
+        fit.draws["likelihood"].std("draw", ddof=1)[0], by_likelihood(fit)["se"]
+    )
     assert "linearised draws" in " ".join(repr(fit).split())
 
 
@@ -162,7 +166,9 @@ def test_order_units_and_counts_change_nothing(table):
 def test_every_design_and_family_is_near_the_whole_cohort(setting):
     table, family = g.generate(setting), icf.Transformation(g.SETTINGS[setting][1])
     formula, measured = table.attrs["formula"], table.assign(X=table.X.where(table.sampled))
-    found = own(quick(f"{formula} | latent(X)", measured, table.attrs["design"], family=family))
+    found = by_likelihood(
+        quick(f"{formula} | latent(X)", measured, table.attrs["design"], family=family)
+    )
     assert np.all(
         np.abs(found["estimate"] - quick(formula, table, None, family=family).coef.values)
         < 2 * found["se"]
@@ -173,9 +179,11 @@ def test_every_design_and_family_is_near_the_whole_cohort(setting):
 def test_a_logged_marker_is_the_same_as_its_log(floor):
     table = likelihood.cohort(np.random.default_rng(1), "normal", 3000)
     table["X"] = table.X.mask(floor > table.X, floor - np.log(2))
-    logged = own(quick(FORMULA, table, DESIGN))
+    logged = by_likelihood(quick(FORMULA, table, DESIGN))
     raw = table.assign(X=np.exp(1.2 * table.X), Xstar=np.exp(table.Xstar))
-    found = own(quick("Surv_ic(L, R) ~ I(log(X) / 1.2) + Z | aux(Xstar) | latent(X)", raw, DESIGN))
+    found = by_likelihood(
+        quick("Surv_ic(L, R) ~ I(log(X) / 1.2) + Z | aux(Xstar) | latent(X)", raw, DESIGN)
+    )
     assert np.all(np.abs(found["estimate"].values - logged["estimate"]) < 0.1 * logged["se"])
 
 
@@ -207,7 +215,7 @@ def test_several_categorical_variables():
     )
     measured = table.assign(A=table.A.where(table.sampled), B=table.B.where(table.sampled))
     target, design = "Surv_ic(L, R) ~ A + B + Z", icf.CaseCohort(0.2, sampled="sampled")
-    found = own(quick(f"{target} | latent(A + B)", measured, design))
+    found = by_likelihood(quick(f"{target} | latent(A + B)", measured, design))
     assert np.all(
         np.abs(found["estimate"] - quick(target, table, None).coef.values) < 2 * found["se"]
     )
@@ -240,13 +248,14 @@ def test_files_risks_tables_pooling_and_the_command_line(fit, table, tmp_path, c
     )
     np.testing.assert_allclose((again.influence(data=table, **chosen) ** 2).sum(), 1, rtol=1e-6)
     ratios = icf.regression_table(again, **chosen).data["ratio"].dropna()
-    np.testing.assert_allclose(ratios, np.exp(own(fit)["estimate"]))
+    np.testing.assert_allclose(ratios, np.exp(by_likelihood(fit)["estimate"]))
     assert len(again.plot_forest().containers) == 3
     assert main(["table", str(path), "--estimator", "likelihood"]) == 0
     assert "Likelihood" in capsys.readouterr().out
     other = quick(FORMULA, table.assign(Z=table.Z.mask(table.index < 3, 0)), DESIGN)
     np.testing.assert_allclose(
-        own(icf.pool([fit, other]))["estimate"], (own(fit) + own(other))["estimate"] / 2
+        by_likelihood(icf.pool([fit, other]))["estimate"],
+        (by_likelihood(fit) + by_likelihood(other))["estimate"] / 2,
     )
 
 

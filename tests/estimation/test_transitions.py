@@ -76,7 +76,7 @@ def test_rounding_paquid_changes_little(shared, per_year):
         **{name: (per_year * paquid[name]).round() / per_year for name in "lrt"}
     )
     rounded["e"] = np.ceil(per_year * paquid.e - 1) / per_year
-    exact, found = (quick(formula, own, None) for own in (paquid, rounded))
+    exact, found = (quick(formula, data, None) for data in (paquid, rounded))
     assert_near_peer(found.coef, found.se, exact.coef, exact.se)
 
 
@@ -84,9 +84,9 @@ def test_rounding_paquid_changes_little(shared, per_year):
 def test_deaths_in_whole_years_change_little(jitter):
     table = deaths.cohort(np.random.default_rng(10), 4000, jitter=jitter)
     tables = table, table.assign(exit=np.ceil(table.exit))
-    exact, rounded = (quick(f"{RESPONSE} ~ X + Z", own, None) for own in tables)
+    exact, rounded = (quick(f"{RESPONSE} ~ X + Z", data, None) for data in tables)
     assert_near_peer(rounded.coef, rounded.se, exact.coef, exact.se)
-    risks = [own.predict(PERSON, [3, 9], "risk")["estimate"] for own in (exact, rounded)]
+    risks = [one.predict(PERSON, [3, 9], "risk")["estimate"] for one in (exact, rounded)]
     np.testing.assert_allclose(*risks, atol=0.004)
 
 
@@ -119,9 +119,9 @@ def test_exact_causes_are_separate_fits(mgus):
     with pytest.warns(icf.IcformulaWarning, match="fits badly"):
         death = quick('Surv(time, cause == "death") ~ age', **how)
     apart = [quick('Surv(time, cause == "progression") ~ age + sex', **how), death]
-    np.testing.assert_allclose(both.coef, pd.concat([own.coef for own in apart]), rtol=1e-5)
-    np.testing.assert_allclose(both.se, pd.concat([own.se for own in apart]), rtol=1e-4)
-    assert both.loglik == pytest.approx(sum(own.loglik for own in apart))
+    np.testing.assert_allclose(both.coef, pd.concat([one.coef for one in apart]), rtol=1e-5)
+    np.testing.assert_allclose(both.se, pd.concat([one.se for one in apart]), rtol=1e-4)
+    assert both.loglik == pytest.approx(sum(one.loglik for one in apart))
 
 
 def test_without_deaths_it_is_the_plain_fit(table):
@@ -132,10 +132,10 @@ def test_without_deaths_it_is_the_plain_fit(table):
 
 def test_doubling_the_nodes_moves_nothing(table):
     model = icf.Model(FORMULA, table, DESIGN)
-    own = point_fits(model).target
-    finer = own.refit(own.layout.with_order(2 * own.layout.order))
-    se = np.sqrt(np.diag(own.inverse_information))
-    assert np.all(np.abs(finer.parameters - own.parameters) <= 0.01 * se)
+    solution = point_fits(model).target
+    finer = solution.refit(solution.layout.with_order(2 * solution.layout.order))
+    se = np.sqrt(np.diag(solution.inverse_information))
+    assert np.all(np.abs(finer.parameters - solution.parameters) <= 0.01 * se)
 
 
 def test_steps_in_the_hazard_of_death_need_no_more_nodes():
@@ -162,9 +162,9 @@ def test_the_solver_leaves_a_saddle():
     table = deaths.sampled(rng, deaths.cohort(rng, 1500), 0.25)
     model = icf.Model(f"{RESPONSE} ~ X + Z", table, g.case_cohort(0.25))
     cubics = [Basis(np.array([0.0, 10]), 3, "", jumps=False)] * 3
-    own = point_fits(model, bases=tuple(cubics)).target
-    free = np.flatnonzero(own.parameters)
-    assert np.linalg.eigvalsh(own.information[np.ix_(free, free)]).min() > 0
+    solution = point_fits(model, bases=tuple(cubics)).target
+    free = np.flatnonzero(solution.parameters)
+    assert np.linalg.eigvalsh(solution.information[np.ix_(free, free)]).min() > 0
 
 
 def test_incidences_are_integrals_of_the_predicted_hazards(fit):
@@ -176,7 +176,7 @@ def test_incidences_are_integrals_of_the_predicted_hazards(fit):
     event, death, after = (integrate.cumulative_simpson(h, x=times, initial=0) for h in hazards)
     free = np.exp(-event - death)
     alive = integrate.simpson(free * hazards[0] * np.exp(after - after[-1]), x=times)
-    risks = [integrate.simpson(free * own, x=times) for own in hazards[:2]]
+    risks = [integrate.simpson(free * hazard, x=times) for hazard in hazards[:2]]
     states = fit.predict(PERSON, 8, "states", since=2)["estimate"].values[0, 0]
     np.testing.assert_allclose(states, [free[-1], alive, risks[1], risks[0] - alive], atol=1e-6)
     for outcome, risk in [(None, risks[0]), ("any death", 1 - free[-1] - alive)]:
@@ -205,12 +205,12 @@ def test_intervals_are_the_delta_method_by_finite_differences(fit, outcome):
         tree["estimates/estimate"],
         *(tree[f"baseline{k}/increments"] for k in ("", "_1", "_2")),
     ]
-    steps = [1e-5 * direction(own[-1].shape) * own.values[-1] for own in arrays]
-    step = np.concatenate([own.ravel() for own in steps])
+    steps = [1e-5 * direction(array[-1].shape) * array.values[-1] for array in arrays]
+    step = np.concatenate([array.ravel() for array in steps])
     tree["baseline/joint_cov"].values[-1] = 1e8 * np.outer(step, step)
     estimate, lower, _ = log_load(tree)
-    for own, change in zip(arrays, steps, strict=True):
-        own.values[-1] += change
+    for array, change in zip(arrays, steps, strict=True):
+        array.values[-1] += change
     assert (estimate - lower) / 1.959964 == pytest.approx(
         1e4 * abs(log_load(tree)[0] - estimate), rel=1e-3
     )
@@ -234,9 +234,9 @@ def test_the_bootstrap_agrees_with_the_sandwich(mgus):
 def test_a_draw_is_the_maximum_under_its_multipliers(table):
     model = icf.Model(FORMULA, table, DESIGN)
     drawn = model.fit(draws=60, seed=5, gain="draws", small_sample=False).draws["ipw"].values[0, 7]
-    own = point_fits(model).target
-    weights = own.weights * multipliers(5, len(table), range(7, 8))[own.layout.rows, 0]
-    again = own.scaling.matrix @ own.refit(own.layout, weights).parameters[:6]
+    solution = point_fits(model).target
+    weights = solution.weights * multipliers(5, len(table), range(7, 8))[solution.layout.rows, 0]
+    again = solution.scaling.matrix @ solution.refit(solution.layout, weights).parameters[:6]
     np.testing.assert_allclose(drawn, again, atol=1e-3)
 
 
@@ -277,8 +277,8 @@ def test_pooled_incidences_are_near_the_mean_of_the_fits(table):
     tables = [
         table.assign(Z=table.Z.mask(table.index < 9, rng.normal(size=len(table)))) for _ in range(4)
     ]
-    fits = [quick(FORMULA, own, DESIGN) for own in tables]
-    states = [own.predict(PERSON, 8, "states").to_dataarray() for own in [icf.pool(fits), *fits]]
+    fits = [quick(FORMULA, imputed, DESIGN) for imputed in tables]
+    states = [one.predict(PERSON, 8, "states").to_dataarray() for one in [icf.pool(fits), *fits]]
     np.testing.assert_allclose(states[0], np.mean(states[1:], axis=0), atol=2e-3)
 
 
@@ -393,5 +393,5 @@ def test_doubtful_follow_up_gets_a_note(whole):
             L=whole.L.mask(hidden, 0), exit=whole.exit.mask(alive & np.isinf(whole.R), whole.L)
         ),
     }
-    for message, own in changed.items():
-        assert message in " ".join(repr(icf.Model(f"{RESPONSE} ~ X", own)).split())
+    for message, data in changed.items():
+        assert message in " ".join(repr(icf.Model(f"{RESPONSE} ~ X", data)).split())

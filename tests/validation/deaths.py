@@ -104,7 +104,9 @@ def replicate(setting, seed):
     truth = MODEL[: 2 if is_competing else 3, 2:].ravel()
     true_risks = [incidence(k, start, time, 0.5, 0) for k in (0, 1) for time in times]
     true_risks = np.append(true_risks, standardised(start, times[1], 1))
-    ends = np.hstack([own[["estimate", "lower", "upper"]].to_dataarray() for own in [*risks, mean]])
+    ends = np.hstack(
+        [risk[["estimate", "lower", "upper"]].to_dataarray() for risk in [*risks, mean]]
+    )
     update, ipw = (fit.tidy(estimator=name) for name in ("update", "ipw"))
     naive_risk = naive.predict(person, times[1], "risk", since=since)["estimate"].item()
     return {
@@ -137,7 +139,7 @@ def main():
         found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
         mean = {name: values.mean(axis=0) for name, values in found.items()}
         spread = found["error"].std(axis=0)
-        print(setting, {name: own.round(3) for name, own in mean.items()}, flush=True)
+        print(setting, {name: values.round(3) for name, values in mean.items()}, flush=True)
         rows.append(
             {
                 "Setting": setting,

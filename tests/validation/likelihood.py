@@ -82,9 +82,9 @@ def replicate(setting, seed):
     if "likelihood" not in fit.estimates["estimator"]:
         print(f"{setting}, replicate {seed}: {fit.notes[-1]}")
         return None
-    own = fit.estimates.sel(estimator=ESTIMATORS, term=list(truth))
+    found = fit.estimates.sel(estimator=ESTIMATORS, term=list(truth))
     p_value = fit.test_agreement().loc["GLOBAL", "p_value"]
-    return own["estimate"].values - list(truth.values()), own["se"].values, p_value
+    return found["estimate"].values - list(truth.values()), found["se"].values, p_value
 
 
 def hard_row(number, kind, replicates, parallel):
@@ -114,10 +114,10 @@ def main():
             joblib.delayed(replicate)(setting, k) for k in range(replicates)
         )
         error, se, p_value = map(np.array, zip(*filter(None, runs), strict=True))
-        squares, own = np.mean(error[:, :, 0] ** 2, axis=0), error[:, 2]
+        squares, of_likelihood = np.mean(error[:, :, 0] ** 2, axis=0), error[:, 2]
         bias, covered = (
-            own.mean(axis=0) / own.std(axis=0),
-            np.mean(np.abs(own) < 1.96 * se[:, 2], axis=0),
+            of_likelihood.mean(axis=0) / of_likelihood.std(axis=0),
+            np.mean(np.abs(of_likelihood) < 1.96 * se[:, 2], axis=0),
         )
         row = {
             "Setting": setting,
@@ -126,7 +126,8 @@ def main():
         }
         if setting in FAILURES:
             tables["likelihood failures"].append(
-                row | {"Largest bias of any term": f"{np.abs(own.mean(axis=0)).max():.3f}"}
+                row
+                | {"Largest bias of any term": f"{np.abs(of_likelihood.mean(axis=0)).max():.3f}"}
             )
             continue
         more = {

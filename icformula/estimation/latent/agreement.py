@@ -27,11 +27,11 @@ def covariance_of_difference(
     sampling, terms = shared.cohort.plan.sampling, slice(ipw.n_terms)
     linear = Lineariser(shared.working, sampling, small_sample=True).linearise(ipw)
     weighted = linear.estimators[-1].for_everyone()
-    own, other = influence[:, terms], weighted.values[:, terms]
+    of_likelihood, of_update = influence[:, terms], weighted.values[:, terms]
     errors = [
-        own - other,
-        own * np.sqrt(solution.inflation(sampling) - 1 + _NEGLIGIBLE),
-        other * np.sqrt(weighted.inflation**2 - 1),
+        of_likelihood - of_update,
+        of_likelihood * np.sqrt(solution.inflation(sampling) - 1 + _NEGLIGIBLE),
+        of_update * np.sqrt(weighted.inflation**2 - 1),
     ]
     seen = np.sum([error.T @ error for error in errors], axis=0)
     ratios, directions = eigh(_expected(solution, shared.cohort.plan)[terms, terms], seen)
@@ -47,7 +47,7 @@ def _expected(solution: LatentSolution, plan: Plan) -> Floats:
     fully measured cohort, the update's variance is at least C + C M(w) C. The difference has that
     variance, less the likelihood's own.
     """
-    rows, own = solution.layout.rows, np.ix_(solution.own, solution.own)
+    rows, block = solution.layout.rows, np.ix_(solution.target_positions, solution.target_positions)
     would_have = plan.statuses.as_they_are[rows]
     survey = (
         np.ones(len(rows))
@@ -57,6 +57,6 @@ def _expected(solution: LatentSolution, plan: Plan) -> Floats:
     weights = solution.weights, solution.weights * survey * would_have
     missing, weighted = solution.joint.missing_information(solution.joint_parameters, *weights)
     is_free = solution.inverse_information.diagonal() > 0
-    inverse = scaled_pinv((solution.information + missing[own]) * np.outer(is_free, is_free))
+    inverse = scaled_pinv((solution.information + missing[block]) * np.outer(is_free, is_free))
     lost = (solution.inverse_information - inverse) * np.average(survey, weights=solution.weights)
-    return inverse @ weighted[own] @ inverse - lost
+    return inverse @ weighted[block] @ inverse - lost

@@ -48,7 +48,7 @@ def latent_influence(solution: LatentSolution, sampling: Sampling, small_sample:
     with np.errstate(all="ignore"):
         scores = solution.joint.scores(solution.joint_parameters)
     values = sampling.whole_influence(
-        scores @ solution.joint_inverse[solution.own].T, solution.layout.rows
+        scores @ solution.joint_inverse[solution.target_positions].T, solution.layout.rows
     )
     inflation = solution.inflation(sampling) if small_sample else np.ones((len(values), 1))
     return Influence(values, np.sqrt(inflation))

@@ -163,7 +163,7 @@ def _shift(solution: LatentSolution, finer: LatentLikelihood) -> float:
         at = finer.evaluate(
             solution.joint_parameters[:, None], solution.weights[:, None], second=False
         )
-    step = solution.joint_inverse[solution.own] @ at.gradient[:, 0]
+    step = solution.joint_inverse[solution.target_positions] @ at.gradient[:, 0]
     return float(np.sqrt(step @ scaled_pinv(solution.inverse_information) @ step))
 
 

@@ -88,12 +88,14 @@ def fit_pilot(
 
 def standardised(columns: Floats, sample: Sample) -> Floats:
     """Held within the sample's range, beyond which nothing is known of X."""
-    own = columns[sample.rows]
-    kept = np.setdiff1d(np.arange(own.shape[1]), list(redundant_columns(own, 0 * sample.rows)))
-    own, columns = own[:, kept], columns[:, kept]
-    center = sample.weights @ own / sample.weights.sum()
-    sd = np.sqrt(sample.weights @ (own - center) ** 2 / sample.weights.sum())
-    return (columns.clip(own.min(axis=0), own.max(axis=0)) - center) / sd
+    sampled = columns[sample.rows]
+    kept = np.setdiff1d(
+        np.arange(sampled.shape[1]), list(redundant_columns(sampled, 0 * sample.rows))
+    )
+    sampled, columns = sampled[:, kept], columns[:, kept]
+    center = sample.weights @ sampled / sample.weights.sum()
+    sd = np.sqrt(sample.weights @ (sampled - center) ** 2 / sample.weights.sum())
+    return (columns.clip(sampled.min(axis=0), sampled.max(axis=0)) - center) / sd
 
 
 def _spread(score: Floats | None, linear: Floats, weights: Floats) -> float:

@@ -36,36 +36,42 @@ class LatentSolution(Solution):
         parameters, converged, at, _ = maximize_off_saddles(joint, weights, start)
         assert at.information is not None
         parameters, information = parameters[:, 0], at.information[..., 0]
-        own = np.r_[: len(scaling.matrix), joint.n_terms : len(parameters)]
+        target = np.r_[: len(scaling.matrix), joint.n_terms : len(parameters)]
         with np.errstate(all="ignore"):
             likelihood = Likelihood(
                 joint.layout, joint.expected_covariates(parameters), joint.offset
             )
         return cls(
-            *(likelihood, scaling, weights, parameters[own], information[np.ix_(own, own)]),
+            *(
+                likelihood,
+                scaling,
+                weights,
+                parameters[target],
+                information[np.ix_(target, target)],
+            ),
             *(float(at.value[0]), bool(converged[0]), joint, parameters, information),
         )
 
     @property
-    def own(self) -> Ints:
+    def target_positions(self) -> Ints:
         """Where the coefficients and the increments are among the joint parameters."""
         return np.r_[: self.n_terms, self.joint.n_terms : len(self.joint_parameters)]
 
     @cached_property
     def joint_inverse(self) -> Floats:
-        free = np.r_[: self.joint.n_terms, self.own[self._free_increments]]
+        free = np.r_[: self.joint.n_terms, self.target_positions[self._free_increments]]
         inverse = np.zeros_like(self.joint_information)
         inverse[np.ix_(free, free)] = scaled_pinv(self.joint_information[np.ix_(free, free)])
         return inverse
 
     @cached_property
     def inverse_information(self) -> Floats:
-        return self.joint_inverse[np.ix_(self.own, self.own)]
+        return self.joint_inverse[np.ix_(self.target_positions, self.target_positions)]
 
     def inflation(self, sampling: Sampling) -> Floats:
         """For every subject, as in any fit to the whole cohort."""
-        own = fit_inflation(self, sampling.fully_measured())
-        return np.pad(own, [(0, sampling.n_subjects - len(own)), (0, 0)], constant_values=1)
+        factors = fit_inflation(self, sampling.fully_measured())
+        return np.pad(factors, [(0, sampling.n_subjects - len(factors)), (0, 0)], constant_values=1)
 
     def refit(
         self, layout: Layout, weights: Floats | None = None, tolerance: float | None = None

@@ -45,7 +45,11 @@ class Columns:
         reads = {
             term_text(t): {n for factor in t for n in factor.values() if n in kinds} for t in terms
         }
-        return {text: own for text, own in reads.items() if not own.isdisjoint(self.names)}
+        return {
+            text: variables
+            for text, variables in reads.items()
+            if not variables.isdisjoint(self.names)
+        }
 
     @property
     def involves(self) -> Mask:
@@ -69,13 +73,15 @@ class Columns:
         """Patterns by the columns that involve X, by points."""
         first, points = np.unique(self.pattern, return_index=True)[1], np.arange(len(values))
         found = np.empty((len(first), self.involves.sum(), len(points)))
-        for own in np.array_split(np.arange(len(first)), 1 + found[:, 0].size // _ROWS_AT_ONCE):
+        for patterns in np.array_split(
+            np.arange(len(first)), 1 + found[:, 0].size // _ROWS_AT_ONCE
+        ):
             encoded = self._encode(
-                np.repeat(first[own], len(points)), values.iloc[np.tile(points, len(own))]
+                np.repeat(first[patterns], len(points)), values.iloc[np.tile(points, len(patterns))]
             )
-            found[own] = (
+            found[patterns] = (
                 encoded.matrix[:, self.involves]
-                .reshape(len(own), len(points), -1)
+                .reshape(len(patterns), len(points), -1)
                 .transpose(0, 2, 1)
             )
         return found

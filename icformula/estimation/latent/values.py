@@ -119,7 +119,7 @@ class Levels:
                 f"{_MOST_COMBINATIONS}. Merge levels."
             )
         shapes = np.eye(len(seen))[1:]
-        tilts = np.vstack([own == np.unique(own)[1:, None] for own in seen.T])
+        tilts = np.vstack([levels == np.unique(levels)[1:, None] for levels in seen.T])
         functions, is_shape = (
             np.vstack([shapes, tilts]),
             np.arange(len(shapes) + len(tilts)) < len(shapes),
@@ -188,10 +188,10 @@ class Numbers:
             points, widths = np.hstack(
                 [_trapezoid(a, b, step, refinement) for a, b in pairwise(cuts)]
             )
-        own = heaps if between.any() else heaps[:0]  # the heaps beside a continuous part
+        masses = heaps if between.any() else heaps[:0]  # the heaps beside a continuous part
 
         def functions(u: Floats) -> Floats:
-            at_heap = np.abs(u - own[:, None]) < 1e-12
+            at_heap = np.abs(u - masses[:, None]) < 1e-12
             shapes = np.abs(u - heaps[1:, None]) < 1e-12
             if between.any():
                 splines = BSpline.design_matrix(u.clip(low, high), np.pad(knots, 3, "edge"), 3)
@@ -200,7 +200,7 @@ class Numbers:
 
         at_grid = functions(np.append(heaps, points))
         n_shapes, center, sd = len(at_grid) - 2, *self._moments
-        order = np.repeat([0.0, 1, 1, 2], [n_shapes - len(own), len(own), 1, 1])
+        order = np.repeat([0.0, 1, 1, 2], [n_shapes - len(masses), len(masses), 1, 1])
         values = self.scale.backward(center + sd * points).clip(self._x.min(), self._x.max())
         return Grid(
             pd.DataFrame({self.sample.name: np.append(self.heaps, values)}),
