@@ -28,27 +28,27 @@ def _next_time(rng, k, start, table):
     return (start ** MODEL[k, 1] + rng.standard_exponential(len(table)) / risk) ** (1 / MODEL[k, 1])
 
 
-def _bracket(rng, entry, times, alive_until, jitter):
-    """Visits at about 3, 6 and 9 years after entry. A tenth are missed."""
-    visits = entry[:, None] + np.array([3.0, 6, 9]) + rng.uniform(-jitter, jitter, (len(times), 3))
+def _bracket(rng, entry, times, alive_until, jitter, years):
+    """Visits at about these years after entry. A tenth are missed."""
+    visits = entry[:, None] + years + rng.uniform(-jitter, jitter, (len(times), len(years)))
     kept = (rng.random(visits.shape) < 0.9) & (visits < alive_until[:, None])
     left = np.where(kept & (visits < times[:, None]), visits, entry[:, None]).max(axis=1)
     return left, np.where(kept & (visits >= times[:, None]), visits, np.inf).min(axis=1)
 
 
-def cohort(rng, n=3000, competing=False, spread=0.0, jitter=0.5):
-    """Subjects enter between 0 and `spread`, and deaths are known for ten years."""
+def cohort(rng, n=3000, competing=False, spread=0.0, jitter=0.5, visits=(3, 6, 9), follow=10):
+    """Subjects enter between 0 and `spread`, and deaths are known for `follow` years."""
     table = g.covariates(rng, n).assign(E=rng.uniform(0, spread, n))
     entry = table.E.to_numpy()
     onset, death = (_next_time(rng, k, entry, table) for k in (0, 1))
     is_ill = onset < death
     if competing:
-        left, right = _bracket(rng, entry, np.minimum(onset, death), entry + 10, jitter)
+        left, right = _bracket(rng, entry, np.minimum(onset, death), entry + follow, jitter, visits)
         cause = pd.Series(np.where(is_ill, "relapse", "other")).where(np.isfinite(right))
         return table.assign(L=left, R=right, cause=cause)
     death = np.where(is_ill, _next_time(rng, 2, onset, table), death)
-    left, right = _bracket(rng, entry, np.where(is_ill, onset, np.inf), death, jitter)
-    exits = np.minimum(death, entry + 10)
+    left, right = _bracket(rng, entry, np.where(is_ill, onset, np.inf), death, jitter, visits)
+    exits = np.minimum(death, entry + follow)
     return table.assign(L=left, R=right, exit=exits, died=(death == exits).astype(int))
 
 
@@ -104,7 +104,9 @@ def replicate(setting, seed):
     truth = MODEL[: 2 if is_competing else 3, 2:].ravel()
     true_risks = [incidence(k, start, time, 0.5, 0) for k in (0, 1) for time in times]
     true_risks = np.append(true_risks, standardised(start, times[1], 1))
-    ends = np.hstack([own[["estimate", "lower", "upper"]].to_dataarray() for own in [*risks, mean]])
+    ends = np.hstack(
+        [risk[["estimate", "lower", "upper"]].to_dataarray() for risk in [*risks, mean]]
+    )
     update, ipw = (fit.tidy(estimator=name) for name in ("update", "ipw"))
     naive_risk = naive.predict(person, times[1], "risk", since=since)["estimate"].item()
     return {
@@ -137,7 +139,7 @@ def main():
         found = {name: np.array([run[name] for run in runs]) for name in runs[0]}
         mean = {name: values.mean(axis=0) for name, values in found.items()}
         spread = found["error"].std(axis=0)
-        print(setting, {name: own.round(3) for name, own in mean.items()}, flush=True)
+        print(setting, {name: values.round(3) for name, values in mean.items()}, flush=True)
         rows.append(
             {
                 "Setting": setting,

@@ -22,7 +22,9 @@ from icformula.estimation.latent.values import Grid, Values
 from icformula.estimation.specification import DensityModel
 from icformula.utils.arrays import Floats, Ints, Mask
 
-RIDGE = 0.003  # just enough to keep a coefficient finite where a feature separates X's values
+# Just enough to keep a coefficient finite where a feature separates X's values. It is part of the
+# likelihood, so saved fits depend on it.
+RIDGE = 0.003
 
 
 @dataclass(frozen=True)
@@ -64,19 +66,15 @@ def fit_pilot(
     ):
         used = possible
 
-    joined = np.zeros(used.shape)
-    for is_last in (False, False, True):
-        joined, loglik = _fit(grid, features, used, joined, sample.weights)
-        if (
-            is_last
-            or not (
-                added := _worth_adding(grid, features, used, possible, joined, sample.weights)
-            ).any()
-        ):
+    joined, loglik = _fit(grid, features, used, np.zeros(used.shape), sample.weights)
+    for _ in range(thresholds.SELECTION_ROUNDS):
+        added = _worth_adding(grid, features, used, possible, joined, sample.weights)
+        if not added.any():
             break
         used = used | added
+        joined, loglik = _fit(grid, features, used, joined, sample.weights)
     if np.isfinite(loglik):  # a fit that gains from the grid's gaps must not win by that
-        finer = _likelihood(values.grid(3), features, used)
+        finer = _likelihood(values.grid(thresholds.JUDGING_GRID), features, used)
         loglik = finer.evaluate(
             joined[used][:, None], sample.weights[:, None], second=False
         ).value.item()
@@ -90,12 +88,14 @@ def fit_pilot(
 
 def standardised(columns: Floats, sample: Sample) -> Floats:
     """Held within the sample's range, beyond which nothing is known of X."""
-    own = columns[sample.rows]
-    kept = np.setdiff1d(np.arange(own.shape[1]), list(redundant_columns(own, 0 * sample.rows)))
-    own, columns = own[:, kept], columns[:, kept]
-    center = sample.weights @ own / sample.weights.sum()
-    sd = np.sqrt(sample.weights @ (own - center) ** 2 / sample.weights.sum())
-    return (columns.clip(own.min(axis=0), own.max(axis=0)) - center) / sd
+    sampled = columns[sample.rows]
+    kept = np.setdiff1d(
+        np.arange(sampled.shape[1]), list(redundant_columns(sampled, 0 * sample.rows))
+    )
+    sampled, columns = sampled[:, kept], columns[:, kept]
+    center = sample.weights @ sampled / sample.weights.sum()
+    sd = np.sqrt(sample.weights @ (sampled - center) ** 2 / sample.weights.sum())
+    return (columns.clip(sampled.min(axis=0), sampled.max(axis=0)) - center) / sd
 
 
 def _spread(score: Floats | None, linear: Floats, weights: Floats) -> float:
