@@ -9,6 +9,9 @@ Tolerances and the constants of a formula stand beside their code, and size limi
 limits.py.
 """
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
 # Whether the data contradict the design. Script: notes.
 COUNT_NOTE_P = 1e-4  # of the number sampled, given the stated fraction
 COUNT_REFUSAL_P = 1e-6
@@ -123,3 +126,14 @@ WORTH_ADDING = 6.0  # the score statistic of an optional parameter
 SELECTION_ROUNDS = 2  # score tests at a poor first fit miss some parameters
 CROSSED = 10  # the most columns whose products are tried
 LEAST_SPREAD = 0.04  # of X given the cheap variables; with less, the update loses nothing
+
+
+@contextmanager
+def set_to(values: Mapping[str, object]) -> Iterator[None]:
+    """For a simulation that varies some thresholds, and for a file that earlier values wrote."""
+    usual = {name: globals()[name] for name in values}
+    globals().update(values)
+    try:
+        yield
+    finally:
+        globals().update(usual)

@@ -57,7 +57,8 @@ def choose(
     if cohort.predictors is None:
         return specification, trials
     try:
-        density, latent = choose_density(fitter, target, solution, tame)
+        suspects = cohort.cheap_suspects if tame else None
+        density, latent = choose_density(fitter, target, solution, suspects)
     except ConvergenceError as reason:  # the other estimators still stand
         return replace(specification, no_density=str(reason)), trials
     return replace(specification, density=density), replace(trials, latent=latent)

@@ -13,11 +13,12 @@ from itertools import product
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.reading import Reading
 from icformula.cohort.suspect_values import SuspectValues
 from icformula.engine.solution import Solution
-from icformula.errors import ConvergenceError
+from icformula.errors import ConvergenceError, DataError
 from icformula.estimation.fits import Fits, fit_working
 from icformula.estimation.fitter import Fitter
 from icformula.estimation.latent.fitting import LatentFit, choose_density
@@ -32,6 +33,11 @@ from icformula.utils.arrays import Floats
 
 # The values that wrote format 2. They describe old files, and must never change.
 _FAR_OFFSET, _WILD, _TIED_SHARE, _NEW_VARIANCE = 5.0, 6.0, 0.005, 20
+_DENSITY_RULES = {
+    **{"WILD": _WILD, "SKEWED": 0.5, "LONG_TAIL": 4.5, "JUDGING_GRID": 3, "DISCRETE_VALUES": 24},
+    **{"HEAP": (0.05, 4), "FREQUENT_CODE": 10, "ALL_EXTRAS": 8, "ROWS_PER_PARAMETER": 10},
+    **{"WORTH_ADDING": 6.0, "SELECTION_ROUNDS": 2, "CROSSED": 10, "LEAST_SPREAD": 0.04},
+}
 
 _ALSO = {"usual": Rounding("smallest"), "median": Rounding("median", _TIED_SHARE)}
 
@@ -59,9 +65,19 @@ def possible_readings(known: Reading, columns: Collection[str]) -> list[Reading]
     ]
 
 
-def latent_fit(fits: Fits) -> LatentFit:
-    """The density was not saved, and nothing can confirm it. It is the one choice made afresh."""
-    return choose_density(fits.shared.fitter, fits.matrix, fits.target, tame=True)[1]
+def latent_fit(stored: StoredFit, fits: Fits) -> LatentFit:
+    """The density was not saved. It is chosen by the rules of that time, and then confirmed."""
+    fitter = fits.shared.fitter
+    with thresholds.set_to(_DENSITY_RULES):
+        suspects = list(_suspects(stored, fitter.cohort))
+        _, latent = choose_density(fitter, fits.matrix, fits.target, suspects)
+    saved = stored.estimates["estimate"].sel(estimator="likelihood").values
+    if _distance(latent.solution, saved) > 1e-3:
+        raise DataError(
+            "These data do not give the saved estimates of the full likelihood. Pass the table "
+            "that was fitted, or fit the model again."
+        )
+    return latent
 
 
 def completed(stored: StoredFit, cohort: Cohort, matrix: ModelMatrix) -> Specification | None:

@@ -63,7 +63,7 @@ class Subjects:
         solution, sampling = self.solution, self.cohort.sampling
         if estimator == "likelihood":
             with one_blas_thread():
-                latent = self.fits.latent or recovery.latent_fit(self.fits)
+                latent = self.fits.latent or recovery.latent_fit(self.stored, self.fits)
             influence = latent_influence(latent.solution, sampling, corrected)
         else:
             linear = Lineariser(working, sampling, corrected).linearise(solution)

@@ -71,14 +71,17 @@ def test_no_threshold_acts_on_a_reopened_fit(name, retune, tmp_path):
     pd.testing.assert_frame_equal(opened.choices, fit.choices)
 
 
-@pytest.mark.parametrize("name", ["format-1-rounded", "format-2-tamed", "format-3"])
+@pytest.mark.parametrize(
+    "name", ["format-1-rounded", "format-2-tamed", "format-2-latent", "format-3"]
+)
 def test_no_threshold_acts_on_a_released_file(name, retune):
     """The tamed one has rounded times, a code, normal scores, a wild offset and a term left out."""
     recorded = json.loads((HERE / f"{name}.json").read_text())
     retune()
     opened = icf.open_fit(HERE / f"{name}.nc")
     assert_allclose(opened.summary(), recorded["summary"])
-    assert_allclose(opened.influence().iloc[:3], recorded["influence"], 1e-6)
+    last = str(opened.estimates["estimator"].values[-1])
+    assert_allclose(opened.influence(estimator=last).iloc[:3], recorded["influence"], 1e-6)
     assert ("not_recorded" in set(opened.choices["code"])) == (name != "format-3")
     assert "other" not in [note.code for note in opened.notes] and opened.methods()
 

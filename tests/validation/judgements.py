@@ -139,7 +139,7 @@ def replicate(setting, seed, values):
     start = time.process_time()
     with (
         warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning),
-        mock.patch.dict(vars(thresholds), values),
+        thresholds.set_to(values),
     ):
         try:
             errors = SETTINGS[setting][0](np.random.default_rng([22, seed]))
@@ -174,8 +174,6 @@ def compare(values, setting, replicates, parallel):
 
 def main():
     args, rows = options(__doc__, replicates=200), []
-    unknown = {name for values, _ in RULES for name in values} - set(dir(thresholds))
-    assert not unknown, unknown
     for values, setting in RULES:
         if "Paquid" in setting and not SHARED.exists():
             continue

@@ -33,20 +33,15 @@ def model(skewed, beta, n, rate, q_s, seed):
 
 def replicate(setting, seed):
     """Errors, and standard errors without the allowance for skew, with it, and by the bootstrap."""
-    usual, fits = thresholds.MISSED_VARIANCE, []
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         built = model(*setting, seed)
         try:
-            for thresholds.MISSED_VARIANCE, variance in [
-                (np.inf, "sandwich"),
-                (usual, "sandwich"),
-                (usual, "bootstrap"),
-            ]:
-                fits.append(built.fit(200, variance=variance).estimates.sel(term="X"))
+            with thresholds.set_to({"MISSED_VARIANCE": np.inf}):
+                fits = [built.fit(variance="sandwich")]
+            fits += [built.fit(variance="sandwich"), built.fit(200)]
         except icf.ConvergenceError:
             return np.full((4, 2), np.nan)
-        finally:
-            thresholds.MISSED_VARIANCE = usual
+    fits = [fit.estimates.sel(term="X") for fit in fits]
     return np.array([fits[0]["estimate"] - setting[1], *(fit["se"] for fit in fits)])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from icformula import thresholds
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.suspect_values import SuspectValues
 from icformula.engine.covariates import Covariates
 from icformula.engine.density import Density
 from icformula.engine.latent import LatentLikelihood
@@ -55,11 +57,11 @@ def fit_latent(
 
 
 def choose_density(
-    fitter: Fitter, matrix: ModelMatrix, ipw: Solution, tame: bool
+    fitter: Fitter, matrix: ModelMatrix, ipw: Solution, suspects: Sequence[SuspectValues] | None
 ) -> tuple[DensityModel, LatentFit]:
-    """The grid is doubled until that would move no estimate."""
+    """The grid is doubled until that would move no estimate. None for `suspects` tames nothing."""
     columns = Columns(fitter.cohort, matrix)
-    model = _choose_model(columns, tame)
+    model = _choose_model(columns, suspects)
     problem = _Problem(fitter, columns, ipw, model)
     refinement, solution = 1, problem.solve(problem.likelihood(1), problem.start())
     while refinement <= _MOST_REFINEMENT:
@@ -167,7 +169,7 @@ def _shift(solution: LatentSolution, finer: LatentLikelihood) -> float:
     return float(np.sqrt(step @ scaled_pinv(solution.inverse_information) @ step))
 
 
-def _choose_model(columns: Columns, tame: bool) -> DensityModel:
+def _choose_model(columns: Columns, suspects: Sequence[SuspectValues] | None) -> DensityModel:
     """The likeliest pair of a way to model X and a version of the cheap columns."""
     cohort, encoding, latent = (
         columns.cohort,
@@ -179,7 +181,8 @@ def _choose_model(columns: Columns, tame: bool) -> DensityModel:
         n for n in latent.variables if encoding.kinds[n] or n in encoding.terms.declared_factors()
     ]
     counts, expands = counts_of(cohort.outcomes.counts, cohort.target_rows), latent.terms is None
-    versions, pilots = _versions(cohort, expands) if tame else [((), ())], []
+    versions = [((), ())] if suspects is None else _versions(cohort, suspects, expands)
+    pilots = []
     for way in ways_to_model(columns.sample, factors, counts, columns.jumps):
         for treatments, marked in versions:
             cheap = _cheap_columns(cohort, treatments, marked)
@@ -188,7 +191,9 @@ def _choose_model(columns: Columns, tame: bool) -> DensityModel:
     return max(pilots, key=lambda pilot: pilot[1])[0]
 
 
-def _versions(cohort: Cohort, ranks_skewed: bool) -> list[tuple[_Treatments, _Treatments]]:
+def _versions(
+    cohort: Cohort, suspects: Sequence[SuspectValues], ranks_skewed: bool
+) -> list[tuple[_Treatments, _Treatments]]:
     """The cheap columns as given, and with normal scores for any that are wild or skewed.
 
     A suspect value becomes the median. A frequent one is also marked, since less is known of its
@@ -196,10 +201,7 @@ def _versions(cohort: Cohort, ranks_skewed: bool) -> list[tuple[_Treatments, _Tr
     """
     predictors, counts = cohort.predictors, cohort.outcomes.counts
     assert predictors is not None
-    replacing, names = (
-        replacing_suspects(predictors, cohort.cheap_suspects, counts),
-        predictors.names,
-    )
+    replacing, names = replacing_suspects(predictors, suspects, counts), predictors.names
     marked = tuple(
         treatment
         for treatment in replacing
