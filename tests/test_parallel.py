@@ -29,8 +29,9 @@ def scans():
     return icf.scan("Surv_ic(L, R) ~ marker + Z", data, DESIGN, markers=data.columns[-250:])
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
+    """A new cluster for each test, since Dask does not always replace a killed worker."""
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None

@@ -24,7 +24,8 @@ class Spans:
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> Spans:
-        return cls(outcomes.entry.round(DECIMALS), outcomes.last_seen.round(DECIMALS))
+        with np.errstate(over="ignore"):
+            return cls(outcomes.entry.round(DECIMALS), outcomes.last_seen.round(DECIMALS))
 
     def neighbours(self, group: Ints) -> tuple[Ints, Ints]:
         """Each pair of rows that are next to each other in time within a group."""
@@ -35,6 +36,8 @@ class Spans:
 
 def refuse_split_without_id(frame: pd.DataFrame, outcomes: Outcomes) -> None:
     """Each row would count as a subject, and a case's earlier rows as sampled non-cases."""
+    if not outcomes.entry.any():
+        return
     spans, censored = Spans.of(outcomes), ~outcomes.is_event & outcomes.is_followed
     late = spans.start > spans.start.min()
     continued = late & np.isin(spans.start, spans.stop[censored])

@@ -122,7 +122,7 @@ def _are_plainly_one_subject(
     must tell them all apart, and they must agree in all else. If nothing tells them apart, they
     must share a measurement, which several people would not.
     """
-    spans = Spans.of(outcomes)
+    spans = Spans(outcomes.entry, outcomes.last_seen)
     earlier, later = spans.neighbours(cluster)
     gaps = spans.start[later] - spans.stop[earlier]
     slack = time_slack(spans.stop[earlier], spans.stop.max() - spans.start.min())

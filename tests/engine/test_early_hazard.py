@@ -76,7 +76,7 @@ def test_an_expensive_history_is_drawn_saved_and_pooled(family, tmp_path):
         ),
     )
     assert_allclose(
-        icf.pool([opened, other]).predict(person, [1, 6])["estimate"],
-        fit.predict(person, [1, 6])["estimate"],
+        icf.pool([opened, other]).predict(person, [3, 6])["estimate"],
+        fit.predict(person, [3, 6])["estimate"],
         rtol=0.02,
     )

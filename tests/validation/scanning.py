@@ -117,7 +117,7 @@ def clustered(rng, effect, families=False):
         )
         rows.append(table.assign(id=table.index, outcome=outcome, **g.observe(rng, times)))
     sampled = (rng.random(1200) < 0.15) | np.isfinite(rows[0].R) | np.isfinite(rows[1].R)
-    table = pd.concat([own.assign(sampled=sampled) for own in rows], ignore_index=True)
+    table = pd.concat([part.assign(sampled=sampled) for part in rows], ignore_index=True)
     table["person"] = table.index if families else table.id
     return table, design(0.15), PLAIN.replace("+ Z", "+ Z + strata(outcome) + cluster(id)")
 
@@ -196,7 +196,7 @@ def wald_p_values(model, markers):
             target = model.fit(encoded.matrix)
         except icf.IcformulaError:
             continue
-        (inference,) = infer([target], shared.working, shared.cohort.plan.sampling, SANDWICH)
+        (inference,) = infer([target], shared.working, shared.cohort.sampling, SANDWICH)
         own = [inference.estimates[e].coefficients(target.scaling) for e in (0, -1)]
         k = encoded.columns["marker"]
         z.append([values[k] / np.sqrt(covariance[k, k]) for values, covariance in own])
