@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from icformula import thresholds
@@ -65,6 +66,9 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     scale = _design_effect_of_all(solution) if from_origin else design_effect(solution)
     ratio = 2 * (other.loglik - solution.loglik) / scale
     df = max(flexible.size - basis.size, 1) * solution.layout.n_strata
+    p_value = float(chdtrc(df, max(ratio, 0)))
+    if p_value < thresholds.POOR_BASELINE_P and np.ptp(weights_of_subjects(solution)) > 0:
+        p_value = max(p_value, _rao_scott(solution, other, df))
     terms, to_units = slice(solution.n_terms), solution.scaling.matrix
     # Use only the times at which many subjects are followed, since the curve is well known there.
     subjects = outcomes.expanded()
@@ -73,7 +77,7 @@ def compare_with_flexible(solution: Solution) -> Comparison | None:
     risks = [_typical_risks(one, times) for one in (solution, other)]
     shift = to_units @ (other.parameters[terms] - solution.parameters[terms])
     return Comparison(
-        p_value=float(chdtrc(df, max(ratio, 0))),
+        p_value=p_value,
         shift=shift * (not is_free_of_baseline),
         risk_shift=float(np.abs(risks[1] - risks[0]).max()),
         largest_risk=float(risks[1].max()),
@@ -95,6 +99,20 @@ def compare_from_origin(solution: Solution) -> tuple[float, Floats]:
     df = max(basis.size - 1 - layout.basis.size, 1) * layout.n_strata
     shift = solution.scaling.matrix @ (other.parameters[terms] - solution.parameters[terms])
     return float(chdtrc(df, max(ratio, 0))), shift
+
+
+def _rao_scott(fitted: Solution, flexible: Solution, df: int) -> float:
+    """The p-value of a weighted likelihood ratio, by Rao and Scott's second-order correction.
+
+    A few non-cases with large weights make the risk sets jump, which a flexible baseline follows.
+    """
+    root = np.sqrt(fitted.weights)[:, None]
+    known, extra = (orth(root * one.scores(), 1e-8) for one in (fitted, flexible))
+    # The two bases are not nested, so keep the directions that the fit's own follows least.
+    extra = np.linalg.svd(extra - known @ (known.T @ extra), full_matrices=False)[0][:, :df]
+    effects = np.linalg.eigvalsh((extra.T * weights_of_subjects(fitted)) @ extra)
+    scale = effects @ effects / effects.sum()
+    return float(chdtrc(effects.sum() / scale, 2 * (flexible.loglik - fitted.loglik) / scale))
 
 
 def _design_effect_of_all(solution: Solution) -> float:

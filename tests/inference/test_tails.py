@@ -42,6 +42,14 @@ def test_right_weights_are_not_called_wrong_in_a_small_subcohort():
     assert min(point_fits(model).shared.working.agreement[2] for model in models) > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+def test_few_non_cases_do_not_make_a_right_baseline_look_poor():
+    assert not skew.model(False, 0.8, 5000, 0.005, 0.01, 29).fit(variance="sandwich").notes
+    wilms, design = icf.datasets.load_wilms(), icf.CaseCohort(subcohort="subcohort")
+    cubic = quick("Surv_ic(L, R) ~ histology + age", wilms, design, baseline=icf.Bernstein(3))
+    assert [note.code for note in cubic.notes] == ["poor_baseline"]
+
+
 def test_wrong_weights_are_still_found_in_hvtn_505(shared):
     """Its controls were chosen among those who stayed to the end, by BMI and race."""
     vaccinees = shared("hvtn505").query("trt == 1")
