@@ -39,7 +39,7 @@ def _design(stored: StoredFit) -> Iterator[str]:
     if design is None or size > sampled:
         yield f"The cohort had {size:,} subjects, of whom {cases:,} were seen to have the event."
     if attrs["id"] or reading.clusters == "subjects":
-        named = attrs["id"] or stored.encoding.terms.clusters[0]
+        named = attrs["id"] or stored.header["Target"].rpartition(" + cluster(")[2][:-1]
         named = "an identifier" if named == argument_column("id") else named
         yield (
             f"Rows with the same value of {named} counted as one subject, in the standard errors "

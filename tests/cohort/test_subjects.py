@@ -73,6 +73,7 @@ def test_id_joins_split_rows_within_clusters(centres):
     guessed = quick(f"{split} + cluster(person)", rows, MARKED)
     assert_same_fit(guessed, quick(split, rows, MARKED, id=rows.person.to_numpy()))
     assert "each cluster read as one subject" in repr(guessed)
+    assert "Rows with the same value of person counted as one subject" in guessed.methods()
     with pytest.raises(icf.DataError, match="A subject is in several clusters"):
         icf.Model(f"{split} + cluster(start)", rows, MARKED, id="person")
 
