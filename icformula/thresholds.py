@@ -21,7 +21,7 @@ NOT_BY_CHANCE_P = 1e-9  # for a value that stands for "not measured"; only certa
 EXTREME_WEIGHT = 20  # times the mean of weights=; one subject can then decide a variance
 UNEXPLAINED_CHANCES = 0.1  # of the log weights' variance; latent() may then lack a variable
 
-# Whether missing values depend on the outcome or the sampling. Script: notes.
+# Whether missing values depend on the outcome or the sampling. No script measures these.
 MISSING_NOTE_P = 1e-3
 MISSING_REFUSAL_P = 1e-4
 MISSING_DIFFERENCE = 0.02  # between two shares; a large cohort makes any difference significant
@@ -69,7 +69,7 @@ EARLY_EFFECT_P = 0.01  # changes with no effect neither show that shape nor need
 EARLY_SHAPE_P = 0.01  # at which that shape is likely to bias a stated baseline's coefficients
 NEAR_A_VISIT = 0.05  # of the follow-up; the data cannot place events around a cut further away
 
-# Whether a history is on another time scale. Script: notes.
+# Whether a history is on another time scale. No script measures these.
 SUBJECTS_WITH_CHANGES = 10  # fewer show no pattern
 CHANGES_INSIDE = 0.02  # of the changes; with fewer during follow-up, the origin is another
 CROWDED_START = 0.9, 0.01  # so many changes in so little of the follow-up suggest a larger unit

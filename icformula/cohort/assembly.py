@@ -208,8 +208,7 @@ class Assembly:
             )
         if not changing and not outcomes.breaks:
             return frame, None
-        by_design = [*design.sampling_columns(), *(design.strata or ())] if design else []
-        changes.refuse_what_cannot_change(self.formula, changing, by_design)
+        changes.refuse_what_cannot_change(self.formula, changing, design)
         span = Span(outcomes.entry, outcomes.last_seen, from_origin=self.from_origin)
         timeline = Timeline.follow(history, changing, frame, span, outcomes.breaks)
         if history is not None and not timeline.has_history.any():

@@ -12,6 +12,7 @@ import pandas as pd
 from icformula import thresholds
 from icformula.cohort.time_scale import Changes, scale_problem
 from icformula.cohort.timeline import Timeline, change_times
+from icformula.design.designs import Design
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.expression import TIME
@@ -24,7 +25,7 @@ from icformula.visits.history import History
 _CONSTANT_WEIGHTS = "Weights that change with time are not supported."
 
 
-def _constant_roles(formula: Formula, by_design: Sequence[str]) -> dict[str, Sequence[str]]:
+def _constant_roles(formula: Formula, design: Design | None) -> dict[str, Sequence[str]]:
     """The variables that must have one value for each row, by the place where they are used."""
     strata = [f for terms in [formula.target, *formula.working_models(())] for f in terms.strata]
     return {
@@ -33,15 +34,15 @@ def _constant_roles(formula: Formula, by_design: Sequence[str]) -> dict[str, Seq
         "the response": [
             n for factor in formula.response.arguments.values() for n in factor.values()
         ],
-        "the design": by_design,
+        "the design": [*design.sampling_columns(), *(design.strata or ())] if design else [],
         **{f"{name}=": factor.values() for name, factor in formula.by_row.items()},
     }
 
 
 def refuse_constants_from_history(
-    formula: Formula, history: History, frame: pd.DataFrame, by_design: Sequence[str]
+    formula: Formula, history: History, frame: pd.DataFrame, design: Design | None
 ) -> None:
-    for role, names in _constant_roles(formula, by_design).items():
+    for role, names in _constant_roles(formula, design).items():
         if used := [n for n in dict.fromkeys(names) if n in history.variables and n not in frame]:
             raise FormulaError(
                 f"{quote(used)} is in the history, so it cannot be in {role}, which takes "
@@ -51,9 +52,9 @@ def refuse_constants_from_history(
 
 
 def refuse_what_cannot_change(
-    formula: Formula, changing: Collection[str], by_design: Sequence[str]
+    formula: Formula, changing: Collection[str], design: Design | None
 ) -> None:
-    for role, names in _constant_roles(formula, by_design).items():
+    for role, names in _constant_roles(formula, design).items():
         if TIME in names:
             raise FormulaError(
                 f"period() cannot be in {role}. Write it in a term, as in x:period(1, 3)."

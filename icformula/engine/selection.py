@@ -128,7 +128,7 @@ def design_effect(solution: Solution, seen: Outcomes | None = None) -> float:
     `seen` has the events of another transition, to count in their place.
     """
     outcomes = solution.layout.outcomes if seen is None else seen
-    of_each = solution.weights if outcomes.counts is None else solution.weights / outcomes.counts
+    of_each = weights_of_subjects(solution)
     return float(
         np.average(of_each[outcomes.is_event], weights=solution.weights[outcomes.is_event])
     )

@@ -74,9 +74,7 @@ class Request:
     ) -> Cohort:
         """`scope` holds the caller's objects, which the formula may use. `more` is for Assembly."""
         if self.rows.history is not None:
-            design = self.design
-            by_design = [*design.sampling_columns(), *(design.strata or ())] if design else []
-            refuse_constants_from_history(formula, self.rows.history, frame, by_design)
+            refuse_constants_from_history(formula, self.rows.history, frame, self.design)
         frame = self.rows.attach(formula, frame)
         context, history = borrow(formula.factors(), frame, scope), self.rows.history
         from_origin = self.family.r != 0

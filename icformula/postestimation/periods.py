@@ -80,18 +80,15 @@ def _names_subjects(cohort: Cohort) -> bool:
 def refuse_unlinked_rows(cohort: Cohort) -> None:
     """For what counts subjects, but needs no paths."""
     if not _names_subjects(cohort):
-        is_split(cohort)
+        refuse_split_without_id(cohort.frame, cohort.outcomes)
 
 
 def is_split(cohort: Cohort) -> bool:
     """Whether some rows continue the follow-up of others."""
-    outcomes = cohort.outcomes
-    if np.ptp(outcomes.entry) == 0:
+    refuse_unlinked_rows(cohort)
+    if np.ptp(cohort.outcomes.entry) == 0 or not _names_subjects(cohort):
         return False
-    spans = Spans.of(outcomes)
-    if not _names_subjects(cohort):
-        refuse_split_without_id(cohort.frame, outcomes)
-        return False
+    spans = Spans.of(cohort.outcomes)
     return len(_consecutive_rows(cohort, cohort.frame, spans, cohort.plan.sampling.subject)[0]) > 0
 
 

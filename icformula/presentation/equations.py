@@ -21,7 +21,6 @@ _AS_TEXT = {
     r"\tau": "τ",
     r"\pi": "π",
     r"\Sigma": "Σ",
-    r"\infty": "∞",
     r"\cdots": "...",
     r"\le": "≤",
     r"\mid": "|",

@@ -60,8 +60,8 @@ def _design(stored: StoredFit) -> Iterator[str]:
 def _model(stored: StoredFit) -> Iterator[str]:
     attrs, specification, terms = stored.tree.attrs, stored.specification, stored.encoding.terms
     names = _listed(dict.fromkeys(stored.by_transition()[0].columns.values()))
-    model = {0: "a proportional hazards model", 1: "a proportional odds model"}.get(
-        int(stored.family.r) if stored.family.r in (0, 1) else -1,
+    model = {0.0: "a proportional hazards model", 1.0: "a proportional odds model"}.get(
+        stored.family.r,
         f"a logarithmic transformation model (r = {stored.family.r:g})",
     )
     if attrs["illness_death"]:
