@@ -3,6 +3,7 @@
 from icformula import _startup, datasets  # noqa: F401 (_startup must be imported first)
 from icformula._version import __version__
 from icformula.design.case_cohort import CaseCohort
+from icformula.design.nested import NestedCaseControl
 from icformula.design.two_phase import TwoPhase
 from icformula.engine.baselines import Bernstein, Spline
 from icformula.engine.families import Transformation
@@ -46,6 +47,7 @@ __all__ = [
     "IcformulaWarning",
     "ManuscriptTable",
     "Model",
+    "NestedCaseControl",
     "Note",
     "Spline",
     "SurvivalCurves",

@@ -20,10 +20,17 @@ SEVERAL_ROWS = "id="
 SAMPLED_IN_CLUSTERS = "subjects who were sampled one by one within cluster()"
 SUBSET_IN_SAMPLE = "a subset= that is known in the sample only"
 FREQUENCY = "frequency="
+WEIGHTS = "weights="
+DESIGN = "a design"
+NESTED = "NestedCaseControl"
+CONDITIONAL = 'likelihood="conditional"'
+NO_BASELINES = "a fit to matched sets or to over 100 strata"
 SCAN = "scan"
 TURNBULL = "turnbull"
 GOODNESS_OF_FIT = "goodness_of_fit"
 DISCRIMINATION = "discrimination"
+PROPORTIONALITY = "test_proportionality"
+RISKS = "risks and curves"
 
 
 class Refusal(NamedTuple):
@@ -39,8 +46,15 @@ REFUSALS = (
         "Give exit= and died= for an event that death can hide, or cause= and of= for causes that "
         "are all seen.",
     ),
-    Refusal(OTHER_FAMILY, (DEATH, CAUSES, PARTIAL), 'Use family="ph".'),
+    Refusal(OTHER_FAMILY, (DEATH, CAUSES, PARTIAL, CONDITIONAL), 'Use family="ph".'),
     Refusal(PARTIAL, (DEATH, CAUSES), "Leave likelihood= out."),
+    Refusal(CONDITIONAL, (DEATH, CAUSES, DESIGN, WEIGHTS), "Leave likelihood= out."),
+    Refusal(
+        NO_BASELINES,
+        (RISKS, GOODNESS_OF_FIT, DISCRIMINATION, PROPORTIONALITY, LATENT),
+        "Such a fit gives only ratios; for ratios that change with time, write x:period(). For the "
+        "rest, fit the whole cohort with its design, and at most 100 strata.",
+    ),
     *(
         Refusal(
             feature,
@@ -54,7 +68,7 @@ REFUSALS = (
         (CLUSTERS, SEVERAL_ROWS, HISTORY, PERIODS, DEATH, CAUSES, SUBSET_IN_SAMPLE),
         "Leave latent() out, and report the update.",
     ),
-    Refusal(SAMPLED_IN_CLUSTERS, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(FREQUENCY, (SAMPLED_IN_CLUSTERS, NESTED), "Give each subject a row of their own."),
     Refusal(
         SCAN,
         (PERIODS, LATENT, DEATH, CAUSES, SAMPLED_IN_CLUSTERS),

@@ -3,7 +3,7 @@
 MAX_BASELINE_DF = 50
 MAX_CAUSES = 8
 MAX_LEVELS = 200
-MAX_STRATA = 100
+MAX_STRATA = 100  # with a baseline each
 MAX_PARAMETERS = 1_000
 MAX_EXPANDED_TERMS = 4_000  # while * and ^ are multiplied out; - may still remove some
 MAX_MATRIX_CELLS = 1_000_000_000

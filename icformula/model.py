@@ -48,7 +48,7 @@ class Model:
         ``death(age)``, for the terms of other outcomes.
     data : pandas, polars or xarray table
         The whole cohort, with a row per subject. It is never changed.
-    design : CaseCohort, TwoPhase or None
+    design : CaseCohort, NestedCaseControl, TwoPhase or None
         How the sample was drawn. None is a fully measured cohort.
     baseline : "auto", Bernstein or Spline
         ``"auto"`` keeps the paper's cubic where it fits, and takes a richer baseline elsewhere.
@@ -72,9 +72,9 @@ class Model:
     id : str or array, optional
         Which rows are one subject, as in split follow-up. ``cluster()`` then only says which
         subjects are dependent. Without it, a cluster is one subject only if its rows plainly are.
-    likelihood : {"auto", "sieve", "partial"}
+    likelihood : {"auto", "sieve", "partial", "conditional"}
         ``"auto"`` is the paper's sieve likelihood, but Cox's partial likelihood for recorded event
-        times in strata, or with covariates that change.
+        times in strata, or with covariates that change, and the conditional one for matched sets.
 
     See Also
     --------

@@ -21,6 +21,9 @@ NOT_BY_CHANCE_P = 1e-9  # for a value that stands for "not measured"; only certa
 EXTREME_WEIGHT = 20  # times the mean of weights=; one subject can then decide a variance
 UNEXPLAINED_CHANCES = 0.1  # of the log weights' variance; latent() may then lack a variable
 
+# Whether controls were matched too closely for weights. Script: nested.
+NEVER_DRAWN = 0.75  # their expected cases over the root of all cases; IPW is then 0.4 SE off
+
 # Whether missing values depend on the outcome or the sampling. No script measures these.
 MISSING_NOTE_P = 1e-3
 MISSING_REFUSAL_P = 1e-4

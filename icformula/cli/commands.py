@@ -24,6 +24,7 @@ from icformula.cli.parser import (
 )
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
+from icformula.design.nested import NestedCaseControl
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.fit import Fit, open_fit, pool
@@ -154,6 +155,16 @@ def _study(args: Namespace) -> None:
 def _design(args: Namespace) -> Design | None:
     shared = _given(args, ["sampled", "expensive", "strata"])
     case_cohort = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
+    if (nested := _given(args, ["controls", "match", "caliper", "outcome"])) or args.some_cases:
+        others = case_cohort | _given(args, ["strata", "prob", "weights"])
+        if args.controls is None or others or args.two_phase:
+            raise ArgumentError(
+                "A nested case-control design needs --controls. Of the other designs' options, it "
+                "takes only --sampled and --expensive."
+            )
+        nested["controls"] = number_or_text(args.controls)
+        nested["caliper"] = {name: number_or_text(width) for name, width in args.caliper or ()}
+        return NestedCaseControl(**nested, **shared, all_cases=not args.some_cases)
     if args.two_phase or args.prob or args.weights:
         if case_cohort:
             flag = "--" + next(iter(case_cohort)).replace("_", "-")

@@ -21,6 +21,9 @@ SCENARIO_OPTIONS: dict[str, tuple[type, str]] = {
     "p_c": (float, "share of cases (0.2)"),
     "q_s": (float, "subcohort fraction (0.2)"),
     "q_c": (float, "fraction of the other cases that is sampled (1)"),
+    "controls": (int, "controls per case, for a nested case-control sample (0: case-cohort)"),
+    "groups": (int, "groups of Z that they are matched within (1)"),
+    "caliper": (float, "distance in Z that they are matched within (inf)"),
     "visits": (int, "number of scheduled visits (12)"),
     "attendance": (float, "chance that a visit is kept (0.8)"),
 }
@@ -75,7 +78,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_design(fit)
     estimation = _add_estimation(fit, variance="bootstrap")
     estimation.add_argument(
-        "--likelihood", choices=["auto", "sieve", "partial"], default="auto", help="default auto"
+        "--likelihood",
+        choices=["auto", "sieve", "partial", "conditional"],
+        default="auto",
+        help="default auto",
     )
     estimation.add_argument(
         "--missing",
@@ -168,6 +174,17 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("--two-phase", action="store_true", help="any sample, with fractions estimated by stratum")
     add("--prob", metavar="COL", help="known sampling probabilities (implies --two-phase)")
     add("--weights", metavar="COL", help="known sampling weights (implies --two-phase)")
+    add = parser.add_argument_group("nested case-control design").add_argument
+    add("--controls", metavar="M", help="controls per case: a number or a column")
+    add("--match", metavar="COL", action="append", help="matched exactly; repeatable")
+    add("--caliper", nargs=2, metavar=("COL", "WIDTH"), action="append", help="repeatable")
+    add(
+        "--outcome",
+        metavar="RESPONSE",
+        action="append",
+        help="what the controls were drawn for, if not the formula's; repeatable",
+    )
+    add("--some-cases", action="store_true", help="only a random share of the cases was measured")
 
 
 def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:

@@ -24,6 +24,7 @@ from icformula.cohort.timeline import Span, Timeline
 from icformula.cohort.times import checked_times, rough_times
 from icformula.design.designs import Design, plan_for
 from icformula.design.measured import NothingExpensiveError
+from icformula.design.nested import NestedCaseControl
 from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
@@ -49,6 +50,7 @@ class Assembly:
     expensive: Sequence[str] = ()  # variables that count as expensive whatever the design says
     describes: bool = False  # the formula needs no expensive variable: any column shows the sample
     saved: Reading | None = None  # of a fit to these data. Nothing is then judged again
+    complete: Mask | None = None  # the rows that missing="drop" keeps, if the design needs them all
     learnt_by_fit: Mapping[str, Any] = field(default_factory=dict)  # by its per_sd() and the like
 
     def cohort(self, frame: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> Cohort:
@@ -65,6 +67,7 @@ class Assembly:
             learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
             learnt |= {call: state for call, state in self.learnt_by_fit.items() if call in learnt}
         cohort, kept = rows_to_keep(replace(cohort, learnt=learnt), self.saved)
+        kept = kept if self.complete is None else kept & self.complete
         if not kept.all():
             cohort, roster = restricted(cohort, roster, kept, self.saved)
         elif fault:
@@ -105,7 +108,10 @@ class Assembly:
             complete, n_dropped, notes = incomplete.drop()
             stays = np.ones(len(frame), dtype=bool)
             stays[cohort.positions] = complete
-            rest = replace(self, missing="raise")._on_rows(frame, stays, cohort.learnt)
+            if plan.sampling.sets is None:
+                rest = replace(self, missing="raise")._on_rows(frame, stays, cohort.learnt)
+            else:  # those who are dropped were still in the risk sets
+                rest = replace(self, missing="raise", complete=stays).cohort(frame, cohort.learnt)
             return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
         working = [cohort.matrix(terms) for terms in models]
@@ -159,6 +165,8 @@ class Assembly:
         roster = Roster(
             table, subject, outcomes.is_event, variables, declared, *by_row, bool(saved)
         )
+        if isinstance(design, NestedCaseControl):  # it draws subjects one by one, by their times
+            roster, how = replace(roster, outcomes=None if fault else outcomes), "sampled within"
         is_unlinked = "id" not in formula.by_row and subject.max() + 1 == len(subject)
         samples_rows = is_unlinked and design is not None and saved is None
         clusters = None

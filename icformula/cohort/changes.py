@@ -12,7 +12,7 @@ import pandas as pd
 from icformula import thresholds
 from icformula.cohort.time_scale import Changes, scale_problem
 from icformula.cohort.timeline import Timeline, change_times
-from icformula.design.designs import Design
+from icformula.design.designs import Design, design_columns
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.expression import TIME
@@ -34,7 +34,7 @@ def _constant_roles(formula: Formula, design: Design | None) -> dict[str, Sequen
         "the response": [
             n for factor in formula.response.arguments.values() for n in factor.values()
         ],
-        "the design": [*design.sampling_columns(), *(design.strata or ())] if design else [],
+        "the design": design_columns(design, ()),
         **{f"{name}=": factor.values() for name, factor in formula.by_row.items()},
     }
 

@@ -17,7 +17,7 @@ from icformula.cohort.reading import Reading
 from icformula.cohort.sample_statistics import sample_statistic_notes, tied_quantile_notes
 from icformula.cohort.suspect_values import SuspectValues, find_suspects
 from icformula.cohort.timeline import Timeline
-from icformula.design.designs import Design
+from icformula.design.designs import Design, design_columns
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
@@ -153,7 +153,7 @@ class Cohort:
         """With only the columns that the model uses, safe from later changes to the table."""
         used = {name for factor in self.formula.factors() for name in factor.values()}
         if self.design is not None:
-            used.update(self.design.sampling_columns(), self.design.strata or (), self.expensive)
+            used.update(design_columns(self.design, self.frame.columns), self.expensive)
         used.update([self.history.id] if self.history else [])
         names = [name for name in self.frame.columns if name in used]
         table = self.table.select(names)

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.cohort.arguments import argument_column
-from icformula.design.plan import Plan, why_not_the_cohort
+from icformula.design.plan import Plan, count_p_values, why_not_the_cohort
 from icformula.errors import DataError, DesignError, IcformulaError, name_rows, quote
 from icformula.formula.earlier_rules import EARLIER_RULES
 from icformula.formula.expression import parse_expression
@@ -111,15 +112,22 @@ def is_known_for_everyone(inside: Mask, plan: Plan, is_event: Mask) -> bool:
     outside, by_chance = weights == 0, (weights > 0) & ~is_event
     if not outside.any() or plan.no_update:
         return True
-    subgroup = plan.subgroup(inside, is_event[inside])
-    if inside[outside].any() and not why_not_the_cohort(
-        subgroup.cells, subgroup.sampling.weights_in_table
-    ):
+    if inside[outside].any() and _adds_up(plan.subgroup(inside, is_event[inside])):
         return bool(not inside[outside].all() or inside[by_chance].all())
     few_cases = inside[is_event].mean() ** by_chance.sum() < 1e-12
     if inside[by_chance].all() and few_cases:
         raise _selects_the_sample("The subset has every sampled non-case, but only some cases")
     return False
+
+
+def _adds_up(subgroup: Plan) -> bool:
+    weights, sets = subgroup.sampling.weights_in_table, subgroup.sampling.sets
+    if sets is None:
+        return not why_not_the_cohort(subgroup.cells, weights)
+    # A few of these weights are huge, so their total would show less than the number sampled does.
+    chance = sets.chance[: len(weights)]
+    counts = (np.array([np.sum(v)]) for v in (chance < 1, weights > 1, chance * (chance < 1)))
+    return bool(count_p_values(*counts)[0] >= thresholds.COUNT_REFUSAL_P)
 
 
 def _selects_the_sample(problem: str) -> DesignError:

@@ -9,12 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr, bdtrc
 
 from icformula import thresholds
 from icformula.design.arguments import check_column_name, column_names, show_call
 from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
-from icformula.design.plan import Cells, Plan, make_plan
+from icformula.design.plan import Cells, Plan, count_p_values, make_plan
 from icformula.design.roster import Roster
 from icformula.errors import DesignError, check_choice, quote
 from icformula.notes import Note
@@ -184,8 +183,7 @@ class CaseCohort:
         """Refuse counts that the stated fractions cannot give, and note unlikely counts."""
         size, taken = cells.count().astype(int), cells.count(sampled).astype(int)
         chance = np.minimum(cells.count(stated) / np.maximum(size, 1), 1)
-        p_values = 2 * np.minimum(bdtr(taken, size, chance), bdtrc(taken - 1, size, chance))
-        p_values = np.nan_to_num(p_values, nan=1.0) * np.count_nonzero(size)
+        p_values = count_p_values(size, taken, cells.count(stated))
         worst = int(p_values.argmin())
         if p_values[worst] >= thresholds.COUNT_NOTE_P:
             return []

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from icformula.design.arguments import stated_arguments
 from icformula.design.case_cohort import CaseCohort
+from icformula.design.nested import NestedCaseControl, risk_set_columns
 from icformula.design.plan import Cells, Plan, make_plan
 from icformula.design.roster import Roster
 from icformula.design.two_phase import TwoPhase
@@ -34,14 +35,25 @@ class Design(Protocol):
         """Find the sample and its probabilities in the cohort, and pass them to make_plan."""
 
 
-_BY_NAME: dict[str, type[Design]] = {"CaseCohort": CaseCohort, "TwoPhase": TwoPhase}
+_BY_NAME: dict[str, type[Design]] = {
+    design.__name__: design for design in (CaseCohort, NestedCaseControl, TwoPhase)
+}
 
 
 def check_design(design: object) -> None:
     if design is not None and not isinstance(design, tuple(_BY_NAME.values())):
         raise DesignError(
-            f"design must be a CaseCohort(...), a TwoPhase(...) or None, not {design!r}."
+            "design must be a CaseCohort(...), a NestedCaseControl(...), a TwoPhase(...) or None, "
+            f"not {design!r}."
         )
+
+
+def design_columns(design: Design | None, columns: Collection[str]) -> list[str]:
+    """Every one of the table's `columns` that the design reads, apart from the expensive ones."""
+    if design is None:
+        return []
+    more = risk_set_columns(design, columns) if isinstance(design, NestedCaseControl) else []
+    return [*design.sampling_columns(), *(design.strata or ()), *more]
 
 
 def plan_for(design: Design | None, roster: Roster) -> Plan:

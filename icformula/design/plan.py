@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import bdtr, bdtrc
 
 from icformula import thresholds
 from icformula.design.roster import Roster
@@ -104,7 +105,10 @@ class Plan:
     @cached_property
     def statuses(self) -> Statuses:
         means = np.maximum(self.tally.weighted / np.maximum(self.tally.sampled, 1), 1)
-        return Statuses(self.cells.is_case, *means[self.cells.index // 2].T)
+        as_non_case, as_case = means[self.cells.index // 2].T
+        if (sets := self.sampling.sets) is not None:
+            as_non_case = sets.usual_weights[: len(as_case)]
+        return Statuses(self.cells.is_case, as_non_case, as_case)
 
 
 def make_plan(
@@ -146,6 +150,14 @@ def make_plan(
         why_not_the_cohort(cells, weights),
         notes,
     )
+
+
+def count_p_values(size: Floats, taken: Floats, expected: Floats) -> Floats:
+    """Of the numbers that were sampled in several groups, with Bonferroni's correction."""
+    size, taken = size.astype(int), taken.astype(int)
+    chance = np.minimum(expected / np.maximum(size, 1), 1)
+    p_values = 2 * np.minimum(bdtr(taken, size, chance), bdtrc(taken - 1, size, chance))
+    return np.nan_to_num(p_values, nan=1.0) * np.count_nonzero(size)
 
 
 def why_not_the_cohort(cells: Cells, weights: Floats) -> str | None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from icformula.engine.outcomes import Outcomes
 from icformula.errors import DesignError, name_rows
 from icformula.tables.columns import as_indicator, as_numbers, crossed_levels
 from icformula.tables.table import Table
@@ -26,10 +27,11 @@ class Roster:
     row_counts: Floats | None = None  # of the identical subjects that each row stands for
     cohort_weights: Floats | None = None  # of each row
     is_accepted: bool = False  # a saved fit had these data, so unlikely counts are not refused
+    outcomes: Outcomes | None = None  # None if some rows' times are wrong
 
     @cached_property
     def counts(self) -> Floats | None:
-        return None if self.row_counts is None else self._per_subject("frequency", self.row_counts)
+        return None if self.row_counts is None else self.per_subject("frequency", self.row_counts)
 
     def share(self, marked: Mask, among: Mask) -> float:
         """The share of the subjects `among` who are marked."""
@@ -59,23 +61,23 @@ class Roster:
         return name_rows(subjects[self.subject], self.table.labels)
 
     def numbers(self, name: str) -> Floats:
-        return self._per_subject(name, as_numbers(self.table.column(name)))
+        return self.per_subject(name, as_numbers(self.table.column(name)))
 
     def indicator(self, name: str) -> Mask:
         values = as_indicator(self.table.column(name))
-        self._refuse_missing(name, np.isnan(values))
-        return self._per_subject(name, values) == 1
+        self.refuse_missing(name, np.isnan(values))
+        return self.per_subject(name, values) == 1
 
     def strata(self, names: Sequence[str]) -> tuple[Ints, list[str]]:
         if not names:
             return np.zeros(len(self), dtype=int), ["all"]
         for name in names:
-            self._refuse_missing(name, self.table.missing(name))
+            self.refuse_missing(name, self.table.missing(name))
         levels = crossed_levels([self.table.column(name) for name in names])
-        stratum = self._per_subject(", ".join(names), levels.codes.astype(int))
+        stratum = self.per_subject(", ".join(names), levels.codes.astype(int))
         return stratum, list(levels.categories)
 
-    def _refuse_missing(self, name: str, missing: Mask) -> None:
+    def refuse_missing(self, name: str, missing: Mask) -> None:
         if missing.any():
             raise DesignError(
                 f"'{name}' is missing in {name_rows(missing, self.table.labels)}, but the design "
@@ -83,7 +85,7 @@ class Roster:
                 "keep these rows: the weights depend on who was not sampled."
             )
 
-    def _per_subject(self, name: str, values: Any) -> Any:
+    def per_subject(self, name: str, values: Any) -> Any:
         if len(self) == len(values):
             return values
         first = values[self.first_row]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from icformula.design.set_draws import SetDraws
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.blocks import each
 from icformula.utils.counts import count, counts_of
@@ -23,8 +24,8 @@ class Sampling:
     They are independent, unless `cluster` groups them. Their influences are then added up by
     cluster before they are squared.
 
-    In a subgroup, the other subjects of its cells come last, and have no rows. They still count
-    in the cells' fractions.
+    In a subgroup, the other subjects of its cells or risk sets come last, and have no rows. They
+    still count in the cells' fractions, and in the sets' draws.
 
     Under frequency=, one entry stands for f identical subjects. Its influence is that of one of
     them times sqrt(f), so that cross-products of influences are those of the expanded table.
@@ -36,6 +37,7 @@ class Sampling:
     counts: Floats | None = None  # f, of each subject
     cohort_weights: Floats | None = None  # v, of each row: the user's own, scaled to a mean of 1
     cluster: Ints | None = None  # of each subject
+    sets: SetDraws | None = None  # if controls were drawn from risk sets
 
     @property
     def n_subjects(self) -> int:
@@ -44,6 +46,15 @@ class Sampling:
     @cached_property
     def n_cells(self) -> int:
         return int(self.cell.max()) + 1
+
+    @property
+    def n_means(self) -> int:
+        """The rows in the second result of `sampled_influence`: the cells, then any risk sets."""
+        return self.n_cells + (0 if self.sets is None else len(self.sets.sizes))
+
+    @property
+    def could_be_drawn(self) -> Mask:
+        return np.ones(self.n_subjects, dtype=bool) if self.sets is None else self.sets.chance > 0
 
     @cached_property
     def has_one_row_each(self) -> bool:
@@ -69,10 +80,15 @@ class Sampling:
     def subgroup(self, rows: Mask) -> tuple[Sampling, Ints]:
         """For only these rows; and the former number of each subject who has one of them."""
         subject, former = pd.factorize(self.subject[rows])
-        order = np.append(former, np.setdiff1d(np.flatnonzero(self.cell != KNOWN), former))
+        others = np.flatnonzero((self.cell != KNOWN) | (self.sets is not None))
+        order = np.append(former, np.setdiff1d(others, former))
         more = counts_of(self.counts, order), counts_of(self.cohort_weights, rows)
         cluster = None if self.cluster is None else pd.factorize(self.cluster[order])[0]
-        return Sampling(subject, self.weights[order], self.cell[order], *more, cluster), former
+        of_subjects, sets = (
+            (self.weights[order], self.cell[order]),
+            self.sets and self.sets.of(order),
+        )
+        return Sampling(subject, *of_subjects, *more, cluster, sets), former
 
     @cached_property
     def row_clusters(self) -> Ints:
@@ -142,7 +158,7 @@ class Sampling:
         """The weights of sampled `rows` in each draw, with fractions estimated afresh.
 
         With multipliers u, a subject's weight is u w. Where a fraction is estimated, that is
-        multiplied by sum(u) / sum(u w) over the subject's cell.
+        multiplied by sum(u) / sum(u w) over the subject's cell. Risk sets have a like factor.
         """
         subjects = self.subject[rows]
         weights = multipliers.take(subjects, axis=0)
@@ -153,6 +169,10 @@ class Sampling:
             ratio = (members @ multipliers) / (weighted_members @ multipliers)
             # The row of ones comes last, where KNOWN points.
             weights *= np.vstack([ratio, np.ones_like(ratio[:1])])[self.cell[subjects]]
+        if self.sets is not None:
+            factors = np.ones((len(self.sampled_subjects), weights.shape[1]), weights.dtype)
+            factors[self._drawn_in_sample] = self.sets.factors(multipliers)
+            weights *= factors[self._place_in_sample[rows]]
         return weights
 
     def perturb_whole(self, multipliers: Floats, rows: Ints) -> Floats:
@@ -175,6 +195,7 @@ class Sampling:
 
         Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
         So a subject with the value x has the influence w x + (1 - w) mean, in place of w x.
+        set_draws.py gives what takes the place of that mean in risk sets.
         """
         return self.for_everyone(*self.sampled_influence(values, rows))
 
@@ -185,7 +206,11 @@ class Sampling:
         if self.cohort_weights is not None:
             weights *= self.cohort_weights[rows]
         influence = self.sampled_total(values * weights[:, None], rows)
-        means = np.zeros((0, values.shape[1]))
+        means, of_sets = np.zeros((2, 0, values.shape[1]))
+        if self.sets is not None:
+            expected, of_sets = self.sets.expected(influence[self._drawn_in_sample])
+            surplus = self.weights[self.sets.drawn, None] - 1
+            influence[self._drawn_in_sample] -= surplus * expected
         if self._members is not None:
             cell = self.cell[subjects]
             totals = influence if self.counts is None else influence * self.counts[subjects, None]
@@ -193,12 +218,19 @@ class Sampling:
             influence += (1 - self.weights[subjects, None]) * _by_cell(means, cell)
         if self.counts is not None:
             influence *= np.sqrt(self.counts[subjects, None])
-        return influence, means
+        return influence, np.vstack([means, of_sets])
 
     def for_everyone(self, sampled: Floats, means: Floats) -> Floats:
         """Put together the two results of `sampled_influence`."""
-        influence = self.times_root_count(_by_cell(means, self.cell))
+        influence = self.if_unsampled(means)
         influence[self.sampled_subjects] = sampled
+        return influence
+
+    def if_unsampled(self, means: Floats) -> Floats:
+        """The influence that each subject has if it is outside the sample."""
+        influence = self.times_root_count(_by_cell(means[: self.n_cells], self.cell))
+        if self.sets is not None:
+            influence += self.sets.by_subject(means[self.n_cells :])
         return influence
 
     def difference_influence(
@@ -251,6 +283,12 @@ class Sampling:
     def _place_in_sample(self) -> Ints:
         """Of each sampled row's subject, among `sampled_subjects`."""
         return (np.cumsum(self.weights > 0) - 1).clip(0)[self.subject]
+
+    @cached_property
+    def _drawn_in_sample(self) -> Ints:
+        """The places of the risk sets' controls among `sampled_subjects`."""
+        assert self.sets is not None
+        return np.searchsorted(self.sampled_subjects, self.sets.drawn)
 
     @cached_property
     def _cell_sizes(self) -> Floats:

@@ -28,6 +28,11 @@ class Basis:
     label: str
     jumps: bool = True  # if not, the first function is 0, and the support starts at time 0
 
+    @classmethod
+    def none(cls, end: float) -> Basis:
+        """With no functions, for a fit that estimates no baseline."""
+        return cls(np.array([0.0, end]), -1, "none")
+
     @cached_property
     def size(self) -> int:
         return len(self.knots) + self.degree - 1 if self.span > 0 else 1

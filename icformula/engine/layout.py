@@ -48,9 +48,13 @@ class Layout:
         return (self.basis,)
 
     @property
+    def has_baselines(self) -> bool:
+        return self.basis.size > 0
+
+    @property
     def baselines(self) -> list[tuple[Basis, slice]]:
         """Each transition's baseline in each stratum, with its place among the increments."""
-        bases = [basis for basis in self.bases for _ in range(self.n_strata)]
+        bases = [basis for basis in self.bases if basis.size for _ in range(self.n_strata)]
         ends = np.cumsum([basis.size for basis in bases]).tolist()
         return [(b, slice(end - b.size, end)) for b, end in zip(bases, ends, strict=True)]
 
@@ -113,6 +117,9 @@ def lay_out(
     An *instant* is an exact time, or an interval so narrow that its probability is its density
     times its width. The log of that width, and the time unit of the density, go into `constant`.
     """
+    if basis.size == 0:
+        constant = np.zeros(len(rows))
+        return Layout(basis, family, rows, outcomes[rows], stratum, n_strata, (), constant, pieces)
     width = outcomes.right[rows] - outcomes.left[rows]
     instant = (width <= _NARROW * basis.span) & (outcomes.left[rows] > 0)
     # Within a stratum: intervals, then instants, then right-censored rows.

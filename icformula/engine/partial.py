@@ -13,22 +13,22 @@ import numpy as np
 from scipy import sparse
 
 from icformula.engine.layout import Layout
-from icformula.engine.likelihood import Evaluation, cross_products
+from icformula.engine.likelihood import Evaluation, Likelihood, cross_products
 from icformula.engine.outcomes import Outcomes
+from icformula.engine.scaling import group_means
 from icformula.utils.arrays import Floats, Ints
 from icformula.utils.counts import counts_of, repeated
 
-_MOST_EVENTS = 100_000  # that frequency= lists one by one in a stratum, for Efron's rule
+_MOST_EVENTS = 1_000_000  # that frequency= lists one by one, for Efron's rule
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Who is at risk at each of one stratum's event times. Times are numbered in order."""
+    """Who is at risk at each event time. The times are numbered by stratum, and then in order."""
 
-    rows: slice
-    entered: Ints  # each row is at risk at the times numbered from this
-    departed: Ints  # up to, but not including, this
     change: sparse.csr_array  # times by rows: 1 where a row joins the risk set, going back in time
+    strata: tuple[Ints, ...]  # their times, in a matrix for the strata that have equally many
     events: Ints  # the rows with an event, each as often as it has subjects
     shares: Floats  # a column: each event's share of its row's weight
     time: Ints  # of each event
@@ -36,39 +36,54 @@ class RiskSets:
     efron: Floats  # k / d for event k, counting from 0, of d tied ones
 
     @classmethod
-    def of(cls, everyone: Outcomes, rows: slice) -> RiskSets:
-        outcomes = everyone[np.arange(rows.start, rows.stop)]
+    def of(cls, outcomes: Outcomes, stratum: Ints) -> RiskSets:
         events = np.flatnonzero(outcomes.is_event)
         events = repeated(events, counts_of(outcomes.counts, events), _MOST_EVENTS)
-        events = events[np.argsort(outcomes.right[events], kind="stable")]
+        events = events[np.lexsort((outcomes.right[events], stratum[events]))]
+        distinct = np.unique(outcomes.right[events])
+        origin = stratum * (len(distinct) + 1)  # so that one number orders strata and times
+        keys = origin[events] + np.searchsorted(distinct, outcomes.right[events])
         times, first, time, counts = np.unique(
-            outcomes.right[events], return_index=True, return_inverse=True, return_counts=True
+            keys, return_index=True, return_inverse=True, return_counts=True
         )
+        n_times = np.bincount(stratum[events[first]], minlength=stratum.max() + 1)
+        start = np.cumsum(n_times) - n_times
         entered, departed = (
-            np.searchsorted(times, end, side="right")
+            np.searchsorted(times, origin + np.searchsorted(distinct, end, side="right"))
             for end in (outcomes.entry, outcomes.last_seen)
         )
-        change = (_ones(departed, len(times) + 1) - _ones(entered, len(times) + 1))[1:]
+        joins = departed > entered
+        leaves = joins & (entered > start[stratum])
+        change = _ones(departed * joins, len(times) + 1) - _ones(entered * leaves, len(times) + 1)
+        strata = tuple(
+            start[n_times == n, None] + np.arange(n) for n in np.unique(n_times) if n > 1
+        )
         efron = (np.arange(len(events)) - first[time]) / counts[time]
         shares, tied = 1 / np.bincount(events)[events, None], _ones(time, len(times))
-        return cls(rows, entered, departed, change, events, shares, time, tied, efron)
+        return cls(change[1:], strata, events, shares, time, tied, efron)
 
     def sum_at_risk(self, values: Floats) -> Floats:
         """For each event, the sum over its risk set, less Efron's share of the tied events."""
-        at_risk = np.cumsum((self.change @ values)[::-1], axis=0)[::-1]
+        at_risk = self._accumulate(self.change @ values, backwards=True)
         tied = self.tied @ (self.shares * values[self.events])
         return at_risk[self.time] - self.efron[:, None] * tied[self.time]
 
     def sum_while_at_risk(self, values: Floats) -> Floats:
         """For each row, the sum over the events for which it is at risk: the transpose."""
-        cumulative = np.cumsum(np.vstack([np.zeros_like(values[:1]), self.tied @ values]), axis=0)
-        sums = cumulative[self.departed] - cumulative[self.entered]
+        sums = self.change.T @ self._accumulate(self.tied @ values, backwards=False)
         sums[self.events] -= (self.tied @ (self.efron[:, None] * values))[self.time]
         return sums
 
     def mean_of_tied(self, values: Floats) -> Floats:
         """For each event, the mean of the values of the events that are tied with it."""
         return ((self.tied @ values) / self.tied.sum(axis=1)[:, None])[self.time]
+
+    def _accumulate(self, values: Floats, backwards: bool) -> Floats:
+        """Running sums over each stratum's times, in place."""
+        for times in self.strata:
+            times = times[:, ::-1] if backwards else times
+            values[times] = np.cumsum(values[times], axis=1)
+        return values
 
 
 @dataclass(frozen=True)
@@ -83,19 +98,20 @@ class PartialLikelihood:
         information = sum over rows of    w r H x x'  -  sum over events of  v m m'
     """
 
-    strata: tuple[RiskSets, ...]
-    covariates: Floats  # in the layout's order
+    sets: RiskSets
+    covariates: Floats  # in the layout's order, and centred within strata, which changes nothing
     offset: Floats | None
     owner: Ints  # the layout's row behind each row of the covariates
 
     @classmethod
     def of(cls, layout: Layout, covariates: Floats, offset: Floats | None) -> PartialLikelihood:
-        edges = np.searchsorted(layout.stratum, np.arange(layout.n_strata + 1)).tolist()
-        spans = map(layout.pieces_of, map(slice, edges[:-1], edges[1:]))
-        outcomes = layout.outcomes_by_piece()
-        is_event = outcomes.is_event
-        strata = tuple(RiskSets.of(outcomes, rows) for rows in spans if is_event[rows].any())
-        return cls(strata, covariates, offset, layout.spread(np.arange(len(layout.rows))))
+        stratum = layout.spread(layout.stratum)
+        return cls(
+            RiskSets.of(layout.outcomes_by_piece(), stratum),
+            covariates - group_means(covariates, stratum)[stratum],
+            None if offset is None else offset - group_means(offset[:, None], stratum)[stratum, 0],
+            layout.spread(np.arange(len(layout.rows))),
+        )
 
     @property
     def n_terms(self) -> int:
@@ -103,44 +119,73 @@ class PartialLikelihood:
 
     def evaluate(self, parameters: Floats, weights: Floats, second: bool = True) -> Evaluation:
         """Evaluate each column of `parameters` under its column of `weights`."""
-        size, n_draws = parameters.shape
-        value, gradient = np.zeros(n_draws), np.zeros((size, n_draws))
-        information = np.zeros((size, size, n_draws)) if second else None
-        for sets in self.strata:
-            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows]]
-            predictor = self._predictor(sets, parameters)
-            risk, case_weight = weight * np.exp(predictor), sets.shares * weight[sets.events]
-            total, shared_weight = sets.sum_at_risk(risk), sets.mean_of_tied(case_weight)
-            expected = risk * sets.sum_while_at_risk(shared_weight / total)
-            value += np.sum(case_weight * predictor[sets.events] - shared_weight * np.log(total), 0)
-            gradient += x[sets.events].T @ case_weight - x.T @ expected
-            if information is not None:
-                means = np.array(
-                    [sets.sum_at_risk(risk * column[:, None]) / total for column in x.T]
-                )
-                information += cross_products(x, x, expected)
-                information -= np.einsum("ieb,jeb->ijb", means * shared_weight, means)
+        sets, x, weight = self.sets, self.covariates, weights[self.owner]
+        predictor = self.predictor(parameters)
+        risk, case_weight = weight * np.exp(predictor), sets.shares * weight[sets.events]
+        total, shared_weight = sets.sum_at_risk(risk), sets.mean_of_tied(case_weight)
+        total[shared_weight == 0] = 1  # the weights may leave a whole risk set out
+        expected = risk * sets.sum_while_at_risk(shared_weight / total)
+        value = np.sum(case_weight * predictor[sets.events] - shared_weight * np.log(total), 0)
+        gradient, information = x[sets.events].T @ case_weight - x.T @ expected, None
+        if second:
+            means = np.array([sets.sum_at_risk(risk * column[:, None]) / total for column in x.T])
+            information = cross_products(x, x, expected)
+            information -= np.einsum("ieb,jeb->ijb", means * shared_weight, means)
         return Evaluation(value, gradient, information)
 
     def scores(self, coefficients: Floats, weights: Floats) -> Floats:
         """Each row's score residual: (x - m) at its event, less r (x - m) v / S while at risk."""
-        scores = np.zeros_like(self.covariates)
-        for sets in self.strata:
-            x, weight = self.covariates[sets.rows], weights[self.owner[sets.rows], None]
-            risk = np.exp(self._predictor(sets, coefficients[:, None]))
-            total = sets.sum_at_risk(weight * risk)
-            means = sets.sum_at_risk(weight * risk * x) / total
-            jumps = sets.mean_of_tied(sets.shares * weight[sets.events]) / total
-            residuals = risk * (
-                sets.sum_while_at_risk(jumps * means) - x * sets.sum_while_at_risk(jumps)
-            )
-            residuals[sets.events] += x[sets.events] - sets.mean_of_tied(means)
-            scores[sets.rows] = residuals
+        sets, x = self.sets, self.covariates
+        risk, total, jumps = self._hazard(coefficients, weights)
+        means = sets.sum_at_risk(weights[self.owner, None] * risk * x) / total
+        scores = risk * (sets.sum_while_at_risk(jumps * means) - x * sets.sum_while_at_risk(jumps))
+        scores[sets.events] += x[sets.events] - sets.mean_of_tied(means)
         return scores
 
-    def _predictor(self, sets: RiskSets, parameters: Floats) -> Floats:
-        predictor = self.covariates[sets.rows] @ parameters
-        return predictor if self.offset is None else predictor + self.offset[sets.rows, None]
+    def expected(self, coefficients: Floats, weights: Floats) -> Floats:
+        """r H: each row's expected number of events."""
+        risk, _, jumps = self._hazard(coefficients, weights)
+        return (risk * self.sets.sum_while_at_risk(jumps))[:, 0]
+
+    def shares(self, coefficients: Floats, weights: Floats, of_one: Floats) -> Floats:
+        """The share p = w r / S of its risk sets, for one of each row's subjects.
+
+        It is a mean over those sets, weighted by the information p (1 - p). `of_one` is that
+        subject's weight.
+        """
+        risk, total, jumps = self._hazard(coefficients, weights)
+        part = of_one[self.owner, None] * risk
+        first, second, third = (
+            part**k * self.sets.sum_while_at_risk(jumps / total**k) for k in range(3)
+        )
+        is_alone = first - second <= 1e-9 * first
+        shares = (second - third) / np.where(is_alone, np.inf, first - second)
+        return np.clip(np.nan_to_num(shares[:, 0]), 0, 1)
+
+    def predictor(self, parameters: Floats) -> Floats:
+        predictor = self.covariates @ parameters
+        return predictor if self.offset is None else predictor + self.offset[:, None]
+
+    def _hazard(self, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """r, S and v / S, as columns."""
+        sets, weight = self.sets, weights[self.owner, None]
+        risk = np.exp(self.predictor(coefficients[:, None]))
+        total = np.maximum(sets.sum_at_risk(weight * risk), _TINY)
+        return risk, total, sets.mean_of_tied(sets.shares * weight[sets.events]) / total
+
+
+@dataclass(frozen=True)
+class WithoutBaselines(Likelihood):
+    """In place of the full likelihood, where no baseline is estimated. It gives the residuals."""
+
+    partial: PartialLikelihood
+    weights: Floats
+
+    def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
+        return self.layout.outcomes_by_piece().is_event - self.predictor_information(parameters)
+
+    def predictor_information(self, parameters: Floats) -> Floats:
+        return self.partial.expected(parameters, self.weights)
 
 
 def _ones(row_of: Ints, n_rows: int) -> sparse.csr_array:

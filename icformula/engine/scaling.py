@@ -68,6 +68,18 @@ def _mean(values: Floats, counts: Floats | None) -> Floats:
     return counts / counts.sum() @ values
 
 
+def group_means(
+    values: Floats, group: Ints, weights: Floats | None = None, n_groups: int = 0
+) -> Floats:
+    """Groups by columns. A group with no weight has means of 0."""
+    weights = np.ones(len(group)) if weights is None else weights
+    totals = np.maximum(np.bincount(group, weights, n_groups), 1e-300)
+    if len(totals) == 1:
+        return (weights @ values / totals)[None]
+    means = [np.bincount(group, weights * column, n_groups) / totals for column in values.T]
+    return np.reshape(means, (values.shape[1], len(totals))).T
+
+
 def redundant_columns(covariates: Floats, stratum: Ints) -> dict[int, list[int]]:
     """Map each column that the strata and earlier columns determine to those earlier columns."""
     standardised, _ = _standardise(covariates, stratum)
@@ -94,6 +106,5 @@ def _standardise(covariates: Floats, stratum: Ints) -> tuple[Floats, Floats]:
     spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
     centred /= np.where(spread > _CONSTANT, spread, np.inf)
     if stratum.any():
-        for index in np.unique(stratum):
-            centred[stratum == index] -= centred[stratum == index].mean(axis=0)
+        centred -= group_means(centred, stratum)[stratum]
     return centred, spread * size

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from icformula.engine.conditional import ConditionalLikelihood
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Part
 from icformula.engine.layout import Layout
 from icformula.engine.likelihood import Likelihood
 from icformula.engine.multistate import MultistateLikelihood
-from icformula.engine.partial import PartialLikelihood
+from icformula.engine.partial import PartialLikelihood, WithoutBaselines
 from icformula.engine.paths import PathLayout
 from icformula.engine.piecewise import make_likelihood
 from icformula.engine.scaling import Scaling
@@ -103,7 +104,7 @@ class Solution:
         likelihood = replace(self.likelihood, layout=layout)
         weights = self.weights if weights is None else weights
         if isinstance(self, PartialSolution):
-            return _solve_partial(likelihood, self.scaling, weights)
+            return _solve_partial(likelihood, self.scaling, weights, self.is_conditional)
         return solve(likelihood, self.scaling, weights, self, tolerance)
 
 
@@ -117,12 +118,24 @@ class PartialSolution(Solution):
     """
 
     partial: PartialLikelihood
+    is_conditional: bool = False  # the strata are matched sets
 
     def scores(self, mapping: Floats | None = None) -> Floats:
-        scores = self.likelihood.scores(self.parameters)
+        if self.layout.has_baselines:
+            scores = self.likelihood.scores(self.parameters)
+        else:
+            scores = np.empty((len(self.weights), self.n_terms))
         by_piece = self.partial.scores(self.parameters[: self.n_terms], self.weights)
         scores[:, : self.n_terms] = self.layout.gather(by_piece)
         return scores if mapping is None else scores @ mapping
+
+    @cached_property
+    def shares(self) -> Floats:
+        """How much of its risk sets a subject of each row, or piece, makes up."""
+        counts = self.layout.outcomes.counts
+        of_one = self.weights if counts is None else self.weights / counts
+        with np.errstate(all="ignore"):
+            return self.partial.shares(self.parameters[: self.n_terms], self.weights, of_one)
 
     @cached_property
     def inverse_information(self) -> Floats:
@@ -141,6 +154,7 @@ def fit(
     weights: Floats,
     near: Solution | Floats | None = None,
     partial: bool = False,
+    conditional: bool = False,
 ) -> Solution:
     """Maximise the likelihood of the layout's rows. `weights` has one entry per cohort row."""
     *_, matrix_rows = covariates.locate(layout.rows)
@@ -157,7 +171,7 @@ def fit(
     else:
         likelihood = make_likelihood(layout, matrix, offset)
     if partial and likelihood.n_terms:
-        return _solve_partial(likelihood, scaling, weights[layout.rows])
+        return _solve_partial(likelihood, scaling, weights[layout.rows], conditional)
     return solve(likelihood, scaling, weights[layout.rows], near)
 
 
@@ -205,20 +219,32 @@ def solve(
     )
 
 
-def _solve_partial(likelihood: Likelihood, scaling: Scaling, weights: Floats) -> PartialSolution:
+def _solve_partial(
+    likelihood: Likelihood, scaling: Scaling, weights: Floats, conditional: bool
+) -> PartialSolution:
     layout, covariates, n_terms = likelihood.layout, likelihood.covariates, likelihood.n_terms
     partial = PartialLikelihood.of(layout, covariates, likelihood.offset)
+    if conditional:
+        partial = ConditionalLikelihood.if_needed(partial, layout, weights)
     maxima = _maximize_tightly(partial, weights, np.zeros(n_terms))
-    coefficients = maxima.parameters[:, 0]
+    coefficients, of_terms = maxima.parameters[:, 0], maxima.last.information
+    assert of_terms is not None
+    if not layout.has_baselines:
+        residuals = WithoutBaselines(layout, covariates, likelihood.offset, partial, weights)
+        converged = bool(maxima.converged[0] and np.isfinite(of_terms).all())
+        return PartialSolution(
+            *(residuals, scaling, weights, coefficients, of_terms[..., 0]),
+            *(float(maxima.last.value[0]), converged, partial, conditional),
+        )
     predictor = covariates @ coefficients + (0 if likelihood.offset is None else likelihood.offset)
     baseline = solve(make_likelihood(layout, covariates[:, :0], predictor), scaling, weights)
 
     parameters = np.concatenate([coefficients, baseline.parameters])
     with np.errstate(all="ignore"):  # a coefficient that runs to infinity is reported later
         information = likelihood.evaluate(parameters[:, None], weights[:, None]).information
-    assert information is not None and maxima.last.information is not None
+    assert information is not None
     information[:n_terms] = 0
-    information[:n_terms, :n_terms] = maxima.last.information
+    information[:n_terms, :n_terms] = of_terms
     # The baseline of a stratum of one can grow without limit, which says nothing of the rest.
     settled = baseline.converged or baseline.parameters.max() > 1 / _TOLERANCE
     converged = bool(maxima.converged[0] and settled and np.isfinite(information).all())

@@ -17,6 +17,7 @@ from icformula.estimation.fits import SharedFits, fit
 from icformula.estimation.latent.estimator import LikelihoodEstimator, likelihood_estimator
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Estimate, Inference, infer
+from icformula.inference.matched_sets import lie_within_clusters, model_based
 from icformula.inference.options import Options
 from icformula.inference.reliability import Reliability, assess
 from icformula.inference.tails import with_unsampled_tails
@@ -91,7 +92,14 @@ def conclude(
     One target's failure is returned in its place, so that it does not stop the others.
     """
     plan, working = shared.cohort.plan.independent, shared.working
-    inferences = infer([solution for _, solution in targets], working, plan.sampling, options)
+    solutions, sampling = [solution for _, solution in targets], plan.sampling
+    inferences: Sequence[Inference | ConvergenceError]
+    if shared.fitter.likelihood == "conditional" and not any(
+        lie_within_clusters(solution, sampling) for solution in solutions[:1]
+    ):
+        inferences = [model_based(solution, sampling, options) for solution in solutions]
+    else:
+        inferences = infer(solutions, working, sampling, options)
     results: list[Result | IcformulaError] = []
     for (matrix, solution), inference in zip(targets, inferences, strict=True):
         if isinstance(inference, ConvergenceError):

@@ -12,17 +12,19 @@ from icformula.engine.adequacy import compare_from_origin, compare_with_flexible
 from icformula.engine.covariates import Covariates
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
-from icformula.engine.selection import early_changes
+from icformula.engine.scaling import group_means
+from icformula.engine.selection import early_changes, weights_of_subjects
 from icformula.engine.solution import PartialSolution, Solution
 from icformula.errors import DataError, quote
 from icformula.notes import Note
 from icformula.utils.arrays import Floats
 
 _NO_RISK = 1e-6
-_LARGER_STRATA = (
-    "Merge strata, or leave strata() out. Only proportional hazards with recorded event times, as "
-    "in Surv(time, event), can have strata of any size."
+ANY_STRATA = (
+    "Without a design, proportional hazards with recorded times, as in Surv(time, event), can have "
+    "strata of any size and number. For matched sets, write Surv(1, case)."
 )
+_LARGER_STRATA = f"Merge strata, or leave strata() out. {ANY_STRATA}"
 
 
 def refuse_unordered(outcomes: Outcomes, covariates: Covariates, names: Sequence[str]) -> None:
@@ -81,17 +83,27 @@ def small_strata_notes(solution: Solution, names: Sequence[str], table: Floats) 
 
 def _stratum_bias(solution: Solution, n_estimators: int) -> tuple[Floats, str]:
     """The relative bias of each estimator, and a sentence that says so."""
-    layout, is_partial = solution.layout, isinstance(solution, PartialSolution)
-    if not solution.n_terms or layout.n_strata < thresholds.MANY_STRATA or is_partial:
+    layout, weights = solution.layout, solution.weights
+    if not solution.n_terms or layout.n_strata < thresholds.MANY_STRATA:
         return np.zeros(n_estimators), ""
-    size = _typical_stratum_size(layout, solution.weights)
-    inflation = np.array(thresholds.STRATUM_BIAS[:n_estimators]) / size
+    size = _typical_stratum_size(layout, weights)
+    inflation, part = np.array(thresholds.STRATUM_BIAS[:n_estimators]) / size, "baseline"
+    if isinstance(solution, PartialSolution):  # it is unbiased if a stratum's weights are equal
+        inflation, part = inflation * _unequal_weights(solution), "weighted risk sets"
     return inflation, (
-        f"Each of the {layout.n_strata} strata has its own baseline, which rests on about "
+        f"Each of the {layout.n_strata:,} strata has its own {part}, resting on about "
         f"{size:.0f} subjects in the fit. That biases the coefficients away from zero, by about "
         f"{inflation[0]:.0%}"
         + (f" for IPW and {inflation[-1]:.0%} for the update" * (n_estimators > 1))
     )
+
+
+def _unequal_weights(solution: Solution) -> float:
+    """1 less a case's weight over the usual weight in its stratum: 1 - q_s for a subcohort."""
+    layout, of_each = solution.layout, weights_of_subjects(solution)
+    usual = group_means(of_each[:, None], layout.stratum, solution.weights)[layout.stratum, 0]
+    cases = layout.outcomes.is_event
+    return abs(1 - float(np.average((of_each / usual)[cases], weights=solution.weights[cases])))
 
 
 def _typical_stratum_size(layout: Layout, weights: Floats) -> float:

@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from icformula import thresholds
+import numpy as np
+
+from icformula import combinations, thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO, Outcomes
 from icformula.engine.selection import choose_baseline, early_changes, has_effect, simplest_basis
-from icformula.errors import ConvergenceError
+from icformula.errors import ArgumentError, ConvergenceError
 from icformula.estimation.fits import Trials
 from icformula.estimation.fitter import Fitter, finite
 from icformula.estimation.latent.fitting import choose_density
@@ -26,8 +28,11 @@ from icformula.estimation.transitions import choose_bases, choose_nodes
 from icformula.estimation.working_models import choose_working_model
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import WorkingPair
+from icformula.limits import MAX_STRATA
+from icformula.utils.arrays import Floats
+from icformula.utils.counts import counts_of
 
-StatedLikelihood = Literal["auto", "sieve", "partial"]
+StatedLikelihood = Literal["auto", "sieve", "partial", "conditional"]
 
 
 @dataclass(frozen=True)
@@ -78,8 +83,14 @@ def choose_shared(
 def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter, BaselineSource]:
     """With the stated baselines, or else those that the choice starts from."""
     outcomes, covariates = cohort.outcomes, target.covariates
-    bases = stated.bases or (simplest_basis(outcomes, covariates.n_strata),)
-    fitter = Fitter(cohort, stated.family, bases, _choose_likelihood(outcomes, covariates, stated))
+    likelihood = _choose_likelihood(cohort, covariates, stated)
+    has_too_many = likelihood != "sieve" and covariates.n_strata > MAX_STRATA
+    if likelihood == "conditional" or (has_too_many and target.names):
+        combinations.refuse_combinations({combinations.NO_BASELINES, *cohort.features})
+        nothing = Basis.none(float(outcomes.last_seen.max()))
+        return Fitter(cohort, stated.family, (nothing,), likelihood), "none"
+    bases = stated.bases or (simplest_basis(outcomes, min(covariates.n_strata, MAX_STRATA)),)
+    fitter = Fitter(cohort, stated.family, bases, likelihood)
     if stated.bases:
         return fitter, "stated"
     if len(outcomes.names) > 1:
@@ -92,17 +103,41 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
     return fitter, "target" if cohort.is_fully_measured else "working model"
 
 
-def _choose_likelihood(outcomes: Outcomes, target: Covariates, stated: Stated) -> LikelihoodKind:
+def _choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> LikelihoodKind:
+    outcomes, has_terms = cohort.outcomes, target.matrix.shape[1] > 0
+    if stated.likelihood == "conditional" and not (
+        has_terms and _cases_by_set(outcomes, target).any()
+    ):
+        raise ArgumentError(
+            'likelihood="conditional" needs a term, and one event time in each stratum. For '
+            "matched sets, write Surv(1, case) ~ X + strata(set). Otherwise leave likelihood= out."
+        )
     if stated.likelihood != "auto":
         return stated.likelihood
     if stated.family.r != 0 or not outcomes.is_ordered or len(outcomes.names) > 1:
         return "sieve"
+    is_unweighted = cohort.design is None and cohort.sampling.cohort_weights is None
+    if has_terms and is_unweighted and target.n_strata >= thresholds.MANY_STRATA:
+        cases = _cases_by_set(outcomes, target)
+        is_small = len(cases) >= thresholds.MANY_STRATA and cases.mean() < thresholds.FEW
+        if is_small or (cases.any() and target.n_strata > MAX_STRATA):
+            return "conditional"
     is_sparse = outcomes[target.rows].n_events < thresholds.SPARSE_STRATA * target.n_strata
     if stated.bases:
-        is_needed = target.n_strata > 1 and is_sparse
+        is_needed = target.n_strata > (1 if is_sparse else MAX_STRATA)
     else:
         is_needed = target.n_strata > 1 or _changes_between_events(target, outcomes)
     return "partial as needed" if is_needed else "sieve"
+
+
+def _cases_by_set(outcomes: Outcomes, target: Covariates) -> Floats:
+    """For the strata that have any. It is empty unless each stratum's cases share one time."""
+    in_fit = outcomes[target.rows]
+    stratum, times = target.stratum[in_fit.is_event], in_fit.right[in_fit.is_event]
+    of_set = np.zeros(target.n_strata)
+    of_set[stratum] = times
+    cases = np.bincount(stratum, counts_of(in_fit.counts, in_fit.is_event))
+    return cases[(cases > 0) & np.all(of_set[stratum] == times)]
 
 
 def _changes_between_events(target: Covariates, outcomes: Outcomes) -> bool:

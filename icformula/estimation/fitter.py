@@ -14,11 +14,12 @@ from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import Scaling, learn_scaling, side_by_side
 from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution, fit
-from icformula.errors import ConvergenceError, FormulaError, quote
+from icformula.errors import ConvergenceError, DataError, FormulaError, quote
+from icformula.estimation.baseline_checks import ANY_STRATA
 from icformula.estimation.specification import LikelihoodKind
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import WorkingPair
-from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
+from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS, MAX_STRATA
 from icformula.utils.arrays import Floats
 from icformula.utils.counts import counts_of
 from icformula.utils.memory import refuse_too_many_cells
@@ -39,6 +40,12 @@ class Fitter:
         n_parameters = covariates.matrix.shape[1] + covariates.n_strata * sum(
             b.size for b in self.bases
         )
+        if covariates.n_strata > MAX_STRATA and self.bases[0].size:
+            raise DataError(
+                f"strata() makes {covariates.n_strata:,} strata, and this model needs a baseline "
+                f"for each; the limit is {MAX_STRATA}. {ANY_STRATA} Otherwise merge the strata, or "
+                "put the variable in cluster()."
+            )
         n_rows = max(len(self.cohort.outcomes), len(covariates.matrix))
         if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
             raise FormulaError(
@@ -67,7 +74,9 @@ class Fitter:
         )
         is_needed = covariates.n_strata > 1 or covariates.pieces is not None
         partial = self.likelihood == "partial" or (self.likelihood != "sieve" and is_needed)
-        return fit(layout or self.lay_out(covariates), covariates, scaling, weights, near, partial)
+        partial |= self.bases[0].size == 0
+        layout, conditional = layout or self.lay_out(covariates), self.likelihood == "conditional"
+        return fit(layout, covariates, scaling, weights, near, partial, conditional)
 
     def fit_target(
         self, matrix: ModelMatrix, layout: Layout | None = None, start: Floats | None = None

@@ -14,6 +14,7 @@ from icformula.cohort.assembly import Assembly
 from icformula.cohort.changes import refuse_constants_from_history
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design, check_design
+from icformula.design.nested import NestedCaseControl
 from icformula.engine.baselines import Baseline, as_baseline
 from icformula.engine.families import Transformation, as_family
 from icformula.errors import ArgumentError, check_choice
@@ -62,6 +63,10 @@ class Request:
             combinations.LATENT: formula.latent and (self.design or task == combinations.SCAN),
             combinations.OTHER_FAMILY: self.family.r != 0,
             combinations.PARTIAL: self.likelihood == "partial",
+            combinations.NESTED: isinstance(self.design, NestedCaseControl),
+            combinations.CONDITIONAL: self.likelihood == "conditional",
+            combinations.DESIGN: self.design,
+            combinations.WEIGHTS: self.rows.weights is not None,
             combinations.HISTORY: self.rows.history is not None,
         }
         combinations.refuse_combinations(formula.features | {f for f, on in stated.items() if on})
@@ -83,10 +88,11 @@ class Request:
         ).cohort(frame)
 
     def stated(self, cohort: Cohort) -> Stated:
-        if self.likelihood == "partial" and not cohort.outcomes.is_ordered:
+        if self.likelihood in ("partial", "conditional") and not cohort.outcomes.is_ordered:
             raise ArgumentError(
-                'likelihood="partial" needs the time of each event, and some are known only to lie '
-                "in an interval. Leave likelihood= out."
+                f'likelihood="{self.likelihood}" needs the time of each event, and some are known '
+                "only to lie in an interval. Leave likelihood= out or, for matched sets, write "
+                "Surv(1, case)."
             )
         bases = None if self.baseline is None else stated_bases(self.baseline, cohort.outcomes)
         return Stated(self.family, bases, self.likelihood)

@@ -129,7 +129,8 @@ def _count_notes(result: Result) -> Iterator[Note]:
             "converge and are left out, so the standard errors may be too small."
         )
         yield Note(text, "failed_draws", serious=True)
-    if empty := layout.n_strata - len(np.unique(layout.stratum[outcomes.is_event])):
+    empty = np.sum(np.bincount(layout.stratum, outcomes.is_event, layout.n_strata) == 0)
+    if empty and layout.has_baselines:
         text = (
             f"{empty} of the {layout.n_strata} baseline strata have no sampled case. They say "
             "nothing about the coefficients, and their risks are 0 with no upper limit."
@@ -151,7 +152,11 @@ def _count_notes(result: Result) -> Iterator[Note]:
     if result.solution.n_terms and layout.family.r and enters_late:
         yield UNSEEN_START
     size = basis.size - (not basis.jumps)
-    few = not outcomes.is_exact.any() and len(np.unique(outcomes.right[: 4 * size])) <= size
+    few = (
+        size > 0
+        and not outcomes.is_exact.any()
+        and len(np.unique(outcomes.right[: 4 * size])) <= size
+    )
     few &= basis.jumps or layout.pieces is None  # changes show the hazard between visits
     if few and (n_times := len(np.unique(outcomes.times()))) < size:
         text = (
@@ -202,6 +207,8 @@ def _names_in(matrix: ModelMatrix, transition: int) -> list[str]:
 def _baseline_notes(analysis: Analysis) -> Iterator[Note]:
     """With several transitions, each is judged on a plain fit to what was seen of it."""
     fitter, result, matrix = analysis.shared.fitter, analysis.result, analysis.result.matrix
+    if not analysis.shared.specification.has_baselines:
+        return
     outcomes, se = fitter.cohort.outcomes, result.table()[1, len(analysis.shared.estimators) - 1]
     was_stated, is_only = (
         analysis.shared.specification.baseline_source == "stated",

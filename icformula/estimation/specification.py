@@ -16,9 +16,11 @@ from icformula.estimation.treatments import Treatment
 from icformula.utils.arrays import Floats
 
 # Which fit chose the baseline. Several transitions each have one of their own.
-BaselineSource = Literal["stated", "target", "working model", "cheap terms", "each transition"]
+BaselineSource = Literal[
+    "stated", "target", "working model", "cheap terms", "each transition", "none"
+]
 # The last is Cox's in each model that has strata or covariates that change, and else the sieve.
-LikelihoodKind = Literal["sieve", "partial", "partial as needed"]
+LikelihoodKind = Literal["sieve", "partial", "conditional", "partial as needed"]
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,10 @@ class Specification:
     @property
     def bases(self) -> tuple[Basis, ...]:
         return tuple(transition.basis for transition in self.transitions)
+
+    @property
+    def has_baselines(self) -> bool:
+        return self.baseline_source != "none"
 
     @property
     def used_working(self) -> list[WorkingModel]:

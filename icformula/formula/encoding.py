@@ -22,7 +22,6 @@ from icformula.formula.rowwise import reads_other_rows
 from icformula.formula.scope import evaluate, reporting_failure
 from icformula.formula.terms import Factor, Terms, term_text
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
-from icformula.limits import MAX_STRATA
 from icformula.tables.columns import as_numbers, crossed_levels
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints
@@ -224,11 +223,6 @@ def build_matrix(
     strata, stratum = ["all"], np.zeros(len(rows), dtype=int)
     if encoded.strata is not None:
         strata, stratum = encoded.strata.categories.tolist(), encoded.strata.codes.astype(int)
-    if len(strata) > MAX_STRATA:
-        raise DataError(
-            f"strata() makes {len(strata):,} strata, each with its own baseline; the limit is "
-            f"{MAX_STRATA}. Merge them; for several rows per subject, use cluster()."
-        )
     reading = _reading_other_rows(terms, table, context, state)
     if reading and counts is not None:
         raise FormulaError(

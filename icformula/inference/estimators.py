@@ -49,6 +49,7 @@ class Inference:
     converged: Mask | None = None  # of each draw
     working_draws: WorkingDraws | None = None  # those that converged
     widened: tuple[int, ...] = ()  # the coefficients that tails.py gave more variance
+    is_model_based: bool = False  # as for matched sets
 
     @property
     def n_failed(self) -> int:

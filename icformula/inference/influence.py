@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from icformula.design.sampling import Sampling
-from icformula.engine.solution import Solution, scaled_pinv
+from icformula.engine.solution import PartialSolution, Solution, scaled_pinv
 from icformula.utils.arrays import Floats
 from icformula.utils.blocks import gram, quadratic_forms
 
 _LARGEST_LEVERAGE = 0.75
+_LARGEST_SHARE = 0.99
+_MANY_STRATA = 5  # fewer are large, or hold too few subjects for any sandwich
 
 
 def row_influence(solution: Solution, jacobian: Floats | None = None) -> Floats:
@@ -44,6 +46,29 @@ def fit_inflation(solution: Solution, sampling: Sampling) -> Floats:
         factors.append(inflate(sampling.per_subject(hat, sampling.sampled_subjects)))
     columns = solution.likelihood.transition_of_parameter
     return np.hstack(factors)[:, columns if columns.any() else [0]]
+
+
+def risk_set_inflation(solution: Solution, sampling: Sampling) -> Floats:
+    """1 / (1 - p), for each sampled subject's share p of its risk sets, as a column.
+
+    A subject is compared with the mean of its risk set, and is itself a part of that mean. So its
+    squared score is too small by the factor 1 - p, which is a half in a pair. That matters only in
+    many small strata. A stratum that lies within one cluster has its scores added up, and loses
+    nothing.
+    """
+    layout = solution.layout
+    if not isinstance(solution, PartialSolution) or layout.n_strata < _MANY_STRATA:
+        return np.ones((1, 1))
+    cluster, of_stratum = sampling.row_clusters[layout.rows], np.zeros(layout.n_strata, dtype=int)
+    of_stratum[layout.stratum] = cluster
+    is_shared = np.bincount(layout.stratum, cluster != of_stratum[layout.stratum]) > 0
+    shares = np.minimum(solution.shares, _LARGEST_SHARE) * layout.spread(is_shared[layout.stratum])
+    weights = solution.row_information + 1e-300
+    inflated, plain = (
+        sampling.sampled_total(layout.gather(values), layout.rows)
+        for values in (weights / (1 - shares), weights)
+    )
+    return np.divide(inflated, plain, out=np.ones_like(plain), where=plain > 0)[:, None]
 
 
 def inflate(leverage: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from icformula.design.sampling import Sampling
 from icformula.engine.solution import Solution
-from icformula.inference.influence import fit_inflation, inflate, row_influence
+from icformula.inference.influence import fit_inflation, inflate, risk_set_inflation, row_influence
 from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working
@@ -48,7 +48,7 @@ class SplitInfluence:
 
     def for_everyone(self) -> Influence:
         sampling, working = self.unsampled.sampling, self.unsampled.working
-        means, slopes = np.split(self.loadings, [sampling.n_cells])
+        means, slopes = np.split(self.loadings, [sampling.n_means])
         values = sampling.for_everyone(self.sampled.values, means)
         if working is not None:
             values += working @ slopes
@@ -75,22 +75,25 @@ class Lineariser:
 
         (1 - h_fit)^(-1/2)     for the fit of the target model (HC2),
         (1 - h_cell)^(-1/2)    for the mean of its cell, if the cell's fraction is estimated,
+        (1 - h_set)^(-1/2)     for the mean of its risk sets, under the partial likelihood,
         (1 - h_gain)^(-1)      for the update only. Estimating the gain shrinks the residual, and
                                the gain's own error adds as much again (HC3).
 
-    Outside the sample, the first two are 1.
+    Outside the sample, the first three are 1.
     """
 
     working: Working | None
     sampling: Sampling
     small_sample: bool
+    corrects_risk_sets: bool = True  # the releases that wrote formats 1 and 2 did not
 
     def linearise(self, target: Solution) -> Linearisation:
         sampling, working = self.sampling, self.working
         values, means = sampling.sampled_influence(row_influence(target), target.layout.rows)
         inflation = np.ones((len(values), 1))
         if self.small_sample:
-            inflation = np.sqrt(fit_inflation(target, sampling) * self._cell_inflation)
+            in_sets = risk_set_inflation(target, sampling) if self.corrects_risk_sets else 1
+            inflation = np.sqrt(fit_inflation(target, sampling) * self._cell_inflation * in_sets)
         if working is None:
             return Linearisation(
                 [SplitInfluence(Influence(values, inflation), means, self.unsampled)], None

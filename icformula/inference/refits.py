@@ -17,6 +17,7 @@ from icformula.utils.arrays import Floats
 _TOLERANCES = {"near quadratic": 1e-2, "gain from draws": 1e-3, "far from quadratic": 1e-5}
 _NEAR_QUADRATIC = 50  # effective events, for every coefficient
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
+_SMALL_STRATA = 0.1  # a subject's usual share of its risk sets
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
 
@@ -76,16 +77,23 @@ class Refit:
 class PartialRefit:
     """The same for a partial likelihood. Only the coefficients are solved again.
 
-    The draws of the baselines are their first-order predictions from the influence functions.
+    The draws of the baselines are their first-order predictions from the influence functions. In
+    small strata, so are those of the coefficients: random weights on a few subjects would distort
+    the mean that each is compared with.
     """
 
     def __init__(self, solution: PartialSolution, kind: str) -> None:
         self.solution, self.tolerance = solution, _TOLERANCES[kind]
         self.influence = row_influence(solution)
+        share = np.average(solution.shares, weights=solution.row_information + 1e-300)
+        is_small = solution.layout.n_strata > 1 and share > _SMALL_STRATA
+        self.is_linear = is_small or solution.is_conditional
 
     def solve(self, weights: Floats) -> Floats:
         solution, terms = self.solution, slice(self.solution.n_terms)
         start, steps = solution.parameters[:, None], np.dot(self.influence.T, weights)
+        if self.is_linear:
+            return (start + steps).T
         coefficients, converged, *_ = maximize(
             solution.partial,
             weights.astype(float),

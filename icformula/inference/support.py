@@ -17,13 +17,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
 from icformula import thresholds
 from icformula.design.sampling import Sampling
 from icformula.engine.layout import Layout
+from icformula.engine.scaling import group_means
 from icformula.engine.solution import Solution, scaled_pinv
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.blocks import each, fill, quadratic_forms, total
@@ -210,14 +210,8 @@ class Regression:
         return np.fromiter(each(lambda term: measure(self.levers(term)), terms), float)
 
     def stratum_means(self, values: Floats) -> Floats:
-        edges = np.searchsorted(self.stratum, np.arange(len(self.solution.layout.baselines) + 1))
-        strata = [slice(*ends) for ends in pairwise(edges.tolist())]
-        return np.array(
-            [
-                self.weights[span] @ values[span] / max(self.weights[span].sum(), 1e-300)
-                for span in strata
-            ]
-        )
+        layout = self.solution.layout
+        return group_means(values, self.stratum, self.weights, layout.n_strata * len(layout.bases))
 
 
 def weaker_sides(regression: Regression) -> list[Side]:
@@ -263,7 +257,7 @@ def weaker_sides(regression: Regression) -> list[Side]:
 def strata_without_interval(solution: Solution, sampling: Sampling) -> Ints:
     """The strata that have cases, but too few others to show how rare the event is in them."""
     layout = solution.layout
-    if layout.n_strata == 1:
+    if layout.n_strata == 1 or not layout.has_baselines:
         return np.zeros(0, dtype=int)
     case_row = _of_cases(layout, sampling)[0]
     events, non_cases, rows = (

@@ -87,13 +87,17 @@ class Turnbull:
             influence = sparse.csr_array(members) @ influence
         # The cross-product saves a pass over the subjects for each step, unless it is larger.
         is_small = np.sum(np.diff(influence.indptr) ** 2.0) < influence.nnz * len(steps)
+        is_small &= sampling.sets is None
         cross_product = influence.T @ influence if is_small else None
 
         variances, height = [], size if is_small else max(size, influence.shape[0])
         for block in np.array_split(steps, 1 + len(steps) * height // _CELLS_AT_ONCE):
             levers = solver.solve(_difference(block, np.full(len(block), origin), size).T.toarray())
             levers = np.vstack([levers, by_cell @ levers])
-            if cross_product is None:
+            if sampling.sets is not None:  # a subject is in many sets, so nothing is sparse
+                of_subjects = sampling.influence(scores @ levers[: size - 1], rows)
+                variances.append(np.sum(sampling.by_cluster(of_subjects) ** 2, axis=0))
+            elif cross_product is None:
                 variances.append(np.sum((influence @ levers) ** 2, axis=0))
             else:
                 variances.append(np.sum(levers * (cross_product @ levers), axis=0))

@@ -4,7 +4,8 @@ Such a subject i moves an estimate only through the fraction of its cell, and th
 models. So its influence is z_i'M. The vector z_i has an indicator for each cell, and then the
 subject's influence on the working differences; it is the same for every target. The *loadings* M
 have a column for each parameter, and hold the cells' means and then minus the gain. The covariance
-that all these subjects add is M'(sum of z_i z_i')M.
+that all these subjects add is M'(sum of z_i z_i')M. Risk sets count as further cells, of which a
+subject is in many.
 """
 
 from __future__ import annotations
@@ -31,7 +32,13 @@ class Unsampled:
 
     def times(self, loadings: Floats) -> Floats:
         """(sum of z z') M."""
-        means, slopes = np.split(loadings, [self.sampling.n_cells])
+        means, slopes = np.split(loadings, [self.sampling.n_means])
+        if (
+            self.sampling.sets is not None
+        ):  # the sum itself would have a row and column for each set
+            rows = self.sampling.if_unsampled(means)
+            rows += 0 if self.working is None else self.working @ slopes
+            return self.total(rows * self._outside[:, None]).T
         by_cell = self._cell_squares[:, None] * means
         if self.working is None:
             return by_cell
@@ -41,6 +48,8 @@ class Unsampled:
     def total(self, weights: Floats) -> Floats:
         """For each column of the subjects' `weights`, a row with the weighted sum of the z."""
         sums = [self._by_cell.astype(weights.dtype) @ weights] if self.sampling.n_cells else []
+        if (sets := self.sampling.sets) is not None:
+            sums.append(sets.by_set(weights * self._outside[:, None]))
         if (working := self.working) is not None:
 
             def of_block(rows: slice) -> Floats:

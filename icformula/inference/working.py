@@ -56,6 +56,8 @@ class WorkingPair:
         for basis in self._at_event_times:
             survival = np.exp(-basis @ solution.parameters[solution.n_terms :])
             by_increment.append(survival @ basis / np.sum(1 - survival))
+        if not by_increment:
+            return row_influence(solution)
         return row_influence(solution, block_diag(np.eye(solution.n_terms), by_increment))
 
     @cached_property
@@ -65,6 +67,8 @@ class WorkingPair:
         The level is well known there. The columns are all the increments.
         """
         layout, blocks, owners = self.cohort.layout, [], []
+        if not layout.has_baselines:
+            return []
         for k, (seen, basis) in enumerate(
             zip(layout.outcomes.by_transition(), layout.bases, strict=True)
         ):
@@ -189,7 +193,7 @@ class Working:
             members = sampling.cell == cell
             mean = root[members].T @ values[members] / np.sum(root[members] ** 2)
             values[members] -= root[members] * mean
-        surplus = (sampling.weights - 1)[:, None]
+        surplus = (sampling.weights - sampling.could_be_drawn)[:, None]
         would_have = self.statuses.as_they_are
         expected = gram(values[: len(would_have)], np.sqrt(would_have - 1)[:, None])
         seen = gram(sampling.by_cluster(surplus * values))

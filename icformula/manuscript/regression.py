@@ -17,7 +17,7 @@ from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.notes import serious_notes
 from icformula.presentation.labels import Block, Labels, blocks
 from icformula.presentation.numbers import format_p, format_ratio
-from icformula.presentation.summary import ESTIMATOR_NAMES, best_table
+from icformula.presentation.summary import ESTIMATOR_NAMES, best_table, estimator_titles
 from icformula.storage.stored_fit import StoredFit
 
 _ESTIMATORS = {
@@ -293,7 +293,7 @@ class _Model:
             "Subjects in the cohort": f"{profile['subjects']:,}",
             "Subjects measured": f"{profile['sampled']:,}",
             "Cases measured": f"{profile['cases']:,}",
-            "Estimator": ESTIMATOR_NAMES[self.estimator],
+            "Estimator": estimator_titles(self.stored)[self.estimator],
         }
 
 

@@ -12,6 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy.special import chdtrc, fdtrc
 
+from icformula import combinations
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, FormulaError, UnavailableError, suggest, warn
 from icformula.inference.reliability import is_unsupported
@@ -113,6 +114,7 @@ def _wald(curves: Curves, contrasts: Floats, deviation: Floats, variance: Floats
 
 def proportionality_tests(stored: StoredFit) -> pd.DataFrame:
     """A coefficient without an interval has no trend to test either, and is left out."""
+    stored.refuse_unless_it_takes(combinations.PROPORTIONALITY)
     scores = stored.group("proportionality", "A model without covariates has nothing to test.")
     columns, withheld = stored.columns, np.isnan(stored.estimates["se"].values[0])
     score, covariance = scores["score"].values * ~withheld, scores["cov"].values

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from icformula import thresholds
+from icformula import combinations, thresholds
 from icformula.errors import ArgumentError, check_choice, check_fraction, name_rows, warn
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
@@ -132,6 +132,8 @@ def curves_of(
     stored: StoredFit, estimator: str | None, kind: str, outcome: Any, history: History | None
 ) -> tuple[StoredFit, Curves]:
     """With several transitions, a probability needs them all, and anything else only its own."""
+    if kind != "linear":
+        stored.refuse_unless_it_takes(combinations.RISKS)
     if history is not None:
         stored.refuse_transitions("history=", "Give constant values in newdata.")
     if kind == "states":

@@ -66,7 +66,8 @@ class Subjects:
                 latent = self.fits.latent or recovery.latent_fit(self.stored, self.fits)
             influence = latent_influence(latent.solution, sampling, corrected)
         else:
-            linear = Lineariser(working, sampling, corrected).linearise(solution)
+            in_sets = not self.stored.is_from_earlier_format
+            linear = Lineariser(working, sampling, corrected, in_sets).linearise(solution)
             influence = linear.estimators[-1].for_everyone()
         n_increments = len(solution.parameters) - solution.n_terms
         to_units = block_diag(solution.scaling.matrix.T, np.eye(n_increments))

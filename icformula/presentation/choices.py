@@ -14,6 +14,7 @@ import pandas as pd
 
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design, load_design
+from icformula.design.nested import NestedCaseControl
 from icformula.errors import quote
 from icformula.estimation.review import WHY_LEFT_OUT
 from icformula.estimation.treatments import Treatment
@@ -27,6 +28,7 @@ _BASELINE_SOURCES = {
     "target": "chosen by AIC in the target model",
     "working model": "chosen by AIC in the working model, on the whole cohort",
     "cheap terms": "chosen by AIC in a model of the cheap terms",
+    "none": "since matched sets, and over 100 strata, have none",
     "each transition": "chosen by AIC for each outcome",
 }
 
@@ -93,7 +95,13 @@ def _sample(stored: StoredFit) -> Iterator[Choice]:
             "in the design, in aux(X=...) or in latent()."
         )
     yield Choice("expensive", text, 'expensive=["X"]')
-    if estimates_fractions(design):
+    if isinstance(design, NestedCaseControl):
+        source = "outcome=" if design.outcome else "the model's response"
+        text = (
+            f"The risk sets follow the times of {source}. There are {stored.header['Risk sets']}."
+        )
+        yield Choice("risk_sets", text, 'outcome="Surv(entry, exit, event)" in the design')
+    elif estimates_fractions(design):
         text = "The sampling fractions are those seen, by case status and any sampling stratum."
         switch = "q_s=0.1, q_c=1" if isinstance(design, CaseCohort) else 'prob="column"'
         yield Choice("fractions", text, switch)
@@ -115,6 +123,10 @@ def estimates_fractions(design: Design) -> bool:
     if isinstance(design, CaseCohort):
         return design.q_s is None or design.q_c is None or design.sampling == "fixed"
     return design.sampling_columns() in ([], [getattr(design, "sampled", None)])
+
+
+def has_dependent_rows(stored: StoredFit) -> bool:
+    return bool(stored.tree.attrs["id"] or stored.specification.reading.clusters)
 
 
 def _rows(stored: StoredFit) -> Iterator[Choice]:
@@ -153,7 +165,7 @@ def _times(stored: StoredFit) -> Iterator[Choice]:
         ("times", "Times", times.events),
         ("exits", "Exits", times.deaths),
     ]:
-        if line in header:
+        if line in header and stored.specification.likelihood != "conditional":
             text = f"The {code} were read as {header[line]}."
             switch = "resolution=0 for exact times, or their unit, in the response"
             yield Choice(
@@ -183,6 +195,13 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
         switch = 'likelihood="partial", if every event has a time'
         is_cox = not stored.family.r and not stored.transitions
         yield Choice("likelihood", text, switch if is_cox else "none; this model has no other")
+    elif specification.likelihood == "conditional":
+        text = (
+            "The strata were read as matched sets, so the coefficients maximise the conditional "
+            "likelihood. They give odds ratios, which estimate hazard ratios if the controls were "
+            "drawn from risk sets."
+        )
+        yield Choice("likelihood", text, 'likelihood="partial"', "strata read as matched sets")
     else:
         text, change = "The coefficients maximise Cox's partial likelihood, ", ""
         if specification.likelihood == "partial":
@@ -198,7 +217,10 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
     ]
     source = specification.baseline_source
     text = f"The baseline is {'; '.join(named)}, {_BASELINE_SOURCES[source]}."
-    yield Choice("baseline", text, "baseline=Bernstein(3) or baseline=Spline(df=6)")
+    switch = "baseline=Bernstein(3) or baseline=Spline(df=6)"
+    yield Choice(
+        "baseline", text, switch if specification.has_baselines else "fewer, larger strata"
+    )
     if not basis.jumps and stored.changes_with_time:
         text = "The hazard may vary before the first visit, since covariates change there."
         yield Choice("early_hazard", text, "baseline=Bernstein(3)")
@@ -262,6 +284,9 @@ def _intervals(stored: StoredFit) -> Iterator[Choice]:
         "skew": "the cases show a tail of the covariates in which few non-cases were sampled",
         "few subjects": "it rests on few subjects",
     }
+    if stored.tree.attrs.get("model_based"):
+        text = "The variance is the inverse of the information, which holds in sets of any size."
+        yield Choice("variance", text, "cluster(set) in the formula, for a robust one")
     for reason, why in reasons.items():
         if names := quote(name for name in widened if widened[name] == reason):
             text = f"The interval of {names} was widened, since {why}."

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 from icformula.cohort.arguments import argument_column
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import load_design
+from icformula.design.nested import NestedCaseControl
 from icformula.engine.basis import Basis
-from icformula.presentation.choices import choices, estimates_fractions
+from icformula.presentation.choices import choices, estimates_fractions, has_dependent_rows
 from icformula.storage.description import assumes_subcohort
 from icformula.storage.stored_fit import StoredFit
 
@@ -36,6 +37,10 @@ def _design(stored: StoredFit) -> Iterator[str]:
     if attrs["subset"]:
         named = f" ({attrs['subset']})" * (attrs["subset"] != argument_column("subset"))
         yield f"The analysis was restricted to a subgroup{named}."
+    if stored.is_matched:
+        number, _, members = stored.header["Sets"].partition(";")[0].partition(", ")
+        yield f"We analysed {number} matched sets, {members}."
+        return
     if design is None or size > sampled:
         yield f"The cohort had {size:,} subjects, of whom {cases:,} were seen to have the event."
     if attrs["id"] or reading.clusters == "subjects":
@@ -48,6 +53,8 @@ def _design(stored: StoredFit) -> Iterator[str]:
     if design is not None:
         kind = "a case-cohort" if isinstance(design, CaseCohort) else "a two-phase"
         strata = f", stratified by {_listed(design.strata)}" if design.strata else ""
+        if isinstance(design, NestedCaseControl):
+            kind, strata = "a nested case-control", ""
         whole = " of whole clusters" * (reading.clusters == "sampled whole")
         yield (
             f"We measured {_listed(reading.expensive) or 'the covariates'} in {kind} sample{whole}"
@@ -55,6 +62,21 @@ def _design(stored: StoredFit) -> Iterator[str]:
         )
         if assumes_subcohort(design):
             yield "We took the sampled non-cases to be a random sample of all non-cases."
+        if isinstance(design, NestedCaseControl):
+            yield from _controls(design)
+
+
+def _controls(design: NestedCaseControl) -> Iterator[str]:
+    number = "" if isinstance(design.controls, str) else f" ({design.controls:g} per case)"
+    outcomes = f" of {_listed(design.outcome)}" if design.outcome else ""
+    within = [f"{name} within {width:g}" for name, width in (design.caliper or {}).items()]
+    matched = _listed([*design.strata, *within])
+    yield (
+        f"Controls{number} were drawn from the risk set of each case{outcomes}"
+        f"{f', matched on {matched}' * bool(matched)}."
+    )
+    if not design.all_cases:
+        yield "We took the measured cases to be a random sample of all cases."
 
 
 def _model(stored: StoredFit) -> Iterator[str]:
@@ -69,20 +91,27 @@ def _model(stored: StoredFit) -> Iterator[str]:
         model += " and no death without the event" * stored.lacks_first_deaths
     elif stored.transitions:
         model = f"cause-specific proportional hazards models of {_listed(stored.transitions)}"
+    if specification.likelihood == "conditional":
+        model = "a conditional logistic regression"
     parts = [f"terms for {names}" if names else "no covariates"]
     parts += [f"a baseline for each level of {_listed(map(str, terms.strata))}"] * bool(
         terms.strata
     )
     parts += [f"the offset {_listed(map(str, terms.offsets))}"] * bool(terms.offsets)
+    if "Strata" in stored.header:
+        parts += [f"{stored.header['Strata'].partition(', ')[0]} strata"]
     yield f"We fitted {model}, with {', and '.join(parts)}."
+    if specification.likelihood == "conditional":
+        return
     yield f"Of the observed times, {_listed(_counted(stored.header['Times']))}."
     if specification.reading.times.has_entry:
         yield "Subjects were at risk from their own times of entry."
     if stored.changes_with_time and attrs["changing"]:
         yield f"We let {_listed(json.loads(attrs['changing']))} change with time."
-    how = "" if specification.baseline_source == "stated" else ", chosen by AIC"
-    baselines = _listed(dict.fromkeys(_in_words(basis) for basis in specification.bases))
-    yield f"The cumulative baseline hazard was {baselines}{how}."
+    if specification.has_baselines:
+        how = "" if specification.baseline_source == "stated" else ", chosen by AIC"
+        baselines = _listed(dict.fromkeys(_in_words(basis) for basis in specification.bases))
+        yield f"The cumulative baseline hazard was {baselines}{how}."
     if specification.likelihood != "sieve":
         yield "The coefficients maximised Cox's partial likelihood, with Efron's rule for ties."
 
@@ -102,7 +131,12 @@ def _in_words(basis: Basis) -> str:
 
 def _estimators(stored: StoredFit) -> Iterator[str]:
     attrs, design = stored.tree.attrs, load_design(stored.tree.attrs["design"])
-    if design is not None:
+    if isinstance(design, NestedCaseControl):
+        yield (
+            "Subjects were weighted by the inverse of their chance of ever being sampled, as given "
+            "by Samuelsen (Biometrika, 1997). The variances allowed for the risk-set sampling."
+        )
+    elif design is not None:
         source = "estimated" if estimates_fractions(design) else "known"
         yield f"Subjects were weighted by the inverse of their {source} chance of being sampled."
     if attrs["weights"]:
@@ -132,6 +166,9 @@ def _variance(stored: StoredFit) -> Iterator[str]:
         stored.specification.reading.clusters not in (None, "subjects")
     )
     correction = ", with small-sample corrections" * bool(attrs["small_sample"])
+    if attrs.get("model_based"):
+        source, correction = "the observed information", ""
+        clusters = ", allowing for dependence between sets" * has_dependent_rows(stored)
     yield f"Standard errors came from {source}{clusters}{correction}."
     if "imputations" in attrs:
         yield f"We pooled the fits to {attrs['imputations']} imputed tables by Rubin's rules."

@@ -30,7 +30,7 @@ from icformula.presentation.figures import (
 )
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times
-from icformula.presentation.summary import ESTIMATOR_NAMES
+from icformula.presentation.summary import estimator_titles
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 from icformula.visits.history import History
@@ -210,7 +210,7 @@ def draws(stored: StoredFit, term: str | None, ax: Axes | None) -> Axes:
         fitted = estimates.sel(estimator=name, term=term)
         estimate, label = (
             float(fitted["estimate"]),
-            f"{ESTIMATOR_NAMES[name]}, SE {float(fitted['se']):.3g}",
+            f"{estimator_titles(stored)[name]}, SE {float(fitted['se']):.3g}",
         )
         (handles[label],) = ax.plot(grid, density(grid), **style)
         ax.fill_between(grid, density(grid), color=color, alpha=0.12, linewidth=0)

@@ -11,7 +11,7 @@ import pandas as pd
 from icformula.cohort.cohort import Cohort
 from icformula.design.plan import STATUSES, Tally
 from icformula.estimation.choice import Stated
-from icformula.presentation.choices import choices
+from icformula.presentation.choices import choices, has_dependent_rows
 from icformula.presentation.summary import estimates_table
 from icformula.storage.description import Fields, model_fields, name_bases
 from icformula.storage.stored_fit import StoredFit
@@ -57,6 +57,11 @@ def _fields(stored: StoredFit) -> Fields:
     variance += ", small-sample corrected" if attrs["small_sample"] else ""
     if attrs["draws"] and "likelihood" in stored.estimators:
         variance += "; the likelihood has the sandwich, and linearised draws"
+    if attrs.get("model_based"):
+        variance = "model-based" + ", allowing for dependent rows" * has_dependent_rows(stored)
+        variance += f"; {attrs['draws']:,} normal draws, seed {attrs['seed']}" * bool(
+            attrs["draws"]
+        )
     if "imputations" in attrs:
         variance += f"; pooled over {attrs['imputations']} imputations"
     software = f"icformula {attrs['icformula_version']}"

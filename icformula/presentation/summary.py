@@ -27,6 +27,10 @@ ESTIMATOR_NAMES = {
 SummaryKind = Literal["estimates", "draws"]
 
 
+def estimator_titles(stored: StoredFit) -> dict[str, str]:
+    return ESTIMATOR_NAMES | ({"mle": "Matched sets"} if stored.is_matched else {})
+
+
 def summarize(stored: StoredFit, kind: SummaryKind, level: float) -> pd.DataFrame:
     check_choice("kind", kind, get_args(SummaryKind))
     return draws_table(stored.draws, level) if kind == "draws" else estimates_table(stored, level)
@@ -89,7 +93,7 @@ def estimates_table(stored: StoredFit, level: float) -> Summary:
         columns |= {(estimator, name): values for name, values in figures.items()}
     table = Summary(columns, index=pd.Index(estimates["term"].values.tolist(), name="term"))
     table.attrs = {"level": level, "family_r": r, "shown_columns": len(columns)}
-    table.attrs["heading"] = stored.ratio_heading
+    table.attrs |= {"heading": stored.ratio_heading, "titles": estimator_titles(stored)}
     return table
 
 
@@ -167,7 +171,7 @@ class Summary(pd.DataFrame):
                 text["RE"] = [_plain(value, 2) for value in figures["relative_efficiency"]]
             if "mcse" in figures and (figures["mcse"] > 0).any():
                 text["mcse"] = list(map(_number, figures["mcse"], figures["se"]))
-            blocks[ESTIMATOR_NAMES[estimator]] = pd.DataFrame(text, index=self.index)
+            blocks[self.attrs["titles"][estimator]] = pd.DataFrame(text, index=self.index)
         return blocks
 
 

@@ -10,9 +10,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from icformula.design.nested import NestedCaseControl
 from icformula.errors import ArgumentError, check_choice, check_count, check_fraction
 from icformula.limits import MAX_SEED, MAX_SIMULATED_SUBJECTS
-from icformula.simulation.follow_up import CumulativeHazard, Schedule, bracket, draw_sample
+from icformula.simulation.follow_up import (
+    CumulativeHazard,
+    Schedule,
+    bracket,
+    draw_controls,
+    draw_sample,
+)
 from icformula.utils.arrays import Floats
 
 _X_Z_CORRELATION = 0.2
@@ -29,6 +36,9 @@ def simulate(
     p_c: float | None = 0.2,
     q_s: float = 0.2,
     q_c: float = 1.0,
+    controls: int = 0,
+    groups: int = 1,
+    caliper: float = np.inf,
     cumulative_hazard: CumulativeHazard | None = None,
     visits: int | Sequence[float] = 12,
     attendance: float = 0.8,
@@ -53,6 +63,13 @@ def simulate(
         scales the baseline. None, with listed times, leaves the baseline as it is.
     q_s, q_c : float
         The chance of being in the subcohort, and of a case outside it being sampled.
+    controls : int
+        If above 0, the sample is nested case-control, with this many controls for each case.
+        `q_s` and `q_c` are then not used.
+    groups : int
+        Controls are matched within this many groups of equal size, made from Z.
+    caliper : float
+        And they are within this distance of their case's Z.
     cumulative_hazard : callable, optional
         The cumulative baseline hazard, as a function of an array of times. By default 0.2 t^2.
     visits : int or sequence of float
@@ -69,7 +86,8 @@ def simulate(
     -------
     pandas.DataFrame
         Columns L, R, X, Z, Xstar, subcohort and sampled. Its ``attrs`` hold the ``formula``, the
-        ``design``'s arguments and the true ``coefficients``.
+        ``design``'s arguments and the true ``coefficients``. With `controls`, the column group
+        replaces subcohort, and ``design`` is the :class:`NestedCaseControl` itself.
 
     See Also
     --------
@@ -85,6 +103,7 @@ def simulate(
     check_count("n", n, 1, MAX_SIMULATED_SUBJECTS)
     check_count("seed", seed, 0, MAX_SEED)
     check_choice("covariates", covariates, ["X+Z", "X"])
+    nested = _nested_design(controls, groups, caliper, covariates)
     for name, value, most in [("beta", beta, 10), ("gamma", gamma, 10), ("rho", rho, 1)]:
         if not isinstance(value, Real) or not -most <= value <= most:
             raise ArgumentError(f"{name} must be a number from {-most} to {most}, not {value!r}.")
@@ -107,19 +126,51 @@ def simulate(
     times, attended = schedule.draw(rng, n)
     threshold = rng.standard_exponential(n) / (scale * np.exp(beta * x + gamma * z))
     left, right = bracket(times, attended, baseline(times) >= threshold[:, None])
-    subcohort, sampled = draw_sample(rng, np.isfinite(right), q_s, q_c)
+    if nested is None:
+        subcohort, sampled = draw_sample(rng, np.isfinite(right), q_s, q_c)
+        of_design: dict[str, Any] = {"subcohort": subcohort}
+    else:
+        group = np.argsort(np.argsort(z)) * groups // n
+        sampled, of_design = (
+            draw_controls(
+                rng,
+                left,
+                right,
+                controls,
+                lambda k: (group == group[k]) & (abs(z - z[k]) <= caliper),
+            ),
+            {"group": group},
+        )
 
     columns = {"L": left, "R": right, "X": x if complete else np.where(sampled, x, np.nan)}
     columns |= {"Z": z} if "Z" in coefficients else {}
-    cohort = pd.DataFrame(
-        columns | {"Xstar": auxiliary, "subcohort": subcohort, "sampled": sampled}
-    )
+    cohort = pd.DataFrame(columns | {"Xstar": auxiliary, **of_design, "sampled": sampled})
     cohort.attrs = {
         "formula": f"Surv_ic(L, R) ~ {' + '.join(coefficients)} | aux(Xstar)",
-        "design": {"q_s": float(q_s), "q_c": float(q_c), "sampled": "sampled", "expensive": "X"},
+        "design": nested
+        or {"q_s": float(q_s), "q_c": float(q_c), "sampled": "sampled", "expensive": "X"},
         "coefficients": coefficients,
     }
     return cohort
+
+
+def _nested_design(
+    controls: int, groups: int, caliper: float, covariates: str
+) -> NestedCaseControl | None:
+    check_count("controls", controls, 0, MAX_SIMULATED_SUBJECTS)
+    check_count("groups", groups, 1, MAX_SIMULATED_SUBJECTS)
+    is_matched = groups > 1 or caliper != np.inf
+    if is_matched and (controls == 0 or covariates == "X"):
+        raise ArgumentError('groups and caliper match on Z. Give controls, and covariates="X+Z".')
+    if controls == 0:
+        return None
+    return NestedCaseControl(
+        controls,
+        match="group" if groups > 1 else None,
+        caliper=None if caliper == np.inf else {"Z": caliper},
+        sampled="sampled",
+        expensive="X",
+    )
 
 
 def _paper_baseline(times: Floats) -> Floats:

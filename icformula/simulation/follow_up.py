@@ -1,4 +1,4 @@
-"""Visits, and the case-cohort sampling that follows them."""
+"""Visits, and the sampling that follows them."""
 
 from __future__ import annotations
 
@@ -69,3 +69,20 @@ def draw_sample(
     check_probability("q_c", q_c)
     subcohort = rng.random(len(is_case)) < q_s
     return subcohort, subcohort | (is_case & (rng.random(len(is_case)) < q_c))
+
+
+def draw_controls(
+    rng: np.random.Generator,
+    left: Floats,
+    right: Floats,
+    controls: int,
+    matches: Callable[[int], Mask],
+) -> Mask:
+    """Every case, and its controls. `matches` says who is like enough to a case."""
+    sampled = np.isfinite(right)
+    # A later case is at risk until just before the visit that finds it.
+    last = np.where(sampled, np.nextafter(right, 0), left)
+    for case in np.flatnonzero(sampled):
+        at_risk = np.flatnonzero((last >= right[case]) & matches(case))
+        sampled[rng.choice(at_risk, min(controls, len(at_risk)), replace=False)] = True
+    return sampled

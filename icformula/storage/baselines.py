@@ -29,7 +29,8 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
     to_units[:n_terms, :n_terms] = scaling.matrix
     joint = [to_units @ estimate.covariance @ to_units.T for estimate in estimates]
     increments = np.array([estimate.parameters[n_terms:] for estimate in estimates])
-    starts = np.searchsorted(layout.stratum, np.arange(layout.n_strata))
+    n_baselines = layout.n_strata if layout.has_baselines else 1  # that one is empty
+    starts = np.searchsorted(layout.stratum, np.arange(n_baselines))
 
     groups: dict[str, tuple[Variables, dict[str, Any]]] = {}
     parts = layout.bases, layout.outcomes.by_transition(), result.matrix.by_transition()
@@ -41,9 +42,9 @@ def baselines(analysis: Analysis) -> dict[str, tuple[Variables, dict[str, Any]]]
         variables = {
             "increments": (
                 "estimator stratum basis",
-                of_transition.reshape(len(of_transition), layout.n_strata, -1),
+                of_transition.reshape(len(of_transition), n_baselines, basis.size),
             ),
-            "at_risk": ("stratum", _at_risk(solution, seen, k)),
+            "at_risk": ("stratum", _at_risk(solution, seen, k)[:n_baselines]),
             "knots": ("knot", basis.knots),
             "first_entry": ("stratum", np.minimum.reduceat(layout.outcomes.entry, starts)),
             "horizon": ("stratum", _horizon(solution, starts, k)),
@@ -81,7 +82,7 @@ def _unsupported(result: Result) -> Floats:
 
 def _horizon(solution: Solution, starts: Any, k: int) -> Floats:
     layout, end = solution.layout, solution.layout.bases[k].knots[-1:]
-    if layout.n_strata == 1:
+    if len(starts) == 1:
         return end
     return np.minimum(np.maximum.reduceat(layout.outcomes.ending.last_seen, starts), end)
 

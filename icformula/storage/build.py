@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +28,7 @@ from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
 from icformula.notes import Note
 from icformula.storage.baselines import Variables, baselines
-from icformula.storage.description import model_fields, name_bases
+from icformula.storage.description import model_fields, name_bases, strata_field
 from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 from icformula.storage.notes_in_tree import dump_notes
@@ -50,9 +50,15 @@ class TreeBuilder:
     def result(self) -> Result:
         return self.analysis.result
 
-    @property
+    @cached_property
     def matrix(self) -> ModelMatrix:
-        return self.result.matrix
+        """Strata without baselines are left out: nothing needs them, and they may name subjects."""
+        matrix, encoding = self.result.matrix, self.result.matrix.encoding
+        if self.target.layout.has_baselines:
+            return matrix
+        terms = replace(encoding.terms, strata=())
+        kinds = {name: encoding.kinds[name] for name in terms.variables(encoding.kinds)}
+        return replace(matrix, encoding=replace(encoding, terms=terms, kinds=kinds, strata=["all"]))
 
     @property
     def target(self) -> Solution:
@@ -82,7 +88,7 @@ class TreeBuilder:
             },
             "sampling": self._sampling(),
         }
-        if self.target.n_terms:
+        if self.target.n_terms and specification.has_baselines:
             groups["proportionality"] = self._proportionality()
         if inference.gain:
             groups["update"] = self._update()
@@ -99,8 +105,15 @@ class TreeBuilder:
         baseline = name_bases(self.shared.fitter.bases, cohort) + (
             ", chosen automatically" if chose_baseline else ""
         )
+        if not specification.has_baselines:
+            baseline = "none"
         if isinstance(self.target, PartialSolution):
-            baseline += "; the coefficients are from Cox's partial likelihood"
+            kind = "the conditional" if self.target.is_conditional else "Cox's partial"
+            baseline += f"; the coefficients are from {kind} likelihood"
+        density = likelihood.fit.description if likelihood else None
+        fields = model_fields(cohort, family, self._working_models, baseline, density)
+        if not specification.has_baselines:
+            fields.append(strata_field(self.target.layout, specification.likelihood))
         attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -114,6 +127,7 @@ class TreeBuilder:
             "family_r": family.r,
             "baseline": specification.bases[0].label,
             "variance": options.variance,
+            "model_based": int(inference.is_model_based),
             "gain": options.gain,
             "partial_likelihood": int(specification.likelihood != "sieve"),
             "auto_baseline": int(chose_baseline),
@@ -129,15 +143,7 @@ class TreeBuilder:
             "widened": json.dumps(self._widened()),
             "specification": to_json(specification),
             "loglik": self.target.loglik,
-            "description": json.dumps(
-                model_fields(
-                    cohort,
-                    family,
-                    self._working_models,
-                    baseline,
-                    likelihood.fit.description if likelihood else None,
-                )
-            ),
+            "description": json.dumps(fields),
             "profile": json.dumps(profile(cohort, self.matrix.by_transition()[0])),
             **dump_notes(notes),
             "encoding": dump_encoding(self.matrix.encoding, cohort.context),

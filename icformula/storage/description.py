@@ -10,10 +10,15 @@ from icformula.cohort.arguments import argument_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
+from icformula.design.set_draws import SetDraws
 from icformula.engine.basis import Basis
 from icformula.engine.families import Family
+from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import quote
+from icformula.estimation.specification import LikelihoodKind
+from icformula.utils.arrays import Floats
+from icformula.utils.counts import counts_of
 
 Fields = list[tuple[str, str]]
 
@@ -78,6 +83,8 @@ def model_fields(
         fields += [("Design", repr(cohort.design)), ("Cohort", subjects), ("Sample", sampled)]
         if assumes_subcohort(cohort.design):
             fields.append(("Assumed", ASSUMED_SUBCOHORT))
+        if cohort.sampling.sets is not None:
+            fields.append(("Risk sets", _risk_sets(cohort.sampling.sets)))
         if cohort.plan.expensive:
             fields.append(("Expensive", ", ".join(cohort.plan.expensive)))
 
@@ -103,6 +110,35 @@ def model_fields(
 def assumes_subcohort(design: Design | None) -> bool:
     """With neither its members nor its size stated, nothing in the data can check the subcohort."""
     return isinstance(design, CaseCohort) and design.subcohort is None and design.q_s is None
+
+
+def strata_field(layout: Layout, likelihood: LikelihoodKind) -> tuple[str, str]:
+    """For a fit without baselines: how many strata there are, and how many say nothing."""
+    outcomes, is_matched = layout.outcomes, likelihood == "conditional"
+    cases, others = (
+        np.bincount(layout.stratum[rows], counts_of(outcomes.counts, rows), layout.n_strata)
+        for rows in (outcomes.is_event, ~outcomes.is_event)
+    )
+    used = (cases > 0) & ((others > 0) if is_matched else (cases + others > 1))
+
+    def each(counts: Floats, noun: str) -> str:
+        low, high = counts[used].min(), counts[used].max()
+        return f"{low:,.0f}{f' to {high:,.0f}' * bool(high > low)} {noun}{'s' * bool(high > 1)}"
+
+    other = "control" if is_matched else "non-case"
+    text = f"{used.sum():,}, each with {each(cases, 'case')} and {each(others, other)}"
+    if not used.all():
+        text += f"; {np.sum(~used):,} more have no case or nobody to compare with, and add nothing"
+    return "Sets" if is_matched else "Strata", text
+
+
+def _risk_sets(sets: SetDraws) -> str:
+    text = f"{len(sets.sizes):,}, with a median of {np.median(sets.sizes):,.0f} possible controls"
+    if sets.n_other:
+        text += f"; {sets.n_other:,} of them are for another outcome"
+    if n_short := np.sum(sets.sizes < sets.controls):
+        text += f"; {n_short:,} of them had too few"
+    return f"{text}; {np.sum(sets.chance == 0):,} subjects could never have been drawn"
 
 
 def _times(outcomes: Outcomes) -> str:

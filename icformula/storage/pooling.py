@@ -169,7 +169,7 @@ def _restated(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats,
     )
     # Moving the centre by d multiplies each increment by exp(d'beta). Each period has a centre.
     move = np.tile(wanted["center"].values - baseline["center"].values, (fit.basis.size, 1))
-    if means := fit.encoding.period_means:
+    if fit.basis.size and (means := fit.encoding.period_means):
         at_breaks = fit.basis.cumulative(np.array(fit.encoding.terms.breaks))
         move += np.subtract(model.encoding.period_means, means)[np.sum(at_breaks < 1e-9, axis=0)]
     factor = np.exp(

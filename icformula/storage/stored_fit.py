@@ -86,7 +86,14 @@ class StoredFit:
         return self.family.r == 0 or not self.changes_with_time
 
     @property
+    def is_matched(self) -> bool:
+        """Whether it is a conditional logistic regression."""
+        return "Sets" in self.header
+
+    @property
     def ratio_heading(self) -> str:
+        if self.is_matched:
+            return "OR"
         return ratio_names(self.family.r)[1] if self.has_plain_ratios else "exp(coef)"
 
     @property
@@ -156,6 +163,7 @@ class StoredFit:
         is_illness_death, changes = self.tree.attrs["illness_death"], self.changes_with_time
         present = {
             feature: True,
+            combinations.NO_BASELINES: self.basis.size == 0,
             combinations.DEATH: is_illness_death,
             combinations.CAUSES: self.transitions and not is_illness_death,
             combinations.HISTORY: changes and self.tree.attrs["changing"],
