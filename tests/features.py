@@ -11,6 +11,7 @@ TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
+    c.NESTED,
     *(ENTRY, STRATA, WEIGHTS, SUBSET, DROP),
 ]
 
@@ -42,7 +43,13 @@ def cohort(features, n=600):
     if c.CLUSTERS in features and c.SAMPLED_IN_CLUSTERS not in features:
         unit = table.family
     table["sub"] = (rng.random(n) < 0.4)[unit]
-    table["X"] = table.X.where(table["sub"] | is_case.groupby(unit).transform("any"))
+    sampled = table["sub"] | is_case.groupby(unit).transform("any")
+    if c.NESTED in features:
+        sampled, last = is_case.to_numpy().copy(), np.where(right < np.inf, right - 1e-6, left)
+        for time in right[is_case]:
+            pool = np.flatnonzero((table.entry < time) & (last >= time))
+            sampled[rng.choice(pool, min(2, len(pool)), replace=False)] = True
+    table["X"] = table.X.where(sampled)
     return table.assign(Z=table.Z.mask(table.person % 97 == 5)) if DROP in features else table
 
 
@@ -86,4 +93,5 @@ def arguments(features):
         }
     )
     keywords = dict(keywords) | ({"subset": subset} if subset else {})
-    return formula, table, icf.CaseCohort(subcohort="sub"), keywords
+    design = icf.NestedCaseControl(2) if c.NESTED in features else icf.CaseCohort(subcohort="sub")
+    return formula, table, design, keywords

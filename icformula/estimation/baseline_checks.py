@@ -89,9 +89,9 @@ def _stratum_bias(solution: Solution, n_estimators: int) -> tuple[Floats, str]:
     size = _typical_stratum_size(layout, weights)
     inflation, part = np.array(thresholds.STRATUM_BIAS[:n_estimators]) / size, "baseline"
     if isinstance(solution, PartialSolution):  # it is unbiased if a stratum's weights are equal
-        inflation, part = inflation * _unequal_weights(solution), "weighted risk sets"
+        inflation, part = inflation * _unequal_weights(solution), "weighted comparison"
     return inflation, (
-        f"Each of the {layout.n_strata:,} strata has its own {part}, resting on about "
+        f"Each of the {layout.n_strata:,} strata has its own {part}, which rests on about "
         f"{size:.0f} subjects in the fit. That biases the coefficients away from zero, by about "
         f"{inflation[0]:.0%}"
         + (f" for IPW and {inflation[-1]:.0%} for the update" * (n_estimators > 1))

@@ -11,7 +11,7 @@ from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.engine.layout import Layout
 from icformula.engine.outcomes import Outcomes
-from icformula.engine.scaling import Scaling, learn_scaling, side_by_side
+from icformula.engine.scaling import Scaling, group_means, learn_scaling, side_by_side
 from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution, fit
 from icformula.errors import ConvergenceError, DataError, FormulaError, quote
@@ -100,7 +100,10 @@ class Fitter:
             part = covariates.of_transition(k)
             is_event = part.ends_in_event(seen)
             counts = counts_of(seen.counts, part.piece_rows[is_event])
-            scalings.append(learn_scaling(part.matrix, part.offset, is_event, counts))
+            matrix, stratum = part.matrix, part.spread(part.stratum)
+            if self.bases[0].size == 0:  # only the spread within small strata counts
+                matrix = matrix - group_means(matrix, stratum)[stratum]
+            scalings.append(learn_scaling(matrix, part.offset, is_event, counts))
         return side_by_side(scalings)
 
 

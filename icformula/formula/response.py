@@ -88,7 +88,8 @@ def parse_response(text: str) -> Response:
     call = as_call(text)
     if call is None or call.name not in ("Surv_ic", "Surv", "cbind"):
         raise FormulaError(
-            f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}."
+            f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}. For matched "
+            "sets, write Surv(1, case)."
         )
     keywords = dict(call.keywords)
     optional = {"resolution": keywords.pop("resolution", None)}

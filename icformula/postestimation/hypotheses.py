@@ -63,6 +63,8 @@ def wald_tests(
 
 def ratio_column(stored: StoredFit) -> str:
     """Once covariates or effects change with time, only a hazard ratio keeps its meaning."""
+    if stored.is_matched:
+        return "odds_ratio"
     return ratio_names(stored.family.r if stored.has_plain_ratios else np.nan)[0]
 
 

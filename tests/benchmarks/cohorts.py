@@ -108,3 +108,23 @@ TEXT_FILES = {
     "1,000,000 by 10, text IDs": write_text_ids,
     "5,000 by 5,000": write_wide_table,
 }
+
+
+def nested_biobank(n):
+    """About 2% cases by age, each with a control of its sex and within 2 of its BMI."""
+    rng = np.random.default_rng(0)
+    x, noise = rng.standard_normal((2, n))
+    bmi, sex, entry = rng.normal(27, 4, n), rng.integers(0, 2, n), rng.uniform(40, 70, n)
+    onset = rng.exponential(550 / np.exp(0.4 * x + 0.05 * (bmi - 27)))
+    end = entry + np.minimum(onset, 10)
+    sampled, cases = onset < 10, np.flatnonzero(onset < 10)
+    waiting = cases
+    for _ in range(300):  # each case takes the first random subject who is eligible
+        tried, case = rng.integers(n, size=(len(waiting), 200)), waiting[:, None]
+        fits = (entry[tried] < end[case]) & (end[tried] > end[case]) & (sex[tried] == sex[case])
+        fits &= np.abs(bmi[tried] - bmi[case]) <= 2
+        sampled[tried[np.arange(len(tried)), fits.argmax(axis=1)][fits.any(axis=1)]] = True
+        waiting = waiting[~fits.any(axis=1)]
+    columns = {"X": np.where(sampled, x, np.nan), "Xstar": x + noise, "bmi": bmi, "sex": sex}
+    table = pd.DataFrame(columns | {"entry": entry, "exit": end, "event": onset < 10})
+    return table, icf.NestedCaseControl(match="sex", caliper={"bmi": 2})

@@ -1,8 +1,8 @@
 # Times one peer on one CSV file, and prints the seconds and then the coefficients.
-# Usage: Rscript peers.R icods|ic_sp|coxph|counting|idm FILE
+# Usage: Rscript peers.R icods|ic_sp|coxph|counting|clogit|idm FILE
 arguments <- commandArgs(trailingOnly = TRUE)
 peer <- arguments[1]
-package <- c(icods = "ICODS", ic_sp = "icenReg", coxph = "survival", counting = "survival",
+package <- c(icods = "ICODS", ic_sp = "icenReg", coxph = "survival", counting = "survival", clogit = "survival",
              idm = "SmoothHazard")[[peer]]
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 d <- read.csv(arguments[2], colClasses = "numeric")
@@ -31,12 +31,14 @@ cox <- function() coef(coxph(Surv(time, event) ~ ., data = d))
 
 counting <- function() coef(coxph(Surv(start, stop, event) ~ ., data = d))
 
+matched <- function() coef(clogit(case ~ x + strata(set), data = d))
+
 illness_death <- function() {
   onset <- Hist(time = list(l, r), event = dementia, entry = e) ~ certif + gender
   death <- Hist(time = t, event = death, entry = e) ~ certif + gender
   idm(formula01 = onset, formula02 = death, formula12 = ~ certif + gender, data = d, method = "Splines")$coef
 }
 
-run <- list(icods = icods, ic_sp = semiparametric, coxph = cox, counting = counting, idm = illness_death)[[peer]]
+run <- list(icods = icods, ic_sp = semiparametric, coxph = cox, counting = counting, clogit = matched, idm = illness_death)[[peer]]
 invisible(capture.output(seconds <- system.time(coefficients <- run())[["elapsed"]]))
 cat(seconds, coefficients, "\n")

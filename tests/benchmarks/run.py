@@ -16,6 +16,7 @@ from tests.helpers import CUBIC, DESIGN, FORMULA
 from tests.validation import generators as g
 from tests.validation.common import SHARED, publish
 from tests.validation.likelihood import cohort as latent_cohort
+from tests.validation.nested import MATCHED, matched_sets
 
 LARGE = 500_000
 EAGER = "formulaic, numpy, pandas, scipy.linalg, scipy.sparse, scipy.special, threadpoolctl, xarray"
@@ -140,6 +141,26 @@ def likelihood():
     yield from _growth(latent=True)
 
 
+def nested():
+    rng = np.random.default_rng(0)
+    tables = {k: matched_sets(rng, k, beta=0.4).astype(float) for k in (10_000, 100_000)}
+    ours = {
+        k: timing.seconds(lambda t=t: icf.Model(MATCHED, t).fit(), 5) for k, t in tables.items()
+    }
+    for k, table in tables.items():
+        if clogit := timing.peer("clogit", table):
+            detail = f"{ours[k]:.2f} s against {clogit[0]:.2f} s"
+            yield f"{k:,} pairs / clogit", f"{ours[k] / clogit[0]:.2f}", detail
+    data, design = cohorts.nested_biobank(LARGE)
+    formula = "Surv(entry, exit, event) ~ X + bmi + sex | aux(Xstar)"
+    building = timing.seconds(lambda: icf.Model(formula, data, design), 3)
+    model = icf.Model(formula, data, design)
+    for name, variance in [("sandwich", "sandwich"), ("500 draws", "bootstrap")]:
+        fitting = timing.seconds(partial(model.fit, variance=variance, progress=False))
+        detail = f"{building:.1f} s against {fitting:.1f} s, with {data.event.sum():,} cases"
+        yield f"The model with its chances / the fit, {name}", f"{building / fitting:.2f}", detail
+
+
 def _growth(**model):
     tenth, whole = (timing.large_fit(n, variance="sandwich", **model) for n in (LARGE // 10, LARGE))
     for name, key in [("Time", "seconds"), ("Memory", "gigabytes")]:
@@ -237,6 +258,7 @@ def main():
             histories,
             deaths,
             likelihood,
+            nested,
             cores,
             importing,
         )

@@ -140,6 +140,20 @@ def two_outcomes(rng, n):
     return table, case_cohort(), formula
 
 
+def nested(rng, n):
+    table = plain_cohort(rng, n)
+    group, z = table.group.to_numpy(), table.Z.to_numpy()
+    sampled = np.isfinite(table.R.to_numpy())
+    for case, visit in table.R[sampled].items():
+        is_followed = np.where(np.isfinite(table.R), visit < table.R, visit <= table.L)
+        pool = np.flatnonzero(is_followed & (group == group[case]) & (np.abs(z - z[case]) <= 1))
+        sampled[rng.choice(pool, min(1, len(pool)))] = True
+    design = icf.NestedCaseControl(
+        match="group", caliper={"Z": 1}, sampled="sampled", expensive="X"
+    )
+    return table.assign(sampled=sampled), design, PLAIN
+
+
 def transformation(rng, n, r):
     return bernoulli(rng, plain_cohort(rng, n, r)), case_cohort(), PLAIN
 
@@ -165,6 +179,7 @@ SETTINGS = {
     "Transformation(0.5)": (transformation, 0.5),
     "two working models": (stacked, 0),
     "proportional odds, delayed entry": (delayed_entry, 1),
+    "NestedCaseControl, with a caliper": (nested, 0),
 }
 
 

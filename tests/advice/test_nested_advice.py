@@ -1,0 +1,76 @@
+"""Advice about nested case-control samples and matched sets."""
+
+import numpy as np
+
+from tests.advice.following import Call, case, each, follow, near, noted, same
+from tests.design.test_nested import BY_AGE, MATCHED, aged, draw, eligible
+from tests.validation import nested
+
+WHOLE = aged(2000)
+STUDY = Call(BY_AGE, WHOLE, MATCHED)
+DRAWN_FOR = "Surv(entry, exit, event)"
+ROW, CONTROLS = np.arange(len(WHOLE)), WHOLE.sampled & ~WHOLE.event
+NEVER = ~eligible(WHOLE, MATCHED.caliper).any(axis=1) & ~WHOLE.event
+
+HALF = WHOLE.event & (ROW % 2 == 0)
+OF_HALF = eligible(WHOLE, MATCHED.caliper)[:, HALF[WHOLE.event]]
+SOME_CASES = STUDY.assign(
+    sampled=draw(WHOLE.assign(event=HALF), OF_HALF, 2, np.random.default_rng(0))
+)
+SHORTER = STUDY.response("Surv(entry, pmin(exit, 5), event & exit <= 5)")
+LOST = STUDY.put(CONTROLS & (ROW % 2 == 0), sampled=False)
+LAGGED = STUDY.response("Surv(entry + 1, exit, event)").but(subset="exit > entry + 1")
+SETS = Call(nested.MATCHED, nested.matched_sets(np.random.default_rng(0), 150))
+VISITS = SETS.assign(L=1.0 * ~SETS.data.case, R=np.where(SETS.data.case, 1, np.inf))
+
+
+@each(
+    case(
+        "were in no case's risk set...Check match= and caliper=, and give the widest",
+        STUDY.redesigned(caliper={"Z": 0.05, "W": 0.1}),
+        same(STUDY, STUDY),
+    ),
+    case(
+        "were in no case's risk set...leave them out of sampled=",
+        STUDY.put(ROW[NEVER][:2], sampled=True),
+        same(STUDY.put(ROW[NEVER][:2], sampled=False), STUDY),
+    ),
+    case(
+        "If the controls were drawn for another event, time scale or length of follow-up, give",
+        SHORTER,
+        near(SHORTER.redesigned(outcome=DRAWN_FOR), STUDY),
+    ),
+    case(
+        "but controls=1 implies about...Correct controls=, or give a column",
+        STUDY.redesigned(controls=1),
+        same(STUDY.assign(m=2).redesigned(controls="m"), STUDY),
+    ),
+    case(
+        "If some controls were lost at random, give the mean number that is left",
+        LOST,
+        near(LOST.redesigned(controls=0.9), STUDY),
+    ),
+    case(
+        "are not in the sample. If a random share of the cases was measured, pass all_cases=False",
+        SOME_CASES,
+        noted(SOME_CASES.redesigned(all_cases=False), "close_matching"),
+    ),
+    case(
+        "the risk sets need the whole cohort. Add the other subjects",
+        STUDY.keep(WHOLE.sampled),
+        same(STUDY.put(~WHOLE.sampled, X=np.nan), STUDY),
+    ),
+    case(
+        "The risk sets need everyone's times...Give the follow-up by which the controls were drawn",
+        LAGGED,
+        LAGGED.redesigned(outcome=DRAWN_FOR),
+    ),
+    case(
+        "this model needs a baseline for each...For matched sets, write Surv(1, case)",
+        VISITS.response("Surv_ic(L, R)"),
+        same(VISITS, SETS),
+    ),
+    case("For matched sets, write Surv(1, case)", SETS.response("case"), SETS),
+)
+def test_advice_on_risk_sets(words, broken, cures):
+    follow(words, broken, cures)
