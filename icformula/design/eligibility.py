@@ -22,7 +22,7 @@ from scipy import sparse
 from icformula.utils.arrays import Floats, Ints
 
 _REACH = 1 + 1e-9  # so that 23.8 is within 2 of 21.8, despite rounding error
-_SMALLEST_BLOCK = 256
+_BLOCK_SIZE = 4  # times the root of the number of subjects; it balances lists against comparisons
 
 
 class _Sums(NamedTuple):
@@ -104,7 +104,7 @@ class Eligibility:
         reaches_some = np.all((low - centres <= _REACH) & (centres - high <= _REACH), axis=1)
         reaches_all = np.all((high - centres <= _REACH) & (centres - low <= _REACH), axis=1)
         partly = sets[reaches_some & ~reaches_all]
-        if len(partly) == 0 or len(block) <= max(np.sqrt(len(self.subject)), _SMALLEST_BLOCK):
+        if len(partly) == 0 or len(block) <= _BLOCK_SIZE * np.sqrt(len(self.subject)):
             yield block, sets[reaches_all], partly
             return
         middle = len(block) // 2

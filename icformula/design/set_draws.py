@@ -76,7 +76,7 @@ class SetDraws:
 
         The draw's sum of weights times x then changes by the sum of (u - 1) times the influence.
         """
-        surplus = (multipliers - 1) * (1 - self.weights[:, None])
+        surplus = (multipliers - 1) * (1 - self.weights[:, None]).astype(multipliers.dtype)
         of_sets = self._dependence * self.eligibility.by_set(surplus)
         of_others = self._in_sample.by_subject(of_sets) - self._with_itself * surplus[self.drawn]
         change = (self.weights[self.drawn, None] - 1) * self._series(of_others)

@@ -147,8 +147,11 @@ class _Refits:
         sampling = self.unsampled.sampling
         drawn = multipliers_of(sampling, self.seed, draws)
 
+        weights = sampling.perturb(drawn, sampling.sampled_rows)
+
         def on_sample(model: AnyRefit) -> Floats:
-            return model.solve(sampling.perturb(drawn, model.solution.layout.rows))
+            places = np.searchsorted(sampling.sampled_rows, model.solution.layout.rows)
+            return model.solve(weights.take(places, axis=0))
 
         def on_cohort(model: AnyRefit) -> Floats:
             return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))

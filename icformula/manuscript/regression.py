@@ -290,7 +290,7 @@ class _Model:
     def footer(self) -> dict[str, str]:
         profile = self.stored.profile
         return {
-            "Subjects in the cohort": f"{profile['subjects']:,}",
+            "Subjects in the cohort": "" if self.stored.is_matched else f"{profile['subjects']:,}",
             "Subjects measured": f"{profile['sampled']:,}",
             "Cases measured": f"{profile['cases']:,}",
             "Estimator": estimator_titles(self.stored)[self.estimator],

@@ -165,7 +165,7 @@ def _times(stored: StoredFit) -> Iterator[Choice]:
         ("times", "Times", times.events),
         ("exits", "Exits", times.deaths),
     ]:
-        if line in header and stored.specification.likelihood != "conditional":
+        if line in header:
             text = f"The {code} were read as {header[line]}."
             switch = "resolution=0 for exact times, or their unit, in the response"
             yield Choice(

@@ -82,7 +82,7 @@ def draw_controls(
     sampled = np.isfinite(right)
     # A later case is at risk until just before the visit that finds it.
     last = np.where(sampled, np.nextafter(right, 0), left)
-    for case in np.flatnonzero(sampled):
+    for case in np.flatnonzero(sampled).tolist():
         at_risk = np.flatnonzero((last >= right[case]) & matches(case))
         sampled[rng.choice(at_risk, min(controls, len(at_risk)), replace=False)] = True
     return sampled

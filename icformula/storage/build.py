@@ -28,7 +28,7 @@ from icformula.inference.estimators import Inference
 from icformula.inference.proportionality import trend_score
 from icformula.notes import Note
 from icformula.storage.baselines import Variables, baselines
-from icformula.storage.description import model_fields, name_bases, strata_field
+from icformula.storage.description import model_fields, name_bases, with_strata
 from icformula.storage.kept_data import keep_columns, keep_history
 from icformula.storage.netcdf import FORMAT, FORMAT_VERSION
 from icformula.storage.notes_in_tree import dump_notes
@@ -113,7 +113,7 @@ class TreeBuilder:
         density = likelihood.fit.description if likelihood else None
         fields = model_fields(cohort, family, self._working_models, baseline, density)
         if not specification.has_baselines:
-            fields.append(strata_field(self.target.layout, specification.likelihood))
+            fields = with_strata(fields, self.target.layout, specification.likelihood)
         attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,

@@ -112,7 +112,7 @@ def assumes_subcohort(design: Design | None) -> bool:
     return isinstance(design, CaseCohort) and design.subcohort is None and design.q_s is None
 
 
-def strata_field(layout: Layout, likelihood: LikelihoodKind) -> tuple[str, str]:
+def with_strata(fields: Fields, layout: Layout, likelihood: LikelihoodKind) -> Fields:
     """For a fit without baselines: how many strata there are, and how many say nothing."""
     outcomes, is_matched = layout.outcomes, likelihood == "conditional"
     cases, others = (
@@ -129,7 +129,12 @@ def strata_field(layout: Layout, likelihood: LikelihoodKind) -> tuple[str, str]:
     text = f"{used.sum():,}, each with {each(cases, 'case')} and {each(others, other)}"
     if not used.all():
         text += f"; {np.sum(~used):,} more have no case or nobody to compare with, and add nothing"
-    return "Sets" if is_matched else "Strata", text
+    if not is_matched:
+        return [*fields, ("Strata", text)]
+    # Matched sets are no cohort, and their times say nothing.
+    sample = dict(fields)["Cohort"].removesuffix(", fully measured")
+    kept = [field for field in fields if field[0] not in ("Family", "Cohort", "Times")]
+    return [*kept, ("Sample", sample), ("Sets", text)]
 
 
 def _risk_sets(sets: SetDraws) -> str:

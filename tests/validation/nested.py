@@ -20,7 +20,7 @@ BOOTSTRAPPED = 0.3  # of the replicates
 
 
 def cohort(seed, n=2000, **design):
-    """About 150 cases, found at six visits."""
+    """About 200 cases, found at six visits."""
     return icf.simulate(
         n,
         rho=0.7,
