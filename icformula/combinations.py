@@ -23,7 +23,7 @@ FREQUENCY = "frequency="
 WEIGHTS = "weights="
 DESIGN = "a design"
 NESTED = "NestedCaseControl"
-CONDITIONAL = 'likelihood="conditional"'
+CONDITIONAL = "the matched analysis"
 NO_BASELINES = "a fit to matched sets or to over 100 strata"
 SCAN = "scan"
 TURNBULL = "turnbull"
@@ -48,12 +48,18 @@ REFUSALS = (
     ),
     Refusal(OTHER_FAMILY, (DEATH, CAUSES, PARTIAL, CONDITIONAL), 'Use family="ph".'),
     Refusal(PARTIAL, (DEATH, CAUSES), "Leave likelihood= out."),
-    Refusal(CONDITIONAL, (DEATH, CAUSES, DESIGN, WEIGHTS), "Leave likelihood= out."),
+    Refusal(CONDITIONAL, (DEATH, CAUSES, TURNBULL), "Write case ~ X + strata(set) for Model."),
+    Refusal(
+        CONDITIONAL,
+        (DESIGN, WEIGHTS),
+        "Analyse the sets with neither. Or analyse the whole cohort by its weights, with its times "
+        "in the response and without strata(set).",
+    ),
     Refusal(
         NO_BASELINES,
         (RISKS, GOODNESS_OF_FIT, DISCRIMINATION, PROPORTIONALITY, LATENT),
-        "Such a fit gives only ratios; for ratios that change with time, write x:period(). For the "
-        "rest, fit the whole cohort with its design, and at most 100 strata.",
+        "Such a fit gives only ratios. For the rest, fit the whole cohort with its design, and at "
+        "most 100 strata.",
     ),
     *(
         Refusal(

@@ -102,7 +102,8 @@ class Assembly:
             if has_design and plan.clusters:  # dropping one member could change a cluster's status
                 plan, roster = plan.clusters, replace(roster, subject=cohort.sampling.subject)
             in_use = [formula.target, *for_everyone]
-            incomplete = Incomplete(lacking, roster, plan, has_design, cheap, in_working, in_use)
+            uses = cheap, in_working, in_use, formula.response.is_matched
+            incomplete = Incomplete(lacking, roster, plan, has_design, *uses)
             if self.missing == "raise":
                 raise incomplete.error()
             complete, n_dropped, notes = incomplete.drop()

@@ -63,6 +63,7 @@ class Incomplete:
     covariates: Sequence[str]  # every cheap variable: these may explain who is incomplete
     in_working: Sequence[str]
     models: Sequence[Terms] = ()
+    is_matched: bool = False  # the rows are matched sets, whose fit selection by status cannot bias
 
     def error(self) -> DataError:
         """For missing="raise". It offers missing="drop" only where the data do not forbid it."""
@@ -73,6 +74,11 @@ class Incomplete:
             name = min(dependences, key=lambda name: not dependences[name].is_like_sampling)
             return self._dependence_error(name, dependences[name])
         name = self.names[0]
+        if self.is_matched:
+            return DataError(
+                f"{self._where(name)}. If those rows are in no set, leave them out, as with "
+                'subset="!is.na(set)". Otherwise fill it in, or pass missing="drop".'
+            )
         if not self.has_design:
             return DataError(
                 f"{self._where(name)}. If it was measured on a sample only, pass a design such as "
@@ -169,6 +175,8 @@ class Incomplete:
         return self.roster.any_row(self.roster.table.missing(name))
 
     def _dependences(self) -> dict[str, Dependence]:
+        if self.is_matched:
+            return {}
         is_case, weights = self.roster.is_case, self.plan.sampling.weights_in_table
         everyone = np.ones(len(is_case), dtype=bool)
         comparisons = [(("non-cases", "cases"), everyone, is_case)]

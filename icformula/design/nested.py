@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,13 @@ import numpy as np
 
 from icformula.design import nested_checks
 from icformula.design.arguments import check_column_name, column_names, show_call
-from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
+from icformula.design.measured import (
+    NothingExpensiveError,
+    find_expensive,
+    measured,
+    mostly_missing,
+    require_expensive,
+)
 from icformula.design.plan import Cells, Plan
 from icformula.design.risk_sets import FollowUp, RiskSets, risk_sets
 from icformula.design.roster import Roster
@@ -154,7 +161,8 @@ class NestedCaseControl:
         if self.sampled:
             sampled = roster.indicator(self.sampled)
             return sampled, find_expensive(roster, named, ~sampled)
-        expensive = mostly_missing(roster, named, None)
+        if not (expensive := mostly_missing(roster, named, None)):
+            raise NothingExpensiveError(nested_checks.ALL_SAMPLED)
         return measured(roster, expensive, need_all=False), expensive
 
     def _with_controls(self, roster: Roster, outcome: FollowUp, sampled: Mask) -> FollowUp:
@@ -218,6 +226,7 @@ def _stated_follow_up(text: str, roster: Roster) -> FollowUp:
 
 
 def _positive(value: Any, advice: str) -> float:
+    value = value / timedelta(days=1) if isinstance(value, timedelta) else value
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise DesignError(f"{advice}. It cannot be {value!r}.")
     return int(float(value)) if float(value).is_integer() else float(value)

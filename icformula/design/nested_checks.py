@@ -15,8 +15,13 @@ from icformula.notes import Note
 from icformula.utils.arrays import Floats, Ints, Mask
 
 MATCHED_ANALYSIS = (
-    "the matched analysis, Surv(1, case) ~ X + strata(set), with a row for each member of each set "
+    "the matched analysis, case ~ X + strata(set), with a row for each member of each set "
     "and no design"
+)
+ALL_SAMPLED = (
+    "Every row is measured, but the risk sets need the whole cohort. Add the other subjects, with "
+    "their expensive variables left missing. If those have values too, give sampled= and "
+    f"expensive=. For the sample alone, use {MATCHED_ANALYSIS}."
 )
 _OTHER_FOLLOW_UP = (
     "If the controls were drawn for another event, time scale or length of follow-up, give that in "
@@ -26,12 +31,7 @@ _OTHER_FOLLOW_UP = (
 
 def refuse_unmeasured_cases(roster: Roster, is_case: Mask, sampled: Mask, all_cases: bool) -> None:
     if sampled.all():
-        raise DesignError(
-            "Every row is sampled, but the risk sets need the whole cohort. Add the other "
-            "subjects, with their expensive variables left missing. If values outside the sample "
-            f"are coded as 0, mark the sample with sampled=. For the sample alone, use "
-            f"{MATCHED_ANALYSIS}."
-        )
+        raise DesignError(ALL_SAMPLED)
     if not sampled[is_case].any():
         raise DesignError("No case is in the sample. Mark the cases as sampled too.")
     if all_cases and (left_out := is_case & ~sampled).any():

@@ -12,6 +12,7 @@ from icformula.design.eligibility import Eligibility
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes, time_slack
 from icformula.errors import DesignError, name_rows
+from icformula.formula.variables import as_dates, holds_dates
 from icformula.utils.arrays import Floats, Ints, Mask
 
 _SAME = 1e-10  # times this close, relative to their size, differ by floating-point error
@@ -109,10 +110,9 @@ def _runs(outcome: FollowUp, group: Ints) -> tuple[Ints, Ints, Ints]:
 def _measurement(roster: Roster, name: str) -> Floats:
     """Dates and durations count in days."""
     column = roster.table.column(name)
-    if column.dtype.kind in "mM":
-        values = roster.per_subject(
-            name, ((column - column.min()) / pd.Timedelta(days=1)).to_numpy()
-        )
+    if holds_dates(column):
+        days = (as_dates(column) - as_dates(column).min()) / pd.Timedelta(days=1)
+        values = roster.per_subject(name, days.to_numpy())
     else:
         values = roster.numbers(name)
     roster.refuse_missing(name, ~np.isfinite(values)[roster.subject])

@@ -162,6 +162,20 @@ class PartialLikelihood:
         shares = (second - third) / np.where(is_alone, np.inf, first - second)
         return np.clip(np.nan_to_num(shares[:, 0]), 0, 1)
 
+    def lost_to_ties(self, weights: Floats) -> float:
+        """The share by which Efron's rule shrinks small coefficients.
+
+        Let d of n subjects have the event at one time, and h = 1/n + ... + 1/(n - d + 1). For a
+        covariate of variance 1, the score has the variance n (n - d) h^2 / d, and the rule gives
+        it the information d - h. The two are equal if d is 1, or far below n.
+        """
+        sets, weight = self.sets, weights[self.owner, None]
+        one = sets.mean_of_tied(sets.shares * weight[sets.events])
+        h = sets.tied @ (one / np.maximum(sets.sum_at_risk(weight), _TINY))
+        d = sets.tied.sum(axis=1)[:, None]
+        n = (sets.sum_at_risk(weight) / one)[sets.efron == 0]
+        return float(1 - np.sum(n * (n - d) * h**2 / d) / np.sum(d - h))
+
     def predictor(self, parameters: Floats) -> Floats:
         predictor = self.covariates @ parameters
         return predictor if self.offset is None else predictor + self.offset[:, None]

@@ -19,7 +19,7 @@ from icformula.formula.encoding import ModelMatrix
 from icformula.inference.estimators import Estimate, Inference, infer
 from icformula.inference.matched_sets import lie_within_clusters, model_based
 from icformula.inference.options import Options
-from icformula.inference.reliability import Reliability, assess
+from icformula.inference.reliability import Reliability, assess, variances
 from icformula.inference.tails import with_unsampled_tails
 from icformula.utils.arrays import Floats, Mask
 
@@ -110,7 +110,7 @@ def conclude(
                 solution, inference, working, plan.sampling, plan.statuses
             )
         try:
-            refuse_small_strata(solution, len(inference.estimates))
+            refuse_small_strata(solution, variances(inference.estimates, solution))
             results.append(
                 Result(matrix, solution, *assess(solution, inference, plan.sampling, options))
             )

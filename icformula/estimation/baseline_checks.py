@@ -22,7 +22,7 @@ from icformula.utils.arrays import Floats
 _NO_RISK = 1e-6
 ANY_STRATA = (
     "Without a design, proportional hazards with recorded times, as in Surv(time, event), can have "
-    "strata of any size and number. For matched sets, write Surv(1, case)."
+    "strata of any size and number. For matched sets, write case ~ X + strata(set)."
 )
 _LARGER_STRATA = f"Merge strata, or leave strata() out. {ANY_STRATA}"
 
@@ -63,9 +63,10 @@ def _known_orders(outcomes: Outcomes, covariates: Covariates) -> tuple[int, int]
     return outcomes.count(outlasts), outcomes.count(outcomes.right <= last_event_free[stratum])
 
 
-def refuse_small_strata(solution: Solution, n_estimators: int) -> None:
-    inflation, problem = _stratum_bias(solution, n_estimators)
-    if inflation[-1] > thresholds.WORST_STRATUM_BIAS:
+def refuse_small_strata(solution: Solution, variances: Floats) -> None:
+    """`variances` are those of the coefficients, by estimator."""
+    inflation, problem = _stratum_bias(solution, variances)
+    if inflation[-1].max(initial=0) > thresholds.WORST_STRATUM_BIAS:
         limit = f"the limit is {thresholds.WORST_STRATUM_BIAS:.0%}"
         raise DataError(f"{problem}; {limit}. {_LARGER_STRATA}")
 
@@ -73,29 +74,62 @@ def refuse_small_strata(solution: Solution, n_estimators: int) -> None:
 def small_strata_notes(solution: Solution, names: Sequence[str], table: Floats) -> list[Note]:
     """`table` holds the coefficients and then their standard errors, by estimator."""
     coefficients, se = table
-    inflation, problem = _stratum_bias(solution, len(se))
-    bias = np.abs(coefficients) * inflation[:, None] / se / thresholds.MATERIAL_SHIFT
+    inflation, problem = _stratum_bias(solution, se**2)
+    bias = np.abs(coefficients) * inflation / se / thresholds.MATERIAL_SHIFT
     # IPW is not what is reported where there is an update, so it may be further off.
     biased = [names[k] for k in np.flatnonzero((bias[-1] > 1) | (bias[0] > 2)).tolist()]
     text = f"{problem}, which matters for {quote(biased)}. {_LARGER_STRATA}"
     return [Note(text, "small_strata", biased, serious=True)] if biased else []
 
 
-def _stratum_bias(solution: Solution, n_estimators: int) -> tuple[Floats, str]:
-    """The relative bias of each estimator, and a sentence that says so."""
-    layout, weights = solution.layout, solution.weights
+def _stratum_bias(solution: Solution, variances: Floats) -> tuple[Floats, str]:
+    """The relative bias, by estimator and term, and a sentence that says so.
+
+    The update removes the sample's bias only as far as it removes the sample's variance.
+    """
+    layout, (of_sample, least) = solution.layout, thresholds.STRATUM_BIAS
     if not solution.n_terms or layout.n_strata < thresholds.MANY_STRATA:
-        return np.zeros(n_estimators), ""
-    size = _typical_stratum_size(layout, weights)
-    inflation, part = np.array(thresholds.STRATUM_BIAS[:n_estimators]) / size, "baseline"
+        return np.zeros_like(variances), ""
+    size, part = _typical_stratum_size(layout, solution.weights), "baseline"
+    inflation = (
+        np.clip(of_sample * np.nan_to_num(variances / variances[0], nan=1), least, of_sample) / size
+    )
     if isinstance(solution, PartialSolution):  # it is unbiased if a stratum's weights are equal
         inflation, part = inflation * _unequal_weights(solution), "weighted comparison"
     return inflation, (
         f"Each of the {layout.n_strata:,} strata has its own {part}, which rests on about "
-        f"{size:.0f} subjects in the fit. That biases the coefficients away from zero, by about "
-        f"{inflation[0]:.0%}"
-        + (f" for IPW and {inflation[-1]:.0%} for the update" * (n_estimators > 1))
+        f"{size:.0f} subjects in the fit. That biases the coefficients, mostly away from zero, by "
+        f"about {inflation[0, 0]:.0%}"
+        + (f" for IPW and up to {inflation[-1].max():.0%} for the update" * (len(inflation) > 1))
     )
+
+
+def tie_notes(
+    solution: Solution, names: Sequence[str], table: Floats, was_stated: bool
+) -> list[Note]:
+    """On the partial likelihood, where many of a stratum's subjects have the event at one time."""
+    if not isinstance(solution, PartialSolution) or solution.is_conditional:
+        return []
+    layout, (coefficients, se) = solution.layout, table[:, -1]
+    if (
+        solution.partial.sets.efron.any()
+        and np.ptp(layout.outcomes.last_seen) == 0
+        and not was_stated
+    ):
+        text = (
+            "Every row has the same time. The strata were read as parts of a cohort, which gives "
+            "hazard ratios. If they are matched sets, these ratios are too near 1: write case ~ X "
+            '+ strata(set). For a cohort, likelihood="partial" turns this note off.'
+        )
+        return [Note(text, "one_time", serious=True)]
+    lost = solution.partial.lost_to_ties(solution.weights)
+    biased = list(compress(names, np.abs(coefficients) * lost / se > thresholds.MATERIAL_SHIFT))
+    text = (
+        f"Many events are tied within small strata. Efron's rule then shrinks the coefficients by "
+        f"about {lost:.0%}, which matters for {quote(biased)}. Use finer times, or larger strata. "
+        "For matched sets, write case ~ X + strata(set)."
+    )
+    return [Note(text, "ties_in_strata", biased, serious=True)] if biased else []
 
 
 def _unequal_weights(solution: Solution) -> float:

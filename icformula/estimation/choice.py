@@ -14,7 +14,7 @@ from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
 from icformula.engine.outcomes import DAY_ZERO, Outcomes
 from icformula.engine.selection import choose_baseline, early_changes, has_effect, simplest_basis
-from icformula.errors import ArgumentError, ConvergenceError
+from icformula.errors import ArgumentError, ConvergenceError, DataError
 from icformula.estimation.fits import Trials
 from icformula.estimation.fitter import Fitter, finite
 from icformula.estimation.latent.fitting import choose_density
@@ -84,7 +84,7 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
     """With the stated baselines, or else those that the choice starts from."""
     outcomes, covariates = cohort.outcomes, target.covariates
     likelihood = _choose_likelihood(cohort, covariates, stated)
-    has_too_many = likelihood != "sieve" and covariates.n_strata > MAX_STRATA
+    has_too_many = likelihood != "sieve" and _most_strata(cohort, covariates) > MAX_STRATA
     if likelihood == "conditional" or (has_too_many and target.names):
         combinations.refuse_combinations({combinations.NO_BASELINES, *cohort.features})
         nothing = Basis.none(float(outcomes.last_seen.max()))
@@ -109,9 +109,11 @@ def _choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> Li
         has_terms and _cases_by_set(outcomes, target).any()
     ):
         raise ArgumentError(
-            'likelihood="conditional" needs a term, and one event time in each stratum. For '
-            "matched sets, write Surv(1, case) ~ X + strata(set). Otherwise leave likelihood= out."
+            "The matched analysis needs a term, and one event time in each stratum. Write "
+            "case ~ X + strata(set), or else leave likelihood= out."
         )
+    if stated.likelihood == "conditional":
+        _refuse_counted_sets(outcomes, target)
     if stated.likelihood != "auto":
         return stated.likelihood
     if stated.family.r != 0 or not outcomes.is_ordered or len(outcomes.names) > 1:
@@ -124,10 +126,17 @@ def _choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> Li
             return "conditional"
     is_sparse = outcomes[target.rows].n_events < thresholds.SPARSE_STRATA * target.n_strata
     if stated.bases:
-        is_needed = target.n_strata > (1 if is_sparse else MAX_STRATA)
+        is_needed = _most_strata(cohort, target) > (
+            1 if is_sparse and target.n_strata > 1 else MAX_STRATA
+        )
     else:
         is_needed = target.n_strata > 1 or _changes_between_events(target, outcomes)
     return "partial as needed" if is_needed else "sieve"
+
+
+def _most_strata(cohort: Cohort, target: Covariates) -> int:
+    """The working models see the strata in which nobody was sampled too."""
+    return max([target.n_strata, *(model.covariates.n_strata for model in cohort.working)])
 
 
 def _cases_by_set(outcomes: Outcomes, target: Covariates) -> Floats:
@@ -138,6 +147,18 @@ def _cases_by_set(outcomes: Outcomes, target: Covariates) -> Floats:
     of_set[stratum] = times
     cases = np.bincount(stratum, counts_of(in_fit.counts, in_fit.is_event))
     return cases[(cases > 0) & np.all(of_set[stratum] == times)]
+
+
+def _refuse_counted_sets(outcomes: Outcomes, target: Covariates) -> None:
+    if outcomes.counts is None or np.all(outcomes.counts == 1):
+        return
+    counts, of_set = outcomes.counts[target.rows], np.zeros(target.n_strata)
+    of_set[target.stratum] = counts
+    if np.all(counts == of_set[target.stratum]):
+        raise DataError(
+            "frequency= is the same within each set, so it seems to count sets. But it counts the "
+            "members of one set. Repeat each set that often, and give each copy its own label."
+        )
 
 
 def _changes_between_events(target: Covariates, outcomes: Outcomes) -> bool:

@@ -90,7 +90,8 @@ def _offset_notes(
 def placeholder_notes(cohort: Cohort, columns: Iterable[pd.Series]) -> list[Note]:
     """With the design forgotten, a 0 for "not measured" looks like a strong protective effect."""
     is_case, texts = cohort.outcomes.is_event, []
-    if cohort.design is not None or min(is_case.sum(), np.sum(~is_case)) < thresholds.FEW_SUBJECTS:
+    is_by_status = cohort.design is not None or cohort.formula.response.is_matched
+    if is_by_status or min(is_case.sum(), np.sum(~is_case)) < thresholds.FEW_SUBJECTS:
         return []
     for column in (series for series in columns if series.dtype.kind in "fiu"):
         name, values = column.name, column.to_numpy(dtype=float)

@@ -92,7 +92,8 @@ class Request:
             raise ArgumentError(
                 f'likelihood="{self.likelihood}" needs the time of each event, and some are known '
                 "only to lie in an interval. Leave likelihood= out or, for matched sets, write "
-                "Surv(1, case)."
+                "case ~ X + strata(set)."
             )
         bases = None if self.baseline is None else stated_bases(self.baseline, cohort.outcomes)
-        return Stated(self.family, bases, self.likelihood)
+        is_matched = cohort.formula.response.is_matched and self.likelihood == "auto"
+        return Stated(self.family, bases, "conditional" if is_matched else self.likelihood)

@@ -17,6 +17,7 @@ from icformula.estimation.baseline_checks import (
     early_hazard_notes,
     order_notes,
     small_strata_notes,
+    tie_notes,
 )
 from icformula.estimation.data_notes import UNSEEN_START, placeholder_notes, suspect_notes
 from icformula.estimation.fits import SharedFits
@@ -112,10 +113,15 @@ def _update_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
 def result_notes(analysis: Analysis) -> list[Note]:
     """Those on one target's weighted estimators."""
     result, n_weighted = analysis.result, len(analysis.shared.estimators)
+    table, is_stated = (
+        result.table()[:, :n_weighted],
+        analysis.shared.fitter.likelihood == "partial",
+    )
     return [
         *_count_notes(result),
         *support_notes(result.reliability, result.matrix, result.solution, analysis.shared.cohort),
-        *small_strata_notes(result.solution, result.matrix.names, result.table()[:, :n_weighted]),
+        *small_strata_notes(result.solution, result.matrix.names, table),
+        *tie_notes(result.solution, result.matrix.names, table, is_stated),
     ]
 
 

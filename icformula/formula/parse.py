@@ -67,6 +67,7 @@ class Formula:
     def features(self) -> set[str]:
         """As combinations.py names them."""
         present = {
+            combinations.CONDITIONAL: self.response.is_matched,
             combinations.DEATH: self.response.has_deaths,
             combinations.CAUSES: self.response.causes,
             combinations.PERIODS: self.breaks,
@@ -123,7 +124,7 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     sides = split(from_r(text, columns), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"{text!r} needs one ~ with something on each side, as in {_EXAMPLE!r}.")
-    response = parse_response(sides[0])
+    response = parse_response(sides[0], has_strata="strata(" in sides[1].replace(" ", ""))
     target_text, *working_texts = split(sides[1], "|")
     of_others = [call for text in working_texts if (call := as_call(text)) and call.name in _OTHERS]
     of_latent = [

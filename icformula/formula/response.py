@@ -55,6 +55,7 @@ class Response:
     # ties are very heavy, and the risk before the first entry is never taken as 0.
     literal: bool = False
     causes: Causes | None = None
+    is_matched: bool = False  # it only marks the cases of matched sets, as in R's clogit
 
     @property
     def time_variables(self) -> set[str]:
@@ -84,13 +85,16 @@ class TimeReading:
     counts_from_one: bool = False  # the status is 1 for censored and 2 for an event, as R allows
 
 
-def parse_response(text: str) -> Response:
+def parse_response(text: str, has_strata: bool = False) -> Response:
     call = as_call(text)
     if call is None or call.name not in ("Surv_ic", "Surv", "cbind"):
-        raise FormulaError(
-            f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}. For matched "
-            "sets, write Surv(1, case)."
-        )
+        if not has_strata:
+            raise FormulaError(
+                f"The response must be Surv_ic(L, R) or Surv(time, event), not {text!r}. For "
+                "matched sets, write case ~ X + strata(set)."
+            )
+        arguments = {"time": as_factor("1"), "event": as_factor(text)}
+        return Response(text, "right", arguments, is_matched=True)
     keywords = dict(call.keywords)
     optional = {"resolution": keywords.pop("resolution", None)}
     of, censored, competing = (keywords.pop(name, None) for name in ("of", "censored", "competing"))

@@ -203,6 +203,8 @@ def _prepare(column: pd.Series, declared_factor: bool, may_be_codes: bool) -> An
 
 
 def _numbers(column: pd.Series, declared_factor: bool = False) -> Any:
+    if declared_factor and types.is_integer_dtype(column.dtype) and not column.hasnans:
+        return column.to_numpy(dtype=np.int64)  # as floats, long identifiers would merge
     numbers = as_numbers(column)
     # Codes stay integers, so that a level is named 2 and not 2.0. Powers of large ones overflow.
     largest = 2**53 if declared_factor else 2**10

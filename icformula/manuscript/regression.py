@@ -108,6 +108,7 @@ def regression_table(
     rows += [
         Row(name, layout.texts([_Cell(ratio=footer[name]) for footer in footers]))
         for name in footers[0]
+        if any(footer[name] for footer in footers)
     ]
     columns = layout.columns(models, level)
     data = pd.DataFrame(

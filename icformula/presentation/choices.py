@@ -201,7 +201,7 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
             "likelihood. They give odds ratios, which estimate hazard ratios if the controls were "
             "drawn from risk sets."
         )
-        yield Choice("likelihood", text, 'likelihood="partial"', "strata read as matched sets")
+        yield Choice("likelihood", text, 'likelihood="partial"')
     else:
         text, change = "The coefficients maximise Cox's partial likelihood, ", ""
         if specification.likelihood == "partial":

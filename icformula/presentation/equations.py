@@ -76,6 +76,12 @@ class Equations:
 
 def equations(cohort: Cohort, target: ModelMatrix, stated: Stated) -> Equations:
     r = stated.family.r
+    if stated.likelihood == "conditional":
+        predictor, words = _predictor(cohort, target, r"\beta", 1)
+        odds = rf"\log(p / (1 - p)) = a_s + {predictor}, \quad @"
+        given = ["is conditional on each set's number of cases, and so free of"]
+        target_line = _Line("Target", odds, [*words, "p is the chance of being a case in set s"])
+        return Equations([target_line, _Line("Likelihood", r"@ \, a_s", given)])
     lines = [*_hazards("Target", cohort, target, r, r"\beta", ""), *_censoring(cohort)]
     if cohort.design is not None:
         lines += _sampling(cohort)

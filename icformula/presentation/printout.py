@@ -13,7 +13,7 @@ from icformula.design.plan import STATUSES, Tally
 from icformula.estimation.choice import Stated
 from icformula.presentation.choices import choices, has_dependent_rows
 from icformula.presentation.summary import estimates_table
-from icformula.storage.description import Fields, model_fields, name_bases
+from icformula.storage.description import Fields, as_matched, model_fields, name_bases
 from icformula.storage.stored_fit import StoredFit
 
 _WIDTH = 100
@@ -27,6 +27,7 @@ def describe_model(cohort: Cohort, stated: Stated) -> str:
         working,
         name_bases(stated.bases, cohort) if stated.bases else "auto, chosen by fit()",
     )
+    fields = as_matched(fields) if stated.likelihood == "conditional" else fields
     notes = [*cohort.notes, cohort.no_update and f"There will be no update: {cohort.no_update}."]
     parts = [_show_fields(fields)]
     if cohort.design is not None:

@@ -108,8 +108,7 @@ class TreeBuilder:
         if not specification.has_baselines:
             baseline = "none"
         if isinstance(self.target, PartialSolution):
-            kind = "the conditional" if self.target.is_conditional else "Cox's partial"
-            baseline += f"; the coefficients are from {kind} likelihood"
+            baseline += "; the coefficients are from Cox's partial likelihood"
         density = likelihood.fit.description if likelihood else None
         fields = model_fields(cohort, family, self._working_models, baseline, density)
         if not specification.has_baselines:

@@ -129,12 +129,14 @@ def with_strata(fields: Fields, layout: Layout, likelihood: LikelihoodKind) -> F
     text = f"{used.sum():,}, each with {each(cases, 'case')} and {each(others, other)}"
     if not used.all():
         text += f"; {np.sum(~used):,} more have no case or nobody to compare with, and add nothing"
-    if not is_matched:
-        return [*fields, ("Strata", text)]
-    # Matched sets are no cohort, and their times say nothing.
+    return [*as_matched(fields), ("Sets", text)] if is_matched else [*fields, ("Strata", text)]
+
+
+def as_matched(fields: Fields) -> Fields:
+    """Matched sets are no cohort, and have no baseline. Their times say nothing."""
     sample = dict(fields)["Cohort"].removesuffix(", fully measured")
-    kept = [field for field in fields if field[0] not in ("Family", "Cohort", "Times")]
-    return [*kept, ("Sample", sample), ("Sets", text)]
+    kept = [field for field in fields if field[0] not in ("Family", "Baseline", "Cohort", "Times")]
+    return [*kept, ("Model", "conditional logistic regression"), ("Sample", sample)]
 
 
 def _risk_sets(sets: SetDraws) -> str:

@@ -1,5 +1,6 @@
 """The matched analysis, and strata that are too many for a baseline each."""
 
+import re
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +14,7 @@ import icformula as icf
 from tests.helpers import assert_same_fit, quick
 from tests.validation.nested import MATCHED, matched_sets, twins
 
-INFERT = "Surv(1, case) ~ spontaneous + induced + strata({})"
+INFERT = "case ~ spontaneous + induced + strata({})"
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +25,10 @@ def infert():
 @pytest.mark.parametrize("variance", ["bootstrap", "sandwich"])
 @pytest.mark.parametrize(
     ("sets", "peer", "peer_se"),
-    [  # survival::clogit; the pooled sets have up to four cases
+    [  # survival::clogit; the pooled sets have up to four cases, and those by education 40
         ("stratum", [1.9859, 1.4090], [0.3524, 0.3607]),
         ("pooled.stratum", [2.0279, 1.4265], [0.3460, 0.3503]),
+        ("education", [1.1872, 0.4229], [0.2106, 0.2078]),
     ],
 )
 def test_infert_agrees_with_clogit(infert, sets, peer, peer_se, variance):
@@ -34,6 +36,27 @@ def test_infert_agrees_with_clogit(infert, sets, peer, peer_se, variance):
     assert_allclose(fit.coef, peer, atol=1e-4)
     assert_allclose(fit.se, peer_se, atol=1e-4)
     assert "OR (95% CI)" in repr(fit) and "conditional logistic regression" in fit.methods()
+
+
+def test_a_time_and_long_identifiers_change_nothing(infert):
+    timed = INFERT.format("stratum").replace("case", "Surv(age, case)")
+    fit = quick(timed, infert.assign(stratum=infert.stratum + 10**17), None)
+    assert_same_fit(fit, quick(INFERT.format("stratum"), infert, None))
+
+
+def test_the_shrinking_by_ties_is_that_of_a_large_sample():
+    table = twins(np.random.default_rng(0), 20_000, beta=0.3)
+    with pytest.warns(icf.IcformulaWarning, match="Efron's rule then shrinks"):
+        fit = quick("Surv(ceiling(time), time < 2) ~ x + strata(set)", table, None)
+    claimed = int(re.search(r"about (\d+)%", fit.notes[0])[1]) / 100
+    assert claimed == pytest.approx(1 - fit.coef["x"] / 0.3, abs=0.07)
+
+
+def test_small_strata_under_a_design_are_refused_unless_the_update_cures_them():
+    table = icf.simulate(3000, q_s=0.1, seed=1).assign(centre=lambda d: d.index % 60)
+    table = table.assign(time=np.minimum(table.R, table.L + 1e-3), event=np.inf > table.R)
+    with pytest.raises(icf.DataError, match="for the update; the limit is 15%"):
+        quick("Surv(time, event) ~ X + Z + strata(centre)", table, icf.CaseCohort(0.1))
 
 
 def test_pairs_with_a_yes_or_no_exposure_give_mcnemars_ratio():
@@ -85,11 +108,12 @@ def test_the_sandwich_of_small_strata_is_that_of_whole_strata():
 
 
 @pytest.mark.filterwarnings("ignore:Each of the 150 strata")
-def test_many_strata_in_a_case_cohort_study_agree_with_coxph(wilms, tmp_path):
+def test_many_strata_in_a_case_cohort_study_agree_with_coxph(tmp_path):
+    wilms = icf.datasets.load_wilms(complete=True).assign(subcohort=lambda d: d.id % 7 < 4)
     formula = "Surv(round(L * 365.25), relapsed) ~ histology + age + strata(id % 150)"
-    design = icf.CaseCohort(668 / 4028, subcohort="subcohort", expensive="histology")
+    design = icf.CaseCohort(4 / 7, subcohort="subcohort", expensive="histology")
     fit = quick(formula, wilms, design, small_sample=False)
-    peer = [[2.0612, 0.09571], [0.14753, 0.02128]]  # with weights, and robust = TRUE
+    peer = [[1.60228, 0.10425], [0.10537, 0.01637]]  # with weights, and robust = TRUE
     assert_allclose(fit.estimates[["estimate", "se"]].to_dataarray()[:, 0], peer, atol=1e-5)
     assert [note.code for note in fit.notes] == ["small_strata"]
     fit.to_netcdf(tmp_path / "fit.nc")

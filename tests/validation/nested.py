@@ -85,14 +85,15 @@ def matched_sets(rng, n_sets, size=2, beta=0.0, pool=None):
     return pd.DataFrame({"set": sets, "person": person.ravel(), "x": x.ravel(), "case": case})
 
 
-def twins(rng, n_sets):
+def twins(rng, n_sets, beta=0.0):
     """Pairs with their own times, and a shared hazard."""
     sets = np.repeat(np.arange(n_sets), 2)
-    time = rng.exponential(np.exp(rng.normal(size=n_sets))[sets])
-    return pd.DataFrame({"set": sets, "x": rng.normal(size=len(sets)), "time": time})
+    x = rng.normal(size=len(sets))
+    time = rng.exponential(np.exp(rng.normal(size=n_sets)[sets] - beta * x))
+    return pd.DataFrame({"set": sets, "x": x, "time": time})
 
 
-MATCHED = "Surv(1, case) ~ x + strata(set)"
+MATCHED = "case ~ x + strata(set)"
 NULLS = {
     "50 pairs": (partial(matched_sets, n_sets=50), MATCHED, None),
     "200 pairs": (partial(matched_sets, n_sets=200), MATCHED, None),

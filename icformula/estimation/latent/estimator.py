@@ -60,7 +60,7 @@ def likelihood_estimator(
     """`inference` and `of_sample` are those of the weighted estimators."""
     shared, ipw, fit, sampling = fits.shared, fits.target, fits.latent, fits.shared.cohort.sampling
     assert fit is not None
-    refuse_small_strata(fit.solution, 1)
+    refuse_small_strata(fit.solution, np.ones((1, fit.solution.n_terms)))
     solution, terms, to_units = fit.solution, slice(ipw.n_terms), ipw.scaling.matrix
     influence = latent_influence(solution, sampling, options.small_sample)
     sandwich = Inference([Estimate(solution.parameters, influence.covariance())])
