@@ -15,7 +15,9 @@ from icformula.cohort import changes, checks, subgroup
 from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.latent import check_predictors, latent_terms
+from icformula.cohort.learnt_auxiliary import with_learnt_working_models
 from icformula.cohort.missingness import Incomplete
+from icformula.cohort.predictors import complete_predictors
 from icformula.cohort.reading import Clusters, Reading
 from icformula.cohort.restriction import restricted, rows_to_keep
 from icformula.cohort.split_rows import refuse_split_without_id
@@ -81,10 +83,14 @@ class Assembly:
         formula, plan, names = self.formula, cohort.plan, cohort.table.names
         updates = self.design is not None and plan.no_update is None
         models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
-        latent = latent_terms(cohort)
+        rules = self.saved.auxiliaries if self.saved else ()
+        latent = latent_terms(cohort, complete_predictors(cohort, rules))
         for_everyone = models if latent is None else [*models, latent, formula.target]
         in_working = list(dict.fromkeys(name for m in for_everyone for name in m.variables(names)))
         in_working = [n for n in in_working if latent is None or n not in formula.replaced]
+        if learns := updates and bool(formula.predicted):  # a prediction may interact with these
+            of_target = formula.target.variables(names)
+            in_working += [n for n in of_target if n not in [*in_working, *plan.expensive]]
         checks.refuse_empty_columns(in_working, cohort.table)
         if self.saved is None:
             checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
@@ -108,7 +114,9 @@ class Assembly:
             rest = replace(self, missing="raise")._on_rows(frame, stays, cohort.learnt)
             return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
-        working = [cohort.matrix(terms) for terms in models]
+        if learns:
+            cohort = with_learnt_working_models(cohort, rules)
+        working = cohort.working if learns else [cohort.matrix(terms) for terms in models]
         predictors, notes = None if latent is None else cohort.matrix(latent), []
         if self.saved is None:
             checks.refuse_placeholders(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from icformula import combinations
@@ -21,17 +21,39 @@ _OTHERS = {
 
 
 @dataclass(frozen=True)
+class Predicted:
+    """One variable on the left of aux(X ~ A + B), and the terms on the right."""
+
+    variable: str
+    terms: Terms
+    from_dot: tuple[str, ...] = ()  # the columns that are there only because a dot stands for them
+
+
+@dataclass(frozen=True)
 class WorkingPart:
     """What follows one bar. The default is the target's cheap terms and nothing else."""
 
     terms: Terms = field(default_factory=Terms)
     stand_ins: dict[str, str] = field(default_factory=dict)
     extends_target: bool = True
+    # Once it is learnt, a prediction joins `stand_ins`; or `by_level`, if it is of a category.
+    predicted: tuple[Predicted, ...] = ()
+    by_level: dict[str, list[str]] = field(default_factory=dict)
 
     def resolve(self, target: Terms, expensive: Collection[str]) -> Terms:
         if not self.extends_target:
             return self.terms
-        return target.substitute(self.stand_ins).without(expensive) + self.terms
+        return self.with_stand_ins(target).without(expensive) + self.terms
+
+    def with_stand_ins(self, terms: Terms) -> Terms:
+        terms = terms.substitute(self.stand_ins)
+        for name, columns in self.by_level.items():
+            terms = terms.with_levels(name, columns)
+        return terms
+
+    @property
+    def replaced(self) -> list[str]:
+        return [*self.stand_ins, *(predicted.variable for predicted in self.predicted)]
 
 
 @dataclass(frozen=True)
@@ -71,6 +93,7 @@ class Formula:
             combinations.CAUSES: self.response.causes,
             combinations.PERIODS: self.breaks,
             combinations.OFFSET: self.target.offsets,
+            combinations.LEARNT: self.predicted,
             combinations.CLUSTERS: self.cluster,
             combinations.SEVERAL_ROWS: "id" in self.by_row,
             combinations.FREQUENCY: "frequency" in self.by_row,
@@ -79,7 +102,7 @@ class Formula:
 
     def changing(self, in_history: Collection[str]) -> list[str]:
         """The variables of the models that come from a history."""
-        models = [self.target, *self.working_models(())]
+        models = [self.target, *self.working_models(()), *(p.terms for p in self.predicted)]
         return list(dict.fromkeys(name for terms in models for name in terms.variables(in_history)))
 
     @property
@@ -87,9 +110,13 @@ class Formula:
         return self.target.clusters[0] if self.target.clusters else None
 
     @property
+    def predicted(self) -> list[Predicted]:
+        return [predicted for part in self.working for predicted in part.predicted]
+
+    @property
     def replaced(self) -> list[str]:
-        """The variables that aux(X=Xstar) and latent(X) declare expensive."""
-        stood_for = [name for part in self.working for name in part.stand_ins]
+        """The variables that aux(X=Xstar), aux(X ~ A) and latent(X) declare expensive."""
+        stood_for = [name for part in self.working for name in part.replaced]
         return list(dict.fromkeys([*stood_for, *(self.latent.variables if self.latent else ())]))
 
     def working_models(self, expensive: Collection[str]) -> list[Terms]:
@@ -101,7 +128,7 @@ class Formula:
             return set()
 
         def with_stand_ins(terms: Terms) -> set[str]:
-            versions = [terms, *(terms.substitute(part.stand_ins) for part in self.working)]
+            versions = [terms, *(part.with_stand_ins(terms) for part in self.working)]
             return {term_text(term) for version in versions for term in version.terms}
 
         kept = self.other_terms[min(transition, len(self.other_terms)) - 1]
@@ -111,7 +138,7 @@ class Formula:
         factors = [*self.response.arguments.values(), *self.target.clusters]
         factors += self.by_row.values()
         factors += self.latent.terms.factors() if self.latent and self.latent.terms else []
-        for terms in [self.target, *self.working_models(())]:
+        for terms in [self.target, *self.working_models(()), *(p.terms for p in self.predicted)]:
             factors += terms.factors()
         return list(dict.fromkeys(factors))
 
@@ -129,22 +156,21 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     of_latent = [
         call for text in working_texts if (call := as_call(text)) and call.name == "latent"
     ]
-    working = tuple(
-        _parse_working(t) for t in working_texts if as_call(t) not in of_others + of_latent
-    )
+    working_texts = [text for text in working_texts if as_call(text) not in of_others + of_latent]
     latent = _parse_latent(of_latent)
 
-    taken = {name for factor in response.arguments.values() for name in factor.values()}
-    for part in working:
-        stand_ins = parse_terms(" + ".join(f"I({code})" for code in part.stand_ins.values()))
-        taken.update((part.terms + stand_ins).variables(columns))
+    target = parse_terms(target_text, [])
+    special = [*response.arguments.values(), *target.strata, *target.offsets, *target.clusters]
+    taken = {*reserved, ROW_NAMES, *(name for factor in special for name in factor.values())}
+    free = [name for name in columns if isinstance(name, str) and name not in taken]
+    working = tuple(_parse_working(text, free) for text in working_texts)
     others: list[str] = []
-    target = parse_terms(target_text, others)
     if "." in target_text:
-        special = [*target.strata, *target.offsets, *target.clusters]
-        taken.update(name for factor in special for name in factor.values())
-        taken.update([*reserved, ROW_NAMES])
-        others = [name for name in columns if isinstance(name, str) and name not in taken]
+        for part in working:
+            stand_ins = parse_terms(" + ".join(f"I({code})" for code in part.stand_ins.values()))
+            named = sum((p.terms.without(p.from_dot) for p in part.predicted), part.terms)
+            taken.update((named + stand_ins).variables(columns))
+        others = [name for name in free if name not in taken]
         target = parse_terms(target_text, others)
     if len(target.clusters) > 1:
         raise FormulaError("A formula takes one cluster(). Name the subjects within it with id=.")
@@ -158,11 +184,11 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
         if name not in columns and any(name in factor.values() for factor in target.factors()):
             raise DataError(f"The data have no column '{name}'. {suggest(name, columns)}")
         if name not in variables:
-            usage = (
-                f"latent({name}) models"
-                if latent and name in latent.variables
-                else f"aux({name}=...) replaces"
-            )
+            usage = f"aux({name}=...) replaces"
+            if latent and name in latent.variables:
+                usage = f"latent({name}) models"
+            elif any(name == predicted.variable for predicted in formula.predicted):
+                usage = f"aux({name} ~ ...) predicts"
             raise FormulaError(
                 f"{usage} a variable of the target model, but '{name}' is not "
                 f"one. {suggest(name, variables)}"
@@ -251,7 +277,7 @@ def _among(text: str, name: str, target: Terms) -> Terms:
     return Terms(tuple(term for key, term in known.items() if key in kept))
 
 
-def _parse_working(text: str) -> WorkingPart:
+def _parse_working(text: str, dot_columns: Sequence[str]) -> WorkingPart:
     call = as_call(text)
     if call is None or call.name not in ("aux", "working"):
         raise FormulaError(
@@ -259,10 +285,37 @@ def _parse_working(text: str) -> WorkingPart:
             f"competing(...), not {text!r}. For example: "
             f"{_EXAMPLE!r}."
         )
-    if call.name == "working" and call.keywords:
-        raise FormulaError("working() lists its terms in full. To replace one, use aux(X=Xstar).")
-    parts = [parse_terms(argument) for argument in call.positional]
+    regressions = [argument for argument in call.positional if len(split(argument, "~")) > 1]
+    if call.name == "working" and (call.keywords or regressions):
+        raise FormulaError(
+            "working() lists its terms in full. To replace one, use aux(X=Xstar) or aux(X ~ A + B)."
+        )
+    parts = [parse_terms(argument) for argument in call.positional if argument not in regressions]
     if any(part.clusters for part in parts):
         raise FormulaError("cluster() belongs in the target model, and then holds for every model.")
-    terms = sum(parts, Terms())
-    return WorkingPart(terms, call.keywords, extends_target=call.name == "aux")
+    predicted = tuple(p for text in regressions for p in _parse_predicted(text, dot_columns))
+    part = WorkingPart(sum(parts, Terms()), call.keywords, call.name == "aux", predicted)
+    for name in (name for name in part.replaced if part.replaced.count(name) > 1):
+        raise FormulaError(
+            f"One aux() has two stand-ins for '{name}'. Keep one, or give each its own bar."
+        )
+    return part
+
+
+def _parse_predicted(text: str, dot_columns: Sequence[str]) -> list[Predicted]:
+    left, *right = split(text, "~")
+    variables = [as_factor(name) for name in split(left, "+")]
+    if len(right) != 1 or any(variable.method != "lookup" for variable in variables):
+        raise FormulaError(
+            f"Write aux(X ~ A + B) or aux(X + Y ~ A + B), not aux({text}). Name the columns "
+            "themselves before the ~, even if the target transforms them."
+        )
+    terms = parse_terms(right[0], dot_columns)
+    if not terms.terms or terms.strata or terms.offsets or terms.clusters or terms.breaks:
+        raise FormulaError(
+            f"After its ~, aux({text}) needs the terms that predict {left}, with no strata(), "
+            "offset(), cluster() or period(). For a factor, write C(g)."
+        )
+    named = parse_terms(right[0], []) if "." in right[0] else terms
+    from_dot = [n for n in terms.variables(set(dot_columns)) if n not in named.variables([n])]
+    return [Predicted(variable.text, terms, tuple(from_dot)) for variable in variables]

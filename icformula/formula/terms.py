@@ -5,8 +5,8 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from formulaic.errors import FormulaicError
@@ -148,6 +148,15 @@ class Terms:
 
         return Terms(_distinct(map(swap, self.terms)), swap(self.strata), swap(self.offsets))
 
+    def with_levels(self, name: str, columns: Sequence[str]) -> Terms:
+        """With a column for each level of a category, in place of any factor that uses it."""
+        in_strata = [(factor,) for factor in self.strata if name in factor.values()]
+        terms = []
+        for term in [*self.terms, *in_strata]:
+            rest = tuple(factor for factor in term if name not in factor.values())
+            terms += [term] if rest == term else [(Factor(c, "lookup"), *rest) for c in columns]
+        return replace(self.without([name]), terms=_distinct(terms))
+
 
 def parse_terms(
     text: str, others: Collection[str] | None = None, nest_as_in_r: bool = False
@@ -158,8 +167,8 @@ def parse_terms(
     """
     if others is None and re.search(r"(?:^|[\s+*:(])\.(?:$|[\s+*:)^-])", text):
         raise FormulaError(
-            f"A dot stands for the other columns only in the target, not in {text!r}. "
-            "After a bar, list the terms."
+            f"A dot stands for the other columns only in the target and in aux(X ~ .), not in "
+            f"{text!r}. After a bar, list the terms."
         )
     try:
         parsed = expand_terms(text, others, nest_as_in_r)
