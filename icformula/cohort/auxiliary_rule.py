@@ -48,6 +48,11 @@ class AuxiliaryRule:
         ]
 
     @property
+    def name(self) -> str:
+        """With which the names of its columns start."""
+        return f"predicted {self.variable}"
+
+    @property
     def accuracy(self) -> str:
         scale = " on normal scores" * (self.ranked and not self.levels)
         return f"cross-validated R² {max(self.r2, 0):.2f}{scale}"

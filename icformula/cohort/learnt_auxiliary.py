@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, count
 
 import numpy as np
 import pandas as pd
@@ -57,16 +58,12 @@ def with_learnt_working_models(cohort: Cohort, saved: Sequence[AuxiliaryRule]) -
 
     extended = replace(extended, formula=replace(formula, working=tuple(parts)))
     models = [terms for terms in extended.formula.working_models(cohort.expensive) if terms.terms]
-    new = set(extended.table.names) - set(cohort.narrowed().table.names)
-    factors = [f for terms in models for f in terms.factors() if new.intersection(f.values())]
-    learnt = replace(extended.population, members=None).learn(factors, cohort.context)
-    extended = replace(extended, learnt={**learnt, **cohort.learnt})
     return replace(
         cohort,
         working=[extended.matrix(terms) for terms in models],
         reading=replace(cohort.reading, auxiliaries=tuple(rules)),
         auxiliary_leverage=leverage,
-        assembly_notes=[*cohort.assembly_notes, *(_unused(r) for r in rules if not r.is_used)],
+        assembly_notes=[*cohort.assembly_notes, *(_unused_note(r) for r in rules if not r.is_used)],
     )
 
 
@@ -175,15 +172,17 @@ def _with_stand_ins(
     cohort: Cohort, part: WorkingPart, rule: AuxiliaryRule, predictors: Predictors
 ) -> tuple[Cohort, WorkingPart]:
     """The table with the rule's predictions, and the part that puts them in place."""
-    position = pd.Index(predictors.matrix.names).get_indexer(pd.Index(rule.columns))
-    if np.any(position < 0):
+    given = predictors.matrix.names
+    if lacking := quote(name for name in rule.columns if name not in given):
         raise DataError(
-            f"The saved rule for '{rule.variable}' needs {quote(np.array(rule.columns)[position < 0])}"
-            ", which these data lack. Pass the table that the model was fitted to."
+            f"The saved rule for '{rule.variable}' needs {lacking}, which these data lack. Pass "
+            "the table that the model was fitted to."
         )
     labels = [f"[{level}]" for level in rule.levels] or [""]
-    names = [_unused_name(f"predicted {rule.variable}{end}", cohort.frame) for end in labels]
-    stand_ins = rule.stand_ins(predictors.columns(rule.ranked)[:, position])
+    names = [_free_name(rule.name + end, cohort.table.names) for end in labels]
+    stand_ins = rule.stand_ins(
+        predictors.columns(rule.ranked)[:, list(map(given.index, rule.columns))]
+    )
     columns, timeline = dict(zip(names, stand_ins, strict=True)), cohort.timeline
     if timeline is not None and predictors.changes:
         timeline = replace(timeline, table=Table(timeline.table.frame.assign(**columns)))
@@ -194,12 +193,12 @@ def _with_stand_ins(
     return cohort, replace(part, stand_ins=part.stand_ins | {rule.variable: f"`{names[0]}`"})
 
 
-def _unused_name(name: str, taken: Collection[str]) -> str:
-    numbered = (f"{name} ({number})" for number in range(2, len(list(taken)) + 3))
-    return next(option for option in (name, *numbered) if option not in taken)
+def _free_name(name: str, taken: Collection[str]) -> str:
+    numbered = (f"{name} ({number})" for number in count(2))
+    return next(option for option in chain([name], numbered) if option not in taken)
 
 
-def _unused(rule: AuxiliaryRule) -> Note:
+def _unused_note(rule: AuxiliaryRule) -> Note:
     text = (
         f"The prediction of '{rule.variable}' is not used ({rule.accuracy}). It adds too little to "
         "the working model's other terms to repay its noise. Try fewer or better predictors; to "

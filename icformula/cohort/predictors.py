@@ -20,7 +20,7 @@ from icformula.cohort import checks
 from icformula.cohort.auxiliary_rule import AuxiliaryRule, UsualRange
 from icformula.cohort.cohort import Cohort
 from icformula.design.sampling import Sampling
-from icformula.errors import DataError, FormulaError, name_rows
+from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.parse import Predicted
 from icformula.formula.terms import Terms
@@ -81,6 +81,10 @@ def read_predictors(
             columns[name] = column.mask(gaps, _typical(column[~gaps], subjects[~gaps])).array
             filled.append(name)
     complete, rows = pd.DataFrame(columns, table.labels), np.arange(len(table))
+    if saved is None:
+        by_row = Table(complete[np.diff(owner, prepend=-1) > 0])
+        constant = [name for name in names if name not in cohort.changing]
+        checks.refuse_placeholders(constant, by_row, cohort.plan)
     counts = counts_of(sampling.row_counts, owner)
     matrix = build_matrix(terms, complete, rows, cohort.context, cohort.learnt, counts)
     return Predictors(matrix, table, owner, share, subjects, changes, ranges, tuple(filled))
@@ -89,7 +93,7 @@ def read_predictors(
 def _terms_and_ranges(
     cohort: Cohort, predicted: Predicted, saved: AuxiliaryRule | None
 ) -> tuple[Terms, tuple[UsualRange, ...]]:
-    """A variable that is not cheap is refused, unless only a dot stands for it."""
+    """A variable that cannot be used is refused, unless only a dot stands for it."""
     if saved is not None:
         return predicted.terms.without(set(predicted.from_dot) - set(saved.sources)), saved.ranges
     table, names = cohort.table, predicted.terms.variables(cohort.table.names)
@@ -98,29 +102,42 @@ def _terms_and_ranges(
     suspects = cohort.suspect_values([name for name in names if name not in factors])
     ranges = [UsualRange(s.name, *s.usual) for s in suspects if not s.is_zero]
 
-    usage, skipped = f"aux({predicted.variable} ~ ...)", []
+    skipped = []
     for name in names:
-        gaps = _gaps(table, name, ranges)
-        if name not in cohort.expensive and not _follows_sampling(gaps, cohort.sampling):
-            continue
-        if name in predicted.from_dot:
+        if refusal := _refusal(cohort, name, _gaps(table, name, ranges), predicted.variable):
+            if name not in predicted.from_dot:
+                raise refusal
             skipped.append(name)
-        elif name in cohort.expensive:
-            raise FormulaError(
-                f"{usage} takes only cheap variables after its ~, but '{name}' is expensive. The "
-                "prediction is needed for the whole cohort. Take it out of the right side."
-            )
-        else:
-            raise DataError(
-                f"{usage} takes only cheap variables after its ~, but '{name}' seems expensive. It "
-                f"is missing or coded in {name_rows(gaps, table.labels)}, and that depends on who "
-                "was sampled, so filling it in would bias the update. Add its real values, or take "
-                "it out of the right side."
-            )
-    terms = predicted.terms.without(skipped)
-    names = terms.variables(table.names)
-    checks.refuse_placeholders([n for n in names if n not in cohort.changing], table, cohort.plan)
-    return terms, tuple(usual for usual in ranges if usual.variable in names)
+    ranges = [usual for usual in ranges if usual.variable not in skipped]
+    return predicted.terms.without(skipped), tuple(ranges)
+
+
+def _refusal(cohort: Cohort, name: str, gaps: Mask, variable: str) -> IcformulaError | None:
+    rule = f"After its ~, aux({variable} ~ ...) takes only cheap covariates, but '{name}'"
+    cure = "Take it out of the right side."
+    if name in cohort.expensive:
+        return FormulaError(f"{rule} is expensive, and everyone needs a prediction. {cure}")
+    if follows_sampling(gaps, cohort.sampling):
+        return DataError(
+            f"{rule} seems expensive. It is missing or coded in "
+            f"{name_rows(gaps, cohort.table.labels)}, and that depends on who was sampled, so "
+            "filling it in would bias the update. Add its real values, or take it out of the "
+            "right side."
+        )
+    if _tells_the_outcome(cohort, name):
+        return FormulaError(f"{rule} is part of the outcome, which would spoil the update. {cure}")
+    return None
+
+
+def _tells_the_outcome(cohort: Cohort, name: str) -> bool:
+    """Whether it is in the response and not known at entry, or only marks the cases."""
+    arguments = cohort.formula.response.arguments
+    roles = [role for role, factor in arguments.items() if name in factor.values()]
+    if roles and "entry" not in roles and not cohort.formula.target.variables([name]):
+        return True
+    column, is_event = cohort.table.column(name), cohort.outcomes.is_event
+    codes, _ = pd.factorize(column.map(str) if column.dtype == object else column)
+    return np.array_equal(codes == codes[0], is_event == is_event[0]) and len(set(codes)) == 2
 
 
 def _gaps(table: Table, name: str, ranges: Sequence[UsualRange]) -> Mask:
@@ -131,7 +148,7 @@ def _gaps(table: Table, name: str, ranges: Sequence[UsualRange]) -> Mask:
     return gaps
 
 
-def _follows_sampling(gaps: Mask, sampling: Sampling) -> bool:
+def follows_sampling(gaps: Mask, sampling: Sampling) -> bool:
     """Whether the unsampled have more or fewer gaps than those who were sampled in their place."""
     weights = sampling.weights_in_table
     counts = np.ones(len(weights)) if sampling.counts is None else sampling.counts[: len(weights)]

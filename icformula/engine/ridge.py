@@ -32,7 +32,7 @@ class RidgeFit:
 
 
 class Ridge:
-    """`unit` numbers the rows that are left out together, and `shares` are their parts of a subject.
+    """Rows with the same `unit` are left out together. `shares` are their parts of a subject.
 
     A unit may stand for `counts` identical ones, of which one is left out.
     """
