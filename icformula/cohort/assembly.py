@@ -82,15 +82,12 @@ class Assembly:
         """With the matrices of the whole cohort. Dropping subjects starts again on `frame`."""
         formula, plan, names = self.formula, cohort.plan, cohort.table.names
         updates = self.design is not None and plan.no_update is None
-        models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
+        models = [m for m in formula.planned_models(plan.expensive) if m.terms] if updates else []
         rules = self.saved.auxiliaries if self.saved else ()
         latent = latent_terms(cohort, complete_predictors(cohort, rules))
         for_everyone = models if latent is None else [*models, latent, formula.target]
         in_working = list(dict.fromkeys(name for m in for_everyone for name in m.variables(names)))
         in_working = [n for n in in_working if latent is None or n not in formula.replaced]
-        if learns := updates and bool(formula.predicted):  # a prediction may interact with these
-            of_target = formula.target.variables(names)
-            in_working += [n for n in of_target if n not in [*in_working, *plan.expensive]]
         checks.refuse_empty_columns(in_working, cohort.table)
         if self.saved is None:
             checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)
@@ -114,7 +111,7 @@ class Assembly:
             rest = replace(self, missing="raise")._on_rows(frame, stays, cohort.learnt)
             return replace(rest, n_dropped=n_dropped, drop_notes=notes)
 
-        if learns:
+        if learns := updates and formula.predicted:
             cohort = with_learnt_working_models(cohort, rules)
         working = cohort.working if learns else [cohort.matrix(terms) for terms in models]
         predictors, notes = None if latent is None else cohort.matrix(latent), []

@@ -40,10 +40,10 @@ class AuxiliaryRule:
     r2: float
     is_used: bool
 
-    def stand_ins(self, columns: Floats) -> list[Floats]:
+    def stand_ins(self, columns: list[Floats]) -> list[Floats]:
         # A matrix product can round equal rows differently, which would break ties by row order.
         return [
-            np.interp(sum(map(np.multiply, slopes, columns.T), intercept), self.knots, self.values)
+            np.interp(sum(map(np.multiply, slopes, columns), intercept), self.knots, self.values)
             for intercept, slopes in zip(self.intercepts, self.coefficients, strict=True)
         ]
 

@@ -47,12 +47,11 @@ def with_learnt_working_models(cohort: Cohort, saved: Sequence[AuxiliaryRule]) -
         beside = part.resolve(formula.target, cohort.expensive)
         for predicted in part.predicted:
             rule = saved[len(rules)] if saved else None
-            sample = _Sample.of(
-                cohort, predicted.variable, read_predictors(cohort, predicted, rule)
-            )
+            predictors = read_predictors(cohort, predicted, rule)
+            sample = _Sample.of(cohort, predicted.variable, predictors)
             rules.append(rule := rule or _learn(sample, beside))
             if rule.is_used:
-                extended, part = _with_stand_ins(extended, part, rule, sample.predictors)
+                extended, part = _with_stand_ins(extended, part, rule, predictors)
                 leverage = np.maximum(leverage, sample.leverage(rule))
         parts.append(part)
 
@@ -75,8 +74,8 @@ class _Sample:
     variable: str
     predictors: Predictors
     rows: Ints
-    weights: Floats
-    values: Floats  # a column of measurements, or one of 0 and 1 for each level
+    weights: Floats  # how many subjects of the cohort each row stands for
+    values: Floats  # a column of measurements, or a column of 0 and 1 for each level
     levels: tuple[str, ...]
 
     @classmethod
@@ -91,6 +90,7 @@ class _Sample:
         factors, codes = target.declared_factors(), target.may_be_codes()
         prepared, kinds = prepare_variables(table, [variable], rows, factors, (), codes)
         level, distinct = pd.factorize(prepared[variable], sort=True)
+        # A number with two values is a category, and so is a code that is only matched with values.
         most = thresholds.DISCRETE_VALUES if variable in codes else 2
         if kinds[variable] or variable in factors or len(distinct) <= most:
             values, levels = np.eye(len(distinct))[level], tuple(map(level_label, distinct))
@@ -180,9 +180,8 @@ def _with_stand_ins(
         )
     labels = [f"[{level}]" for level in rule.levels] or [""]
     names = [_free_name(rule.name + end, cohort.table.names) for end in labels]
-    stand_ins = rule.stand_ins(
-        predictors.columns(rule.ranked)[:, list(map(given.index, rule.columns))]
-    )
+    by_name = dict(zip(given, predictors.columns(rule.ranked).T, strict=True))
+    stand_ins = rule.stand_ins([by_name[name] for name in rule.columns])
     columns, timeline = dict(zip(names, stand_ins, strict=True)), cohort.timeline
     if timeline is not None and predictors.changes:
         timeline = replace(timeline, table=Table(timeline.table.frame.assign(**columns)))

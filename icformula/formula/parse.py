@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from icformula import combinations
 from icformula.errors import DataError, FormulaError, suggest
@@ -121,6 +121,14 @@ class Formula:
 
     def working_models(self, expensive: Collection[str]) -> list[Terms]:
         return [part.resolve(self.target, expensive) for part in self.working or [WorkingPart()]]
+
+    def planned_models(self, expensive: Collection[str]) -> list[Terms]:
+        """The same, with a place for each prediction that is yet to be learnt."""
+        parts = []
+        for part in self.working:
+            places = {predicted.variable: "`(predicted)`" for predicted in part.predicted}
+            parts.append(replace(part, stand_ins=part.stand_ins | places))
+        return replace(self, working=tuple(parts)).working_models(expensive)
 
     def left_out_of(self, transition: int) -> set[str]:
         """The terms that a transition lacks, in the target and in the working models."""

@@ -210,6 +210,12 @@ def test_constant_duplicate_and_extreme_columns_do_little_harm(table):
     assert abs(rules(fit)[0]["r2"] - rules(fit_of(table))[0]["r2"]) < 0.02 and not fit.notes
 
 
+def test_what_interacts_with_a_prediction_is_needed_for_everyone(table):
+    table = table.assign(Z=table.Z.mask(~table.sampled & (table.index % 100 == 0)))
+    with pytest.raises(icf.DataError, match=r"'Z' is missing .* the working model needs it"):
+        fit_of(table, "X + X:Z")
+
+
 def test_a_dot_stands_for_the_cheap_covariates(table):
     more = table.assign(Y=table.X**2, case=np.inf > table.R, empty=np.nan)
     assert_same_fit(fit_of(more, "X + Z", "X ~ . - W4"), fit_of(table, "X + Z", "X ~ W1+W2+W3+Z"))
