@@ -42,10 +42,10 @@ class AuxiliaryRule:
 
     def stand_ins(self, columns: list[Floats]) -> list[Floats]:
         # A matrix product can round equal rows differently, which would break ties by row order.
-        return [
-            np.interp(sum(map(np.multiply, slopes, columns), intercept), self.knots, self.values)
-            for intercept, slopes in zip(self.intercepts, self.coefficients, strict=True)
-        ]
+        linear = np.tile(np.array(self.intercepts)[:, None], len(columns[0]))
+        for slopes, column in zip(np.transpose(self.coefficients), columns, strict=True):
+            linear += np.outer(slopes, column)
+        return list(np.interp(linear, self.knots, self.values))
 
     @property
     def name(self) -> str:

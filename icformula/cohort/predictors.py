@@ -68,7 +68,8 @@ def read_predictors(
     terms, ranges = _terms_and_ranges(cohort, predicted, saved)
     table, timeline, sampling = cohort.table, cohort.timeline, cohort.plan.sampling
     names = terms.variables(table.names)
-    owner, share, changes = np.arange(len(table)), np.ones(len(table)), False
+    owner: Ints = np.arange(len(table))
+    share, changes = np.ones(len(table)), False
     if timeline is not None and (changes := timeline.varies([predicted.variable, *names])):
         table, _ = timeline.by_piece(table, [predicted.variable, *names])
         owner, share = timeline.pieces.owner, timeline.share
@@ -165,6 +166,6 @@ def _typical(column: pd.Series, subjects: Floats) -> Any:
     """The median of numbers, and else the commonest value."""
     if column.dtype.kind in "fiu":
         values = column.to_numpy()
-        return np.quantile(values, 0.5 - 1e-9, weights=subjects, method="inverted_cdf")
+        return np.quantile(values, 0.5 - 1e-9, weights=subjects, method="inverted_cdf").item()
     codes, labels = pd.factorize(column.astype(str), sort=True)
     return column[codes == np.bincount(codes, subjects, len(labels)).round(6).argmax()].iloc[0]

@@ -13,6 +13,7 @@ from icformula import thresholds
 from icformula.cli import main
 from icformula.engine.ridge import Ridge
 from tests.helpers import assert_same_fit, quick
+from tests.validation import generators
 from tests.validation.learnt_auxiliary import Setting, cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
@@ -201,6 +202,7 @@ def test_gaps_and_codes_are_filled_in_and_nobody_is_dropped(table):
         W3=flag.mask(gaps, False),
     )
     assert_same_fit(fit, fit_of(filled))
+    assert_same_fit(fit, fit_of(ugly.convert_dtypes()))
 
 
 def test_constant_duplicate_and_extreme_columns_do_little_harm(table):
@@ -295,6 +297,17 @@ def test_latent_takes_the_complete_predictors_themselves(table):
         for part in (f"X ~ {ALL}", "W1 + W2 + W3")
     )
     assert_allclose(*(fit.sel(estimator="likelihood") for fit in (learnt, listed)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("setting", list(generators.SETTINGS)[:6])
+def test_in_every_design_one_predictor_is_nearly_its_own_auxiliary(setting):
+    table = generators.generate(setting, complete=False)
+    learnt, given = (
+        quick(formula(part=part), table, table.attrs["design"]) for part in ("X ~ Xstar", "X=Xstar")
+    )
+    assert np.all(np.abs(learnt.coef - given.coef) < 0.15 * given.se)
+    assert_allclose(learnt.se, given.se, rtol=0.02)
+    assert abs(rules(learnt)[0]["r2"] - 0.8) < 0.06
 
 
 def test_a_study_learns_from_the_sample_alone(tmp_path):

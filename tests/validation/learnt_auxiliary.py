@@ -26,15 +26,16 @@ class Setting:
     n: int = 3000
     term: str = "X"
     has_rivals: bool = False
+    share: float = 1  # of the replicates
 
 
 SETTINGS = {
     "30 columns, R² 0.6": Setting(has_rivals=True),
     "30 columns of noise": Setting(r2=0),
-    "30 columns, R² 0.2": Setting(r2=0.2),
+    "30 columns, R² 0.2": Setting(r2=0.2, share=0.5),
     "100 columns, R² 0.8, about 200 sampled of 1,000": Setting(100, 0.8, 0.1, 1000),
-    "log(X) of a log-normal X": Setting(term="log(X)"),
-    "X cut into two levels": Setting(term="C(X)"),
+    "log(X) of a log-normal X": Setting(term="log(X)", share=0.5),
+    "X cut into two levels": Setting(term="C(X)", share=0.5),
 }
 AUXILIARIES = "learnt", "a term for each column", "the true regression"
 
@@ -68,7 +69,7 @@ def replicate(setting, seed):
 
 def simulated(args):
     for number, (name, setting) in enumerate(SETTINGS.items(), start=1):
-        seeds = number * 10**6 + np.arange(args.replicates)
+        seeds = number * 10**6 + np.arange(round(setting.share * args.replicates))
         found = joblib.Parallel(args.jobs)(joblib.delayed(replicate)(setting, s) for s in seeds)
         for label, fits in zip(AUXILIARIES, zip(*found, strict=True), strict=False):
             values, used = map(np.array, zip(*fits, strict=True))
@@ -80,8 +81,9 @@ def simulated(args):
             yield {
                 "Cohort": name,
                 "Auxiliary": label,
+                "Replicates": len(error),
                 "Bias": "{:.3f}, {:.3f}".format(*error[:, 1].mean(axis=0)),
-                "ESE / SSD": "{:.2f}, {:.2f}".format(*se[:, 1].mean(axis=0) / spread[1]),
+                "ESE / SSD": "{:.2f}, {:.2f}".format(*np.nanmean(se[:, 1], axis=0) / spread[1]),
                 "Coverage": "{:.3f}, {:.3f}".format(*covers[1]),
                 "RE": f"{efficiency[0]:.2f} ± {mcse:.2f}, {efficiency[1]:.2f}",
                 "Used": f"{used.mean():.3f}" * (label == "learnt"),
@@ -92,7 +94,7 @@ def simulated(args):
 FLCHAIN = "Surv(futime, death) ~ log(lambda_chain) + age + sex"
 ON_FLCHAIN = {
     "none": "",
-    "learnt from creatinine, mgus and the year": (
+    "learnt from age, sex, creatinine, mgus and the year": (
         " | aux(lambda_chain ~ age + sex + creatinine + mgus + C(year))"
     ),
     "the same and kappa": " | aux(lambda_chain ~ age + sex + creatinine + mgus + C(year) + kappa)",
@@ -121,9 +123,8 @@ def real(args):
     table = flchain()
     whole, whole_se = fitted(FLCHAIN, table, None)[0][:, 0, 0]
     tasks = (joblib.delayed(subcohort_of)(table, seed) for seed in range(args.replicates // 5))
-    for name, fits in zip(
-        ON_FLCHAIN, zip(*joblib.Parallel(args.jobs)(tasks), strict=True), strict=True
-    ):
+    found = joblib.Parallel(args.jobs)(tasks)
+    for name, fits in zip(ON_FLCHAIN, zip(*found, strict=True), strict=True):
         values, used = map(np.array, zip(*fits, strict=True))
         error, se = values[:, 0, :, 0] - whole, values[:, 1, :, 0]
         variance = whole_se**2 + np.mean(error**2, axis=0)
@@ -131,7 +132,7 @@ def real(args):
             "Auxiliary": name,
             "Mean distance": f"{error[:, 1].mean():.3f}",
             "RMS distance": "{:.3f}, {:.3f}".format(*np.sqrt(np.mean(error**2, axis=0))),
-            "ESE / SSD": f"{np.sqrt(np.mean(se[:, 1] ** 2) / variance[1]):.2f}",
+            "ESE / SSD": f"{np.sqrt(np.nanmean(se[:, 1] ** 2) / variance[1]):.2f}",
             "RE": f"{variance[0] / variance[1]:.2f}",
             "Used": f"{used.mean():.2f}" * ("~" in ON_FLCHAIN[name]),
         }
@@ -152,7 +153,7 @@ def false_alarms(args):
 
 
 def main():
-    args = options(__doc__, replicates=600)
+    args = options(__doc__, replicates=500)
     publish(args, "validation.md", "learnt auxiliary", pd.DataFrame(simulated(args)))
     publish(args, "validation.md", "learnt auxiliary on flchain", pd.DataFrame(real(args)))
     publish(args, "validation.md", "gaps in predictors", pd.DataFrame(false_alarms(args)))
