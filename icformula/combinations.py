@@ -15,6 +15,7 @@ HISTORY = "history="
 PERIODS = "period()"
 OFFSET = "offset()"
 LATENT = "latent()"
+LEARNT = "aux(X ~ ...)"
 CLUSTERS = "cluster()"
 SEVERAL_ROWS = "id="
 SAMPLED_IN_CLUSTERS = "subjects who were sampled one by one within cluster()"
@@ -57,7 +58,7 @@ REFUSALS = (
     Refusal(SAMPLED_IN_CLUSTERS, (FREQUENCY,), "Give each subject a row of their own."),
     Refusal(
         SCAN,
-        (PERIODS, LATENT, DEATH, CAUSES, SAMPLED_IN_CLUSTERS),
+        (PERIODS, LATENT, LEARNT, DEATH, CAUSES, SAMPLED_IN_CLUSTERS),
         "Scan without it, and fit the markers that the scan finds with Model.",
     ),
     Refusal(TURNBULL, (OFFSET, PERIODS), "A curve without a model has none. Leave it out."),

@@ -44,8 +44,9 @@ class Model:
     ----------
     formula : str
         As in ``"Surv_ic(L, R) ~ X + Z | aux(Xstar)"``: the response, the target model, and after
-        each bar a working model. A bar may also add ``latent(X)``, for the full likelihood, or
-        ``death(age)``, for the terms of other outcomes.
+        each bar a working model. ``aux(X ~ A + B)`` learns an auxiliary from many cheap terms. A
+        bar may also add ``latent(X)``, for the full likelihood, or ``death(age)``, for the terms
+        of other outcomes.
     data : pandas, polars or xarray table
         The whole cohort, with a row per subject. It is never changed.
     design : CaseCohort, TwoPhase or None

@@ -50,6 +50,9 @@ PER_WORKING_TERM = 10  # subjects, or draws; with fewer, estimating the gain cos
 # 1 / m for m subjects sampled by chance. A later model must add NEW_VARIANCE / m, or a tenth.
 NEW_VARIANCE = 20
 
+# Learnt auxiliaries. Script: learnt_auxiliary.
+RANKS_MARGIN = 0.01  # in R², by which normal scores must win; with normal data they seldom do
+
 # The baseline and the likelihood. Scripts: robustness; hard_cohorts, with strata.
 EVENTS_PER_INCREMENT = 5  # a richer baseline with fewer follows single events
 AIC_MARGIN = 2.0  # the log-likelihood by which it must beat the paper's cubic, beyond AIC

@@ -11,7 +11,7 @@ TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
-    *(ENTRY, STRATA, WEIGHTS, SUBSET, DROP),
+    *(c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP),
 ]
 
 
@@ -71,7 +71,8 @@ def arguments(features):
     )
     formula = (
         f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join(['X', 'Z', *terms])}"
-        f" | aux(Xstar){' | latent(X)' * (c.LATENT in features)}"
+        f" | aux({'X ~ Z + known + ' * (c.LEARNT in features)}Xstar)"
+        f"{' | latent(X)' * (c.LATENT in features)}"
     )
     subset = " & ".join(chosen({SUBSET: "family %% 5 > 0", c.SUBSET_IN_SAMPLE: "X > -1.3"}))
     keywords = chosen(

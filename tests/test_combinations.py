@@ -33,7 +33,7 @@ def run(features):
     """Some numbers that must be finite."""
     formula, table, design, keywords = arguments(features)
     if c.SCAN in features:
-        formula = formula.replace("~ X", "~ marker").replace("latent(X)", "latent(marker)")
+        formula = formula.replace("~ X", "~ marker").replace("(X", "(marker")
         return icf.scan(formula, table, design, markers=["X"], **keywords)["se"]
     if c.TURNBULL in features:
         formula = formula.replace("X + Z", "I(X > 0) + I(Z > 0)")

@@ -46,7 +46,7 @@ class Cohort:
     reading: Reading
     working: Sequence[ModelMatrix] = ()
     predictors: ModelMatrix | None = None  # of the variable in latent()
-    assembly_notes: Sequence[Note] = ()  # on the subset, and on latent()
+    assembly_notes: Sequence[Note] = ()  # on the subset, latent() and aux(X ~ ...)
     n_weightless: int = 0  # rows that were left out for a weight of 0
     n_dropped: int = 0  # subjects
     drop_notes: Sequence[Note] = ()
@@ -54,6 +54,7 @@ class Cohort:
     kept: Mask | None = None  # of its rows
     members: Mask | None = None  # the rows of a subgroup that is known in the sample only
     learnt: Mapping[str, Any] = field(default_factory=dict)  # by per_sd() and its like
+    auxiliary_leverage: Floats | None = None  # of each subject, in the rules of aux(X ~ ...)
     history: History | None = None
     timeline: Timeline | None = None  # then `frame` has the values at entry
     _table: Table | None = field(default=None, repr=False)
@@ -121,6 +122,8 @@ class Cohort:
         """Why a sampled cohort gets only the IPW estimate."""
         if self.design is None or self.plan.no_update or self.working:
             return self.plan.no_update
+        if self.reading.auxiliaries:
+            return "the formula has no cheap term, and the prediction is too weak to use"
         return (
             "the formula has no cheap term or auxiliary to build a working model from. Add one, "
             "as in '| aux(Xstar)'"

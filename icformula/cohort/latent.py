@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from icformula import thresholds
@@ -14,8 +16,8 @@ from icformula.formula.terms import Factor, Terms, as_factor
 from icformula.notes import Note
 
 
-def latent_terms(cohort: Cohort) -> Terms | None:
-    """None unless the full likelihood is to be fitted."""
+def latent_terms(cohort: Cohort, more: Iterable[Terms] = ()) -> Terms | None:
+    """None unless the full likelihood is to be fitted. `more` are the terms of aux(X ~ ...)."""
     formula, design = cohort.formula, cohort.design
     if formula.latent is None or design is None:
         return None
@@ -28,7 +30,7 @@ def latent_terms(cohort: Cohort) -> Terms | None:
             )
         return formula.latent.terms
     factors = []
-    for terms in [formula.target, *formula.working_models(cohort.expensive)]:
+    for terms in [formula.target, *formula.working_models(cohort.expensive), *more]:
         for factor in terms.factors():
             factors += _plain(factor, factor in terms.strata, cohort)
     return Terms(tuple((factor,) for factor in dict.fromkeys([*factors, *_selecting(cohort)])))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from icformula.cohort.auxiliary_rule import AuxiliaryRule
 from icformula.formula.response import TimeReading
 from icformula.notes import Choice
 
@@ -21,3 +22,4 @@ class Reading:
     clusters: Clusters | None  # None without cluster()
     subset_in_sample: bool  # the subset is known in the sample only
     history: tuple[Choice, ...] = ()  # to be shown; the History itself says how it is read
+    auxiliaries: tuple[AuxiliaryRule, ...] = ()  # from aux(X ~ ...), in the formula's order

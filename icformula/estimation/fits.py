@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from icformula.cohort.cohort import Cohort
@@ -86,6 +86,7 @@ def fit_shared(cohort: Cohort, specification: Specification, trials: Trials) -> 
     working = (
         stack(pairs, plan.sampling, plan.statuses, specification.least_new_share) if pairs else None
     )
+    working = working and replace(working, auxiliary_leverage=cohort.auxiliary_leverage)
     return SharedFits(specification, fitter, working)
 
 

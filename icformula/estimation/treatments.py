@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.special import ndtri
 
 from icformula.engine.covariates import Covariates
+from icformula.tables.weighted import normal_scores
 from icformula.utils.arrays import Floats, Mask
 
 OFFSET = "offset()"
@@ -57,13 +57,3 @@ def treated(
             k = names.index(treatment.column)
             matrix[:, k] = treatment.apply(matrix[:, k], counts)
     return replace(covariates, matrix=matrix, offset=offset).without(left_out)
-
-
-def normal_scores(values: Floats, counts: Floats | None) -> Floats:
-    """The normal quantile of each value's rank. Ties share their middle rank.
-
-    That pulls in outliers and heavy tails and undoes skew, but hardly changes a normal column.
-    """
-    position = np.unique(values, return_inverse=True)[1]
-    tied = np.bincount(position, counts)
-    return ndtri((np.cumsum(tied) - tied / 2) / tied.sum())[position]

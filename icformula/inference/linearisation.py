@@ -76,9 +76,10 @@ class Lineariser:
         (1 - h_fit)^(-1/2)     for the fit of the target model (HC2),
         (1 - h_cell)^(-1/2)    for the mean of its cell, if the cell's fraction is estimated,
         (1 - h_gain)^(-1)      for the update only. Estimating the gain shrinks the residual, and
-                               the gain's own error adds as much again (HC3).
+                               the gain's own error adds as much again (HC3);
+        (1 - h_rule)^(-1/2)    for the update only, if aux(X ~ ...) learnt a rule from the sample.
 
-    Outside the sample, the first two are 1.
+    Outside the sample, only the third differs from 1.
     """
 
     working: Working | None
@@ -118,7 +119,10 @@ class Lineariser:
     def gain_inflation(self) -> Floats:
         if self.working is None or not self.small_sample:
             return np.ones(self.sampling.n_subjects)
-        return inflate(self.sampling.per_subject(self.working.leverage))[:, 0]
+        inflation = inflate(self.sampling.per_subject(self.working.leverage))[:, 0]
+        if (in_rule := self.working.auxiliary_leverage) is not None:
+            inflation *= np.sqrt(inflate(self.sampling.per_subject(in_rule)))[:, 0]
+        return inflation
 
     @cached_property
     def _inflated(self) -> Unsampled:

@@ -92,6 +92,7 @@ class Working:
     least_new_share: float  # the share of its variance that a later model must add, to be used
     sampling: Sampling
     statuses: Statuses
+    auxiliary_leverage: Floats | None = None  # of each subject, in a learnt auxiliary
 
     @cached_property
     def owner(self) -> Ints:

@@ -217,7 +217,7 @@ def turnbull(
 def _declaring(formula: Formula) -> list[WorkingPart]:
     """No working model is fitted, but aux(X=...) still declares X expensive."""
     parts = formula.working or [WorkingPart()]
-    return [WorkingPart(Terms(), part.stand_ins, extends_target=False) for part in parts]
+    return [WorkingPart(Terms(), dict.fromkeys(p.replaced, ""), False) for p in parts]
 
 
 def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:

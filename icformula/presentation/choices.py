@@ -69,6 +69,7 @@ def choices(stored: StoredFit) -> list[Choice]:
         *_times(stored),
         *stored.specification.reading.history,
         *_model(stored),
+        *_auxiliaries(stored),
         *_working_models(stored),
         *_intervals(stored),
     ]
@@ -205,6 +206,25 @@ def _model(stored: StoredFit) -> Iterator[Choice]:
     if specification.density is not None:
         text = f"The model in latent() is {stored.header['Latent']}."
         yield Choice("latent", text, "latent(X ~ Xstar + Z), with your own terms")
+
+
+def _auxiliaries(stored: StoredFit) -> Iterator[Choice]:
+    switch = "aux(X=column), with a prediction of your own"
+    for rule in stored.specification.reading.auxiliaries:
+        what = "The probabilities of the levels of '{}' were" if rule.levels else "'{}' was"
+        text = (
+            f"{what.format(rule.variable)} predicted from {'the normal scores of ' * rule.ranked}"
+            f"{rule.terms} by ridge regression in the sample, with the penalty chosen by weighted "
+            f"leave-one-out cross-validation ({rule.accuracy})."
+        )
+        text += " The prediction added too little, and was not used." * (not rule.is_used)
+        yield Choice("predicted", text, switch)
+        if rule.filled:
+            text = (
+                f"To predict '{rule.variable}', values of {quote(rule.filled)} that were missing "
+                "or looked like codes or mistakes were replaced by the median or commonest value."
+            )
+            yield Choice("predictors_filled", text, "fill them in yourself, or write C(code)")
 
 
 def _working_models(stored: StoredFit) -> Iterator[Choice]:

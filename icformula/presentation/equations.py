@@ -79,6 +79,10 @@ def equations(cohort: Cohort, target: ModelMatrix, stated: Stated) -> Equations:
     lines = [*_hazards("Target", cohort, target, r, r"\beta", ""), *_censoring(cohort)]
     if cohort.design is not None:
         lines += _sampling(cohort)
+    for rule in (rule for rule in cohort.reading.auxiliaries if rule.is_used):
+        shown = [*rule.sources[:3], "...", rule.sources[-1]] if rule.sources[8:] else rule.sources
+        words = [rule.name, ", ".join(shown), "by ridge regression"]
+        lines.append(_Line("Prediction", r"@ = g(@), \quad @", words))
     for number, matrix in enumerate(cohort.working, start=1):
         label = f"Working {number}" if cohort.working[1:] else "Working"
         lines += _hazards(label, cohort, matrix, r, r"\gamma", "^*")
@@ -126,13 +130,15 @@ def _hazards(
 def _predictor(
     cohort: Cohort, matrix: ModelMatrix, letter: str, first: int
 ) -> tuple[str, list[str]]:
-    terms, words = [], []
+    terms, words, changing = [], [], set(cohort.changing)
+    for rule in (r for r in cohort.reading.auxiliaries if changing.intersection(r.sources)):
+        changing.update(n for n in matrix.encoding.kinds if n.startswith(rule.name))
     for k, (name, term) in enumerate(zip(matrix.names, matrix.terms, strict=True)):
         if _MOST_TERMS - 1 <= k < len(matrix.names) - 1:
             terms += [r"\cdots"] * (k == _MOST_TERMS - 1)
             continue
         factors = next(t for t in matrix.encoding.terms.terms if term_text(t) == term)
-        varies = any(f.breaks or set(f.values()) & set(cohort.changing) for f in factors)
+        varies = any(f.breaks or set(f.values()) & changing for f in factors)
         terms.append(rf"{letter}_{{{first + k}}} @" + "(t)" * varies)
         words.append(name)
     offsets = [str(factor) for factor in matrix.encoding.terms.offsets]

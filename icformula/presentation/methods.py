@@ -16,6 +16,7 @@ from icformula.storage.stored_fit import StoredFit
 # The choices whose own sentences suit a paper.
 _TOLD_AS_THEY_ARE = (
     *("dropped", "zero_weights", "deaths_after_visits", "entry", "early_hazard"),
+    *("predicted", "predictors_filled"),
     *("normal_scores", "replaced", "clipped", "left_out", "widened", "withheld"),
 )
 

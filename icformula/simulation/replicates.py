@@ -112,7 +112,8 @@ class Protocol:
         if absent := [term for term in terms if term not in matrix.names]:
             raise DataError(f"The model has no coefficient {quote(absent)}, whose truth is given.")
         analysis = analyse(cohort, matrix, request.stated(cohort), options)
-        if analysis.shared.working is None and (cohort.working or cohort.plan.no_update):
+        wants_update = cohort.working or cohort.reading.auxiliaries or cohort.plan.no_update
+        if analysis.shared.working is None and wants_update:
             raise ConvergenceError(f"There is no update: {analysis.shared.no_update}.")
         if reason := analysis.shared.specification.no_density:
             raise ConvergenceError(f"There is no likelihood estimate: {reason}.")

@@ -40,6 +40,8 @@ def model_fields(
         fields.append(("Terms", "; ".join(parts)))
     for number, terms in enumerate(working, start=1):
         fields.append((f"Working {number}" if len(working) > 1 else "Working", f"~ {terms}"))
+    for number, rule in enumerate(rules := cohort.reading.auxiliaries, start=1):
+        fields.append((f"Predicted {number}" if len(rules) > 1 else "Predicted", str(rule)))
     if formula.latent and cohort.predictors is not None:
         text = f"{' + '.join(formula.latent.variables)} ~ {cohort.predictors.encoding.terms}"
         text += ", with squares and products as needed" * (

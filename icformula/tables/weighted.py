@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from icformula.utils.arrays import Floats
 
@@ -28,6 +29,16 @@ def weighted_sd(values: Floats, weights: Floats) -> float:
     counts = _as_counts(weights)
     squares = counts @ (values - np.average(values, weights=counts)) ** 2
     return float(np.sqrt(squares / (counts.sum() - 1))) if counts.sum() > 1 else np.nan
+
+
+def normal_scores(values: Floats, counts: Floats | None) -> Floats:
+    """The normal quantile of each value's rank. Ties share their middle rank.
+
+    That pulls in outliers and heavy tails and undoes skew, but hardly changes a normal column.
+    """
+    position = np.unique(values, return_inverse=True)[1]
+    tied = np.bincount(position, counts)
+    return ndtri((np.cumsum(tied) - tied / 2) / tied.sum())[position]
 
 
 def _as_counts(weights: Floats) -> Floats:
