@@ -44,7 +44,7 @@ def results(fit):
 
 
 def replicate(design, resamples, seed):
-    data = cohort(seed, **design)
+    data = cohort(seed, **design) if design else half_the_cases(seed)
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         model = icf.Model(data.attrs["formula"], data, data.attrs["design"])
         fit = model.fit(variance="sandwich")
@@ -118,6 +118,23 @@ def rejects(setting, seed):
     return abs(fit.coef["x"]) > 1.96 * fit.se["x"]
 
 
+def half_the_cases(seed):
+    """Only half of the cases are measured, and only they have controls."""
+    data, rng = cohort(seed, n=3000, complete=True), np.random.default_rng([seed, 1])
+    is_case = np.isfinite(data.R.to_numpy())
+    sampled, last = (
+        is_case & (rng.random(len(data)) < 0.5),
+        np.where(is_case, data.R - 1e-9, data.L),
+    )
+    for visit in data.R[sampled].tolist():
+        pool = np.flatnonzero(last >= visit)
+        sampled[rng.choice(pool, min(2, len(pool)), replace=False)] = True
+    design = icf.NestedCaseControl(2, sampled="sampled", expensive="X", all_cases=False)
+    data = data.assign(sampled=sampled)
+    data.attrs["design"] = design
+    return data
+
+
 def main():
     args = options(__doc__, replicates=1000)
     rows = [
@@ -131,6 +148,8 @@ def main():
         for controls in (1, 4)
         for name, matching in MATCHING.items()
     ]
+    half = {"Controls": 2, "Matching": "none, and half the cases"}
+    rows.append(half | weighted(args, {}, args.replicates // 2, args.replicates // 20))
     publish(args, "validation.md", "nested", pd.DataFrame(rows))
     rows = [
         {"Matching": name} | weighted(args, {"controls": 1, **matching}, args.replicates // 2, 0)
