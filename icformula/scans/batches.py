@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from icformula.estimation.data_notes import placeholder_notes, suspect_notes
 from icformula.estimation.review import result_notes
 from icformula.inference.options import Options
 from icformula.notes import Note
+from icformula.scans.encoder import Marker
+from icformula.scans.familywise import DRAWS, largest_draws
 from icformula.scans.markers import MarkerModel
 from icformula.utils.arrays import Floats
+from icformula.utils.counts import count, counts_of
 
 SEVERAL_COLUMNS = (
     "the marker gives more than one column, as in an interaction, a spline or a factor with "
@@ -23,54 +27,115 @@ SEVERAL_COLUMNS = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Outcome:
     """One marker's results, or why there are none."""
 
-    values: Floats | None = None  # estimates and standard errors, by estimator and term
+    n_missing: int  # subjects of the target model
     terms: Sequence[str] = ()
-    notes: Sequence[Note] = ()
     p_values: Floats | None = None  # of the score test, by estimator
-
-    @classmethod
-    def failed(cls, error: IcformulaError) -> Outcome:
-        return cls(notes=[Note(str(error), "failed", serious=True)])
+    values: Floats | None = None  # estimates and standard errors, by estimator and term
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def note(self) -> str:
         return " ".join(self.notes)
 
 
-def scan_batch(model: MarkerModel, options: Options | None, markers: pd.DataFrame) -> list[Outcome]:
-    """With no `options`, the markers are only tested."""
-    cohort = model.shared.cohort
-    outcomes, tested, targets, columns = {}, {}, {}, {}
-    for name, marker in markers.items():
-        try:
-            encoded, suspects = model.encoder.encode(marker), model.encoder.suspect_values(marker)
-            columns[name] = encoded.columns
-            if encoded.is_testable:
-                tested[name] = encoded.column
-            elif options is None:
-                raise FormulaError(f"'{name}' has no score test, because {SEVERAL_COLUMNS}.")
-            notes = suspect_notes(suspects, cohort, encoded.matrix, tame=False)
-            outcomes[name] = Outcome(notes=notes + placeholder_notes(cohort, [marker]))
-            if options is not None:
-                targets[name] = encoded.matrix, model.fit(encoded.matrix)
-        except (DataError, FormulaError, ConvergenceError) as error:
-            outcomes[name] = Outcome.failed(error)
+@dataclass
+class _Job:
+    """A marker on its way through the steps."""
 
-    results = conclude(model.shared, list(targets.values()), options) if options and targets else []
-    for name, result in zip(targets, results, strict=True):
+    marker: Marker
+    outcome: Outcome
+    column: Floats | None = None  # if it has just one: on the target's rows, with NaN in its gaps
+    has_failed: bool = False
+
+    def fail(self, error: IcformulaError) -> None:
+        self.outcome.notes, self.has_failed = [Note(str(error), "failed", serious=True)], True
+
+    @contextmanager
+    def may_fail(self) -> Iterator[None]:
+        try:
+            yield
+        except (DataError, FormulaError, ConvergenceError) as error:
+            self.fail(error)
+
+
+def scan_batch(
+    model: MarkerModel, options: Options, estimates: bool, table: pd.DataFrame
+) -> tuple[list[Outcome], Floats]:
+    """Each column's outcome; and the batch's largest draws, by estimator, for familywise.py."""
+    markers = [model.encoder.read(column) for _, column in table.items()]
+    jobs = [_Job(marker, Outcome(_n_missing(model, marker))) for marker in markers]
+    for job, column in zip(jobs, model.encoder.columns(markers), strict=True):
+        with job.may_fail():
+            _encode(model, job, column, must_be_tested=not estimates)
+    largest = _test(model, [j for j in jobs if not j.has_failed and j.column is not None], options)
+    if estimates:
+        _fit(model, [job for job in jobs if not job.has_failed], options)
+    return [job.outcome for job in jobs], largest
+
+
+def _n_missing(model: MarkerModel, marker: Marker) -> int:
+    cohort = model.encoder.cohort
+    sampling = cohort.plan.sampling
+    subjects = np.unique(sampling.subject[cohort.target_rows[~marker.measured]])
+    return count(np.ones(len(subjects), dtype=bool), counts_of(sampling.counts, subjects))
+
+
+def _encode(model: MarkerModel, job: _Job, column: Floats | None, must_be_tested: bool) -> None:
+    """A whole matrix is built only if the marker's own column does not say all."""
+    encoder, marker, outcome = model.encoder, job.marker, job.outcome
+    encoder.check(marker)
+    suspects, encoded = encoder.suspect_values(marker), encoder.template
+    if column is None or suspects or encoded is None:
+        encoded = encoder.matrix(marker, column)
+        outcome.notes += suspect_notes(suspects, encoder.cohort, encoded.matrix, tame=False)
+    outcome.notes += placeholder_notes(encoder.cohort, [marker.values])
+    if column is None and encoded.is_testable:
+        column = np.full(len(marker.measured), np.nan)
+        column[marker.measured] = encoded.matrix.covariates.matrix[:, encoded.position]
+    if column is None and must_be_tested:
+        raise FormulaError(f"'{marker.values.name}' has no score test, because {SEVERAL_COLUMNS}.")
+    job.column, outcome.terms = column, list(encoded.columns)
+
+
+def _test(model: MarkerModel, jobs: list[_Job], options: Options) -> Floats:
+    if model.test is None or not jobs:
+        return np.zeros((len(model.shared.estimators), DRAWS))
+    p_values, directions = model.test.run(np.array([job.column for job in jobs]))
+    for job, own in zip(jobs, p_values, strict=True):
+        with job.may_fail():
+            if own[0] == 1:  # the covariates may determine it, which its matrix then shows
+                model.encoder.matrix(job.marker, job.column)
+            job.outcome.p_values = own
+    return np.array([largest_draws(own, options.seed) for own in directions])
+
+
+def _fit(model: MarkerModel, jobs: list[_Job], options: Options) -> None:
+    """Ordinary markers are fitted in blocks, and the rest one by one."""
+    plain = [job for job in jobs if job.column is not None]
+    if model.blocks is not None and plain:
+        tables = model.blocks.estimate(np.array([job.column for job in plain]))
+        for job, table in zip(plain, tables, strict=True):
+            job.outcome.values = table[..., None] if np.isfinite(table).all() else None
+    rest = [job for job in jobs if job.outcome.values is None]
+    for k in range(0, len(rest), model.fits_at_once):
+        _fit_each(model, rest[k : k + model.fits_at_once], options)
+
+
+def _fit_each(model: MarkerModel, jobs: list[_Job], options: Options) -> None:
+    fitted, targets = [], []
+    for job in jobs:
+        with job.may_fail():
+            encoded = model.encoder.matrix(job.marker, job.column)
+            targets.append((encoded.matrix, model.fit(encoded.matrix, job.marker.measured)))
+            fitted.append((job, list(encoded.columns.values())))
+    results = conclude(model.shared, targets, options) if targets else []
+    for (job, positions), result in zip(fitted, results, strict=True):
         if isinstance(result, IcformulaError):
-            outcomes[name] = Outcome.failed(result)
+            job.fail(result)
             continue
-        values = result.table()[:, :, list(columns[name].values())]
-        assert options is not None
-        notes = [*outcomes[name].notes, *result_notes(Analysis(model.shared, result, options))]
-        outcomes[name] = Outcome(values, list(columns[name]), notes)
-    if model.test is not None and tested:
-        p_values = model.test.p_values(np.array(list(tested.values())))
-        for name, row in zip(tested, p_values, strict=True):
-            outcomes[name] = replace(outcomes[name], terms=list(columns[name]), p_values=row)
-    return list(outcomes.values())
+        job.outcome.values = result.table()[:, :, positions]
+        job.outcome.notes += result_notes(Analysis(model.shared, result, options))

@@ -1,7 +1,8 @@
-"""From one marker's values to the matrix of the target model."""
+"""From the markers' values to their columns, and to the matrix of the target model."""
 
 from __future__ import annotations
 
+import ast
 import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,140 +12,248 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.population import learn_from, uses_cohort_terms
+from icformula.cohort.population import uses_cohort_terms
 from icformula.cohort.suspect_values import SuspectValues, find_suspect
-from icformula.errors import (
-    DataError,
-    FormulaError,
-    IcformulaError,
-    name_rows,
-)
+from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
 from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.formula.expression import parse_expression
+from icformula.formula.functions import ELEMENTWISE_FUNCTIONS
+from icformula.formula.rowwise import is_plainly_rowwise
 from icformula.formula.scope import evaluate
 from icformula.formula.terms import Factor, term_text
-from icformula.formula.variables import prepare_variables
+from icformula.scans.gaps import Gaps
+from icformula.scans.learner import Learner
 from icformula.scans.placeholder import PLACEHOLDER
 from icformula.tables.columns import is_missing
-from icformula.tables.table import Table
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Ints, Mask
+from icformula.utils.counts import counts_of
+
+
+@dataclass(frozen=True)
+class Marker:
+    """One marker, in the learner's rows and in those of the target model."""
+
+    in_sample: pd.Series
+    measured_in_sample: Mask
+    values: pd.Series
+    measured: Mask
+
+    @cached_property
+    def numbers(self) -> Floats:
+        return self.in_sample.to_numpy(dtype=float, na_value=np.nan)
 
 
 @dataclass(frozen=True)
 class MarkerMatrix:
-    """The target's matrix for one marker."""
+    """The target's matrix for one marker, on the rows that have it."""
 
     matrix: ModelMatrix
     columns: dict[str, int]  # the positions of the coefficients that involve the marker, by name
     is_testable: bool  # it adds one column to the model without the marker
 
     @property
-    def column(self) -> Floats:
-        """The marker's first."""
-        return self.matrix.covariates.matrix[:, min(self.columns.values())]
+    def position(self) -> int:
+        """Of the marker's first column."""
+        return min(self.columns.values())
 
     def with_marker(self, values: Floats) -> MarkerMatrix:
         """With these values in that column."""
-        covariates = self.matrix.covariates
-        covariates = replace(covariates, matrix=covariates.matrix.copy())
-        copied = replace(self, matrix=replace(self.matrix, covariates=covariates))
-        copied.column[:] = values
-        return copied
+        matrix = self.matrix.covariates.matrix.copy()
+        matrix[:, self.position] = values
+        covariates = replace(self.matrix.covariates, matrix=matrix)
+        return replace(self, matrix=replace(self.matrix, covariates=covariates))
 
 
 @dataclass(frozen=True)
 class MarkerEncoder:
     cohort: Cohort
-    sample: pd.DataFrame  # the target's other variables, on the sampled rows
-    n_shared: int  # columns of the model without the marker
+    sample: pd.DataFrame  # the target's other variables, on its rows
+    null: ModelMatrix  # of the model without the marker
+    learner: Learner
+    in_target: Ints  # the target's rows, among the learner's
+    gaps: Gaps
 
-    def encode(self, marker: pd.Series) -> MarkerMatrix:
-        cohort = self.cohort
-        if (absent := is_missing(marker)).any():
-            raise DataError(
-                f"'{marker.name}' is missing in {name_rows(absent, marker.index)} of the sample. "
-                "Fit it by itself, with a design that reweights for lost assays: TwoPhase(), "
-                "with this design's strata."
-            )
-        is_number, values = _is_numeric(marker) and marker.dtype != bool, marker.to_numpy()
-        if values.min() == values.max() if is_number else marker.nunique() == 1:
-            raise DataError(f"'{marker.name}' is constant in the sample, so it shows no effect.")
-        checks.refuse_zero_coding(marker, cohort.plan)
-        encoded = self._in_template(values) if is_number else None
-        encoded = encoded or self._build(marker.array)
-        checks.refuse_redundant_columns(encoded.matrix, sampled=not cohort.is_fully_measured)
-        return encoded
+    @classmethod
+    def of(cls, cohort: Cohort, null: ModelMatrix) -> MarkerEncoder:
+        target, rows = cohort.formula.target, cohort.target_rows
+        variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
+        learner = Learner.of(cohort, variables)
+        in_target = np.searchsorted(learner.positions, cohort.positions[rows])
+        sample, gaps = cohort.frame[variables].iloc[rows], Gaps.of(cohort.population, rows)
+        return cls(cohort, sample, null, learner, in_target, gaps)
 
-    def suspect_values(self, marker: pd.Series) -> list[SuspectValues]:
-        cohort = self.cohort
-        if marker.dtype.kind not in "fiu":
+    def read(self, column: pd.Series) -> Marker:
+        """`column` has the learner's rows."""
+        has_all_rows = len(self.in_target) == len(column)
+        values, present = (
+            column if has_all_rows else column.iloc[self.in_target],
+            ~is_missing(column),
+        )
+        return Marker(column, present, values, present if has_all_rows else present[self.in_target])
+
+    def check(self, marker: Marker) -> None:
+        values, measured = marker.values, marker.measured
+        if not measured.all():
+            self.gaps.refuse_lost_group(values.name, measured)
+            non_cases = ~self.gaps.is_case
+            if self.cohort.design is None and 2 * np.sum(non_cases & measured) < non_cases.sum():
+                raise DataError(
+                    f"'{values.name}' is missing in {name_rows(~measured, values.index)}, and in "
+                    "most non-cases. If it was measured in a sample, pass the design, such as "
+                    "CaseCohort() or TwoPhase()."
+                )
+            if self._looks_for_gaps:
+                raise DataError(
+                    f"'{values.name}' is missing in {name_rows(~measured, values.index)} of the "
+                    "sample, and the formula cannot fill that in. Fill it in in the table, or "
+                    "leave is.na() out, so that the subjects who have it stand for the others."
+                )
+        known = (self._numbers(marker) if _holds_numbers(values) else values.to_numpy())[measured]
+        if (known == known[0]).all():
+            raise DataError(f"'{values.name}' is constant in the sample, so it shows no effect.")
+        checks.refuse_zero_coding(values, self.cohort.plan)
+
+    def suspect_values(self, marker: Marker) -> list[SuspectValues]:
+        if not _holds_numbers(marker.values):
             return []
-        if not (suspect := find_suspect(PLACEHOLDER, marker.to_numpy(dtype=float))):
+        cohort, numbers = self.cohort, self._numbers(marker)
+        counts = counts_of(cohort.outcomes.counts, cohort.target_rows)
+        if not (suspect := find_suspect(PLACEHOLDER, numbers, None, counts)):
             return []
         rows = np.zeros(len(cohort.outcomes), dtype=bool)
-        rows[cohort.plan.sampling.sampled_rows] = suspect.rows
+        rows[cohort.target_rows] = suspect.rows
         return [replace(suspect, rows=rows)]
 
+    def columns(self, markers: list[Marker]) -> list[Floats | None]:
+        """Each marker's column of the template, with NaN in its gaps.
+
+        It is None if there is no template, or if the marker is unusual. `matrix` takes any marker.
+        """
+        found: list[Floats | None] = [None] * len(markers)
+        plain = [k for k, marker in enumerate(markers) if _holds_numbers(marker.values)]
+        if self.template is None or not plain:
+            return found
+        for k, column in zip(plain, self._transform([markers[k] for k in plain]), strict=True):
+            is_sound = np.array_equal(np.isfinite(column), markers[k].measured)
+            found[k] = column if is_sound and not np.isinf(markers[k].numbers).any() else None
+        return found
+
+    def matrix(self, marker: Marker, column: Floats | None = None) -> MarkerMatrix:
+        """With a `column`, the others need not be computed again."""
+        if self.template is not None and column is not None and marker.measured.all():
+            encoded = self.template.with_marker(column)
+        else:
+            encoded = self._build(marker)
+        checks.refuse_redundant_columns(encoded.matrix, sampled=not self.cohort.is_fully_measured)
+        return encoded
+
     @cached_property
-    def _template(self) -> tuple[Factor, MarkerMatrix] | None:
+    def template(self) -> MarkerMatrix | None:
         """The matrix for any numbers, if the marker is in one term, which is a column by itself."""
-        terms = self.cohort.formula.target.terms
-        with_marker = [
-            term for term in terms if any(PLACEHOLDER in factor.values() for factor in term)
-        ]
-        factor, *others = chain.from_iterable(with_marker)
+        factor, *others = self._with_marker
         if others or not self.sample.columns.intersection(factor.values()).empty:
             return None
         with suppress(IcformulaError):
-            built = self._build(np.linspace(0.25, 0.75, len(self.sample)))
+            numbers = np.linspace(0.25, 0.75, len(self.learner.positions))
+            built = self._build(self.read(pd.Series(numbers)))
             if list(built.columns) == [factor.text] and factor.text not in built.matrix.categories:
-                return factor, built
+                return built
         return None
 
-    def _in_template(self, values: Floats) -> MarkerMatrix | None:
-        """Only the marker's own column is computed. Anything unusual is left to `_build`."""
-        if self._template is None or not np.isfinite(values).all():
-            return None
-        factor, template = self._template
-        if factor.method != "lookup":
-            table, _ = prepare_variables(Table(pd.DataFrame({PLACEHOLDER: values})), [PLACEHOLDER])
-            try:
-                column = evaluate(factor, table, self.cohort.context, self._learn(table))
-            except FormulaError:  # it may give several columns for these values
-                return None
-            if not _is_numeric(column):
-                return None
-            values = column.to_numpy()
-        return template.with_marker(values) if np.isfinite(values).all() else None
+    @cached_property
+    def _with_marker(self) -> list[Factor]:
+        """The factors of the terms that hold the marker."""
+        terms = self.cohort.formula.target.terms
+        holding = (term for term in terms if any(PLACEHOLDER in f.values() for f in term))
+        return list(chain.from_iterable(holding))
 
-    def _learn(self, table: pd.DataFrame) -> dict[str, Any]:
-        """The cohort's state of per_sd() and its like, and theirs for this marker."""
-        cohort = self.cohort
-        sampling, learnt = cohort.plan.sampling, copy.deepcopy(dict(cohort.learnt))
-        rows, everyone = sampling.sampled_rows, np.arange(len(table))
-        for factor in filter(uses_cohort_terms, cohort.formula.target.factors()):
-            if PLACEHOLDER in factor.values():
-                weights = sampling.row_weights[rows] * sampling.row_shares[rows]
-                learn_from(factor, Table(table), everyone, weights, cohort.context, learnt)
+    @cached_property
+    def _looks_for_gaps(self) -> bool:
+        code = (parse_expression(f.text) for f in self._with_marker if f.method == "python")
+        return any(PLACEHOLDER in expression.names_filled_in() for expression in code)
+
+    def _numbers(self, marker: Marker) -> Floats:
+        """On the target's rows."""
+        return marker.numbers[self.in_target]
+
+    def _transform(self, markers: list[Marker]) -> Floats:
+        """Markers by the target's rows. Code that takes each value by itself is run only once."""
+        (factor,), context = self._with_marker, self.cohort.context
+        inner = _inside_per_sd(factor) if "per_sd" not in context else None
+        if not _is_elementwise(inner or factor, context):
+            return np.array([self._transform_one(factor, marker) for marker in markers])
+        values = np.array([marker.numbers for marker in markers])
+        measured = ~np.isnan(values)
+        if (inner or factor).text != PLACEHOLDER:
+            values = self._evaluate(inner or factor, values.ravel(), {}).reshape(values.shape)
+            values = values if measured.all() else np.where(measured, values, np.nan)
+        values = self.learner.per_sd(values, measured) if inner else values
+        return values if len(self.in_target) == values.shape[1] else values[:, self.in_target]
+
+    def _transform_one(self, factor: Factor, marker: Marker) -> Floats:
+        column = np.full(len(self.in_target), np.nan)
+        if (
+            self.cohort.outcomes.counts is None
+        ):  # scale() and its like must otherwise see the counts
+            with suppress(IcformulaError):
+                known = self._numbers(marker)[marker.measured]
+                column[marker.measured] = self._evaluate(factor, known, self._learn(marker))
+        return column
+
+    def _evaluate(self, factor: Factor, values: Floats, learnt: dict[str, Any]) -> Floats:
+        """NaN if the code fails, or gives anything but one column of numbers for these values."""
+        with suppress(FormulaError):
+            table = pd.DataFrame({PLACEHOLDER: values}, copy=False)
+            column = evaluate(factor, table, self.cohort.context, learnt)
+            if types.is_numeric_dtype(column.dtype):
+                return column.to_numpy(dtype=float, na_value=np.nan)
+        return np.full(len(values), np.nan)
+
+    def _learn(self, marker: Marker) -> dict[str, Any]:
+        """What the other terms have learnt, and what per_sd() and its like learn of this marker."""
+        learnt = copy.deepcopy({**self.cohort.learnt, **self.null.encoding.state})
+        own = [f for f in self._with_marker if uses_cohort_terms(f) and PLACEHOLDER in f.values()]
+        if own:
+            given = marker.in_sample.array, marker.measured_in_sample, self.cohort.context
+            learnt |= self.learner.learn(list(dict.fromkeys(own)), *given)
         return learnt
 
-    def _build(self, values: Any) -> MarkerMatrix:
-        cohort = self.cohort
-        terms, table = cohort.formula.target, self.sample.assign(**{PLACEHOLDER: values})
-        rows, everyone = cohort.plan.sampling.sampled_rows, np.arange(len(table))
-        matrix = build_matrix(terms, table, everyone, cohort.context, self._learn(table))
+    def _build(self, marker: Marker) -> MarkerMatrix:
+        cohort, measured = self.cohort, np.flatnonzero(marker.measured)
+        terms, rows = cohort.formula.target, cohort.target_rows[measured]
+        table = self.sample.assign(**{PLACEHOLDER: marker.values.array})
+        counts = counts_of(cohort.outcomes.counts, rows)
+        matrix = build_matrix(terms, table, measured, cohort.context, self._learn(marker), counts)
         matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))
 
         others = {term_text(term) for term in terms.without([PLACEHOLDER]).terms}
         encoded = enumerate(matrix.encoding.columns.items())
         columns = {name: index for index, (name, term) in encoded if term not in others}
         # With several columns, the null hypothesis of each would need a fit with the others.
-        is_one_more = len(columns) == 1 and len(matrix.names) == self.n_shared + 1
-        return MarkerMatrix(matrix, columns, is_one_more)
+        n_more = len(matrix.names) - len(self.null.names)
+        is_one_more = n_more == 1 or (n_more < 1 and len(rows) < len(table))  # a level may be lost
+        return MarkerMatrix(matrix, columns, len(columns) == 1 and is_one_more)
 
 
-def _is_numeric(column: pd.Series) -> bool:
-    """Plain numbers, and no categories that are numbers."""
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+def _holds_numbers(column: pd.Series) -> bool:
+    """And no conditions, or categories that are numbers."""
+    return column.dtype.kind in "fiu"
+
+
+def _inside_per_sd(factor: Factor) -> Factor | None:
+    if factor.method == "python":
+        match parse_expression(factor.text).tree.body:
+            case ast.Call(ast.Name("per_sd"), [_], []):
+                return Factor(factor.text[factor.text.index("(") + 1 : -1].strip(), "python")
+    return None
+
+
+def _is_elementwise(factor: Factor, context: Any) -> bool:
+    called = parse_expression(factor.text).functions()
+    return set(called) <= set(ELEMENTWISE_FUNCTIONS) and is_plainly_rowwise(
+        factor, [PLACEHOLDER], context
+    )

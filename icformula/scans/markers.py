@@ -8,26 +8,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula.cohort.cohort import Cohort
-from icformula.cohort.population import uses_cohort_terms
 from icformula.engine.layout import Layout
+from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution
-from icformula.errors import (
-    ConvergenceError,
-    FormulaError,
-)
+from icformula.errors import ConvergenceError, FormulaError
 from icformula.estimation.baseline_checks import baseline_notes, order_notes, refuse_unordered
 from icformula.estimation.choice import Stated, choose_shared
 from icformula.estimation.data_notes import placeholder_notes, suspect_notes
 from icformula.estimation.fits import SharedFits, fit_shared
+from icformula.estimation.fitter import finite
 from icformula.estimation.review import shared_notes
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.options import Options
 from icformula.notes import Note
+from icformula.scans.block_estimates import BlockEstimator
 from icformula.scans.encoder import MarkerEncoder
 from icformula.scans.null_model import prepare_test
 from icformula.scans.placeholder import PLACEHOLDER
 from icformula.scans.score_test import ScoreTest
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Mask
+
+_FITS_AT_ONCE = 50
+_FIT_CELLS = 5_000_000  # each marker's fit holds a few matrices of sampled rows by parameters
 
 
 @dataclass(frozen=True)
@@ -35,26 +37,17 @@ class MarkerModel:
     shared: SharedFits
     encoder: MarkerEncoder
     layout: Layout
-    chooses_baseline: bool  # for each marker, as Model does when everyone is measured
     test: ScoreTest | None  # None if the model without the marker cannot be fitted
-    start: tuple[dict[str, float], Floats] | None  # its coefficients and increments, as a start
+    blocks: BlockEstimator | None  # None if every marker must be fitted by itself
+    start: tuple[dict[str, float], Floats] | None  # that model's coefficients and increments
     notes: list[Note]  # that hold for every marker
 
     @classmethod
     def share(cls, cohort: Cohort, stated: Stated, options: Options) -> MarkerModel:
-        target, rows = cohort.formula.target, cohort.plan.sampling.sampled_rows
+        target = cohort.formula.target
         others = target.without([PLACEHOLDER])
         if (others.strata, others.offsets) != (target.strata, target.offsets):
             raise FormulaError(f"'{PLACEHOLDER}' can be in terms, but not in strata() or offset().")
-        learning = [
-            f for f in target.factors() if uses_cohort_terms(f) and PLACEHOLDER in f.values()
-        ]
-        if learning and cohort.n_dropped:
-            raise FormulaError(
-                f"scan does not take '{learning[0]}' together with missing=\"drop\", since it must "
-                f"learn from the whole cohort, with the {cohort.n_dropped:,} dropped subjects. "
-                "Fill in the missing values, or scan the markers as they stand."
-            )
         # A fault in the model without the marker affects every marker, so it is reported once.
         matrix = cohort.target_matrix(others)
         refuse_unordered(cohort.outcomes, matrix.covariates, [PLACEHOLDER])
@@ -65,33 +58,48 @@ class MarkerModel:
             *suspect_notes(cohort.cheap_suspects, cohort, matrix, options.tame),
             *placeholder_notes(cohort, map(cohort.table.column, matrix.encoding.kinds)),
         ]
-        source, fitter = shared.specification.baseline_source, shared.fitter
-        choose, test, fitted = source == "target", None, None
-        with suppress(ConvergenceError):
-            null = fitter.fit_choosing_baseline(matrix) if choose else fitter.fit_target(matrix)
-            test = prepare_test(shared, null)
-            standardised, increments = np.split(null.parameters, [null.n_terms])
-            fitted = (
-                dict(zip(matrix.names, null.scaling.matrix @ standardised, strict=True)),
-                increments,
-            )
-            notes += baseline_notes(null, (), None, source == "stated")
-
-        variables = [name for name in target.variables(cohort.frame.columns) if name != PLACEHOLDER]
-        layout = shared.fitter.lay_out(matrix.covariates)
         # Workers need the rows' labels, but none of the table's thousands of columns.
         slim = replace(cohort, frame=cohort.frame[[]], working=(), original=None, _table=None)
-        shared = replace(shared, fitter=replace(shared.fitter, cohort=slim))
-        encoder = MarkerEncoder(slim, cohort.frame[variables].iloc[rows], len(matrix.names))
-        # Draws in single precision would show the last digits in which two starts differ.
-        start = None if options.resamples else fitted
-        return cls(shared, encoder, layout, choose, test, start, notes)
+        encoder = replace(MarkerEncoder.of(cohort, matrix), cohort=slim)
+        source, fitter = shared.specification.baseline_source, shared.fitter
+        for_workers = replace(shared, fitter=replace(fitter, cohort=slim))
+        test, blocks, start = None, None, None
+        with suppress(ConvergenceError):
+            fit = fitter.fit_choosing_baseline if source == "target" else fitter.fit_target
+            null = fit(matrix)
+            test = prepare_test(shared, null, encoder.gaps)
+            blocks = BlockEstimator.if_possible(shared, encoder, null, options)
+            notes += baseline_notes(null, (), None, source == "stated")
+            # Draws in single precision would show the last digits in which two starts differ.
+            if not options.resamples and source != "target":
+                standardised, increments = np.split(null.parameters, [null.n_terms])
+                coefficients = null.scaling.matrix @ standardised
+                start = dict(zip(matrix.names, coefficients, strict=True)), increments
+        return cls(
+            for_workers, encoder, fitter.lay_out(matrix.covariates), test, blocks, start, notes
+        )
 
-    def fit(self, matrix: ModelMatrix) -> Solution:
-        if self.chooses_baseline:
-            return self.shared.fitter.fit_choosing_baseline(matrix)
+    @property
+    def fits_at_once(self) -> int:
+        layout = self.layout
+        n_parameters = len(self.encoder.null.names) + 1 + layout.n_strata * layout.basis.size
+        return max(1, min(_FITS_AT_ONCE, _FIT_CELLS // (len(layout.rows) * n_parameters)))
+
+    def fit(self, matrix: ModelMatrix, measured: Mask) -> Solution:
+        """`measured` says which of the target's rows the matrix has."""
+        fitter, cohort, covariates = self.shared.fitter, self.shared.cohort, matrix.covariates
         start = None
-        if self.start is not None:  # most markers hardly move the fit without them
-            coefficients, increments = self.start
+        if self.start is not None and covariates.n_strata == self.layout.n_strata:
+            coefficients, increments = self.start  # most markers hardly move the fit without them
             start = np.append([coefficients.get(name, 0.0) for name in matrix.names], increments)
-        return self.shared.fitter.fit_target(matrix, self.layout, start)
+        layout, weights, factors = self.layout, cohort.sampling.fit_weights, None
+        if not measured.all():
+            factors = np.zeros(len(weights))
+            factors[cohort.target_rows] = self.encoder.gaps.factors(measured[None])[0]
+            layout, weights = fitter.lay_out(covariates), weights * factors
+        solution = finite(fitter.fit(covariates, weights, layout, start), matrix.names)
+        if self.shared.specification.baseline_source == "target":  # as Model does
+            solution = finite(choose_baseline(solution, cohort.outcomes), matrix.names)
+        if factors is None:
+            return solution
+        return replace(solution, gap_factors=factors[solution.layout.rows])

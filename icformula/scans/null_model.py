@@ -9,6 +9,7 @@ from icformula.engine.covariates import Covariates
 from icformula.engine.solution import Solution
 from icformula.estimation.fits import SharedFits
 from icformula.inference.working import Working
+from icformula.scans.gaps import Gaps
 from icformula.scans.null_scores import Auxiliaries, null_scores
 from icformula.scans.projection import indicators
 from icformula.scans.score_test import ScoreTest
@@ -16,12 +17,12 @@ from icformula.tables.columns import crossed_levels, get_column
 from icformula.utils.arrays import Floats, Ints
 
 
-def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:
+def prepare_test(shared: SharedFits, null: Solution, gaps: Gaps) -> ScoreTest:
     """The test of adding one column to the model of `null`."""
     cohort, working, sampling = shared.cohort, shared.working, shared.cohort.sampling
     auxiliaries = None if working is None else _auxiliaries(shared, working, null)
     scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
-    return ScoreTest(scores, sampling.subject[sampling.sampled_rows])
+    return ScoreTest(scores, sampling.subject[cohort.target_rows], gaps)
 
 
 def _sampling_stratum(cohort: Cohort) -> Ints:
@@ -49,7 +50,8 @@ def _auxiliaries(shared: SharedFits, working: Working, null: Solution) -> Auxili
     slopes = np.linalg.lstsq(columns, predictor * root, rcond=1e-8)[0][: cheap.shape[1]]
     everyone = np.arange(len(cheap))
     imitation = Covariates(everyone, cheap[:, :0], cheap @ slopes, stratum, layout.n_strata)
-    return Auxiliaries(covariates, shared.fitter.fit(imitation, np.ones(len(cheap)), layout))
+    weights = shared.cohort.sampling.whole_weights
+    return Auxiliaries(covariates, shared.fitter.fit(imitation, weights, layout))
 
 
 def _offset(fit: Solution) -> Floats:

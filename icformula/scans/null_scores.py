@@ -3,12 +3,13 @@
 A marker g is split by regression into three parts, g = Z alpha + X gamma + r. Z holds the null
 model's covariates and strata, whose scores are 0. X holds the *predictors*: cheap variables outside
 the null model, whose scores the design or the update makes more precise. Nothing is known about r
-outside the sample. Arrays have one entry for each sampled row, in the cohort's order.
+outside the sample. Arrays have one entry for each row of the null model, in the cohort's order. Under
+frequency=, its residual and its information are the totals of its subjects.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Score:
 
 @dataclass(frozen=True)
 class NullScores:
+    counts: Floats  # of the subjects that each row is
     covariates: Projection  # Z
     predictors: Projection  # X, after Z is removed
     features: Floats  # all that may predict the size of a residual
@@ -61,8 +63,12 @@ def null_scores(
     null: Solution, sampling: Sampling, sampling_stratum: Ints, auxiliaries: Auxiliaries | None
 ) -> NullScores:
     """`sampling_stratum` has an entry for each row of the cohort."""
-    likelihood, layout, rows = null.likelihood, null.layout, sampling.sampled_rows
-    order, weights = np.argsort(layout.rows), sampling.row_weights[rows]
+    likelihood, layout, rows = null.likelihood, null.layout, np.sort(null.layout.rows)
+    given = sampling.cohort_weights
+    if given is not None:  # so that the information is on the scale of a count, in any subset
+        sampling = replace(sampling, cohort_weights=given / given[rows].mean())
+    counts = np.ones(len(rows)) if sampling.row_counts is None else sampling.row_counts[rows]
+    order, weights = np.argsort(layout.rows), sampling.fit_weights[rows]
     martingale = likelihood.predictor_score(null.parameters)[order]
     residual = weights * martingale
 
@@ -72,13 +78,14 @@ def null_scores(
     cheap = [entry, entry**2, *([auxiliaries.covariates[rows]] if auxiliaries else [])]
     outside = np.hstack([standardised(np.hstack(cheap)), indicators(sampling_stratum[rows])])
     offset = [] if likelihood.offset is None else [likelihood.offset[order, None]]
-    features = np.hstack([in_model, outside, *offset])
+    log_weights = [] if given is None else [standardised(np.log(given[rows, None]))]
+    features = np.hstack([in_model, outside, *offset, *log_weights])
 
-    information = two_point(residual, features).information
+    information = counts * two_point(residual / counts, features, counts).information
     information = information * (residual @ martingale) / information.sum()
     covariates = Projection.onto(in_model, information)
     predictors = Projection.onto(covariates.remove(outside.T).T, information)
-    inflation = np.clip(covariates.kept_variance(), _LEAST_KEPT_VARIANCE, 1) ** -0.5
+    inflation = np.clip(covariates.kept_variance(counts), _LEAST_KEPT_VARIANCE, 1) ** -0.5
 
     plain = (martingale * inflation)[:, None] * predictors.basis
     fitted, leverage = _remove_fit(plain, null)
@@ -88,11 +95,13 @@ def null_scores(
     residual = covariates.with_scores(residual, 0.0)
     scores = [Score(residual, corrected.T @ corrected, is_update=False)]
     if auxiliaries is not None:
-        updated, covariance = _update(residual, influence, predictors, sampling, auxiliaries)
+        updated, covariance = _update(residual, rows, influence, predictors, sampling, auxiliaries)
         scores.append(Score(covariates.with_scores(updated, 0.0), covariance, is_update=True))
 
-    totals = [sampling.total(values * weights[:, None], rows) for values in (plain, fitted)]
+    by_design = sampling.row_weights[rows, None]
+    totals = [sampling.whole_influence(values * by_design, rows) for values in (plain, fitted)]
     return NullScores(
+        counts,
         covariates,
         predictors,
         features,
@@ -110,7 +119,7 @@ def _remove_fit(values: Floats, fit: Solution) -> tuple[Floats, Floats]:
 
     Under the null hypothesis, products of scores estimate the information.
     """
-    if fit.layout.outcomes.is_event.sum() < _CASES_PER_PARAMETER * len(fit.parameters):
+    if fit.layout.outcomes.n_events < _CASES_PER_PARAMETER * len(fit.parameters):
         return values.copy(), np.zeros(len(values))
     order = np.argsort(fit.layout.rows)
     free = (np.arange(len(fit.parameters)) < fit.n_terms) | (fit.parameters > 0)
@@ -118,11 +127,14 @@ def _remove_fit(values: Floats, fit: Solution) -> tuple[Floats, Floats]:
     weighted = scores.T * weights
     inverse = scaled_pinv(weighted @ scores)
     left = values - scores @ (inverse @ (weighted @ values))
-    return left, weights * quadratic_forms(scores, inverse)
+    counts = fit.layout.outcomes.counts
+    of_each = weights if counts is None else weights / counts[order]
+    return left, of_each * quadratic_forms(scores, inverse)
 
 
 def _update(
     residual: Floats,
+    rows: Ints,
     influence: Floats,
     predictors: Projection,
     sampling: Sampling,
@@ -138,17 +150,19 @@ def _update(
     so the update only multiplies each weight by a factor, which is the same for every marker.
     """
     differences = _whitened_differences(auxiliaries, sampling)
-    share = differences @ differences.sum(axis=0)
+    counts = np.ones(sampling.n_subjects) if sampling.counts is None else sampling.counts
+    share = differences @ (np.sqrt(counts) @ differences)
     wanted = residual @ predictors.basis - share @ influence
+    share /= np.sqrt(counts)
     # Where a fraction is estimated, sampling acts only on deviations from the cell's mean.
     estimated = np.flatnonzero(sampling.cell != KNOWN)
     cell = sampling.cell[estimated]
-    totals = np.bincount(cell, ((1 - sampling.weights) * share)[estimated])
-    share[estimated] += totals[cell] / np.bincount(cell)[cell]
-    updated = residual * (1 - share[sampling.subject[sampling.sampled_rows]])
+    totals = np.bincount(cell, ((1 - sampling.weights) * share * counts)[estimated])
+    share[estimated] += totals[cell] / np.bincount(cell, counts[estimated])[cell]
+    updated = residual * (1 - share[sampling.subject[rows]])
 
     left = influence - differences @ (differences.T @ influence)
-    left *= np.sqrt(inflate(sampling.leverage)) * inflate(np.sum(differences**2, axis=1))
+    left *= np.sqrt(inflate(sampling.leverage)) * inflate(np.sum(differences**2, 1) / counts)
     return predictors.with_scores(updated, wanted), left.T @ left
 
 
@@ -161,12 +175,13 @@ def _whitened_differences(auxiliaries: Auxiliaries, sampling: Sampling) -> Float
     fit, rows = auxiliaries.fit, sampling.sampled_rows
     order = np.argsort(fit.layout.rows)
     curvature = np.maximum(fit.likelihood.predictor_information(fit.parameters)[order], 0)
+    curvature *= fit.weights[order]
     strata = Projection.onto(indicators(fit.layout.stratum[order]), curvature)
     centred = strata.remove(auxiliaries.covariates.T).T
     martingale = fit.likelihood.predictor_score(fit.parameters)[order]
     scores, _ = _remove_fit(martingale[:, None] * Projection.onto(centred, curvature).basis, fit)
     differences = sampling.influence(scores[rows], rows)
-    differences -= sampling.total(scores, np.arange(len(scores)))
+    differences -= sampling.whole_influence(scores, np.arange(len(scores)))
     # In the cohort each score has a variance near 1.
     values, vectors = np.linalg.eigh(differences.T @ differences)
     kept = values > _NEGLIGIBLE

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.utils.arrays import Floats, Ints
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.blocks import quadratic_forms
 
 _COLLINEAR = 1e-9  # the weighted mean square of a combination of standardised columns
@@ -36,10 +36,29 @@ class Projection:
         """The nearest residuals whose sums of products with the basis are `scores`."""
         return residual + self.weighted @ (scores - residual @ self.basis)
 
-    def kept_variance(self) -> Floats:
+    def noise(self, counts: Floats) -> Floats:
+        """The covariance of the slopes of pure noise. Each position stands for `counts` values."""
+        return (self.weighted.T / counts) @ self.weighted
+
+    def kept_variance(self, counts: Floats) -> Floats:
         """The share of the variance of pure noise that `remove` leaves in each position."""
-        leverage = np.einsum("ij,ij->i", self.basis, self.weighted)
-        return 1 - 2 * leverage + quadratic_forms(self.basis, self.weighted.T @ self.weighted)
+        leverage = np.einsum("ij,ij->i", self.basis, self.weighted) / counts
+        return 1 - 2 * leverage + quadratic_forms(self.basis, self.noise(counts))
+
+    def beside(self, other: Projection) -> Projection:
+        """Onto the columns of both, which are orthogonal to each other."""
+        return Projection(
+            np.hstack([self.basis, other.basis]), np.hstack([self.weighted, other.weighted])
+        )
+
+    def fill_in(self, variables: Floats, measured: Mask) -> None:
+        """Replace the zeros in each variable's gaps by its regression on the other positions."""
+        products, identity = variables @ self.weighted, np.eye(self.basis.shape[1])
+        for k in np.flatnonzero(~measured.all(axis=1)):
+            gaps = np.flatnonzero(~measured[k])
+            basis = self.basis.take(gaps, axis=0)
+            gram = identity * (1 + _COLLINEAR) - basis.T @ self.weighted.take(gaps, axis=0)
+            variables[k, gaps] = basis @ np.linalg.solve(gram, products[k])
 
 
 def indicators(codes: Ints) -> Floats:

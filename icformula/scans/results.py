@@ -11,20 +11,26 @@ from icformula.errors import DataError, quote
 from icformula.inference.wald import wald_columns
 from icformula.notes import Note, serious_notes
 from icformula.scans.batches import SEVERAL_COLUMNS, Outcome
+from icformula.scans.familywise import familywise
 from icformula.scans.markers import MarkerModel
 from icformula.storage.netcdf import LockedDataset
 from icformula.utils.arrays import Floats
 
 
 def tabulate(
-    names: list[str], outcomes: list[Outcome], model: MarkerModel, level: float | None
+    names: list[str],
+    outcomes: list[Outcome],
+    largest: Floats,
+    model: MarkerModel,
+    level: float | None,
 ) -> xr.Dataset:
-    """With no `level`, the markers were only tested."""
+    """`largest` holds each estimator's draws. With no `level`, the markers were only tested."""
     shared = model.shared
-    terms = list(dict.fromkeys(term for outcome in outcomes for term in outcome.terms))
+    done = [one for one in outcomes if one.p_values is not None or one.values is not None]
+    terms = list(dict.fromkeys(term for outcome in done for term in outcome.terms))
     if not terms:
-        done = "tested" if level is None else "fitted"
-        raise DataError(f"No marker could be {done}. For '{names[0]}': {outcomes[0].note}")
+        verb = "tested" if level is None else "fitted"
+        raise DataError(f"No marker could be {verb}. For '{names[0]}': {outcomes[0].note}")
     values = np.full((2, len(names), len(shared.estimators), len(terms)), np.nan)
     for index, outcome in enumerate(outcomes):
         if outcome.values is not None:
@@ -37,12 +43,21 @@ def tabulate(
         if outcome.p_values is not None:
             columns["p_value"][index, :, terms.index(outcome.terms[0])] = outcome.p_values
     columns["fdr"] = np.apply_along_axis(_benjamini_hochberg, 0, columns["p_value"])
+    calibrated = np.array([outcome.p_values is not None for outcome in outcomes])
+    columns["fwer"] = np.stack(
+        [
+            np.apply_along_axis(familywise, 0, columns["p_value"][:, k], calibrated, draws)
+            for k, draws in enumerate(largest)
+        ],
+        axis=1,
+    )
     if level is not None:
         columns["wald_p_value"] = wald
     variables: dict[str, Any] = {
         k: (("marker", "estimator", "term"), v) for k, v in columns.items()
     }
-    variables["calibrated"] = ("marker", [outcome.p_values is not None for outcome in outcomes])
+    variables["calibrated"] = ("marker", calibrated)
+    variables["n_missing"] = ("marker", [outcome.n_missing for outcome in outcomes])
     wanted = [outcome.p_values if level is None else outcome.values for outcome in outcomes]
     variables["failed"] = ("marker", [result is None for result in wanted])
     variables["note"] = ("marker", np.array([outcome.note for outcome in outcomes], dtype=object))
@@ -65,7 +80,7 @@ def _benjamini_hochberg(p_values: Floats) -> Floats:
     return adjusted
 
 
-def marker_notes(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
+def marker_notes(result: xr.Dataset, has_null_fit: bool, n_subjects: int) -> list[Note]:
     names, failed, calibrated = (result[key].values for key in ("marker", "failed", "calibrated"))
     notes, is_fitted = [], "estimate" in result
     if failed.any():
@@ -77,6 +92,16 @@ def marker_notes(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
         if n_tested := int(np.sum(failed & calibrated)):
             text += f" The score test still gives a p-value and an fdr for {n_tested:,}."
         notes.append(Note(text, "failed_markers"))
+    n_missing = np.where(failed & ~calibrated, 0, result["n_missing"].values)
+    if n_missing.any():
+        text = (
+            f"{np.count_nonzero(n_missing):,} of {len(names):,} markers are missing in some of the "
+            f"{n_subjects:,} subjects of the fit, at most in {n_missing.max():,} "
+            f"('{names[n_missing.argmax()]}'). Those who have a marker stand for the others of "
+            "their case status and sampling stratum. That is wrong for a blank that means below "
+            "the detection limit: write detected(marker, limit, blanks='below')."
+        )
+        notes.append(Note(text, "markers_with_gaps"))
     if (noted := ~failed & (result["note"].values != "")).any():
         what, such = ("estimates", "an interval that is withheld")
         if not is_fitted:
@@ -95,7 +120,7 @@ def marker_notes(result: xr.Dataset, has_null_fit: bool) -> list[Note]:
         )
         text = (
             f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
-            f"({quote(names[wald], 3)}), because {reason}. Their p_value and fdr come from the "
+            f"({quote(names[wald], 3)}), because {reason}. Their p_value, fdr and fwer come from the "
             "Wald test, which finds effects in noise if a marker is skewed, sparse or "
             "heavy-tailed. The result's 'calibrated' says which markers these are."
         )

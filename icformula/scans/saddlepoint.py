@@ -12,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Ints
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-3  # of the saddlepoint, in standard deviations of the tilted sum
@@ -47,13 +47,15 @@ def upper_tail(
 
     x has a continuity correction (see `_continuity`). The formula breaks down at the largest value
     that S can take, so it is kept under Chernoff's bound, exp(-w^2 / 2), which is exact there.
+
+    `chance` has one row for all, or one for each row of `steps`.
     """
-    mean = steps @ (copies * chance)
+    mean = (steps * chance) @ copies
     largest = np.maximum(steps, 0) @ copies - mean
     possible = (normal_variance > 0) | (observed <= largest * (1 + 1e-9))
     tail = np.zeros(len(observed))
     rows = np.flatnonzero(possible)
-    steps, variance = steps[rows], normal_variance[rows]
+    steps, chance, variance = steps[rows], _of_rows(chance, rows), normal_variance[rows]
     # Stop just short of the largest value, whose saddlepoint is infinite.
     target = np.where(
         variance > 0, observed[rows], np.minimum(observed, largest * (1 - 1e-7))[rows]
@@ -98,15 +100,16 @@ def _find_saddlepoint(
 ) -> tuple[Floats, Floats]:
     """Newton's method within a bracket, for the sum without its centring. Returns t and K''(t)."""
     odds_against = (1 - chance) / chance
-    curvature = steps**2 @ (copies * chance * (1 - chance)) + variance
-    t = (target - steps @ (copies * chance)) / curvature
+    expected = steps * chance
+    curvature = (expected * (steps - expected)) @ copies + variance
+    t = (target - expected @ copies) / curvature
     low, high = np.zeros_like(t), np.full_like(t, np.inf)
     active = np.arange(len(t))
     for _ in range(_MAX_STEPS):
         remaining, now = steps[active], t[active]
         tilted = remaining * -now[:, None]
         np.exp(np.minimum(tilted, _LARGEST_EXPONENT, out=tilted), out=tilted)
-        tilted *= odds_against
+        tilted *= _of_rows(odds_against, active)
         tilted += 1
         np.divide(remaining, tilted, out=tilted)  # each step times its tilted chance
         gap = target[active] - tilted @ copies - variance[active] * now
@@ -125,3 +128,7 @@ def _find_saddlepoint(
         inside = (newton > low[active]) & (newton < high[active])
         t[active] = np.where(inside, newton, (low[active] + high[active]) / 2)
     return t, curvature
+
+
+def _of_rows(values: Floats, rows: Ints) -> Floats:
+    return values if values.ndim == 1 else values[rows]

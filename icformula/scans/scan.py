@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -25,17 +26,18 @@ from icformula.errors import (
 from icformula.estimation.request import Missing, Request
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
-from icformula.scans.batches import scan_batch
+from icformula.scans.batches import Outcome, scan_batch
 from icformula.scans.markers import MarkerModel
 from icformula.scans.placeholder import PLACEHOLDER, marker_names, stand_in, without_markers
 from icformula.scans.results import marker_notes, tabulate
 from icformula.storage.notes_in_tree import dump_notes
 from icformula.tables.columns import as_frame
+from icformula.utils.arrays import Floats
 from icformula.utils.parallel import check_jobs, one_blas_thread, run_tasks
 from icformula.utils.records import to_json
 
-_MARKERS_AT_ONCE = 50
-_BATCH_CELLS = 5_000_000  # each marker's fit holds a few matrices of sampled rows by parameters
+_QUICK_MARKERS = 200  # in a task, unless each must be fitted by itself
+_TASK_CELLS = 1_000_000  # markers times rows
 
 
 def scan(
@@ -60,20 +62,25 @@ def scan(
     id: str | ArrayLike | None = None,
     tame: bool = True,
     withhold: bool = True,
+    subset: str | ArrayLike | None = None,
+    frequency: str | ArrayLike | None = None,
+    weights: str | ArrayLike | None = None,
 ) -> xr.Dataset:
     """Fit one model to each of many expensive markers.
 
     Each marker gets the estimates that :meth:`Model.fit` would give it, and a p-value that stays
     right for skewed, sparse and heavy-tailed markers and rare alleles. The working models are
-    fitted once. A marker that cannot be fitted, or has missing values in the sample, is reported
-    and does not stop the rest.
+    fitted once. A marker that cannot be fitted is reported, and does not stop the rest.
+
+    A marker may have gaps in the sample. Those who have it then stand for the others of their case
+    status and sampling stratum, so cases and non-cases may lose assays at different rates.
 
     Parameters
     ----------
     formula : str
         With the word ``marker`` where each marker goes, as in
         ``"Surv_ic(L, R) ~ per_sd(marker) + age | aux(bmi)"``.
-    data, design, baseline, family, missing, context, id
+    data, design, baseline, family, missing, context, id, subset, frequency, weights
         As in :class:`Model`.
     markers : list of str
         The markers' columns.
@@ -81,7 +88,7 @@ def scan(
         False gives only the score test, which is several times quicker.
     variance, gain, draws, seed, small_sample, n_jobs, progress, tame, withhold
         As in :meth:`Model.fit`, except that the sandwich is the default. The score test does not
-        depend on them.
+        depend on them, but `seed` moves ``fwer`` a little.
     level : float
         The coverage of the intervals.
 
@@ -89,19 +96,23 @@ def scan(
     -------
     xarray.Dataset
         ``estimate``, ``se``, ``lower``, ``upper``, the ratio with its limits, ``p_value``,
-        ``wald_p_value`` and ``fdr`` by ``marker``, ``estimator`` and ``term``, for the terms that
-        contain the marker. ``calibrated`` says for which markers ``p_value`` is the score test's;
-        for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's adjustment of
-        ``p_value`` across the markers that have one. ``failed`` and ``note`` say which markers
-        have no estimate, and why. A marker whose coefficient is infinite still has its score test.
+        ``wald_p_value``, ``fdr`` and ``fwer`` by ``marker``, ``estimator`` and ``term``, for the
+        terms that contain the marker. ``calibrated`` says for which markers ``p_value`` is the
+        score test's; for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's
+        adjustment of ``p_value`` across the markers that have one. ``fwer`` is the family-wise
+        p-value, which allows for the markers' correlation. ``n_missing`` counts the subjects of
+        the fit who lack the marker. ``failed`` and ``note`` say which markers have no estimate,
+        and why. A marker whose coefficient is infinite still has its score test.
         ``note_codes`` has the codes of a marker's notes, and ``in_doubt`` is true if a serious note
         concerns it, whether its own or one that holds for the whole scan.
-        With ``estimates=False`` there are only ``p_value``, ``fdr``, ``calibrated``, ``failed`` and
-        the notes, and a marker has failed if it has no score test.
+        With ``estimates=False`` there are no estimates or Wald tests, and a marker has failed if it
+        has no score test.
 
     See Also
     --------
     Model : Fits one marker, with predictions and diagnostics.
+    scan_table : The best markers, for a manuscript.
+    plot_scan : A volcano plot.
 
     Notes
     -----
@@ -124,7 +135,8 @@ def scan(
     >>> result["fdr"].sel(estimator="update", term="marker").shape
     (2,)
     """
-    request = Request.checked(design, baseline, family, missing, id=id)
+    by_row = {"subset": subset, "frequency": frequency, "weights": weights}
+    request = Request.checked(design, baseline, family, missing, id=id, **by_row)
     check_fraction("level", level)
     check_jobs(n_jobs)
     if not isinstance(estimates, bool | np.bool_):
@@ -139,6 +151,12 @@ def scan(
         raise FormulaError(
             f"Write '{PLACEHOLDER}' where each marker goes, as in 'Surv_ic(L, R) ~ marker + age'."
         )
+    for name, factor in parsed.by_row.items():
+        if PLACEHOLDER in factor.values():
+            raise FormulaError(
+                f"{name}= cannot use '{PLACEHOLDER}', since all the markers share the model without "
+                "it. To leave out some values of a marker, make them missing in the table."
+            )
     scope = callers_scope() if context is None else context
     frame = without_markers(frame, names, parsed, design)
     with one_blas_thread():
@@ -151,23 +169,10 @@ def scan(
             "model to see why."
         )
 
-    rows = cohort.positions[cohort.plan.sampling.sampled_rows]
-    n_parameters = model.encoder.n_shared + 1 + model.layout.n_strata * model.layout.basis.size
-    size = max(1, min(_MARKERS_AT_ONCE, _BATCH_CELLS // (len(rows) * n_parameters)))
-    batches = [names[k : k + size] for k in range(0, len(names), size)]
-    finished = run_tasks(
-        partial(scan_batch, model, options if estimates else None),
-        (table[batch].iloc[rows] for batch in batches),
-        sizes=list(map(len, batches)),
-        unit="markers",
-        n_jobs=n_jobs,
-        progress=progress,
-    )
-    outcomes = [
-        outcome for _, batch in sorted(finished, key=lambda done: done[0]) for outcome in batch
-    ]
-    result = tabulate(names, outcomes, model, level if estimates else None)
-    notes = [*model.notes, *marker_notes(result, has_null_fit=model.test is not None)]
+    outcomes, largest = _run(model, table, names, options, estimates, n_jobs, progress)
+    result = tabulate(names, outcomes, largest, model, level if estimates else None)
+    n_subjects = cohort.plan.sampling.count_in(cohort.target_rows)
+    notes = [*model.notes, *marker_notes(result, model.test is not None, n_subjects)]
     for note in notes:
         warn(note)
     return result.assign_attrs(
@@ -179,7 +184,38 @@ def scan(
         draws=draws if options.resamples and estimates else 0,
         seed=seed,
         level=level,
-        notes="\n".join(notes),
+        notes="\n".join(note.replace("\n", " ") for note in notes),
+        n_subjects=n_subjects,
+        n_cases=cohort.outcomes[cohort.target_rows].n_events,
+        **parsed.by_row_text,
         note_details=dump_notes(notes)["note_details"],
         specification=to_json(model.shared.specification),
     )
+
+
+def _run(
+    model: MarkerModel,
+    table: pd.DataFrame,
+    names: list[str],
+    options: Options,
+    estimates: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[list[Outcome], Floats]:
+    """The results of `scan_batch`, for all the markers. Batches depend on the problem alone."""
+    rows, size = model.encoder.learner.positions, model.fits_at_once
+    if model.blocks is not None or not estimates:
+        size = max(1, min(_QUICK_MARKERS, _TASK_CELLS // len(rows)))
+    batches = [names[k : k + size] for k in range(0, len(names), size)]
+    finished = run_tasks(
+        partial(scan_batch, model, options, estimates),
+        (table[batch].iloc[rows] for batch in batches),
+        sizes=list(map(len, batches)),
+        unit="markers",
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    by_batch, largest = {}, np.zeros((1, 1))
+    for position, (outcomes, draws) in finished:
+        by_batch[position], largest = outcomes, np.maximum(largest, draws)
+    return [outcome for k in range(len(batches)) for outcome in by_batch[k]], largest

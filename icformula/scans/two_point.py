@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,16 +50,21 @@ class TwoPoint:
         it is much the same whether or not the subject is a case."""
         return self.variance / self.step
 
+    def tilted(self, ratio: Floats) -> TwoPoint:
+        """With a times the ratio and b over it, which keeps the variance."""
+        return replace(self, positive=self.positive * ratio, negative=self.negative / ratio)
 
-def two_point(residual: Floats, features: Floats) -> TwoPoint:
+
+def two_point(residual: Floats, features: Floats, counts: Floats) -> TwoPoint:
     """Pair each residual with the size that `features` predict for one of the other sign.
 
-    The residuals must add up to 0. Then the variances add up to their sum of squares.
+    Each is that of `counts` subjects. Theirs must add up to 0. Then the variances add up to their
+    sum of squares.
     """
     size = np.maximum(np.abs(residual), _TINY * np.abs(residual).mean())
     is_positive = residual > 0
-    positive = _predict_size(size, is_positive, features)
-    negative = _predict_size(size, ~is_positive, features)
+    positive = _predict_size(size, is_positive, features, counts)
+    negative = _predict_size(size, ~is_positive, features, counts)
     return TwoPoint(
         residual,
         positive=np.where(is_positive, size, positive),
@@ -68,18 +73,17 @@ def two_point(residual: Floats, features: Floats) -> TwoPoint:
     )
 
 
-def _predict_size(size: Floats, side: Mask, features: Floats) -> Floats:
+def _predict_size(size: Floats, side: Mask, features: Floats, counts: Floats) -> Floats:
     """A log-linear regression of the sizes on one side of 0, predicted for everyone.
 
     A residual balances others in proportion to its size, so the sizes are the weights too.
     """
-    sizes = size[side]
-    weights = (
-        sizes * sizes.sum() / (sizes @ sizes)
-    )  # they add up to the effective number of subjects
+    sizes, totals = size[side], size * counts
+    squares = totals[side] @ sizes
+    weights = totals[side] * totals[side].sum() / squares  # adds up to the effective sample size
     centred = features - weights @ features[side] / weights.sum()
     weighted = centred[side].T * weights
     gram = weighted @ centred[side] + _RIDGE * np.eye(features.shape[1])
     slopes = np.linalg.solve(gram, weighted @ np.log(sizes))
     predicted = np.exp(np.clip(centred @ slopes, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))
-    return predicted * (sizes @ sizes) / (size[~side] @ predicted[~side])
+    return predicted * squares / (totals[~side] @ predicted[~side])

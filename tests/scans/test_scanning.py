@@ -41,17 +41,13 @@ def test_each_marker_gets_what_model_gives(panel, design, variance):
 
 
 def test_bad_markers_are_reported_and_left_out_of_the_fdr(panel, tmp_path):
-    first = panel.index[panel.sampled][0]
-    data = panel.assign(holes=panel.m1.mask(panel.index == first), flat=0 * panel.X, text="low")
+    data = panel.assign(holes=panel.m1.where(np.isfinite(panel.R)), flat=0 * panel.X, text="low")
     with pytest.warns(icf.IcformulaWarning, match="3 of 7 markers could not be fitted"):
         result = icf.scan(
             "Surv_ic(L, R) ~ marker + Z", data, DESIGN, markers=["holes", "flat", "text", *MARKERS]
         )
     assert result["failed"].values.tolist() == [True] * 3 + [False] * 4
-    assert (
-        f"'holes' is missing in 1 of {panel.sampled.sum()} rows ({first})"
-        in result["note"][0].item()
-    )
+    assert "'holes' is missing in all the sampled non-cases" in result["note"][0].item()
     assert "constant" in result["note"][1].item() and result["estimate"][:3].isnull().all()
     own = (
         result.isel(marker=slice(3, None)).sel(estimator="update", term="marker").sortby("p_value")
@@ -208,13 +204,16 @@ def test_p_values_alone_are_those_of_the_full_scan(panel, tmp_path):
     assert set(alone) == {
         "p_value",
         "fdr",
+        "fwer",
+        "n_missing",
         "calibrated",
         "failed",
         "note",
         "note_codes",
         "in_doubt",
     }
-    assert alone[["p_value", "fdr", "failed"]].equals(whole[["p_value", "fdr", "failed"]])
+    shared = ["p_value", "fdr", "fwer", "failed"]
+    assert alone[shared].equals(whole[shared])
     assert "is 999 in 3 of" in alone["note"].sel(marker="coded").item()
     alone.to_netcdf(tmp_path / "scan.nc")
 
@@ -247,9 +246,54 @@ def test_a_function_may_give_other_columns_for_some_markers(panel, few):
     assert_allclose(found, fit.coef[:2])
 
 
-def test_terms_that_learn_from_the_cohort_are_refused_once_subjects_are_dropped(panel):
-    data = panel.assign(Z=panel.Z.mask(panel.index < 30))
-    with pytest.raises(icf.FormulaError, match=r"'per_sd\(marker\)' together with missing="):
-        icf.scan(
-            "Surv_ic(L, R) ~ per_sd(marker) + Z", data, DESIGN, markers=MARKERS, missing="drop"
-        )
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+@pytest.mark.parametrize("term", ["per_sd(log(marker))", "quantiles(marker, 3)", "scale(marker)"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"subset": "half == 1"},
+        {"subset": "m2 > -0.5"},
+        {"weights": "half + 0.3 * (g != 'a')"},
+        {"frequency": "n", "subset": "g != 'a'"},
+        {"missing": "drop"},
+    ],
+    ids=str,
+)
+def test_the_rows_and_what_is_learnt_from_them_are_those_of_model(panel, term, rows):
+    data = panel.assign(skewed=np.exp(panel.m1 / 3), n=panel.index % 3)
+    data["Z"] = data.Z.mask((data.index < 30) & ("missing" in rows))
+    data = data.sample(frac=1, random_state=0).set_axis(data.index // 2)
+    formula, design = f"Surv_ic(L, R) ~ {term} + Z | aux(Xstar)", icf.TwoPhase("sampled")
+    result = icf.scan(formula, data, design, markers=["skewed"], **rows)
+    model = icf.Model(formula.replace("marker", "skewed"), data, design, **rows)
+    expected = model.fit(variance="sandwich").estimates.drop_sel(term="Z")
+    for variable in ("estimate", "se"):
+        assert_allclose(result[variable][0], expected[variable], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+@pytest.mark.parametrize("design", [DESIGN, icf.TwoPhase(strata="g")], ids=repr)
+def test_counts_give_the_p_values_of_the_expanded_table(panel, design):
+    data = panel.assign(n=1 + panel.index % 4, m1=panel.m1.mask(panel.index % 7 == 0))
+    data["rare"] = (data.X > 1.5) + 0 * data.X
+    counted, expanded = (
+        icf.scan(ONE_COLUMN, table, design, markers=[*MARKERS, "rare"], frequency=frequency)
+        for table, frequency in [(data, "n"), (data.loc[data.index.repeat(data.n)], None)]
+    )
+    assert_allclose(np.log(counted["p_value"]), np.log(expanded["p_value"]), rtol=2e-3)
+    for variable in ("estimate", "se", "n_missing"):
+        assert_allclose(counted[variable], expanded[variable], rtol=1e-6)
+
+
+def test_the_unit_of_the_weights_changes_no_p_value(panel):
+    """Nor do the weights outside the subset, which decide their mean."""
+    plain, weighted = (
+        icf.scan(ONE_COLUMN, panel, DESIGN, markers=MARKERS, subset="half == 1", weights=weights)
+        for weights in (None, "5 - 4.5 * half")
+    )
+    assert_allclose(weighted["p_value"], plain["p_value"], rtol=1e-5)
+
+
+def test_a_subset_cannot_depend_on_the_marker(panel):
+    with pytest.raises(icf.FormulaError, match="subset= cannot use 'marker'"):
+        icf.scan(ONE_COLUMN, panel, DESIGN, markers=MARKERS, subset="marker > 0")

@@ -73,7 +73,7 @@ def test_pairs_keep_each_residual_and_the_sum_of_squares():
     rng = np.random.default_rng(0)
     residual = rng.lognormal(size=200)
     residual -= residual.mean()
-    pairs = two_point(residual, rng.standard_normal((200, 2)))
+    pairs = two_point(residual, rng.standard_normal((200, 2)), np.ones(200))
     assert_allclose(np.where(residual > 0, pairs.positive, -pairs.negative), residual)
     assert_allclose(pairs.variance.sum(), residual @ residual)
 
@@ -104,5 +104,5 @@ def test_markers_whose_spread_depends_on_a_covariate(setting):
     for _ in range(10):
         sample, model = scanning.prepare(setting, rng, scanning.EFFECT)
         markers = rng.standard_normal((1000, len(sample))) * np.exp(sample.Z.to_numpy())
-        under += np.sum(model.test.p_values(markers) < 1e-2, axis=0)
+        under += np.sum(model.test.run(markers)[0] < 1e-2, axis=0)
     assert np.all(under <= 150)

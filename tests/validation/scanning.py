@@ -180,9 +180,17 @@ def null_markers(rng, sample, related, count):
     return [transform(latent, other) for transform in KINDS.values()]
 
 
+def with_gaps(rng, sample, markers, shares):
+    """Each marker loses these shares of the cases and of the non-cases."""
+    person = pd.factorize(sample.get("person", sample.index))[0]
+    is_case = np.bincount(person, np.isfinite(sample.R)) > 0
+    is_lost = rng.random((len(markers), len(is_case))) < np.where(is_case, *shares)
+    return np.where(is_lost[:, person], np.nan, markers)
+
+
 def false_positives(rng, sample, model, related, count):
     """The p-values under each level, by kind, estimator and level."""
-    p_values = np.array([model.test.p_values(m) for m in null_markers(rng, sample, related, count)])
+    p_values = np.array([model.test.run(m)[0] for m in null_markers(rng, sample, related, count)])
     return np.sum(p_values[:, :, [0, -1], None] < LEVELS, axis=1)
 
 
@@ -191,9 +199,9 @@ def wald_p_values(model, markers):
     shared, z = model.shared, []
     for marker in markers:
         try:
-            column = pd.Series(marker, model.encoder.sample.index)
-            encoded = model.encoder.encode(column)
-            target = model.fit(encoded.matrix)
+            read = model.encoder.read(pd.Series(marker))
+            encoded = model.encoder.matrix(read, marker)
+            target = model.fit(encoded.matrix, read.measured)
         except icf.IcformulaError:
             continue
         (inference,) = infer([target], shared.working, shared.cohort.sampling, SANDWICH)
@@ -213,7 +221,7 @@ def replicate(seed, task):
     sample, model = prepare(setting, rng, EFFECT)
     counts = [false_positives(rng, sample, model, related, MARKERS) for related in (None, "Z")]
     causes = sample[["X", "W"]].to_numpy().T
-    p_values = [model.test.p_values(causes)[:, [0, -1]], wald_p_values(model, causes)]
+    p_values = [model.test.run(causes)[0][:, [0, -1]], wald_p_values(model, causes)]
     counts.append(false_positives(rng, *prepare(setting, rng, 0.0), "Xstar", MARKERS))
     return np.array(counts), np.array(p_values) < LEVELS[0]
 

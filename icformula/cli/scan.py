@@ -1,0 +1,65 @@
+"""The scan command's own parts: which columns are markers, and what is shown and written."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from icformula.errors import ArgumentError, suggest
+from icformula.manuscript.scan_table import scan_table
+from icformula.manuscript.table import ManuscriptTable
+from icformula.scans.plot import plot_scan
+from icformula.utils.files import replacing
+
+_ENDINGS = {
+    "save_table": (".docx", ".tex", ".html", ".md", ".csv"),
+    "plot": (".png", ".pdf", ".svg"),
+}
+
+
+def marker_columns(patterns: Sequence[str], columns: pd.Index) -> list[str]:
+    """Each is a column's name, a pattern such as 'protein_*', or a range such as first:last."""
+    names: list[str] = []
+    for pattern in patterns:
+        first, _, last = pattern.partition(":")
+        if pattern in columns:
+            found = [pattern]
+        elif first in columns and last in columns:
+            found = list(columns[list(columns).index(first) : list(columns).index(last) + 1])
+        else:
+            found = [name for name in columns if fnmatchcase(str(name), pattern)]
+        if not found:
+            raise ArgumentError(
+                f"--markers {pattern} matches no column. {suggest(pattern, columns)}"
+            )
+        names += found
+    return list(dict.fromkeys(names))
+
+
+def check_endings(args: Namespace) -> None:
+    """Before the scan, which may be long."""
+    for name, endings in _ENDINGS.items():
+        if (path := getattr(args, name)) and Path(path).suffix.lower() not in endings:
+            raise ArgumentError(f"The name '{path}' must end in one of {', '.join(endings)}.")
+
+
+def write_results(result: xr.Dataset, args: Namespace) -> ManuscriptTable:
+    if args.output:
+        result.to_netcdf(args.output, engine="netcdf4")
+    chosen = {"term": args.term, "estimator": args.estimator}
+    table = scan_table(result, top=args.top, **chosen)
+    if args.save_table:
+        table.save(args.save_table)
+    if args.plot:
+        from matplotlib.figure import Figure  # it needs no display
+
+        figure = Figure(figsize=(6, 4.2), layout="constrained")
+        plot_scan(result, ax=figure.add_subplot(), **chosen)
+        with replacing(args.plot) as temporary:
+            figure.savefig(temporary, format=Path(args.plot).suffix[1:].lower(), dpi=200)
+    return table

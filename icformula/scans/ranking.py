@@ -1,0 +1,56 @@
+"""One term and one estimator of a scan's result, as its table and its plot show them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from icformula.errors import ArgumentError, check_choice, quote
+from icformula.notes import Note, serious_notes
+from icformula.presentation.labels import Labels
+
+
+@dataclass(frozen=True)
+class Ranking:
+    markers: pd.DataFrame  # those with a p-value, the smallest first
+    term: str
+    estimator: str
+    ratio: str | None  # the column of exp(estimate); None if the markers were only tested
+    notes: list[Note]  # the serious ones, on the whole scan
+
+    @classmethod
+    def of(cls, result: Any, term: str | None, estimator: str | None) -> Ranking:
+        parts = {*result.dims, *result, *result.attrs} if isinstance(result, xr.Dataset) else set()
+        if not parts >= {"marker", "estimator", "term", "p_value", "fwer", "note", "notes"}:
+            raise ArgumentError(
+                "Pass the whole result of scan(), from version 0.3 or later. Choose within it "
+                "with term= and estimator=."
+            )
+        terms, estimators = (result[name].values.tolist() for name in ("term", "estimator"))
+        term, estimator = term or terms[0], estimator or estimators[-1]
+        check_choice("term", term, terms)
+        check_choice("estimator", estimator, estimators)
+        markers = result.sel(term=term, estimator=estimator, drop=True).to_dataframe()
+        markers = markers.dropna(subset="p_value").sort_values("p_value", kind="stable")
+        if markers.empty:
+            raise ArgumentError(f"No marker has a p-value for '{term}'. See the result's 'note'.")
+        ratios = (name for name in ("hazard_ratio", "odds_ratio", "exp_estimate") if name in result)
+        texts, details = result.attrs["notes"].split("\n"), json.loads(result.attrs["note_details"])
+        notes = [Note(text, **detail) for text, detail in zip(texts, details, strict=False)]
+        return cls(markers, term, estimator, next(ratios, None), serious_notes(notes, terms))
+
+    def names(self, labels: Mapping[Any, str] | None) -> list[str]:
+        """What to print for each marker."""
+        checked = Labels.checked(labels)
+        return [checked.get(name, str(name)) for name in self.markers.index]
+
+    def notes_on(self, shown: pd.DataFrame) -> list[str]:
+        """With one on the markers among those `shown` that have a serious note of their own."""
+        doubtful = shown.index[shown["in_doubt"] & (shown["note"] != "")]
+        own = f"A note puts {quote(doubtful)} in doubt. See the result's 'note'."
+        return [*self.notes, *([own] if len(doubtful) else [])]
