@@ -19,7 +19,6 @@ from icformula.scans.encoder import Marker
 from icformula.scans.familywise import DRAWS, largest_draws
 from icformula.scans.markers import MarkerModel
 from icformula.utils.arrays import Floats
-from icformula.utils.counts import count, counts_of
 
 SEVERAL_COLUMNS = (
     "the marker gives more than one column, as in an interaction, a spline or a factor with "
@@ -67,7 +66,7 @@ def scan_batch(
 ) -> tuple[list[Outcome], Floats]:
     """Each column's outcome; and the batch's largest draws, by estimator, for familywise.py."""
     markers = [model.encoder.read(column) for _, column in table.items()]
-    jobs = [_Job(marker, Outcome(_n_missing(model, marker))) for marker in markers]
+    jobs = [_Job(marker, Outcome(model.encoder.count(~marker.measured))) for marker in markers]
     for job, column in zip(jobs, model.encoder.columns(markers), strict=True):
         with job.may_fail():
             _encode(model, job, column, must_be_tested=not estimates)
@@ -75,13 +74,6 @@ def scan_batch(
     if estimates:
         _fit(model, [job for job in jobs if not job.has_failed], options)
     return [job.outcome for job in jobs], largest
-
-
-def _n_missing(model: MarkerModel, marker: Marker) -> int:
-    cohort = model.encoder.cohort
-    sampling = cohort.plan.sampling
-    subjects = np.unique(sampling.subject[cohort.target_rows[~marker.measured]])
-    return count(np.ones(len(subjects), dtype=bool), counts_of(sampling.counts, subjects))
 
 
 def _encode(model: MarkerModel, job: _Job, column: Floats | None, must_be_tested: bool) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula import thresholds
-from icformula.engine.solution import Solution
+from icformula.engine.solution import GapFactors, Solution
 from icformula.errors import IcformulaError
 from icformula.estimation.analysis import Analysis, conclude
 from icformula.estimation.fits import SharedFits
@@ -67,13 +67,14 @@ class BlockEstimator:
         is_case = statuses.is_case[subject]
         as_non_case = np.where(is_case, statuses.as_non_case[subject], sampling.row_weights[rows])
         pairs = shared.working.pairs if shared.working else ()
+        by_row = as_non_case, statuses.as_case[subject], sampling.whole_weights[rows]
         return cls(
             null,
             encoder.template.position,
             np.searchsorted(shared.cohort.target_rows, rows),
             encoder.gaps,
             Lineariser(shared.working, sampling, options.small_sample),
-            Subjects(is_case, as_non_case, statuses.as_case[subject]),
+            Subjects(is_case, *by_row),
             [_working_levers(pair.sample, rows) for pair in pairs],
         )
 
@@ -90,12 +91,12 @@ class BlockEstimator:
 
     def _block(self, columns: Floats) -> Floats:
         null, is_case = self.null, self.subjects.is_case
-        measured, factors = ~np.isnan(columns), np.ones((1, 1))
+        measured, factors = ~np.isnan(columns), GapFactors(*np.ones((3, 1, 1)))
         if not measured.all():
-            factors = self.gaps.factors(measured).take(self.order, axis=1)
+            factors = self.gaps.factors(measured).take(self.order)
         markers, measured = columns.take(self.order, axis=1), measured.take(self.order, axis=1)
         markers, to_units = self._standardise(markers, measured)
-        fit = fit_block(null, markers, null.weights * factors)
+        fit = fit_block(null, markers, null.weights * factors.own)
 
         levers, distance = regress(fit.covariates, fit.information, null.layout.stratum)
         target = Levers(to_units @ levers, distance, fit.risk, fit.residual, null.layout.stratum)
@@ -103,17 +104,13 @@ class BlockEstimator:
         is_ordinary &= rests_on_many(target, fit.information, is_case, measured)
         is_ordinary &= np.all(np.einsum("mjj->mj", fit.inverse) < 1, axis=1)  # far from unbounded
 
-        estimates, covariances, gain = self._sandwich(fit, factors, distance)
+        estimates, covariances, gain = self._sandwich(fit, factors.own, distance)
         estimates = (to_units @ estimates[..., None])[..., 0]
         covariances = to_units @ covariances @ to_units.transpose(0, 2, 1)
-        if (
-            self.lineariser.small_sample
-            and not is_case.all()
-            and self.subjects.as_non_case.max() > 1
-        ):
-            in_cohort = self.lineariser.sampling.whole_weights[null.layout.rows] * factors
+        subjects = self.subjects.with_gaps(factors)
+        if self.lineariser.small_sample and not is_case.all() and subjects.as_non_case.max() > 1:
             fits = [target, *self._with_gain(to_units @ gain)]
-            missed = missed_variance(fits, self.subjects, in_cohort, null.layout.family)
+            missed = missed_variance(fits, subjects, null.layout.family)
             inverse = to_units @ fit.inverse @ to_units.transpose(0, 2, 1)
             covariances = _widened(covariances, missed[: len(covariances)], inverse)
         own = self.position

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from icformula import thresholds
 from icformula.engine.families import Family
+from icformula.engine.solution import GapFactors
 from icformula.inference.tails import FOLLOW_UPS
 from icformula.utils.arrays import Floats, Ints, Mask
 
@@ -36,6 +37,12 @@ class Subjects:
     is_case: Mask
     as_non_case: Floats
     as_case: Floats
+    in_cohort: Floats  # weights=
+
+    def with_gaps(self, factors: GapFactors) -> Subjects:
+        """For each marker of a block."""
+        weights = self.as_non_case * factors.as_non_case, self.as_case * factors.as_case
+        return Subjects(self.is_case, *weights, self.in_cohort * (factors.own > 0))
 
 
 def regress(covariates: Floats, information: Floats, stratum: Ints) -> tuple[Floats, Floats]:
@@ -64,17 +71,15 @@ def rests_on_many(fit: Levers, information: Floats, is_case: Mask, measured: Mas
     return is_sound
 
 
-def missed_variance(
-    fits: list[Levers], subjects: Subjects, in_cohort: Floats, family: Family
-) -> Floats:
+def missed_variance(fits: list[Levers], subjects: Subjects, family: Family) -> Floats:
     """For IPW and then the update, markers by coefficients.
 
     `fits` are the target and then the working models, whose levers come multiplied by minus the
     gain. A subject's change in the update is then the sum over the fits of lever times residual.
-    Its square is a sum over pairs of fits. `in_cohort` holds weights= times the gaps' factors.
+    Its square is a sum over pairs of fits.
     """
     cases, others = np.flatnonzero(subjects.is_case), np.flatnonzero(~subjects.is_case)
-    weights, r = subjects.as_non_case * in_cohort, family.r
+    weights, r = subjects.as_non_case * subjects.in_cohort, family.r
     represented, odds = weights * ~subjects.is_case, subjects.as_non_case / subjects.as_case
     own_loads, usual_loads = zip(*(_loads(fit, represented, r) for fit in fits), strict=True)
     follow_up = own_loads[0] / np.maximum(usual_loads[0], 1e-300)
@@ -85,7 +90,7 @@ def missed_variance(
         survival = np.exp(-family.link(loads[0]))
         failure = 1 - survival
         residuals = [load / (1 + r * load) if r else load for load in loads]
-        return failure, survival / (survival + failure * odds[rows]), residuals
+        return failure, survival / (survival + failure * odds.take(rows, axis=1)), residuals
 
     pairs = list(combinations_with_replacement(range(len(fits)), 2))
     products = np.empty((len(pairs), *follow_up.shape))
@@ -103,7 +108,7 @@ def missed_variance(
     weighted = [chance * residual for residual in residuals]
     products[..., cases] = [np.einsum("smn,smn->mn", weighted[a], residuals[b]) for a, b in pairs]
 
-    products *= in_cohort * weights * (subjects.as_non_case - 1)
+    products *= subjects.in_cohort * weights * (subjects.as_non_case - 1)
     sums = [
         (1 + (a != b)) * ((fits[a].levers * fits[b].levers) @ product[..., None])[..., 0]
         for product, (a, b) in zip(products, pairs, strict=True)

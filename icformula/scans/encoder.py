@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from icformula import thresholds
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import uses_cohort_terms
@@ -98,24 +99,39 @@ class MarkerEncoder:
     def check(self, marker: Marker) -> None:
         values, measured = marker.values, marker.measured
         if not measured.all():
-            self.gaps.refuse_lost_group(values.name, measured)
-            non_cases = ~self.gaps.is_case
-            if self.cohort.design is None and 2 * np.sum(non_cases & measured) < non_cases.sum():
-                raise DataError(
-                    f"'{values.name}' is missing in {name_rows(~measured, values.index)}, and in "
-                    "most non-cases. If it was measured in a sample, pass the design, such as "
-                    "CaseCohort() or TwoPhase()."
-                )
-            if self._looks_for_gaps:
-                raise DataError(
-                    f"'{values.name}' is missing in {name_rows(~measured, values.index)} of the "
-                    "sample, and the formula cannot fill that in. Fill it in in the table, or "
-                    "leave is.na() out, so that the subjects who have it stand for the others."
-                )
+            self._check_gaps(values, measured)
         known = (self._numbers(marker) if _holds_numbers(values) else values.to_numpy())[measured]
         if (known == known[0]).all():
             raise DataError(f"'{values.name}' is constant in the sample, so it shows no effect.")
         checks.refuse_zero_coding(values, self.cohort.plan)
+
+    def count(self, rows: Mask) -> int:
+        """The subjects who have one of these rows of the target."""
+        sampling = self.cohort.plan.sampling
+        subjects = np.unique(sampling.subject[self.cohort.target_rows[rows]])
+        return len(subjects) if sampling.counts is None else int(sampling.counts[subjects].sum())
+
+    def _check_gaps(self, values: pd.Series, measured: Mask) -> None:
+        self.gaps.refuse_lost_group(values.name, measured)
+        non_cases = ~self.gaps.is_case
+        if self._looks_for_gaps:
+            problem = (
+                "and the formula cannot fill that in. Fill it in in the table, or leave is.na() "
+                "out, so that the subjects who have it stand for the others"
+            )
+        elif self.cohort.design is None and 2 * np.sum(non_cases & measured) < non_cases.sum():
+            problem = (
+                "and in most non-cases. If it was measured in a sample, pass the design, such as "
+                "CaseCohort() or TwoPhase()"
+            )
+        elif measured.mean() < 0.5 and self.count(measured) < thresholds.FEW_SUBJECTS:
+            problem = (
+                "which leaves too few subjects for a test. Check how the table was read or merged"
+            )
+        else:
+            return
+        where = name_rows(~measured, values.index)
+        raise DataError(f"'{values.name}' is missing in {where} of the fit, {problem}.")
 
     def suspect_values(self, marker: Marker) -> list[SuspectValues]:
         if not _holds_numbers(marker.values):

@@ -9,11 +9,13 @@ does not depend on its value.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from icformula import thresholds
 from icformula.cohort.population import Population
+from icformula.engine.solution import GapFactors
 from icformula.errors import DataError
 from icformula.utils.arrays import Floats, Ints, Mask
 
@@ -47,15 +49,12 @@ class Gaps:
             descriptions=list(map(cells.describe, range(n_cells))),
         )
 
-    def by_group(self, measured: Mask) -> Floats:
-        """The factors, as markers by groups, for `measured` as markers by rows."""
-        totals = self._add_up(self.weights)
+    def factors(self, measured: Mask) -> GapFactors:
+        """`measured` and the factors are markers by rows. A row's own factor is 0 in a gap."""
         left = np.array([self._add_up(self.weights * row) for row in measured])
-        return np.divide(totals, left, out=np.ones_like(left), where=left > 0)
-
-    def factors(self, measured: Mask) -> Floats:
-        """The same by rows, with 0 in the gaps."""
-        return self.by_group(measured).take(self.group, axis=1) * measured
+        by_group = np.divide(self._totals, left, out=np.ones_like(left), where=left > 0)
+        as_non_case, as_case = (by_group.take(g, axis=1) for g in (self.as_non_case, self.as_case))
+        return GapFactors(by_group.take(self.group, axis=1) * measured, as_non_case, as_case)
 
     def refuse_lost_group(self, name: object, measured: Mask) -> None:
         n_lost = np.bincount(self.group[~measured], minlength=len(self.descriptions))
@@ -68,6 +67,10 @@ class Gaps:
                 f"'{name}' is missing in all the sampled {self.descriptions[group]}, so nobody "
                 f"can stand for them. {cure}"
             )
+
+    @cached_property
+    def _totals(self) -> Floats:
+        return self._add_up(self.weights)
 
     def _add_up(self, values: Floats) -> Floats:
         return np.bincount(self.group, values, len(self.descriptions))

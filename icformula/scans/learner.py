@@ -16,7 +16,6 @@ from icformula.formula.terms import Factor
 from icformula.scans.gaps import Gaps
 from icformula.scans.placeholder import PLACEHOLDER
 from icformula.tables.table import Table
-from icformula.tables.weighted import weighted_sd
 from icformula.utils.arrays import Floats, Ints, Mask
 
 
@@ -51,17 +50,20 @@ class Learner:
     def learn(self, factors: list[Factor], marker: Any, measured: Mask, context: Any) -> Any:
         """The state of these factors' transforms."""
         frame: pd.DataFrame = self.population.table.frame.assign(**{PLACEHOLDER: marker})
-        shares = self.population.row_shares * self.gaps.factors(measured[None])[0]
+        shares = self.population.row_shares * self.gaps.factors(measured[None]).own[0]
         return replace(self.population, table=Table(frame), shares=shares).learn(factors, context)
 
     def per_sd(self, values: Floats, measured: Mask) -> Floats:
         """As per_sd() itself, for markers by rows."""
-        means, sds = np.full((2, len(values), 1), np.nan)
-        for k, row in enumerate(values):
-            weights = self.gaps.weights
-            if not (known := np.isfinite(row)).all():
-                weights = weights * self.gaps.factors(measured[k, None])[0]
-                row, weights = row[known], weights[known]  # noqa: PLW2901
-            if len(row) and row.min() < row.max():
-                means[k], sds[k] = weights @ row / weights.sum(), weighted_sd(row, weights)
-        return (values - means) / sds
+        weights, known = self.gaps.weights[None], np.isfinite(values)
+        if not known.all():
+            weights = weights * self.gaps.factors(measured).own * known
+        with np.errstate(all="ignore"):  # a marker without two values is refused later
+            total = weights.sum(axis=1, keepdims=True)
+            centred = values if known.all() else np.where(known, values, 0)
+            means = np.einsum("ij,ij->i", weights, centred)[:, None] / total
+            centred = centred - means
+            squares = np.einsum("ij,ij->i", weights * centred, centred)[:, None]
+            # As in weighted_sd, weights whose mean is below 1 are scaled up.
+            one_subject = np.minimum(total / known.sum(axis=1, keepdims=True), 1)
+            return (values - means) / np.sqrt(squares / (total - one_subject))

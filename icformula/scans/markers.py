@@ -10,7 +10,7 @@ import numpy as np
 from icformula.cohort.cohort import Cohort
 from icformula.engine.layout import Layout
 from icformula.engine.selection import choose_baseline
-from icformula.engine.solution import Solution
+from icformula.engine.solution import GapFactors, Solution
 from icformula.errors import ConvergenceError, FormulaError
 from icformula.estimation.baseline_checks import baseline_notes, order_notes, refuse_unordered
 from icformula.estimation.choice import Stated, choose_shared
@@ -94,12 +94,13 @@ class MarkerModel:
             start = np.append([coefficients.get(name, 0.0) for name in matrix.names], increments)
         layout, weights, factors = self.layout, cohort.sampling.fit_weights, None
         if not measured.all():
-            factors = np.zeros(len(weights))
-            factors[cohort.target_rows] = self.encoder.gaps.factors(measured[None])[0]
-            layout, weights = fitter.lay_out(covariates), weights * factors
+            factors = GapFactors(*(part[0] for part in self.encoder.gaps.factors(measured[None])))
+            layout, weights = fitter.lay_out(covariates), weights.copy()
+            weights[cohort.target_rows] *= factors.own
         solution = finite(fitter.fit(covariates, weights, layout, start), matrix.names)
         if self.shared.specification.baseline_source == "target":  # as Model does
             solution = finite(choose_baseline(solution, cohort.outcomes), matrix.names)
         if factors is None:
             return solution
-        return replace(solution, gap_factors=factors[solution.layout.rows])
+        order = np.searchsorted(cohort.target_rows, solution.layout.rows)
+        return replace(solution, gap_factors=factors.take(order))

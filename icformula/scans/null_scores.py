@@ -3,8 +3,8 @@
 A marker g is split by regression into three parts, g = Z alpha + X gamma + r. Z holds the null
 model's covariates and strata, whose scores are 0. X holds the *predictors*: cheap variables outside
 the null model, whose scores the design or the update makes more precise. Nothing is known about r
-outside the sample. Arrays have one entry for each row of the null model, in the cohort's order. Under
-frequency=, its residual and its information are the totals of its subjects.
+outside the sample. Arrays have one entry for each row of the null model, in the cohort's order.
+Under frequency=, its residual and its information are the totals of its subjects.
 """
 
 from __future__ import annotations

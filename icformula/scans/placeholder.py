@@ -37,9 +37,15 @@ def stand_in(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     absent = np.zeros(len(table), dtype=np.int32)
     for name in names:
         absent += is_missing(get_column(table, name))
-    frame = table.copy(deep=False)
+    frame, is_present, is_tied = (
+        table.copy(deep=False),
+        2 * absent < len(names),
+        2 * absent == len(names),
+    )
+    if is_tied.sum() < is_present.sum() / 2:  # gaps, and not a marker that everyone has
+        is_present |= is_tied
     with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
-        frame[PLACEHOLDER] = np.where(absent < len(names) / 2, 1.0, np.nan)
+        frame[PLACEHOLDER] = np.where(is_present, 1.0, np.nan)
     return frame
 
 

@@ -84,7 +84,7 @@ def plot_scan(
     for title, among, color, shape in kinds:
         if len(points := markers[among].dropna(subset="x")):
             is_many = len(points) > _MOST_DRAWN_POINTS
-            style = {"color": color, "markersize": 4.5, "rasterized": is_many}
+            style: dict[str, Any] = {"color": color, "markersize": 4.5, "rasterized": is_many}
             (handles[title],) = ax.plot(points["x"], points["y"], shape, **style)
     ax.margins(0.12, 0.08)
     ax.set_ylim(bottom=0)

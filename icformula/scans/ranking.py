@@ -52,5 +52,5 @@ class Ranking:
     def notes_on(self, shown: pd.DataFrame) -> list[str]:
         """With one on the markers among those `shown` that have a serious note of their own."""
         doubtful = shown.index[shown["in_doubt"] & (shown["note"] != "")]
-        own = f"A note puts {quote(doubtful)} in doubt. See the result's 'note'."
+        own = f"The results of {quote(doubtful)} are in doubt. The scan's 'note' says why."
         return [*self.notes, *([own] if len(doubtful) else [])]

@@ -120,8 +120,8 @@ def marker_notes(result: xr.Dataset, has_null_fit: bool, n_subjects: int) -> lis
         )
         text = (
             f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
-            f"({quote(names[wald], 3)}), because {reason}. Their p_value, fdr and fwer come from the "
-            "Wald test, which finds effects in noise if a marker is skewed, sparse or "
+            f"({quote(names[wald], 3)}), because {reason}. Their p_value, fdr and fwer come from "
+            "the Wald test, which finds effects in noise if a marker is skewed, sparse or "
             "heavy-tailed. The result's 'calibrated' says which markers these are."
         )
         notes.append(Note(text, "uncalibrated_markers", serious=True))

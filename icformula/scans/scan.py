@@ -154,8 +154,8 @@ def scan(
     for name, factor in parsed.by_row.items():
         if PLACEHOLDER in factor.values():
             raise FormulaError(
-                f"{name}= cannot use '{PLACEHOLDER}', since all the markers share the model without "
-                "it. To leave out some values of a marker, make them missing in the table."
+                f"{name}= cannot use '{PLACEHOLDER}', since all the markers share the model "
+                "without it. To leave out some values of a marker, make them missing in the table."
             )
     scope = callers_scope() if context is None else context
     frame = without_markers(frame, names, parsed, design)

@@ -175,11 +175,8 @@ class ScoreTest:
         return self._reweighted(markers, measured) if has_gaps else markers
 
     def _reweighted(self, markers: _Markers, measured: Mask) -> _Markers:
-        gaps, late = self._gaps, self._late_share
-        by_group = gaps.by_group(measured)
-        own = by_group.take(gaps.group, axis=1) * measured
-        positive = by_group.take(gaps.as_case, axis=1)
-        negative = late * positive + (1 - late) * by_group.take(gaps.as_non_case, axis=1)
+        own, as_non_case, positive = self._gaps.factors(measured)
+        negative = self._late_share * positive + (1 - self._late_share) * as_non_case
         mean = np.sqrt(positive * negative)
         in_score = markers.predicted + own * markers.rest
         return replace(

@@ -105,13 +105,33 @@ def test_split_rows_change_nothing(lost):
     data = lost.assign(person=lost.index, entry=0.0)
     early = data[(data.L > 0) & (data.index % 2 == 0)].assign(L=lambda t: t.L.min(), R=np.inf)
     data.loc[early.index, "entry"] = early.L.min()
-    split = pd.concat([early, data[(data.L > data.entry) | (data.entry == 0) | (data.R < np.inf)]])
+    split = pd.concat([early, data.query("L > entry or entry == 0 or R < inf")])
     formula = FORMULA.replace("R)", "R, entry=entry)")
     found = icf.scan(formula, split, DESIGN, markers=["Y"], id="person", baseline=CUBIC)
     expected = icf.scan(FORMULA, lost, DESIGN, markers=["Y"], baseline=CUBIC)
     assert found["n_missing"] == expected["n_missing"]
     assert_allclose(found["estimate"], expected["estimate"], rtol=1e-4)
     assert_allclose(*(stats.norm.isf(r["p_value"]) for r in (found, expected)), atol=0.15)
+
+
+def test_a_marker_of_the_subcohort_alone_has_the_errors_of_two_phase(cohort):
+    """Its cases then weigh as much as its non-cases, which the allowance for tails must know."""
+    data, design = cohort.assign(Y=np.exp(cohort.X / 2).where(cohort.subcohort)), icf.TwoPhase()
+    result = icf.scan(FORMULA, data, icf.TwoPhase("sampled"), markers=["Y"])
+    alone = quick(FORMULA.replace("marker", "Y"), data, design)
+    assert_allclose(result["se"][0, 0], alone.estimates["se"][0, 0], rtol=0.03)
+
+
+def test_a_marker_that_few_subjects_have_is_refused(cohort):
+    with pytest.raises(icf.DataError, match="leaves too few subjects"):
+        icf.scan(FORMULA, cohort.assign(Y=cohort.X.dropna()[:29]), DESIGN, markers=["Y"])
+
+
+def test_gaps_do_not_shrink_an_unmarked_sample(cohort):
+    first, second = cohort.index[cohort.sampled][:2]
+    data = cohort.assign(a=cohort.X.drop(first), b=cohort.X.drop(second))
+    result = icf.scan(FORMULA, data, icf.CaseCohort(0.2), markers=["a", "b"])
+    assert result["n_missing"].values.tolist() == [1, 1]
 
 
 def test_a_formula_cannot_fill_gaps_in(lost):

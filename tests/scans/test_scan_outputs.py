@@ -48,7 +48,7 @@ def test_the_table_has_the_best_markers_in_order(result, tmp_path):
     assert cells.loc["True", "HR (95% CI)"] == "{:.2f} ({:.2f} to {:.2f})".format(*ends)
     assert cells.loc["True", "Family-wise p"] == f"{best['fwer'].item():.1e}"
     assert cells.loc["m_protective", "HR (95% CI)"] == "not estimated"
-    assert "all 4 markers" in table.notes[1] and "'m_protective' in doubt" in table.notes[-1]
+    assert "all 4 markers" in table.notes[1] and "'m_protective' are in doubt" in table.notes[-1]
     assert "in doubt" not in repr(icf.scan_table(result, notes=False))
 
     result.to_netcdf(tmp_path / "scan.nc")

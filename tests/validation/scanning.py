@@ -159,14 +159,15 @@ EFFECT = 0.4
 ESTIMATORS = ["IPW", "update"]  # without a design, both are the maximum likelihood estimator
 
 
-def prepare(setting, rng, effect):
-    """The sampled rows of a new cohort, and what scan would share among its markers."""
+def prepare(setting, rng, effect, **rows):
+    """The rows in the fit of a new cohort, and what scan would share among its markers."""
     table, plan, formula = SETTINGS[setting](rng, effect)
-    table = table.assign(marker=table.X.where(table.sampled))
+    table = table.assign(marker=table.X.where(table.sampled), assay=table.W.where(table.sampled))
     family = "po" if SETTINGS[setting] is proportional_odds else "ph"
-    request = Request.checked(plan, "auto", family, "raise")
+    request = Request.checked(plan, "auto", family, "raise", **rows)
     cohort = request.cohort(request.parse(formula, table), table, {}, expensive=["marker"])
-    return table[table.sampled], MarkerModel.share(cohort, request.stated(cohort), SANDWICH)
+    sample = table.iloc[cohort.positions[cohort.target_rows]]
+    return sample, MarkerModel.share(cohort, request.stated(cohort), SANDWICH)
 
 
 def null_markers(rng, sample, related, count):
@@ -279,7 +280,7 @@ def main(seed=1):
         for setting, own in zip([*SETTINGS, "all"], [*found, found.mean(axis=0)], strict=True)
     ]
     for name, rows in [("kinds", by_kind), ("settings", by_setting), ("power", power)]:
-        publish(args, "scanning.md", name, pd.DataFrame(rows))
+        publish(args, "validation.md", f"scan-{name}", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
