@@ -7,7 +7,7 @@ few plain Newton steps are enough. A marker that needs more is left to the solve
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -88,7 +88,9 @@ class _Pass:
         self._covariates = covariates
         self._slopes: list[tuple[slice, slice, Floats, Floats]] = []  # rows, columns, b_a and f_a
 
-        for run in layout.runs:
+        for given in layout.runs:
+            # The order in memory decides the last digit, and may change on the way to a worker.
+            run = replace(given, bases=tuple(map(np.asfortranarray, given.bases)))
             first = n_terms + run.stratum * layout.basis.size
             columns, risk = slice(first, first + layout.basis.size), self.risk[:, run.rows]
             loads = [parameters[:, columns] @ basis.T * risk for basis in run.bases]
