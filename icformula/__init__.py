@@ -20,11 +20,13 @@ from icformula.errors import (
 from icformula.fit import Fit, open_fit, pool
 from icformula.manuscript.characteristics import cohort_table
 from icformula.manuscript.regression import regression_table
+from icformula.manuscript.scan_table import scan_table
 from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
 from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.notes import Note
 from icformula.readers.reading import read_data
+from icformula.scans.plot import plot_scan
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
 from icformula.simulation.studies import study
@@ -57,10 +59,12 @@ __all__ = [
     "datasets",
     "intervals_from_visits",
     "open_fit",
+    "plot_scan",
     "pool",
     "read_data",
     "regression_table",
     "scan",
+    "scan_table",
     "simulate",
     "study",
     "turnbull",

@@ -22,6 +22,7 @@ from icformula.cli.parser import (
     read_baseline,
     read_family,
 )
+from icformula.cli.scan import check_endings, marker_columns, write_results
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
 from icformula.design.two_phase import TwoPhase
@@ -33,6 +34,7 @@ from icformula.presentation.numbers import as_spreadsheet_text
 from icformula.presentation.printout import report
 from icformula.presentation.summary import SummaryKind
 from icformula.readers.reading import read_data
+from icformula.scans.scan import scan
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
 from icformula.storage.stored_fit import StoredFit
@@ -52,7 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             check_fraction("--level", args.level)
             if getattr(args, "output", None):
                 check_destination(args.output)
-            {"fit": _fit, "summary": _summary, "table": _table, "study": _study}[args.command](args)
+            commands = {"fit": _fit, "scan": _scan, "summary": _summary, "table": _table}
+            (commands | {"study": _study})[args.command](args)
             sys.stdout.flush()
         except IcformulaError as error:
             public = next(
@@ -71,10 +74,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: Namespace) -> None:
-    files = filter(None, [args.file, args.history, args.catalog, args.history_catalog])
-    sources = [Path(file).expanduser().resolve() for file in files]
-    if args.output and check_destination(args.output) in sources:
-        raise ArgumentError(f"-o {args.output} would overwrite the data. Choose another name.")
+    sources = [args.file, args.history, args.catalog, args.history_catalog]
+    _refuse_overwriting(sources, {"-o": args.output})
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
     data = read_data(args.file, **_given(args, list(READING_OPTIONS)))
     data.index += 1  # so that messages count the data's rows as people do
@@ -97,6 +98,31 @@ def _fit(args: Namespace) -> None:
     if args.output:
         fit.to_netcdf(args.output)
     _show(fit, "estimates", args)
+
+
+def _scan(args: Namespace) -> None:
+    written = {"-o": args.output, "--save-table": args.save_table, "--plot": args.plot}
+    _refuse_overwriting([args.file, args.catalog], written)
+    check_endings(args)
+    design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
+    data = read_data(args.file, **_given(args, list(READING_OPTIONS)))
+    data.index += 1
+    options = _given(args, ["missing", "subset", "frequency", "id", "level"]) | _estimation(args)
+    options |= {"baseline": baseline, "family": family, "weights": args.cohort_weights}
+    options |= {"markers": marker_columns(args.markers, data.columns), "context": {}}
+    result = scan(args.formula, data, design, estimates=not args.no_estimates, **options)
+    table = write_results(result, args)
+    if args.csv:
+        _write_csv(result.to_dataframe(result["p_value"].dims))
+    else:
+        print(table)
+
+
+def _refuse_overwriting(files: list[str | None], written: dict[str, str | None]) -> None:
+    sources = [Path(file).expanduser().resolve() for file in files if file]
+    for flag, path in written.items():
+        if path and check_destination(path) in sources:
+            raise ArgumentError(f"{flag} {path} would overwrite the data. Choose another name.")
 
 
 def _summary(args: Namespace) -> None:

@@ -43,6 +43,9 @@ READING_OPTIONS: dict[str, dict[str, Any]] = {
 _FIT_EXAMPLE = """example:
   icformula fit cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" \\
       --q-s 0.2 --q-c 0.5 --subcohort subcohort -o fit.nc"""
+_SCAN_EXAMPLE = """example:
+  icformula scan panel.csv "Surv_ic(L, R) ~ per_sd(marker) + Z | aux(Xstar)" \\
+      --markers "protein_*" --q-s 0.2 --subcohort subcohort --plot volcano.png -o scan.nc"""
 _TABLE_EXAMPLE = """example:
   icformula table crude.nc adjusted.nc --label hdl "HDL cholesterol" -o table2.docx"""
 _STUDY_EXAMPLE = """example:
@@ -71,21 +74,18 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a model to a data file", _FIT_EXAMPLE)
     fit.add_argument("file", help="CSV, TSV, Excel, ODS, Parquet, Stata, SAS, SPSS or R file")
     fit.add_argument("formula", help='such as "Surv_ic(L, R) ~ X + Z | aux(Xstar)"')
-    _add_rows(fit)
+    _add_history(_add_rows(fit))
     _add_design(fit)
     estimation = _add_estimation(fit, variance="bootstrap")
     estimation.add_argument(
         "--likelihood", choices=["auto", "sieve", "partial"], default="auto", help="default auto"
     )
-    estimation.add_argument(
-        "--missing",
-        choices=["raise", "drop"],
-        default="raise",
-        help="refuse (default) or drop subjects with missing cheap covariates",
-    )
+    _add_missing(estimation)
     _add_reading(fit, "the file")
     _add_reading(fit, "the history", "history-")
     _add_output(fit).add_argument("-o", "--output", metavar="FILE", help="save the fit as NetCDF")
+
+    _add_scan(command("scan", "fit one model to each of many markers", _SCAN_EXAMPLE))
 
     summary = command("summary", "print the results of a saved fit")
     summary.add_argument("file", help="a NetCDF file from 'icformula fit -o'")
@@ -131,12 +131,47 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_rows(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("rows").add_argument
+def _add_scan(scan: argparse.ArgumentParser) -> None:
+    scan.add_argument("file", help="any file that 'icformula fit' reads")
+    scan.add_argument("formula", help="with the word marker where each marker goes")
+    kinds = "columns, patterns such as 'protein_*', or ranges such as first:last"
+    scan.add_argument("--markers", nargs="+", required=True, metavar="COL", help=kinds)
+    _add_rows(scan)
+    _add_design(scan)
+    estimation = _add_estimation(scan, variance="sandwich")
+    _add_missing(estimation)
+    estimation.add_argument("--no-estimates", action="store_true", help="p-values alone")
+    _add_reading(scan, "the file")
+    add = _add_output(scan, "print every marker as CSV, at full precision").add_argument
+    add("--top", type=int, default=10, metavar="N", help="markers in the table (default 10)")
+    add("--term", metavar="NAME", help="of the table and the plot (default: the first)")
+    add("--estimator", choices=["update", "ipw", "mle"], help="likewise (default: the best)")
+    add("--save-table", metavar="FILE", help="write the table as .docx, .tex, .html, .md or .csv")
+    add("--plot", metavar="FILE", help="write the volcano plot as .png, .pdf or .svg")
+    add("-o", "--output", metavar="FILE", help="save the scan as NetCDF")
+
+
+def _add_missing(group: Any) -> None:
+    group.add_argument(
+        "--missing",
+        choices=["raise", "drop"],
+        default="raise",
+        help="refuse (default) or drop subjects with missing cheap covariates",
+    )
+
+
+def _add_rows(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("rows")
+    add = group.add_argument
     add("--subset", metavar="CONDITION", help="""a subgroup, such as "sex == 'f'" """)
     add("--frequency", metavar="COL", help="how many subjects each row stands for")
     add("--cohort-weights", metavar="COL", help="the cohort's own survey or treatment weights")
     add("--id", metavar="COL", help="which rows are one subject")
+    return group
+
+
+def _add_history(group: Any) -> None:
+    add = group.add_argument
     add("--history", metavar="FILE", help="a file of covariates that change with time")
     add(
         "--history-keys",

@@ -60,7 +60,7 @@ class Assembly:
         formula, counts = self.formula, read_counts(self.formula, frame, self.context)
         if counts is not None and counts.any() and not counts.all():  # some rows stand for nobody
             return self._on_rows(frame, counts > 0, learnt)
-        cohort, roster, fault = self._apply_design(frame, counts)
+        cohort, roster, fault = self.apply_design(frame, counts)
         if learnt is None:
             learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
             learnt |= {call: state for call, state in self.learnt_by_fit.items() if call in learnt}
@@ -129,7 +129,7 @@ class Assembly:
         kept = np.isin(np.arange(len(frame)), np.flatnonzero(stays)[rest.positions])
         return replace(rest, original=frame, kept=kept)
 
-    def _apply_design(
+    def apply_design(
         self, frame: pd.DataFrame, counts: Floats | None
     ) -> tuple[Cohort, Roster, DataError | None]:
         """The whole table with its weights, and any fault in its times that a subset may escape."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,17 @@ _MOST_SADDLES = 3
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
 
 
+class GapFactors(NamedTuple):
+    """By how much each row's weight is raised, to stand for the sampled rows that lack a value."""
+
+    own: Floats  # `Solution.weights` include it
+    as_non_case: Floats
+    as_case: Floats
+
+    def take(self, rows: Ints) -> GapFactors:
+        return GapFactors(*(factors.take(rows, axis=-1) for factors in self))
+
+
 @dataclass(frozen=True)
 class Solution:
     """A maximised likelihood. Coefficients in `parameters` are standardised by `scaling`."""
@@ -38,6 +50,7 @@ class Solution:
     information: Floats
     loglik: float
     converged: bool
+    gap_factors: GapFactors | None = field(default=None, kw_only=True)  # of a marker in a scan
 
     @property
     def layout(self) -> Layout:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from icformula.cohort.cohort import Cohort
+from icformula.design.plan import Plan
+from icformula.design.sampling import Sampling, Statuses
 from icformula.engine.solution import Solution
 from icformula.errors import ConvergenceError, DataError, IcformulaError
 from icformula.estimation.baseline_checks import refuse_small_strata, refuse_unordered
@@ -97,15 +99,25 @@ def conclude(
         if isinstance(inference, ConvergenceError):
             results.append(inference)
             continue
+        sampling, statuses = _with_gap_factors(plan, solution)
         if options.small_sample:
-            inference = with_unsampled_tails(
-                solution, inference, working, plan.sampling, plan.statuses
-            )
+            inference = with_unsampled_tails(solution, inference, working, sampling, statuses)
         try:
             refuse_small_strata(solution, len(inference.estimates))
             results.append(
-                Result(matrix, solution, *assess(solution, inference, plan.sampling, options))
+                Result(matrix, solution, *assess(solution, inference, sampling, options))
             )
         except DataError as refusal:
             results.append(refusal)
     return results
+
+
+def _with_gap_factors(plan: Plan, target: Solution) -> tuple[Sampling, Statuses]:
+    """The weights that the target's subjects have, and those that they would have."""
+    sampling, statuses = plan.sampling, plan.statuses
+    if target.gap_factors is None:
+        return sampling, statuses
+    weights = [w.copy() for w in (sampling.weights, statuses.as_non_case, statuses.as_case)]
+    for of_subjects, factors in zip(weights, target.gap_factors, strict=True):
+        of_subjects[sampling.subject[target.layout.rows]] *= factors
+    return replace(sampling, weights=weights[0]), Statuses(statuses.is_case, *weights[1:])

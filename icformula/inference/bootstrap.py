@@ -148,7 +148,10 @@ class _Refits:
         drawn = multipliers_of(sampling, self.seed, draws)
 
         def on_sample(model: AnyRefit) -> Floats:
-            return model.solve(sampling.perturb(drawn, model.solution.layout.rows))
+            weights = sampling.perturb(drawn, model.solution.layout.rows)
+            if (factors := model.solution.gap_factors) is not None:
+                weights *= factors.own[:, None]
+            return model.solve(weights)
 
         def on_cohort(model: AnyRefit) -> Floats:
             return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))

@@ -13,7 +13,7 @@ from icformula.inference.influence import fit_inflation, inflate, row_influence
 from icformula.inference.unsampled import Unsampled
 from icformula.inference.update import Gain, estimate_gain
 from icformula.inference.working import Working
-from icformula.utils.arrays import Floats
+from icformula.utils.arrays import Floats, Ints
 from icformula.utils.blocks import gram
 
 
@@ -86,11 +86,18 @@ class Lineariser:
     small_sample: bool
 
     def linearise(self, target: Solution) -> Linearisation:
+        by_row, of_fit = row_influence(target), fit_inflation(target, self.sampling)
+        if target.gap_factors is not None:
+            by_row *= target.gap_factors.own[:, None]
+        return self.of_rows(by_row, target.layout.rows, of_fit, target.n_terms)
+
+    def of_rows(self, by_row: Floats, rows: Ints, of_fit: Floats, n_terms: int) -> Linearisation:
+        """From the results of `row_influence` and `fit_inflation`."""
         sampling, working = self.sampling, self.working
-        values, means = sampling.sampled_influence(row_influence(target), target.layout.rows)
+        values, means = sampling.sampled_influence(by_row, rows)
         inflation = np.ones((len(values), 1))
         if self.small_sample:
-            inflation = np.sqrt(fit_inflation(target, sampling) * self._cell_inflation)
+            inflation = np.sqrt(of_fit * self._cell_inflation)
         if working is None:
             return Linearisation(
                 [SplitInfluence(Influence(values, inflation), means, self.unsampled)], None
@@ -101,7 +108,7 @@ class Lineariser:
         outside = self.unsampled.times(loadings)
         sigma11 = gram(values) + loadings.T @ outside
         sigma12 = np.dot(values.T, self._sampled_working) + outside[len(means) :].T
-        gain = estimate_gain(sigma11, sigma12, working.covariance, working, target.n_terms)
+        gain = estimate_gain(sigma11, sigma12, working.covariance, working, n_terms)
 
         residual = (-gain.matrix @ self._sampled_working.T).T
         residual += values

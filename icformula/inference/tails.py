@@ -30,7 +30,7 @@ from icformula.inference.support import Regression
 from icformula.inference.working import Working
 from icformula.utils.arrays import Floats, Ints, Mask
 
-_FOLLOW_UPS = (np.arange(4) + 0.5) / 4  # quantiles
+FOLLOW_UPS = (np.arange(4) + 0.5) / 4  # quantiles
 
 
 def with_unsampled_tails(
@@ -74,7 +74,7 @@ def missed_variance(
     fits = [target, *(pair.sample for pair in (working.pairs if working else ()))]
     models = [_NonCases.of(fit, sampling, subjects, represented) for fit in fits]
     seen = models[0].follow_up[~is_case]
-    spans = np.quantile(seen, _FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
+    spans = np.quantile(seen, FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
     totals = np.zeros((len(inference.estimates), len(subjects), target.n_terms))
     shares = np.full((len(subjects), 1), 1e-300)
     for span in spans:

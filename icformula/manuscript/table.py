@@ -34,7 +34,7 @@ class Row:
 
 
 class ManuscriptTable:
-    """The result of :func:`regression_table` or :func:`cohort_table`.
+    """The result of :func:`regression_table`, :func:`cohort_table` or :func:`scan_table`.
 
     Each ``to_`` method that gives text returns it, and also writes it if it gets a path. Names from
     the data stay plain text in every format.

@@ -13,7 +13,6 @@ from tests.advice.cohorts import (
     CASES,
     CAUSES,
     CHANGING,
-    CONTROLS,
     DEATHS,
     EXACT,
     FULL,
@@ -24,7 +23,7 @@ from tests.advice.cohorts import (
     WHOLE,
     N,
 )
-from tests.advice.following import assert_agree, case, each, follow, near, noted, run, same
+from tests.advice.following import case, each, follow, near, noted, run, same
 
 
 def fitted(call):
@@ -219,7 +218,6 @@ def scan(terms, table=STUDY.data, markers=("X",), call=STUDY, **options):
 
 
 LOST = STUDY.assign(Y=STUDY.put(CASES[:2], X=np.nan).data.X)
-GAPS = STUDY.put(CONTROLS[:1], Z=np.nan).data
 
 
 @each(
@@ -252,10 +250,9 @@ GAPS = STUDY.put(CONTROLS[:1], Z=np.nan).data
         same(scan("marker + Z", STUDY.data.assign(kit=1)), scan("marker + Z")),
     ),
     case(
-        "Fill in the missing values, or scan the markers as they stand",
-        scan("per_sd(marker) + Z", GAPS, missing="drop"),
-        scan("per_sd(marker) + Z"),
-        noted(scan("marker + Z", GAPS, missing="drop"), "dropped"),
+        "To leave out some values of a marker, make them missing in the table",
+        scan("marker + Z", subset="marker > -2"),
+        noted(scan("marker + Z", LOST.data, ["Y"]), "markers_with_gaps"),
     ),
     case(
         "Scan with one column, such as per_sd(marker), and fit the larger model to the markers",
@@ -284,11 +281,3 @@ def test_another_netcdf_file_is_opened_with_xarray(tmp_path):
     with pytest.raises(icf.FileError, match="Open it with xarray"):
         icf.open_fit(tmp_path / "other.nc")
     assert xr.load_dataset(tmp_path / "other.nc")["x"] == 1
-
-
-def test_a_marker_with_lost_assays_is_fitted_by_itself():
-    result, _ = run(scan("marker + Z", LOST.data, ["X", "Y"]))
-    advice = "Fit it by itself...TwoPhase(), with this design's strata"
-    assert all(words in result["note"].sel(marker="Y").item() for words in advice.split("..."))
-    alone = LOST.terms("Y + Z").but(design=icf.TwoPhase())
-    assert_agree(alone(), STUDY.assign(Y=STUDY.data.X).terms("Y + Z")(), 1, advice)

@@ -1,7 +1,5 @@
 """The benchmarks' data."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
@@ -65,19 +63,6 @@ def proteome(n, n_markers):
     noise += 0.2 * table.x0.to_numpy()
     markers = pd.DataFrame(noise.T, columns=[f"protein{k}" for k in range(n_markers)], copy=False)
     return pd.concat([table, markers], axis=1), list(markers.columns)
-
-
-def write_proteome(path, n=50_000, n_markers=5000):
-    """With six digits. The cells of the unsampled subjects are empty."""
-    table, markers = proteome(n, n_markers)
-    others = table.drop(columns=markers).to_csv(index=False, float_format="%.6g").splitlines()
-    pattern, values = ",%.6g" * n_markers, table[markers].to_numpy()
-    with Path(path).open("w") as file:
-        print(others[0], *markers, sep=",", file=file)
-        for start, row in zip(others[1:], values, strict=True):
-            print(
-                start + ("," * n_markers if np.isnan(row[0]) else pattern % tuple(row)), file=file
-            )
 
 
 def long_table(n=1_000_000):

@@ -7,15 +7,13 @@ import time
 import pandas as pd
 
 import icformula as icf
-from tests.benchmarks.cohorts import TEXT_FILES, write_proteome
+from tests.benchmarks.cohorts import TEXT_FILES
 from tests.benchmarks.large_fit import peak_gigabytes
 
 
 def main():
     task, path = json.loads(sys.argv[1])
-    work = {"ours": icf.read_data, "pandas": pd.read_csv, "proteome": write_proteome, **TEXT_FILES}[
-        task
-    ]
+    work = {"ours": icf.read_data, "pandas": pd.read_csv, **TEXT_FILES}[task]
     memory, wall, cpu = peak_gigabytes(), time.perf_counter(), time.process_time()
     work(path)
     print(

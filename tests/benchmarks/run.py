@@ -185,26 +185,28 @@ def importing():
 
 
 def scanning():
-    def scan(n_markers, term, estimates):
-        return timing.in_new_process("large_scan", n_markers, term, estimates)
+    measure = partial(timing.in_new_process, "large_scan")
+    runs = [("marker", 0), ("per_sd(marker)", 0), ("log(marker + 10)", 0), ("marker", 0.05)]
+    found = measure("milliseconds", 1000, runs, 2)
+    for kind, title in [("estimates", "With estimates"), ("tests", "P-values alone")]:
+        plain, *others = found[kind]
+        yield f"{title}, ms per marker", f"{plain:.1f}", ""
+        for (term, gaps), own in zip(runs[1:], others, strict=True):
+            name = f"{gaps:.0%} gaps" if gaps else f"`{term}`"
+            yield f"{title}, {name} / that", f"{own / plain:.2f}", f"{own:.1f} ms"
+    detail = f"{found['loop']:.0f} ms per marker; results within {found['apart']:.0e}"
+    yield "Speed-up over a loop", f"{found['loop'] / found['estimates'][0]:.0f}", detail
+    detail = f"{measure('memory', 500):.2f} with 500 markers"
+    yield "Memory beyond the table with 4,000 markers, GB", f"{measure('memory', 4000):.2f}", detail
 
-    with tempfile.TemporaryDirectory() as folder:
-        timing.in_new_process("reading", "proteome", path := f"{folder}/proteome.csv")
-        read = timing.in_new_process("reading", "pandas", path)[0]
-    for term in ("marker", "per_sd(marker)"):
-        ours = scan(5000, term, estimates=False)["seconds"]
-        detail = f"{ours:.1f} s against {read:.1f} s"
-        yield f"P-values alone / reading with pandas, `{term}`", f"{ours / read:.1f}", detail
-    runs = {
-        "marker": scan(5000, "marker", True),
-        "per_sd(marker)": scan(5000, "per_sd(marker)", True),
-    }
-    for term, own in runs.items():
-        detail = f"{own['seconds']:.0f} s against {own['loop']:.0f} s; "
-        detail += f"results within {own['apart']:.0e}"
-        yield f"Speed-up over a loop, `{term}`", f"{own['loop'] / own['seconds']:.0f}", detail
-    detail = f"{scan(500, 'marker', True)['gigabytes']:.2f} with 500 markers"
-    yield "Memory beyond the table, GB", f"{runs['marker']['gigabytes']:.2f}", detail
+
+def dask():
+    found = timing.in_new_process("large_scan", "on_dask", 100_000, 5000)
+    detail = (
+        f"{found['sampled']} sampled subjects; p-values within {found['apart']:.0e} of one core's"
+    )
+    yield "Seconds", f"{found['seconds']:.0f}", detail
+    yield "Memory beyond the table, GB", f"{found['gigabytes']:.2f}", "in the calling process"
 
 
 def reading():
@@ -232,6 +234,7 @@ def main():
         for suite in (
             reading,
             scanning,
+            dask,
             small,
             large,
             histories,
