@@ -85,7 +85,7 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
     outcomes, covariates = cohort.outcomes, target.covariates
     likelihood = _choose_likelihood(cohort, covariates, stated)
     has_too_many = likelihood != "sieve" and _most_strata(cohort, covariates) > MAX_STRATA
-    if likelihood == "conditional" or (has_too_many and target.names):
+    if likelihood == "conditional" or (has_too_many and cohort.formula.target.terms):
         combinations.refuse_combinations({combinations.NO_BASELINES, *cohort.features})
         nothing = Basis.none(float(outcomes.last_seen.max()))
         return Fitter(cohort, stated.family, (nothing,), likelihood), "none"
@@ -104,7 +104,7 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
 
 
 def _choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> LikelihoodKind:
-    outcomes, has_terms = cohort.outcomes, target.matrix.shape[1] > 0
+    outcomes, has_terms = cohort.outcomes, bool(cohort.formula.target.terms)
     if stated.likelihood == "conditional" and not (
         has_terms and _cases_by_set(outcomes, target).any()
     ):

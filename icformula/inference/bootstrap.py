@@ -151,7 +151,10 @@ class _Refits:
 
         def on_sample(model: AnyRefit) -> Floats:
             places = np.searchsorted(sampling.sampled_rows, model.solution.layout.rows)
-            return model.solve(weights.take(places, axis=0))
+            of_model = weights.take(places, axis=0)
+            if (factors := model.solution.gap_factors) is not None:
+                of_model *= factors.own[:, None]
+            return model.solve(of_model)
 
         def on_cohort(model: AnyRefit) -> Floats:
             return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from icformula.cohort.cohort import Cohort
@@ -9,6 +11,7 @@ from icformula.engine.covariates import Covariates
 from icformula.engine.solution import Solution
 from icformula.estimation.fits import SharedFits
 from icformula.inference.working import Working
+from icformula.scans.gaps import Gaps
 from icformula.scans.null_scores import Auxiliaries, null_scores
 from icformula.scans.projection import indicators
 from icformula.scans.score_test import ScoreTest
@@ -16,16 +19,17 @@ from icformula.tables.columns import crossed_levels, get_column
 from icformula.utils.arrays import Floats, Ints
 
 
-def prepare_test(shared: SharedFits, null: Solution) -> ScoreTest:
+def prepare_test(shared: SharedFits, null: Solution, gaps: Gaps) -> ScoreTest:
     """The test of adding one column to the model of `null`."""
     cohort, working, sampling = shared.cohort, shared.working, shared.cohort.sampling
+    sampling = replace(sampling, sets=None)  # as if the draws were independent: a little cautious
     auxiliaries = None if working is None else _auxiliaries(shared, working, null)
     scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
-    return ScoreTest(scores, sampling.subject[sampling.sampled_rows])
+    return ScoreTest(scores, sampling.subject[cohort.target_rows], gaps)
 
 
 def _sampling_stratum(cohort: Cohort) -> Ints:
-    if cohort.design is None or not cohort.design.strata:
+    if cohort.design is None or not cohort.design.strata or cohort.sampling.sets is not None:
         return np.zeros(len(cohort.frame), dtype=int)
     columns = [get_column(cohort.frame, name) for name in cohort.design.strata]
     return crossed_levels(columns).codes.astype(int)
@@ -49,7 +53,8 @@ def _auxiliaries(shared: SharedFits, working: Working, null: Solution) -> Auxili
     slopes = np.linalg.lstsq(columns, predictor * root, rcond=1e-8)[0][: cheap.shape[1]]
     everyone = np.arange(len(cheap))
     imitation = Covariates(everyone, cheap[:, :0], cheap @ slopes, stratum, layout.n_strata)
-    return Auxiliaries(covariates, shared.fitter.fit(imitation, np.ones(len(cheap)), layout))
+    weights = shared.cohort.sampling.whole_weights
+    return Auxiliaries(covariates, shared.fitter.fit(imitation, weights, layout))
 
 
 def _offset(fit: Solution) -> Floats:

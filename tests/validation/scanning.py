@@ -159,14 +159,15 @@ EFFECT = 0.4
 ESTIMATORS = ["IPW", "update"]  # without a design, both are the maximum likelihood estimator
 
 
-def prepare(setting, rng, effect):
-    """The sampled rows of a new cohort, and what scan would share among its markers."""
+def prepare(setting, rng, effect, **rows):
+    """The rows in the fit of a new cohort, and what scan would share among its markers."""
     table, plan, formula = SETTINGS[setting](rng, effect)
-    table = table.assign(marker=table.X.where(table.sampled))
+    table = table.assign(marker=table.X.where(table.sampled), assay=table.W.where(table.sampled))
     family = "po" if SETTINGS[setting] is proportional_odds else "ph"
-    request = Request.checked(plan, "auto", family, "raise")
+    request = Request.checked(plan, "auto", family, "raise", **rows)
     cohort = request.cohort(request.parse(formula, table), table, {}, expensive=["marker"])
-    return table[table.sampled], MarkerModel.share(cohort, request.stated(cohort), SANDWICH)
+    sample = table.iloc[cohort.positions[cohort.target_rows]]
+    return sample, MarkerModel.share(cohort, request.stated(cohort), SANDWICH)
 
 
 def null_markers(rng, sample, related, count):
@@ -180,9 +181,17 @@ def null_markers(rng, sample, related, count):
     return [transform(latent, other) for transform in KINDS.values()]
 
 
+def with_gaps(rng, sample, markers, shares):
+    """Each marker loses these shares of the cases and of the non-cases."""
+    person = pd.factorize(sample.get("person", sample.index))[0]
+    is_case = np.bincount(person, np.isfinite(sample.R)) > 0
+    is_lost = rng.random((len(markers), len(is_case))) < np.where(is_case, *shares)
+    return np.where(is_lost[:, person], np.nan, markers)
+
+
 def false_positives(rng, sample, model, related, count):
     """The p-values under each level, by kind, estimator and level."""
-    p_values = np.array([model.test.p_values(m) for m in null_markers(rng, sample, related, count)])
+    p_values = np.array([model.test.run(m)[0] for m in null_markers(rng, sample, related, count)])
     return np.sum(p_values[:, :, [0, -1], None] < LEVELS, axis=1)
 
 
@@ -191,9 +200,9 @@ def wald_p_values(model, markers):
     shared, z = model.shared, []
     for marker in markers:
         try:
-            column = pd.Series(marker, model.encoder.sample.index)
-            encoded = model.encoder.encode(column)
-            target = model.fit(encoded.matrix)
+            read = model.encoder.read(pd.Series(marker))
+            encoded = model.encoder.matrix(read, marker)
+            target = model.fit(encoded.matrix, read.measured)
         except icf.IcformulaError:
             continue
         (inference,) = infer([target], shared.working, shared.cohort.sampling, SANDWICH)
@@ -213,7 +222,7 @@ def replicate(seed, task):
     sample, model = prepare(setting, rng, EFFECT)
     counts = [false_positives(rng, sample, model, related, MARKERS) for related in (None, "Z")]
     causes = sample[["X", "W"]].to_numpy().T
-    p_values = [model.test.p_values(causes)[:, [0, -1]], wald_p_values(model, causes)]
+    p_values = [model.test.run(causes)[0][:, [0, -1]], wald_p_values(model, causes)]
     counts.append(false_positives(rng, *prepare(setting, rng, 0.0), "Xstar", MARKERS))
     return np.array(counts), np.array(p_values) < LEVELS[0]
 
@@ -271,7 +280,7 @@ def main(seed=1):
         for setting, own in zip([*SETTINGS, "all"], [*found, found.mean(axis=0)], strict=True)
     ]
     for name, rows in [("kinds", by_kind), ("settings", by_setting), ("power", power)]:
-        publish(args, "scanning.md", name, pd.DataFrame(rows))
+        publish(args, "validation.md", f"scan-{name}", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
