@@ -1,0 +1,1 @@
+"""Choosing whom to assay, before the expensive variables exist."""
