@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -25,7 +26,7 @@ from icformula.cohort.cohort import Cohort
 from icformula.design.arguments import column_names
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
-from icformula.errors import ArgumentError, check_fraction, check_probability, warn
+from icformula.errors import ArgumentError, check_probability, warn
 from icformula.estimation.analysis import analyse
 from icformula.estimation.choice import Stated, StatedLikelihood
 from icformula.estimation.data_notes import suspect_notes
@@ -49,7 +50,7 @@ def allocate(
     correlation: float | Mapping[str, Any] | None = None,
     prevalence: float | Mapping[str, float] | None = None,
     power: float | None = None,
-    level: float = 0.95,
+    alpha: float = 0.05,
     floor: float | None = None,
     include: str | ArrayLike | None = None,
     available: str | ArrayLike | None = None,
@@ -94,8 +95,8 @@ def allocate(
         the stand-in's.
     power : float
         In place of `size`: take the fewest assays that give this power.
-    level : float
-        One minus the two-sided significance level.
+    alpha : float
+        The two-sided significance level.
     floor : float, optional
         The least probability. By default, a quarter of the assays are spread evenly.
     include, available : str or array of bool, optional
@@ -125,7 +126,8 @@ def allocate(
     guesses = Guesses.checked(effect, ratio, correlation, prevalence)
     if (size is None) == (power is None):
         raise ArgumentError("Give either size, the number of assays, or the power= to reach.")
-    check_fraction("level", level)
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 0.5):
+        raise ArgumentError(f"alpha is a significance level, such as 0.05, not {alpha!r}.")
     check_probability("floor", 1 if floor is None else floor)
     frame, available = table.with_availability(as_frame(cohort), available)
     if not (guesses.effects or table.has_first_wave(frame)):
@@ -139,7 +141,7 @@ def allocate(
         if size is not None:
             budget.check(size)
         question, precision, notes = _plan(
-            read, request.stated(read), guesses, level, table.has_first_wave(frame)
+            read, request.stated(read), guesses, alpha, table.has_first_wave(frame)
         )
         positions = np.empty(len(precision.mean), dtype=int)
         positions[read.plan.sampling.subject] = subjects.of_row[read.positions]
@@ -151,7 +153,7 @@ def allocate(
 
 
 def _plan(
-    cohort: Cohort, stated: Stated, guesses: Guesses, level: float, has_wave: bool
+    cohort: Cohort, stated: Stated, guesses: Guesses, alpha: float, has_wave: bool
 ) -> tuple[Question, Precision, list[Note]]:
     formula, factors = cohort.formula, expensive_factors(cohort)
     terms, cheap_terms = (
@@ -190,7 +192,7 @@ def _plan(
     source = "Estimated" if has_wave else "Guessed"
     described = [("Formula", formula.text)]
     described += [(source, f"{unknown.name} is {unknown.description}") for unknown in unknowns]
-    question = Question(effects, units, stated.family.r, level, described)
+    question = Question(effects, units, stated.family.r, alpha, described)
     if has_wave:
         found = replace(question, effects=estimates)
         described += [(source, f"{name}: {found.in_words(name)}") for name in effects]

@@ -67,8 +67,8 @@ class Precision:
             everyone[positions] = values
             return everyone
 
-        arrays = map(padded, (self.mean, self.spread, self.working))
-        return Precision(self.full, *arrays, self.predictable)
+        mean, spread, working = map(padded, (self.mean, self.spread, self.working))
+        return replace(self, mean=mean, spread=spread, working=working)
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from icformula.allocation.budget import Budget
 from icformula.allocation.drawing import draw_exactly, lay_out_plates
 from icformula.allocation.precision import Precision
 from icformula.design.two_phase import TwoPhase
-from icformula.errors import ArgumentError, DataError, check_count, check_fraction, quote, suggest
-from icformula.inference.wald import critical_value, ratio_names
+from icformula.errors import ArgumentError, DataError, check_count, check_fraction, suggest
+from icformula.inference.wald import ratio_names
 from icformula.limits import MAX_SEED
 from icformula.notes import Note
 from icformula.presentation.numbers import as_spreadsheet_text
@@ -48,7 +48,7 @@ class Question:
     effects: dict[str, float]  # to detect
     units: dict[str, str]  # such as " per SD of X"
     family_r: float
-    level: float
+    alpha: float
     described: list[tuple[str, str]]  # the model, and what is known of its unknowns
 
     def in_words(self, term: str) -> str:
@@ -226,16 +226,17 @@ class Allocation:
             **{SAMPLED: budget.measured[of_row] | is_new, PROBABILITY: self._chances[of_row]}
         )
         if budget.measured.any():
-            waves = np.asarray(frame.get(_WAVE, budget.measured[of_row]), dtype=int)
+            waves = self._earlier(_WAVE) if _WAVE in frame else 1 * budget.measured[of_row]
             drawn[_WAVE] = np.where(is_new, waves.max() + 1, waves)
         listed = pd.DataFrame({ids.name or "row": ids[new].to_flat_index()})
         if plate_size is not None:
-            listed[_PLACE] = self._places(new, plate_size, rng)
+            check_count("plate_size", plate_size, 1, MAX_SEED)
+            plate, position = lay_out_plates(budget.is_case[new], plate_size, rng)
+            listed[_PLACE] = np.column_stack([self._earlier("plate").max() + plate, position])
             for name in _PLACE:
-                by_row = listed[name].set_axis(new).astype("Int64").reindex(of_row).array
-                drawn[name] = (
-                    drawn[name].astype("Int64").mask(is_new, by_row) if name in drawn else by_row
-                )
+                added = listed[name].set_axis(new).reindex(of_row, fill_value=0).to_numpy()
+                numbers = self._earlier(name) + added
+                drawn[name] = pd.arrays.IntegerArray(numbers, mask=numbers == 0)
             listed = listed.sort_values(_PLACE)
         if laboratory is not None:
             if not ids.is_unique:
@@ -261,7 +262,7 @@ class Allocation:
                 f"{len(budget.is_case):,} subjects, {budget.is_case.sum():,} cases{of_cohort}",
             ),
             ("Assays", f"{self.size:,}{more}, with a floor of {budget.floor(self.size):.3g}"),
-            ("Test", f"two-sided, at {1 - question.level:.3g}; detectable with 80% power"),
+            ("Test", f"two-sided, at {question.alpha:.3g}; detectable with 80% power"),
         ]
         tables = [
             self.summary(term)
@@ -272,19 +273,15 @@ class Allocation:
         ]
         return "\n\n".join(filter(None, [show_fields(fields), *tables, show_notes(self.notes)]))
 
-    def _places(self, new: Ints, plate_size: int, rng: np.random.Generator) -> Ints:
-        """The plate and position of each new subject. A later wave goes on after the last plate."""
-        check_count("plate_size", plate_size, 1, MAX_SEED)
-        frame, was_measured = self._subjects.frame, self._budget.measured[self._subjects.of_row]
-        for name in (name for name in _PLACE if name in frame):
-            if frame[name].dtype.kind not in "iuf" or frame[name][~was_measured].notna().any():
-                raise DataError(
-                    f"The table has a column '{name}' of its own, but draw() writes "
-                    f"{quote(_PLACE)}. Rename it."
-                )
-        plate, position = lay_out_plates(self._budget.is_case[new], plate_size, rng)
-        used = int(frame[_PLACE[0]].fillna(0).max()) if _PLACE[0] in frame else 0
-        return np.column_stack([used + plate, position])
+    def _earlier(self, name: str) -> Ints:
+        """What earlier waves wrote in a column. It is 0 for the rows that they did not draw."""
+        frame, of_row, _ = self._subjects
+        if name not in frame:
+            return np.zeros(len(frame), dtype=np.int64)
+        numbers = pd.to_numeric(frame[name].astype(object).mask(frame[name].isna(), 0), "coerce")
+        if numbers.isna().any() or numbers[~self._budget.measured[of_row]].any():
+            raise DataError(f"The table has a column '{name}' of its own. Rename it for draw().")
+        return numbers.to_numpy(dtype=np.int64)
 
     @property
     def _effects(self) -> Floats:
@@ -292,7 +289,7 @@ class Allocation:
 
     @property
     def _z(self) -> float:
-        return critical_value(self._question.level)
+        return -float(ndtri(self._question.alpha / 2))
 
     def _position(self, term: str | None) -> int:
         terms = self.terms

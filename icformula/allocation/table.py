@@ -79,7 +79,10 @@ def read_cohort(
     _refuse_unclear_waves(table, expensive)
     parsed = replace(parsed, latent=None)  # the plan is for the update
     if has_first_wave(frame):
-        return replace(request, design=design).cohort(parsed, frame, scope), design
+        cohort = replace(request, design=design).cohort(parsed, frame, scope)
+        if cohort.plan.no_update:
+            raise DesignError(f"No wave can follow this one: {cohort.plan.no_update}.")
+        return cohort, design
     everyone = replace(request, design=TwoPhase(_EVERYONE, prob=_EVERYONE, expensive=expensive))
     frame = frame.assign(**{_EVERYONE: 1})
     return everyone.cohort(parsed, frame, scope, expensive=expensive), design
@@ -124,7 +127,7 @@ def read_budget(
     for status, who in [(roster.is_case, "case"), (~roster.is_case, "non-case")]:
         if status.any() and not has_specimen[status].any():
             raise DesignError(f"No {who} has a specimen. In available=, true means having one.")
-    budget = Budget(roster.is_case, included, has_specimen, measured, earlier, floor)
+    budget = Budget(roster.is_case, included, has_specimen, measured, np.nan_to_num(earlier), floor)
     return Subjects(frame.copy(), subject, ids), budget
 
 

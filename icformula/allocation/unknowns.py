@@ -19,11 +19,11 @@ from icformula import combinations
 from icformula.allocation.guesses import Guesses
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
-from icformula.errors import ArgumentError, FormulaError, IcformulaError, quote
+from icformula.errors import ArgumentError, FormulaError, IcformulaError, name_rows, quote
 from icformula.estimation.taming import wild_columns
 from icformula.estimation.treatments import Treatment, treated
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.terms import Factor, Terms, as_factor
+from icformula.formula.terms import Factor, Terms
 from icformula.limits import MAX_UNKNOWNS
 from icformula.tables.weighted import weighted_sd
 from icformula.utils.arrays import Floats
@@ -90,7 +90,12 @@ def guessed(cohort: Cohort, factor: Factor, factors: Sequence[Factor], guesses: 
     prevalence = guesses.prevalence_of(factor, factors) or _implied_prevalence(cohort, factor)
     stated, predictable = guesses.correlation_of(factor, factors), 0.0
     if isinstance(stated, Mapping):
-        cheap, correlations = [as_factor(str(name)) for name in stated], list(stated.values())
+        cheap, correlations = [Factor(name, "lookup") for name in stated], list(stated.values())
+        for name in (name for name in stated if cohort.table.missing(name).any()):
+            raise ArgumentError(
+                f"In correlation=, '{name}' is missing in "
+                f"{name_rows(cohort.table.missing(name), cohort.table.labels)}. Leave it out."
+            )
     else:
         cheap, correlations = auxiliaries(cohort, factor), [stated or 0.0]
         if cheap and stated is None:
@@ -133,7 +138,7 @@ def guessed(cohort: Cohort, factor: Factor, factors: Sequence[Factor], guesses: 
 def estimated(cohort: Cohort, factor: Factor) -> tuple[Unknown, Floats]:
     """From a first wave. Also its value in each row, which is NaN outside that wave."""
     rows, sampling = cohort.target_rows, cohort.plan.sampling
-    matrix = cohort.matrix(_alone([factor]), rows).covariates.matrix
+    matrix = cohort.matrix(_alone([factor]), rows).covariates.of_transition(0).matrix
     if matrix.shape[1] != 1:
         raise _not_one_column(factor.text)
     values, sampled = np.full(len(cohort.frame), np.nan), sampling.sampled_subjects

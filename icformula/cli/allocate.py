@@ -15,7 +15,7 @@ from icformula.errors import ArgumentError
 from icformula.readers.reading import read_data
 from icformula.utils.files import check_destination, replacing
 
-_AS_GIVEN = "power level floor include available expensive missing subset frequency id likelihood"
+_AS_GIVEN = "power alpha floor include available expensive missing subset frequency id likelihood"
 
 
 def run_allocate(args: Namespace) -> pd.DataFrame | None:
