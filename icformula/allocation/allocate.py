@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 from typing import Any, Literal
 
@@ -23,7 +24,7 @@ from icformula.allocation.unknowns import (
     with_factors_as_columns,
 )
 from icformula.cohort.cohort import Cohort
-from icformula.design.arguments import column_names
+from icformula.design.arguments import check_column_name, column_names
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import ArgumentError, check_probability, warn
@@ -63,7 +64,7 @@ def allocate(
     history: History | None = None,
     frequency: str | ArrayLike | None = None,
     weights: str | ArrayLike | None = None,
-    id: str | ArrayLike | None = None,
+    id: str | None = None,
     likelihood: StatedLikelihood = "auto",
 ) -> Allocation:
     """Choose whom to assay, so that the update is as precise as the budget allows.
@@ -104,8 +105,11 @@ def allocate(
         specimen stand for the others of their case status.
     expensive : str or list of str, optional
         The variables to be assayed. By default, those of `effect` that the table lacks.
-    baseline, family, missing, context, subset, history, frequency, weights, id, likelihood
-        As for :class:`Model`. Subjects whom the model leaves out get the floor.
+    id : str, optional
+        The column that names the subjects. The draw and the laboratory's list follow it.
+    baseline, family, missing, context, subset, history, frequency, weights, likelihood
+        As for :class:`Model`. Subjects whom the model leaves out get the floor. `frequency` is
+        refused, since a row of several subjects cannot be assayed.
 
     Returns
     -------
@@ -128,6 +132,7 @@ def allocate(
         raise ArgumentError("Give either size, the number of assays, or the power= to reach.")
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 0.5):
         raise ArgumentError(f"alpha is a significance level, such as 0.05, not {alpha!r}.")
+    check_column_name("id", id)  # its values go to the laboratory
     check_probability("floor", 1 if floor is None else floor)
     frame, available = table.with_availability(as_frame(cohort), available)
     if not (guesses.effects or table.has_first_wave(frame)):
@@ -156,10 +161,8 @@ def _plan(
     cohort: Cohort, stated: Stated, guesses: Guesses, alpha: float, has_wave: bool
 ) -> tuple[Question, Precision, list[Note]]:
     formula, factors = cohort.formula, expensive_factors(cohort)
-    terms, cheap_terms = (
-        with_factors_as_columns(formula.target, factors),
-        formula.target.without(cohort.expensive),
-    )
+    terms = with_factors_as_columns(formula.target, factors)
+    cheap_terms = formula.target.without(cohort.expensive)
     cheap = cohort.target_matrix(cheap_terms)  # which checks them
     notes = [*cohort.notes, *suspect_notes(cohort.cheap_suspects, cohort, cheap, tame=True)]
     estimates: dict[str, float] = {}
@@ -171,11 +174,7 @@ def _plan(
 
     target = target_at(cohort, terms, {unknown.name: unknown.expected for unknown in unknowns})
     is_unknown = ~np.isin(target.terms, list(map(term_text, cheap_terms.terms)))
-    columns = [
-        name
-        for name in np.array(target.names)[is_unknown].tolist()
-        if name in target.encoding.columns
-    ]
+    columns = list(compress(target.encoding.columns, is_unknown))  # of the event itself
     estimates = {name: estimates[name] for name in columns if has_wave}
     effects = guesses.by_column(columns, factors) or estimates
     precision = expected_precision(

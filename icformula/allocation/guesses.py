@@ -19,6 +19,7 @@ from icformula.formula.terms import Factor, as_parsed, parse_terms
 from icformula.notes import Note
 
 _LEVEL = re.compile(r"\[.*?\]")  # as in histology[T.unfavourable]
+_NAME = re.compile(r"[^\W\d][\w.]*(?![\w.(])")  # of a variable, which may have dots, as in R
 _LARGEST_EFFECT = 5.0
 
 
@@ -57,7 +58,7 @@ class Guesses:
             if plain in columns or f"`{plain}`" in text:
                 names.append(plain)
                 continue
-            for factor in parse_terms(from_r(plain, [plain, *columns])).factors():
+            for factor in parse_terms(from_r(plain, [*_NAME.findall(plain), *columns])).factors():
                 names += [
                     name
                     for name in factor.values()
@@ -76,8 +77,8 @@ class Guesses:
             )
             if parts not in known:
                 raise ArgumentError(
-                    f"'{key}' is not a coefficient of an expensive variable. The cohort itself "
-                    f"shows the effects of the cheap ones. {suggest(key, columns)}"
+                    f"'{key}' is not a coefficient of an expensive variable, and only those "
+                    f"take a guess. {suggest(key, columns)}"
                 )
             effects[known[parts]] = value
         return effects
@@ -129,7 +130,7 @@ class Guesses:
 
 def _means(key: Any, factor: Factor) -> bool:
     plain = _LEVEL.sub("", str(key))
-    return plain in factor.values() or factor.text in (plain, as_parsed(plain))
+    return plain in factor.values() or factor.text in (plain, as_parsed(plain, factor.values()))
 
 
 def _entry(values: Mapping[str, Any], factor: Factor) -> Any:

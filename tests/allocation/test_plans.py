@@ -134,6 +134,23 @@ def test_a_transform_is_planned_on_its_own_scale(allocation, table, term, key):
     assert other.design.expensive == ["X"]
 
 
+@pytest.mark.parametrize(
+    ("term", "key", "name"),
+    [("log(hs.crp)", "log(hs.crp)", "hs.crp"), ("hs.crp",) * 3, ("`IL-6`", "IL-6", "IL-6")],
+)
+def test_odd_names(table, term, key, name):
+    allocation = plan(table, formula=FORMULA.replace("~ X", f"~ {term}"), effect={key: 0.4})
+    assert allocation.design.expensive == [name]
+
+
+def test_the_intervals_are_not_widened_for_tails_that_were_sampled(allocation, table):
+    drawn = assayed(allocation, table)
+    corrected, plain = (
+        quick(FORMULA, drawn, allocation.design, small_sample=on).se["X"] for on in (True, False)
+    )
+    assert plain < corrected < 1.02 * plain
+
+
 def test_units_signs_and_values_of_x_change_nothing(allocation, table):
     other = table.assign(L=table.L * 365, R=table.R * 365, Xstar=7 - 1e4 * table.Xstar)
     for same in (
@@ -200,7 +217,7 @@ def test_two_waves_with_each_feature(feature):
 
 def test_an_expensive_variable_that_changes_is_refused():
     formula, table, _, keywords = features.arguments([c.HISTORY])
-    refusal = r"allocate cannot be combined with an expensive variable in a history"
+    refusal = r"allocate cannot be combined with an expensive variable that has a history"
     with pytest.raises(icf.FormulaError, match=refusal):
         plan(table, 200, formula.replace("X +", ""), effect={"drug": 0.4}, **keywords)
     with pytest.raises(icf.FormulaError, match=refusal):
@@ -218,6 +235,7 @@ def test_an_expensive_variable_that_changes_is_refused():
         ({"size": 0.2}, "whole number"),
         ({"power": 0.8}, "either size"),
         ({"alpha": 0.95}, "such as 0.05"),
+        ({"id": np.arange(2000)}, "takes the name of a column"),
         ({"floor": 0}, "floor must be above 0"),
         ({"effect": None}, "Guess the effect"),
         ({"effect": 0.4}, "names the expensive variable"),
