@@ -2,6 +2,8 @@
 
 from icformula import _startup, datasets  # noqa: F401 (_startup must be imported first)
 from icformula._version import __version__
+from icformula.allocation.allocate import allocate
+from icformula.allocation.result import Allocation
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.two_phase import TwoPhase
 from icformula.engine.baselines import Bernstein, Spline
@@ -32,6 +34,7 @@ from icformula.visits.history import History
 from icformula.visits.intervals import intervals_from_visits
 
 __all__ = [
+    "Allocation",
     "ArgumentError",
     "Bernstein",
     "CaseCohort",
@@ -53,6 +56,7 @@ __all__ = [
     "TwoPhase",
     "UnavailableError",
     "__version__",
+    "allocate",
     "cohort_table",
     "datasets",
     "intervals_from_visits",

@@ -20,6 +20,8 @@ SEVERAL_ROWS = "id="
 SAMPLED_IN_CLUSTERS = "subjects who were sampled one by one within cluster()"
 SUBSET_IN_SAMPLE = "a subset= that is known in the sample only"
 FREQUENCY = "frequency="
+EXPENSIVE_CHANGES = "an expensive variable that has a history or period()"
+ALLOCATE = "allocate"
 SCAN = "scan"
 TURNBULL = "turnbull"
 GOODNESS_OF_FIT = "goodness_of_fit"
@@ -55,6 +57,12 @@ REFUSALS = (
         "Leave latent() out, and report the update.",
     ),
     Refusal(SAMPLED_IN_CLUSTERS, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(ALLOCATE, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(
+        ALLOCATE,
+        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES),
+        "Plan without it. The sample can then be analysed with any model.",
+    ),
     Refusal(
         SCAN,
         (PERIODS, LATENT, DEATH, CAUSES, SAMPLED_IN_CLUSTERS),

@@ -2,6 +2,7 @@
 
 MAX_BASELINE_DF = 50
 MAX_CAUSES = 8
+MAX_UNKNOWNS = 3  # expensive variables in allocate(); each triples its work
 MAX_LEVELS = 200
 MAX_STRATA = 100
 MAX_PARAMETERS = 1_000

@@ -103,6 +103,13 @@ ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does 
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
+# Choosing whom to assay. Script: allocation.
+FLOOR_SHARE = (
+    0.25  # of the assays are spread evenly, so no weight is over 4 times a simple sample's
+)
+FLOOR_SUBJECTS = 30  # the least that the floor is worth; fewer could not show a variance
+LARGE_EFFECT = 1.0  # a log ratio per SD; a larger one is more often the ratio itself
+
 # Death and competing causes. Scripts: judgements, deaths.
 PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
 EVENTS_PER_OTHER_TERM = 2  # with fewer, the coefficients of another outcome are seldom finite

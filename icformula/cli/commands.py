@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from icformula._startup import finish_startup
+from icformula.cli.allocate import run_allocate
 from icformula.cli.history import read_history
 from icformula.cli.parser import (
     READING_OPTIONS,
@@ -49,10 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             finish_startup()
-            check_fraction("--level", args.level)
+            check_fraction("--level", getattr(args, "level", 0.95))
             if getattr(args, "output", None):
                 check_destination(args.output)
-            {"fit": _fit, "summary": _summary, "table": _table, "study": _study}[args.command](args)
+            commands = {"fit": _fit, "summary": _summary, "table": _table, "study": _study}
+            (commands | {"allocate": _allocate})[args.command](args)
             sys.stdout.flush()
         except IcformulaError as error:
             public = next(
@@ -151,14 +153,19 @@ def _study(args: Namespace) -> None:
         print(table.to_string(float_format="{:.3f}".format))
 
 
+def _allocate(args: Namespace) -> None:
+    if (table := run_allocate(args)) is not None:
+        _write_csv(table)
+
+
 def _design(args: Namespace) -> Design | None:
     shared = _given(args, ["sampled", "expensive", "strata"])
     case_cohort = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
-    if args.two_phase or args.prob or args.weights:
+    if args.two_phase or args.prob or args.weights or args.available:
         if case_cohort:
             flag = "--" + next(iter(case_cohort)).replace("_", "-")
             raise ArgumentError(f"{flag} is for case-cohort designs, not for a two-phase one.")
-        return TwoPhase(prob=args.prob, weights=args.weights, **shared)
+        return TwoPhase(prob=args.prob, weights=args.weights, available=args.available, **shared)
     for name in case_cohort.keys() & {"q_s", "q_c"}:
         case_cohort[name] = (
             None if case_cohort[name] == "estimate" else number_or_text(case_cohort[name])

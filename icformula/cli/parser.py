@@ -45,6 +45,9 @@ _FIT_EXAMPLE = """example:
       --q-s 0.2 --q-c 0.5 --subcohort subcohort -o fit.nc"""
 _TABLE_EXAMPLE = """example:
   icformula table crude.nc adjusted.nc --label hdl "HDL cholesterol" -o table2.docx"""
+_ALLOCATE_EXAMPLE = """example:
+  icformula allocate cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" --size 800 \\
+      --ratio X=1.3 --correlation 0.7 --id id --seed 1 -o drawn.csv --laboratory lab.csv"""
 _STUDY_EXAMPLE = """example:
   icformula study --n 3000 --q-s 0.05 0.1 0.2 --rho 0.5 0.9 --replicates 200"""
 
@@ -128,7 +131,40 @@ def build_parser() -> argparse.ArgumentParser:
         "--checkpoint", metavar="FOLDER", help="keep finished work here, to resume"
     )
     _add_output(study).add_argument("-o", "--output", metavar="FILE", help="save it as NetCDF")
+    _add_allocation(command("allocate", "choose whom to assay", _ALLOCATE_EXAMPLE))
     return parser
+
+
+def _add_allocation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="the cohort, in any format that 'icformula fit' reads")
+    parser.add_argument("formula", help="the planned analysis")
+    add = parser.add_argument_group("guesses (each is repeatable)").add_argument
+    add("--effect", metavar="NAME=LOG", action="append", help="the log ratio, per SD if not binary")
+    add("--ratio", metavar="NAME=RATIO", action="append", help="or the ratio itself")
+    add("--correlation", metavar="[NAME=]R", action="append", help="with the auxiliary")
+    add("--prevalence", metavar="[NAME=]P", action="append", help="of a binary variable")
+    add("--expensive", metavar="NAME", action="append", help="by default, those of the effects")
+    add = parser.add_argument_group("budget").add_argument
+    add("--size", type=int, metavar="N", help="the number of assays, in all waves")
+    add("--power", type=float, metavar="P", help="or the power to reach")
+    add("--alpha", type=float, default=0.05, metavar="P", help="two-sided (default 0.05)")
+    add("--floor", type=float, metavar="P", help="the least probability")
+    add("--include", metavar="COL", help="marks those who must be assayed")
+    add("--available", metavar="COL", help="marks those who have a specimen")
+    add = parser.add_argument_group("model, as for 'icformula fit'").add_argument
+    add("--baseline", default="auto")
+    add("--family", default="ph")
+    add("--likelihood", choices=["auto", "sieve", "partial"], default="auto")
+    add("--missing", choices=["raise", "drop"], default="raise")
+    _add_rows(parser)
+    _add_reading(parser, "the file")
+    _add_reading(parser, "the history", "history-")
+    add = parser.add_argument_group("output").add_argument
+    add("--csv", action="store_true", help="print the summary as CSV, at full precision")
+    add("-o", "--output", metavar="FILE", help="draw the sample, and write the cohort as CSV")
+    add("--seed", type=int, metavar="N", help="of the draw")
+    add("--plate-size", type=int, metavar="N", help="lay out plates of at most so many specimens")
+    add("--laboratory", metavar="FILE", help="write a list that does not show case status")
 
 
 def _add_rows(parser: argparse.ArgumentParser) -> None:
@@ -168,6 +204,7 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("--two-phase", action="store_true", help="any sample, with fractions estimated by stratum")
     add("--prob", metavar="COL", help="known sampling probabilities (implies --two-phase)")
     add("--weights", metavar="COL", help="known sampling weights (implies --two-phase)")
+    add("--available", metavar="COL", help="false without a specimen (implies --two-phase)")
 
 
 def _add_estimation(parser: argparse.ArgumentParser, variance: str) -> Any:

@@ -71,7 +71,7 @@ class RowArguments:
     def attach(self, formula: Formula, frame: pd.DataFrame) -> pd.DataFrame:
         """A table with the values as columns, and with empty columns for what changes with time."""
         added: dict[str, Any] = {
-            argument_column(name): _aligned(name, value, frame)
+            argument_column(name): aligned(name, value, frame)
             for name in BY_ROW
             if (value := getattr(self, name)) is not None and not isinstance(value, str)
         }
@@ -93,7 +93,7 @@ def _as_factor(text: str, columns: Collection[str]) -> Factor:
     return as_factor(from_r(f"I({text})", columns)[2:-1].replace("\n", " ").strip())
 
 
-def _aligned(name: str, values: Any, frame: pd.DataFrame) -> Floats:
+def aligned(name: str, values: Any, frame: pd.DataFrame) -> Floats:
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         if not (values.index.is_unique and frame.index.isin(values.index).all()):
             raise ArgumentError(
@@ -102,13 +102,13 @@ def _aligned(name: str, values: Any, frame: pd.DataFrame) -> Floats:
         values = values.loc[frame.index]
     if np.ndim(values) != 1 or len(values) != len(frame):
         raise ArgumentError(
-            f"{name} is text such as {_EXAMPLES[name]}, or a value for each of the {len(frame):,} "
-            "rows."
+            f"{name} is text such as {_EXAMPLES.get(name, 'a column name')}, or a value for each "
+            f"of the {len(frame):,} rows."
         )
     column = pd.Series(pd.Series(values).array, frame.index, name=name)
     if name == "id":
         return np.where(is_missing(column), np.nan, pd.factorize(column)[0])
-    return as_indicator(column) if name == "subset" else as_numbers(column)
+    return as_numbers(column) if name in ("frequency", "weights") else as_indicator(column)
 
 
 def read_counts(formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> Floats | None:

@@ -88,7 +88,8 @@ def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> Non
                 "assays were lost at random, use TwoPhase() with the design's strata, which "
                 "reweights those who were measured. That is wrong for a blank that means below the "
                 "detection limit: give those rows a value, such as the limit, and a term that "
-                "marks them."
+                "marks them. With known probabilities, as from allocate(), keep the design, and "
+                "mark lost assays as false in its available= column."
             )
         refuse_zero_coding(table.column(name), plan)
 

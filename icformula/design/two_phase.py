@@ -34,6 +34,9 @@ class TwoPhase:
         Columns that the sampling depended on. They are always crossed with case status.
     expensive : str or list of str, optional
         The expensive variables. By default, those that are missing outside the sample.
+    available : str, optional
+        A column that is false for those with no specimen, or whose assay was lost. The others of
+        their stratum and case status stand for them, so it must be a matter of chance within those.
 
     See Also
     --------
@@ -57,9 +60,10 @@ class TwoPhase:
     weights: str | None = None
     strata: str | Sequence[str] | None = None
     expensive: str | Sequence[str] | None = None
+    available: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("sampled", "prob", "weights"):
+        for name in ("sampled", "prob", "weights", "available"):
             check_column_name(name, getattr(self, name))
         for name in ("expensive", "strata"):
             object.__setattr__(self, name, column_names(name, getattr(self, name)) or None)
@@ -71,7 +75,7 @@ class TwoPhase:
 
     def sampling_columns(self) -> list[str]:
         """The columns that say who was sampled, or with what chance."""
-        return [name for name in (self.sampled, self.prob, self.weights) if name]
+        return [name for name in (self.sampled, self.prob, self.weights, self.available) if name]
 
     def plan(self, roster: Roster) -> Plan:
         """The sample and its weights, checked against the cohort. :class:`Model` calls this."""
@@ -98,6 +102,14 @@ class TwoPhase:
                 )
             probability = np.where(sampled, np.minimum(probability, 1), 1)
         cells = Cells.cross(roster, list(self.strata or ()))
+        if self.available:
+            # Times the share who had a specimen, and the weighted share whose assay succeeded.
+            usable, weights = roster.indicator(self.available), sampled / probability
+            with np.errstate(invalid="ignore", divide="ignore"):
+                shares = cells.count(usable | sampled) / cells.count()
+                shares *= cells.count(weights * usable) / cells.count(weights)
+            shares[shares == 0] = np.nan  # which make_plan refuses
+            sampled, probability = sampled & usable, probability * shares[cells.index]
         return make_plan(roster, cells, sampled, probability, expensive)
 
     def _find_sample(self, roster: Roster, given: Floats | None) -> tuple[Mask, list[str]]:

@@ -75,10 +75,13 @@ def missed_variance(
     models = [_NonCases.of(fit, sampling, subjects, represented) for fit in fits]
     seen = models[0].follow_up[~is_case]
     spans = np.quantile(seen, _FOLLOW_UPS, weights=represented[~is_case], method="inverted_cdf")
+    usual, cheap = statuses.as_non_case[subjects], models[min(1, len(models) - 1)]
     totals = np.zeros((len(inference.estimates), len(subjects), target.n_terms))
     shares = np.full((len(subjects), 1), 1e-300)
     for span in spans:
         loads = [np.where(is_case, span, model.follow_up) * model.usual_load for model in models]
+        load = np.where(is_case, span, cheap.follow_up) * cheap.usual_load
+        as_non_case = _following_risk(as_non_case, usual, load, is_case)
         survival = np.exp(-target.layout.family.link(loads[0]))
         chance = survival / (survival + (1 - survival) * as_non_case / as_case)
         added = as_non_case * of_each * is_case
@@ -90,11 +93,23 @@ def missed_variance(
         # A case is likelier to have had a long follow-up.
         share = np.where(is_case, 1 - survival, 1)[:, None]
         squares = (np.array(by_estimator) @ target.scaling.matrix.T) ** 2
-        totals += share * (chance - ~is_case)[:, None] * squares
+        totals += share * ((chance - ~is_case) * as_non_case * (as_non_case - 1))[:, None] * squares
         shares += share
-    missed = (in_cohort * of_each * as_non_case * (as_non_case - 1)) @ (totals / shares)
+    missed = (in_cohort * of_each) @ (totals / shares)
     # What the working models would add, their fits to the whole cohort show already.
     return np.minimum(missed, missed[0]) * _has_steady_levers(target, sampling)
+
+
+def _following_risk(weights: Floats, usual: Floats, load: Floats, is_case: Mask) -> Floats:
+    """A case gets less than its stratum's usual weight, if non-cases with its load have less.
+
+    They do after allocate(), which favours them. The log weight is taken as linear in the log load.
+    """
+    known = ~is_case & (load > 0)
+    x, y = np.log(np.maximum(load, 1e-300)), np.log(weights / usual)
+    line, root = np.column_stack([np.ones(len(x)), x]), np.sqrt(load[known])
+    slopes = np.linalg.lstsq(line[known] * root[:, None], y[known] * root)[0]
+    return np.where(is_case, np.maximum(usual * np.exp(np.minimum(line @ slopes, 0)), 1), weights)
 
 
 def _has_steady_levers(target: Solution, sampling: Sampling) -> Mask:

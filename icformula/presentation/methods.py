@@ -55,6 +55,8 @@ def _design(stored: StoredFit) -> Iterator[str]:
         )
         if assumes_subcohort(design):
             yield "We took the sampled non-cases to be a random sample of all non-cases."
+        if getattr(design, "available", None):
+            yield "Within case status, we took specimens to be lacking at random."
 
 
 def _model(stored: StoredFit) -> Iterator[str]:

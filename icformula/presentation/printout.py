@@ -28,21 +28,21 @@ def describe_model(cohort: Cohort, stated: Stated) -> str:
         name_bases(stated.bases, cohort) if stated.bases else "auto, chosen by fit()",
     )
     notes = [*cohort.notes, cohort.no_update and f"There will be no update: {cohort.no_update}."]
-    parts = [_show_fields(fields)]
+    parts = [show_fields(fields)]
     if cohort.design is not None:
         parts.append(_tally_table(cohort.plan.tally))
-    return "\n\n".join(filter(None, [*parts, _show_notes(filter(None, notes))]))
+    return "\n\n".join(filter(None, [*parts, show_notes(filter(None, notes))]))
 
 
 def report(stored: StoredFit, level: float) -> str:
     table = repr(estimates_table(stored, level))
     return "\n\n".join(
-        filter(None, [_show_fields(_fields(stored)), table, _show_notes(stored.notes)])
+        filter(None, [show_fields(_fields(stored)), table, show_notes(stored.notes)])
     )
 
 
 def report_as_html(stored: StoredFit) -> str:
-    head, notes = map(html.escape, (_show_fields(_fields(stored)), _show_notes(stored.notes)))
+    head, notes = map(html.escape, (show_fields(_fields(stored)), show_notes(stored.notes)))
     table = estimates_table(stored, 0.95)._repr_html_()
     return f"<pre>{head}</pre>\n{table}" + (f"\n<pre>{notes}</pre>" if notes else "")
 
@@ -73,12 +73,12 @@ def _fields(stored: StoredFit) -> Fields:
     return [*described, ("Variance", variance), ("Software", software)]
 
 
-def _show_fields(fields: Fields) -> str:
+def show_fields(fields: Fields) -> str:
     indent = max(len(name) for name, _ in fields) + 2
     return "\n".join(_wrap(f"{name}:".ljust(indent), text) for name, text in fields)
 
 
-def _show_notes(notes: Iterable[str]) -> str:
+def show_notes(notes: Iterable[str]) -> str:
     return "\n".join(_wrap("Note: ", note) for note in notes)
 
 

@@ -95,6 +95,32 @@ def large():
     yield "Time / floor", f"{drawn['seconds'] / floor:.1f}", f"floor {floor:.1f} s"
 
 
+def allocating():
+    data, formula = cohorts.biobank(LARGE, 10), cohorts.biobank_formula(10)
+    before = data.drop(columns="x0")
+
+    def fit():
+        return icf.Model(formula, data, cohorts.LARGE_DESIGN).fit(variance="sandwich")
+
+    def allocate():
+        return icf.allocate(formula, before, 48_000, effect={"x0": 0.2}, correlation=0.95)
+
+    allocation = allocate()
+    steps = {
+        "allocate()": allocate,
+        "summary()": allocation.summary,
+        "draw()": partial(allocation.draw, 1, plate_size=88),
+    }
+    times = [[timing.cpu_seconds(work) for work in (fit, *steps.values())] for _ in range(3)]
+    of_fit, *ours = np.median(times, axis=0)
+    for name, own in zip(steps, ours, strict=True):
+        yield (
+            f"`{name}` / a sandwich fit",
+            f"{own / of_fit:.1f}",
+            f"{own:.1f} s against {of_fit:.1f} s",
+        )
+
+
 def histories():
     runs = {k: timing.large_fit(100_000, 5, variance="sandwich", pieces=k) for k in (5, 10, 20)}
     ours = runs[10]["seconds"]
@@ -234,6 +260,7 @@ def main():
             scanning,
             small,
             large,
+            allocating,
             histories,
             deaths,
             likelihood,

@@ -25,6 +25,12 @@ def seconds(work, repeats=1):
     return float(np.median(times))
 
 
+def cpu_seconds(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
 def peer(name, table):
     """Seconds and coefficients, or None if R or the package is not installed."""
     if not shutil.which("Rscript"):
