@@ -26,6 +26,8 @@ DESIGN = "a design"
 NESTED = "NestedCaseControl"
 CONDITIONAL = "the matched analysis"
 NO_BASELINES = "a fit to matched sets or to over 100 strata"
+EXPENSIVE_CHANGES = "an expensive variable that has a history or period()"
+ALLOCATE = "allocate"
 SCAN = "scan"
 TURNBULL = "turnbull"
 GOODNESS_OF_FIT = "goodness_of_fit"
@@ -76,6 +78,12 @@ REFUSALS = (
         "Leave latent() out, and report the update.",
     ),
     Refusal(FREQUENCY, (SAMPLED_IN_CLUSTERS, NESTED), "Give each subject a row of their own."),
+    Refusal(ALLOCATE, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(
+        ALLOCATE,
+        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES, CONDITIONAL),
+        "Plan without it. The sample can then be analysed with any model.",
+    ),
     Refusal(
         SCAN,
         (PERIODS, LATENT, LEARNT, DEATH, CAUSES, SAMPLED_IN_CLUSTERS),

@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from icformula._startup import finish_startup
+from icformula.cli.allocate import run_allocate
 from icformula.cli.history import read_history
 from icformula.cli.parser import (
     READING_OPTIONS,
@@ -52,11 +53,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             finish_startup()
-            check_fraction("--level", args.level)
+            check_fraction("--level", getattr(args, "level", 0.95))
             if getattr(args, "output", None):
                 check_destination(args.output)
             commands = {"fit": _fit, "scan": _scan, "summary": _summary, "table": _table}
-            (commands | {"study": _study})[args.command](args)
+            (commands | {"study": _study, "allocate": _allocate})[args.command](args)
             sys.stdout.flush()
         except IcformulaError as error:
             public = next(
@@ -178,11 +179,16 @@ def _study(args: Namespace) -> None:
         print(table.to_string(float_format="{:.3f}".format))
 
 
+def _allocate(args: Namespace) -> None:
+    if (table := run_allocate(args)) is not None:
+        _write_csv(table)
+
+
 def _design(args: Namespace) -> Design | None:
     shared = _given(args, ["sampled", "expensive", "strata"])
     case_cohort = _given(args, ["q_s", "q_c", "subcohort", "sampling"])
     if (nested := _given(args, ["controls", "match", "caliper", "outcome"])) or args.some_cases:
-        others = case_cohort | _given(args, ["strata", "prob", "weights"])
+        others = case_cohort | _given(args, ["strata", "prob", "weights", "available"])
         if args.controls is None or others or args.two_phase:
             raise ArgumentError(
                 "A nested case-control design needs --controls. Of the other designs' options, it "
@@ -191,11 +197,11 @@ def _design(args: Namespace) -> Design | None:
         nested["controls"] = number_or_text(args.controls)
         nested["caliper"] = {name: number_or_text(width) for name, width in args.caliper or ()}
         return NestedCaseControl(**nested, **shared, all_cases=not args.some_cases)
-    if args.two_phase or args.prob or args.weights:
+    if args.two_phase or args.prob or args.weights or args.available:
         if case_cohort:
             flag = "--" + next(iter(case_cohort)).replace("_", "-")
             raise ArgumentError(f"{flag} is for case-cohort designs, not for a two-phase one.")
-        return TwoPhase(prob=args.prob, weights=args.weights, **shared)
+        return TwoPhase(prob=args.prob, weights=args.weights, available=args.available, **shared)
     for name in case_cohort.keys() & {"q_s", "q_c"}:
         case_cohort[name] = (
             None if case_cohort[name] == "estimate" else number_or_text(case_cohort[name])

@@ -63,6 +63,8 @@ def _design(stored: StoredFit) -> Iterator[str]:
         )
         if assumes_subcohort(design):
             yield "We took the sampled non-cases to be a random sample of all non-cases."
+        if getattr(design, "available", None):
+            yield "Within case status, we took specimens to be lacking at random."
         if isinstance(design, NestedCaseControl):
             yield from _controls(design)
 

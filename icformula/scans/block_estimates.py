@@ -66,6 +66,8 @@ class BlockEstimator:
         subject, statuses = sampling.subject[rows], plan.statuses
         is_case = statuses.is_case[subject]
         as_non_case = np.where(is_case, statuses.as_non_case[subject], sampling.row_weights[rows])
+        if options.small_sample and not np.allclose(as_non_case, statuses.as_non_case[subject]):
+            return None  # tails.py then lets a case's weight follow its risk
         pairs = shared.working.pairs if shared.working else ()
         by_row = as_non_case, statuses.as_case[subject], sampling.whole_weights[rows]
         return cls(
