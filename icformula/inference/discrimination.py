@@ -7,20 +7,11 @@ and these add n to N, then its influence on the mean is (n - d N / D) / D.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from icformula.engine.outcomes import Outcomes
-from icformula.engine.solution import Solution
-from icformula.inference.influence import row_influence
+from icformula.inference.status import Measure, Status
 from icformula.utils.arrays import Floats, Ints
-
-
-@dataclass(frozen=True)
-class Measure:
-    value: float
-    influence: Floats  # of each row, per unit of its weight
 
 
 def concordance(outcomes: Outcomes, scores: Floats, weights: Floats, stratum: Ints) -> Measure:
@@ -53,75 +44,16 @@ def concordance(outcomes: Outcomes, scores: Floats, weights: Floats, stratum: In
     return Measure(float(value), (agreeing - value * paired) / n_pairs)
 
 
-def auc(status: Solution, scores: Floats, stratum: Ints, since: float, time: float) -> Measure:
-    """The chance that a subject who fails in (since, time] outscores one who outlasts `time`.
-
-    The visits often leave it open which of the two a subject is. With q(t) the chance of outlasting
-    t given their own visits, they count as a case with the weight q(since) - q(time), and as a
-    control with the weight q(time). q comes from `status`, a model of the event time given the
-    score, whose own uncertainty is part of the influence. Rows are in the order of its layout.
-    """
-    entered = status.layout.outcomes.entry <= since
-    start, end = _Outlasting.at(status, since), _Outlasting.at(status, time)
-    case, control = entered * (start.chance - end.chance), entered * end.chance
-    weights, ranks = status.weights, _ranks(scores)
-    controls_below, controls = _sums_by_rank(ranks, weights * control, stratum)
-    cases_below, cases = _sums_by_rank(ranks, weights * case, stratum)
-    n_pairs = (weights * case) @ controls
-    if not n_pairs > 0:
+def auc(status: Status, scores: Floats, stratum: Ints) -> Measure:
+    """The chance that a case outscores a control. A row whose status is open counts as each."""
+    (case, control), ranks = status.totals, _ranks(scores)
+    controls_below, controls = _sums_by_rank(ranks, control, stratum)
+    cases_below, cases = _sums_by_rank(ranks, case, stratum)
+    if not (n_pairs := case @ controls) > 0:
         return Measure(np.nan, np.zeros(len(ranks)))
-    value = (weights * case) @ controls_below / n_pairs
-    as_case = entered * (controls_below - value * controls) / n_pairs
-    as_control = entered * (cases - cases_below - value * cases) / n_pairs
-    gradient = start.gradient(weights * as_case) + end.gradient(weights * (as_control - as_case))
-    through_status = row_influence(status, gradient[None])[:, 0]
-    return Measure(float(value), case * as_case + control * as_control + through_status)
-
-
-@dataclass(frozen=True)
-class _Outlasting:
-    """Each row's chance of outlasting a time, given its interval, under proportional hazards.
-
-    With a the load's rise from the left end to that time, and b its rise over the whole interval,
-
-        q = (exp(-a) - exp(-b)) / (1 - exp(-b)).
-    """
-
-    solution: Solution
-    chance: Floats
-    by_predictor: Floats  # the derivative of each row's chance
-    by_increments: Floats  # likewise, by those of its own stratum
-
-    @classmethod
-    def at(cls, solution: Solution, time: float) -> _Outlasting:
-        layout, n_terms = solution.layout, solution.n_terms
-        basis, outcomes = layout.basis, layout.outcomes
-        risk = np.exp(solution.likelihood.covariates @ solution.parameters[:n_terms])
-        increments = solution.parameters[n_terms:].reshape(layout.n_strata, -1)[layout.stratum]
-        at_left = basis.cumulative(outcomes.left)
-        at_time = basis.cumulative(np.array([time and np.clip(time, *basis.knots[[0, -1]])]))
-        to_time = (at_time - at_left) * risk[:, None]
-        to_right = (basis.cumulative(outcomes.last_seen) - at_left) * risk[:, None]
-        a, b = (
-            np.maximum(np.sum(basis_values * increments, axis=1), 0)
-            for basis_values in (to_time, to_right)
-        )
-
-        beyond = np.where(outcomes.is_event, np.exp(-np.maximum(b, 1e-12)), 0)
-        is_open = (outcomes.left < time) & (time < outcomes.right)
-        chance = np.where(is_open, (np.exp(-a) - beyond) / (1 - beyond), time < outcomes.right)
-        by_a = is_open * -np.exp(-a) / (1 - beyond)
-        by_b = is_open * beyond * -np.expm1(-a) / (1 - beyond) ** 2
-        by_increments = by_a[:, None] * to_time + by_b[:, None] * to_right
-        return cls(solution, np.clip(chance, 0, 1), by_a * a + by_b * b, by_increments)
-
-    def gradient(self, factors: Floats) -> Floats:
-        """Of the sum of factor times chance, by the parameters."""
-        layout = self.solution.layout
-        by_stratum = np.zeros((layout.n_strata, layout.basis.size))
-        np.add.at(by_stratum, layout.stratum, factors[:, None] * self.by_increments)
-        by_terms = (factors * self.by_predictor) @ self.solution.likelihood.covariates
-        return np.append(by_terms, by_stratum)
+    value = case @ controls_below / n_pairs
+    as_case, as_control = controls_below - value * controls, cases - cases_below - value * cases
+    return status.measure(value, as_case / n_pairs, as_control / n_pairs)
 
 
 def _ranks(scores: Floats) -> Ints:
