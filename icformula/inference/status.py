@@ -149,7 +149,7 @@ class _Courses:
     @classmethod
     def of(cls, outcomes: Outcomes, start: Floats, end: Floats) -> _Courses:
         ending, transitions = outcomes.ending, outcomes.transitions
-        seen, until = outcomes.is_event - 1, ending.last_seen
+        seen, until = np.where(outcomes.is_event, 0, -1), ending.last_seen
         if transitions is not None and transitions.cause is not None:
             seen = transitions.cause
         elif transitions is not None:  # a rounded death counts from the middle of its unit

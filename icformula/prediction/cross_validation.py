@@ -21,7 +21,7 @@ from icformula.inference.wald import critical_value
 from icformula.prediction.external import describe, refuse_other_response
 from icformula.prediction.folds import deal, part_of
 from icformula.prediction.forecasts import Forecast, Predictor, RiskSpans
-from icformula.prediction.measures import Comparison, cohort_notes, follow_up_notes
+from icformula.prediction.measures import Comparison, cohort_notes, followed
 from icformula.prediction.validation import Validation
 from icformula.storage.build import TreeBuilder
 from icformula.storage.stored_fit import StoredFit
@@ -87,8 +87,10 @@ def cross_validate(
         _refuse_other_subjects(cohort, one.cohort)
     spans, rows = RiskSpans.of(cohort, times, since), cohort.target_rows
     matrix = cohort.matrix(cohort.formula.target, rows)
-    notes = [*cohort_notes(cohort), *follow_up_notes(cohort, spans, matrix.covariates.stratum)]
-    notes += suspect_notes(cohort.suspects(matrix), cohort, matrix, tame=True)
+    spans, notes = followed(cohort, spans, matrix.covariates.stratum)
+    notes += cohort_notes(cohort) + suspect_notes(
+        cohort.suspects(matrix), cohort, matrix, tame=True
+    )
     notes += placeholder_notes(cohort, map(cohort.table.column, matrix.encoding.kinds))
     fold = deal(cohort, folds, seed, recipe.marker_values)
 
@@ -128,8 +130,8 @@ def _forecast_fold(
             predictor = Predictor.of(stored, sample, estimator)
         except IcformulaError as error:
             raise type(error)(
-                f"The model fails without fold {k + 1} of {fold.max() + 1}, so it rests on very "
-                f"few subjects. Merge rare levels, or drop terms. In that fold: {error}"
+                f"Fold {k + 1} cannot be predicted from the others. Merge rare levels, and use "
+                f"terms that hold beyond the fitted range, such as rcs(). The cause: {error}"
             ) from None
         if recipe is recipes[0]:
             stored.estimator(estimator)  # refuses one that the model lacks

@@ -12,7 +12,7 @@ from icformula import combinations, thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.families import Transformation
-from icformula.errors import ArgumentError, DataError, name_rows
+from icformula.errors import ArgumentError, DataError
 from icformula.estimation.data_notes import placeholder_notes, suspect_notes
 from icformula.estimation.request import Missing
 from icformula.formula.encoding import ModelMatrix
@@ -23,7 +23,7 @@ from icformula.postestimation.discrimination import refuse_gaps
 from icformula.postestimation.other_cohort import other_cohort, saved_formula
 from icformula.prediction.forecasts import Predictor, RiskSpans
 from icformula.prediction.markers import MARKERS, new_data_notes, with_score
-from icformula.prediction.measures import Comparison, cohort_notes, follow_up_notes
+from icformula.prediction.measures import Comparison, cohort_notes, followed
 from icformula.prediction.validation import Validation
 from icformula.storage.description import Fields, model_fields
 from icformula.storage.stored_fit import StoredFit
@@ -49,7 +49,8 @@ def validate(
     check_unit: bool,
     rows: Mapping[str, Any],
 ) -> Validation:
-    estimator, z = stored.estimator(estimator), critical_value(level)
+    z = critical_value(level)
+    stored.estimator(estimator)  # refuses one that the model lacks
     models = [stored] if versus is None else [stored, _stored_of(versus)]
     for model in models:
         model.refuse_unless_it_takes(combinations.VALIDATE)
@@ -62,11 +63,11 @@ def validate(
         predictors = [Predictor.of(model, sample, estimator) for model in models]
         for predictor in predictors if check_unit and times is not None else ():
             _refuse_other_unit(cohort, predictor)
-        forecasts = [predictor.forecast(spans) for predictor in predictors]
-        notes = [*cohort_notes(cohort), *follow_up_notes(cohort, spans, forecasts[0].stratum)]
+        spans, notes = followed(cohort, spans, predictors[0].covariates.stratum)
         for model, predictor in zip(models, predictors, strict=True):
-            _refuse_outside_support(cohort, spans, predictor)
+            spans = spans.within(*predictor.support, "The model's follow-up", sample.index)
             notes += new_data_notes(model, sample) + _value_notes(cohort, model, predictor)
+        forecasts = [predictor.forecast(spans) for predictor in predictors]
 
         header = describe(cohort, [model.tree.attrs["formula"] for model in models])
         if (
@@ -77,7 +78,7 @@ def validate(
             header.append(("Baseline", _FIXED_SCORE))
         families, fold = [model.family for model in models], np.zeros(len(sample), dtype=int)
         comparison = Comparison(cohort, spans, forecasts, families, fold, z)
-        return comparison.validation(header, list(dict.fromkeys(notes)))
+        return comparison.validation(header, list(dict.fromkeys(cohort_notes(cohort) + notes)))
 
 
 def describe(cohort: Cohort, formulas: list[str]) -> Fields:
@@ -108,25 +109,11 @@ def _stored_of(versus: Any) -> StoredFit:
 
 def _value_notes(cohort: Cohort, stored: StoredFit, predictor: Predictor) -> list[Note]:
     """Codes and mistakes among the new cohort's values, as a fit would note them."""
-    covariates = replace(predictor.transitions[0][1], rows=cohort.target_rows)
+    covariates = replace(predictor.covariates, rows=cohort.target_rows)
     names = [name for name in stored.encoding.kinds if name != MARKERS]
     suspects = cohort.suspect_values(names, cohort.sampling.row_weights > 0)
     notes = suspect_notes(suspects, cohort, ModelMatrix(stored.encoding, covariates, {}), False)
     return notes + placeholder_notes(cohort, map(cohort.table.column, names))
-
-
-def _refuse_outside_support(cohort: Cohort, spans: RiskSpans, predictor: Predictor) -> None:
-    curves, covariates = predictor.transitions[0]
-    first, last = curves.first_entry[covariates.stratum], curves.horizon[covariates.stratum]
-    early = spans.start < first - thresholds.EARLY_ENTRY * (last - first)
-    for outside, cure in [(spans.end > last, "an earlier time"), (early, "a later since=")]:
-        if (rows := np.any(outside & spans.counted, axis=0)).any():
-            labels, k = cohort.frame.index[cohort.target_rows], rows.argmax()
-            raise ArgumentError(
-                f"The model gives risks from time {first[k]:g} to {last[k]:g}, and is not "
-                f"extrapolated, but {name_rows(rows, labels, 'sampled rows')} need more. Choose "
-                f"{cure}, or leave those subjects out with subset=."
-            )
 
 
 def _refuse_other_unit(cohort: Cohort, predictor: Predictor) -> None:
@@ -135,7 +122,7 @@ def _refuse_other_unit(cohort: Cohort, predictor: Predictor) -> None:
         cohort.outcomes[cohort.target_rows],
         cohort.sampling.fit_weights[cohort.target_rows],
     )
-    horizon, last = predictor.transitions[0][0].horizon.max(), outcomes.last_seen.max()
+    horizon, last = predictor.support[1].max(), outcomes.last_seen.max()
     expected = weights @ predictor.risk(outcomes.entry, outcomes.last_seen)
     observed = weights @ (outcomes.right <= horizon)
     longer = np.log(last / horizon)

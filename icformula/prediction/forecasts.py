@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
-from icformula.errors import ArgumentError
+from icformula.errors import ArgumentError, DataError, name_rows
 from icformula.inference.status import leaving_by
 from icformula.postestimation.curves import Curves
 from icformula.postestimation.discrimination import refuse_split, score
@@ -34,6 +35,7 @@ class RiskSpans:
     # model would otherwise get credit for knowing who was followed for longer.
     ranked_from: Floats
     meaning: str
+    is_cut: Mask | bool = False  # of each row, by `within`
 
     @classmethod
     def of(cls, cohort: Cohort, times: Any, since: Any) -> RiskSpans:
@@ -53,9 +55,8 @@ class RiskSpans:
             meaning = "from a subject's entry to each time" if entry.any() else "by each time"
             ranked_from = np.broadcast_to(np.array(typical)[:, None], end.shape)
             return cls(times, np.minimum(start, end), end, start < end, ranked_from, meaning)
-        if not isinstance(since, int | float | np.number) or not 0 <= since < times.min(
-            initial=np.inf
-        ):
+        is_number = isinstance(since, int | float | np.number)
+        if not (is_number and 0 <= since < times.min(initial=np.inf)):
             raise ArgumentError(
                 f'since is "entry", or one time before each of times, not {since!r}. With a '
                 "number, times are on the model's own scale, and are not counted from since."
@@ -63,6 +64,37 @@ class RiskSpans:
         meaning = f"from {since:g} to each time, for those who had entered and were event-free"
         landmark = np.full(end.shape, float(since))
         return cls(times, landmark, end, start <= since, landmark, meaning)
+
+    def within(self, first: Floats, last: Floats, what: str, labels: pd.Index) -> RiskSpans:
+        """Inside each row's range of time. Only a few rows may be cut short, such as the oldest.
+
+        `what` names the range. A start may be a little early, since first entries differ by chance.
+        """
+        is_early = self.start < first - thresholds.EARLY_ENTRY * (last - first)
+        for outside, cure in [(self.end > last, "an earlier time"), (is_early, "a later since=")]:
+            for k, rows in enumerate(outside & self.counted):
+                if (share := rows.sum() / max(self.counted[k].sum(), 1)) > thresholds.CUT_SHORT:
+                    cure += ", or leave them out with subset=" if share < 1 else ""
+                    raise DataError(
+                        f"{what} runs from {first[rows][0]:g} and ends at {last[rows][0]:g}, and "
+                        f"is not extrapolated. The risk at the time {self.times[k]:g} needs more "
+                        f"in {name_rows(rows, labels, 'sampled rows')}. Choose {cure}."
+                    )
+        start, end = np.where(is_early, first, self.start), np.minimum(self.end, last)
+        is_cut = self.counted & (is_early | (self.end > last))
+        return replace(
+            self,
+            start=np.minimum(start, end),
+            end=end,
+            counted=self.counted & (start < end),
+            ranked_from=np.where(self.ranked_from == self.start, start, self.ranked_from),
+            is_cut=self.is_cut | is_cut.any(axis=0),
+        )
+
+    def __str__(self) -> str:
+        if n_cut := np.count_nonzero(self.is_cut):
+            return f"{self.meaning}; for {n_cut:,} rows, only as far as the follow-up goes"
+        return self.meaning
 
     def on(self, rows: Mask) -> RiskSpans:
         names = "start", "end", "counted", "ranked_from"
@@ -101,6 +133,16 @@ class Predictor:
         transitions = [(Curves.saved(view, estimator), view.encode(frame)[1]) for view in views]
         return cls(transitions, 2 if stored.tree.attrs["illness_death"] else len(views))
 
+    @property
+    def covariates(self) -> Covariates:
+        return self.transitions[0][1]
+
+    @property
+    def support(self) -> tuple[Floats, Floats]:
+        """The times between which the model gives each row's risks."""
+        curves, stratum = self.transitions[0][0], self.covariates.stratum
+        return curves.first_entry[stratum], curves.horizon[stratum]
+
     def forecast(self, spans: RiskSpans) -> Forecast:
         risks, ranks = np.empty((2, *spans.end.shape))
         for k, end in enumerate(spans.end):
@@ -108,7 +150,7 @@ class Predictor:
             if np.any(spans.ranked_from[k] != spans.start[k]):
                 ranks[k] = self.risk(spans.ranked_from[k], end)
         scores = np.array([score(*transition) for transition in self.transitions])
-        return Forecast(scores, self.transitions[0][1].stratum, risks, ranks)
+        return Forecast(scores, self.covariates.stratum, risks, ranks)
 
     def risk(self, start: Floats, end: Floats) -> Floats:
         """Of the event by each row's `end`, if it is free of every outcome at its `start`."""

@@ -122,9 +122,9 @@ def refuse_uneven_gaps(names: Sequence[str], values: Floats, cohort: Cohort) -> 
     se = np.sqrt(of_all * (1 - of_all) * (1 / is_case.sum() + 1 / np.sum(~is_case)))
     least, z = thresholds.UNEVEN_GAPS
     if len(uneven := np.flatnonzero(np.abs(of_cases - of_others) > np.maximum(least, z * se))):
-        first = uneven[0]
+        first, named = uneven[0], quote((names[k] for k in uneven.tolist()), 3)
         raise DataError(
-            f"The gaps in {quote((names[k] for k in uneven), 3)} depend on the outcome: the first "
+            f"The gaps in {named} depend on the outcome: the first "
             f"lacks {of_cases[first]:.0%} of the sampled cases, and {of_others[first]:.0%} of the "
             "non-cases. If they were measured in a sample, give its design, and mark it with "
             "sampled=. Otherwise leave those markers out, or fill in their gaps yourself."

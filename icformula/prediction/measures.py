@@ -25,7 +25,7 @@ from icformula.cohort.cohort import Cohort
 from icformula.engine.families import Transformation
 from icformula.engine.scaling import redundant_columns
 from icformula.engine.solution import Solution
-from icformula.errors import DataError, name_rows, warn
+from icformula.errors import warn
 from icformula.estimation.fitter import Fitter, finite
 from icformula.inference.discrimination import auc, concordance
 from icformula.inference.influence import row_influence
@@ -45,23 +45,15 @@ _THRESHOLDS = 50  # of the decision curve
 _MODELS = ["model", "versus"]
 
 
-def follow_up_notes(cohort: Cohort, spans: RiskSpans, stratum: Ints) -> list[Note]:
-    """Or a refusal, if the cohort cannot show who had the event by some time."""
-    outcomes, notes = cohort.outcomes[cohort.target_rows], []
+def followed(cohort: Cohort, spans: RiskSpans, stratum: Ints) -> tuple[RiskSpans, list[Note]]:
+    """The spans within the follow-up, or a refusal if it cannot show who had the event by then."""
+    outcomes, labels = cohort.outcomes[cohort.target_rows], cohort.frame.index[cohort.target_rows]
+    first = pd.Series(outcomes.entry).groupby(stratum).transform("min").to_numpy()
     last = pd.Series(outcomes.last_seen).groupby(stratum).transform("max").to_numpy()
-    for time, start, end, counted in zip(
-        spans.times, spans.start, spans.end, spans.counted, strict=True
-    ):
-        if (late := counted & (end > last)).any():
-            whose = "a stratum's" if np.ptp(stratum) else "the"
-            rows = name_rows(late, cohort.frame.index[cohort.target_rows], "sampled rows")
-            raise DataError(
-                f"In these data {whose} follow-up ends at {last[late].min():g}, before the time "
-                f"{end[late].max():g} that is asked for in {rows}. Choose an earlier time"
-                + ("." if late[counted].all() else ", or leave those subjects out with subset=.")
-            )
-        notes += count_notes(outcomes, start, end, counted, time)
-    return notes
+    whose = "a stratum's" if np.ptp(stratum) else "the"
+    spans = spans.within(first, last, f"In these data {whose} follow-up", labels)
+    by_time = zip(spans.start, spans.end, spans.counted, spans.times, strict=True)
+    return spans, [note for at_time in by_time for note in count_notes(outcomes, *at_time)]
 
 
 def cohort_notes(cohort: Cohort) -> list[Note]:
@@ -93,7 +85,8 @@ class Comparison:
         table = {"concordance": pair_rows(cohort, self._concordances(), z)}
         slopes = map(self._slope, self.forecasts, self.families)
         table["calibration slope"] = [interval(cohort, slope, z) for slope in slopes]
-        calibration, decisions = {}, {}
+        calibration: dict[tuple[float, str], pd.DataFrame] = {}
+        decisions = {}
         for k, time in enumerate(spans.times):
             status = Status.between(self._timing, spans.start[k], spans.end[k], spans.counted[k])
             at_time = self._at_time(status, k)
@@ -110,7 +103,7 @@ class Comparison:
             if k < len(found)
         }
         summary = pd.DataFrame(rows.values(), pd.Index(rows, name="measure"), COLUMNS)
-        header = [*header, ("Risks", spans.meaning)] if len(spans.times) else header
+        header = [*header, ("Risks", str(spans))] if len(spans.times) else header
         for note in notes:
             warn(note)
         return Validation(
@@ -132,18 +125,16 @@ class Comparison:
     def _at_time(self, status: Status, k: int) -> dict[str, list[list[float]]]:
         cohort, z, risks = self.cohort, self.z, [f.risks[k] for f in self.forecasts]
         one = np.ones(len(self.fold))
+        aucs = [auc(status, forecast.ranks[k], self.fold) for forecast in self.forecasts]
         briers = [status.ratio([(1 - p) ** 2, p**2], [one, one]) for p in risks]
+        falls = [interval(cohort, other - briers[0], z) for other in briers[1:]]
         ratios = [status.ratio([one, 0 * one], [p, p]) for p in risks]
+        observed = status.ratio([one, 0 * one], [one, one])
         return {
-            "AUC": pair_rows(
-                cohort, [auc(status, f.ranks[k], self.fold) for f in self.forecasts], z
-            ),
-            "Brier score": [interval(cohort, brier, z, "logit") for brier in briers]
-            + [interval(cohort, other - briers[0], z) for other in briers[1:]],
+            "AUC": pair_rows(cohort, aucs, z),
+            "Brier score": [interval(cohort, brier, z, "logit") for brier in briers] + falls,
             "observed/expected": [interval(cohort, ratio, z, "log") for ratio in ratios],
-            "observed risk": [
-                interval(cohort, status.ratio([one, 0 * one], [one, one]), z, "logit")
-            ],
+            "observed risk": [interval(cohort, observed, z, "logit")],
         }
 
     def _slope(self, forecast: Forecast, family: Transformation) -> Measure:
@@ -177,10 +168,8 @@ class Comparison:
         group, rows = np.searchsorted(cuts * (1 + 1e-9), risks), []
         for members in (one * (group == k) for k in np.unique(group[counted])):
             observed = status.ratio([members, 0 * one], [members, members])
-            share, predicted = (
-                weights @ members / weights.sum(),
-                np.average(risks, weights=weights * members),
-            )
+            share = weights @ members / weights.sum()
+            predicted = np.average(risks, weights=weights * members)
             rows.append([share, predicted, *interval(self.cohort, observed, self.z, "logit")])
         index = pd.RangeIndex(1, len(rows) + 1, name="group")
         return pd.DataFrame(rows, index, ["share", "predicted", "observed", *COLUMNS[1:]])
@@ -201,7 +190,9 @@ class Comparison:
 
     @cached_property
     def _timing(self) -> Solution:
-        scores = [forecast.scores[0] for forecast in self.forecasts]
+        """It knows all that a predicted risk depends on, which includes the time of entry."""
+        entry = self.cohort.outcomes.entry[self.cohort.target_rows]
+        scores = [*(forecast.scores[0] for forecast in self.forecasts), entry]
         return status_model(self._fitter, scores, self._stratum, self._scores_of_others)
 
     @cached_property

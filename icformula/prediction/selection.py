@@ -88,9 +88,9 @@ def select(
         1 is the lasso, 0 is ridge, and a value between is the elastic net. It is glmnet's
         ``alpha``.
     penalty : float or sequence of float, optional
-        The penalty, or those to choose from. It is glmnet's ``lambda``, if only the markers count
-        in its ``penalty.factor``. By default they fall from the one that keeps every marker out,
-        until the fit to held-out subjects is clearly past its best.
+        The penalty, or those to choose from. By default they fall from the one that keeps every
+        marker out, until the fit to held-out subjects is clearly past its best. glmnet's ``lambda``
+        is this penalty times the markers' share of all its columns.
     folds, seed
         Of the cross-validation that chooses the penalty, by the weighted log-likelihood of the
         held-out subjects. They are as in :meth:`Model.cross_validate`.

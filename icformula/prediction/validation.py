@@ -68,5 +68,5 @@ class Validation:
         if time is not None and time not in times:
             raise ArgumentError(f"time={time!r} was not validated. Choose from {quote(times)}.")
         time = times[-1] if time is None else time
-        tables = (table.xs(time) for table in (self.calibration, self.decision_curve))
-        return plots.validation(*tables, time, serious_notes(self.notes), ax)
+        groups, curves = self.calibration.xs(time), self.decision_curve.xs(time)
+        return plots.validation(groups, curves, time, serious_notes(self.notes), ax)

@@ -87,7 +87,7 @@ def cohort(setting, n, seed, for_fitting=False):
 
 def sampled(table):
     return table.assign(
-        X=table.X.where(table.subcohort | (table.R < np.inf) & (table.cause == "ill"))
+        X=table.X.where(table.subcohort | (np.inf > table.R) & (table.cause == "ill"))
     )
 
 
@@ -211,12 +211,12 @@ def selection(args):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000, help="halved with deaths")
+    parser.add_argument("--replicates", type=int, default=800, help="halved with deaths")
     parser.add_argument("--selections", type=int, default=30)
     parser.add_argument("--settings", nargs="*", default=list(RESPONSES))
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the tables into the docs")
-    args = parser.parse_known_args()[0]
+    args = parser.parse_args()
     if args.settings:
         coverage(args)
     if args.selections:
