@@ -70,9 +70,8 @@ class Selection(Recipe):
         clinical = trials.target
         assert clinical is not None
         fold = deal(cohort, self.folds, self.seed, self.values[:, rows])[clinical.layout.rows]
-        values = self.values.take(
-            rows[np.searchsorted(cohort.target_rows, clinical.layout.rows)], axis=1
-        )
+        in_layout = rows[np.searchsorted(cohort.target_rows, clinical.layout.rows)]
+        values = self.values.take(in_layout, axis=1)
         gaps = np.isnan(values).sum(axis=1)
         means, sds = standardise(values, clinical.weights)
 
@@ -134,17 +133,11 @@ class Selection(Recipe):
         with progress_bar(len(penalties), "penalties", progress) as bar:
             for point, *of_folds in paths:
                 logliks.append(sum(map(whole.loglik, of_folds, held_out)) / scale)
-                yield (
-                    point,
-                    logliks[-1],
-                    np.mean([one.coefficients != 0 for one in of_folds], axis=0),
-                )
+                is_in = [one.coefficients != 0 for one in of_folds]
+                yield point, logliks[-1], np.mean(is_in, axis=0)
                 bar.update()
-                if (
-                    self.penalties is None
-                    and max(logliks[-steps:]) < max(logliks)
-                    and logliks[-1] < max(logliks) - fall
-                ):
+                is_past = max(logliks[-steps:]) < max(logliks) and logliks[-1] < max(logliks) - fall
+                if is_past and self.penalties is None:
                     return
 
 
