@@ -24,6 +24,9 @@ from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
 from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.notes import Note
+from icformula.prediction.selection import select
+from icformula.prediction.signature import Signature
+from icformula.prediction.validation import Validation
 from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
@@ -47,11 +50,13 @@ __all__ = [
     "ManuscriptTable",
     "Model",
     "Note",
+    "Signature",
     "Spline",
     "SurvivalCurves",
     "Transformation",
     "TwoPhase",
     "UnavailableError",
+    "Validation",
     "__version__",
     "cohort_table",
     "datasets",
@@ -61,6 +66,7 @@ __all__ = [
     "read_data",
     "regression_table",
     "scan",
+    "select",
     "simulate",
     "study",
     "turnbull",

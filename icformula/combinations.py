@@ -24,6 +24,9 @@ SCAN = "scan"
 TURNBULL = "turnbull"
 GOODNESS_OF_FIT = "goodness_of_fit"
 DISCRIMINATION = "discrimination"
+VALIDATE = "validate"
+CROSS_VALIDATE = "cross_validate"
+SELECT = "select"
 
 
 class Refusal(NamedTuple):
@@ -73,12 +76,17 @@ REFUSALS = (
         "The Turnbull curve would take the other outcomes as censoring. Use "
         "test_proportionality().",
     ),
-    Refusal(DISCRIMINATION, (DEATH, CAUSES), "Compare the models' risks with predict()."),
-    Refusal(
-        DISCRIMINATION,
-        (HISTORY, PERIODS),
-        "A subject then has no single score. Judge a model of the values at entry.",
+    Refusal(DISCRIMINATION, (DEATH, CAUSES), "Use validate() or cross_validate()."),
+    *(
+        Refusal(
+            task,
+            (HISTORY, PERIODS),
+            "A subject then has no single score. Judge a model of the values at entry.",
+        )
+        for task in (DISCRIMINATION, VALIDATE, CROSS_VALIDATE)
     ),
+    Refusal(CROSS_VALIDATE, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(SELECT, (PERIODS, LATENT), "Select without it."),
 )
 
 

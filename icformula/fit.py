@@ -12,13 +12,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from icformula.design.designs import Design
 from icformula.errors import ArgumentError, UnavailableError, check_choice, warn
+from icformula.estimation.request import Missing
 from icformula.notes import Note, serious_notes
 from icformula.postestimation import diagnostics, effects, hypotheses, prediction, shapes
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
 from icformula.postestimation.prediction import PredictionKind
 from icformula.postestimation.standardization import Quantity, standardize
+from icformula.prediction.external import validate
+from icformula.prediction.markers import MARKERS
+from icformula.prediction.signature import Signature
+from icformula.prediction.validation import Validation
 from icformula.presentation import choices, habits, methods, printout, summary
 from icformula.presentation.labels import Labels
 from icformula.presentation.summary import SummaryKind
@@ -339,7 +345,8 @@ class Fit:
         times : float or sequence of float, optional
             The times of the AUC. Without them, there is only the concordance.
         data : table
-            The cohort that was fitted. Not needed after ``keep_data=True``.
+            The cohort that was fitted, or another with the same design. The first is not needed
+            after ``keep_data=True``.
         versus : Fit, optional
             Another model, such as one without the biomarker, to be judged on the same subjects.
         since : float, optional
@@ -362,8 +369,8 @@ class Fit:
         visits leave that open counts as each, in proportion to its chance. Pairs are weighted by
         the design, and are formed within any strata.
 
-        The model is judged on the data that it was fitted to, which flatters it a little. To test
-        whether a term adds anything, use :meth:`test`, and not the interval of the gain.
+        The data that a model was fitted to flatter it, which :meth:`Model.cross_validate` avoids.
+        To test whether a term adds anything, use :meth:`test`, and not the interval of the gain.
         """
         if versus is not None and not isinstance(versus, Fit):
             raise ArgumentError(
@@ -371,6 +378,58 @@ class Fit:
             )
         other = None if versus is None else versus._stored
         return discrimination(self._stored, times, data, other, since, level, estimator)
+
+    def validate(
+        self,
+        data: Any,
+        design: Design | None = None,
+        times: ArrayLike | None = None,
+        *,
+        versus: Fit | Signature | None = None,
+        since: float | Literal["entry"] | None = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        missing: Missing = "raise",
+        check_unit: bool = True,
+        **rows: Any,
+    ) -> Validation:
+        """Judge the model's discrimination and calibration on another cohort.
+
+        Parameters
+        ----------
+        data, design, missing
+            The other cohort and its own design, as in :class:`Model`. It needs the columns of the
+            response and of the target's terms, which keep the scale that they had in the fit.
+        times : float or sequence of float, optional
+            The times of the risks. Without them there are only the concordance and the slope.
+        versus : Fit or Signature, optional
+            Another model of the same response, to be judged on the same subjects.
+        since : float or "entry", optional
+            By default a risk runs from each subject's entry to the time. With a number it runs from
+            then, for those who had entered and were event-free. With ``"entry"``, `times` are
+            counted from each subject's entry, as for a ten-year risk on an age scale.
+        level, estimator
+            As in :meth:`predict`.
+        check_unit : bool
+            Refuse times that seem to be in another unit than the model's.
+        **rows
+            The other cohort's ``subset``, ``weights``, ``frequency`` and ``id``, as in
+            :class:`Model`, and the column that is its ``cluster``. Each is as in the fit unless it
+            is given. None turns it off.
+
+        See Also
+        --------
+        Model.cross_validate : The same measures, without another cohort.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> fit = icf.Model("Surv_ic(L, R) ~ Z", icf.simulate(seed=1)).fit()
+        >>> list(fit.validate(icf.simulate(seed=2), None, 0.8).summary().index[:3])
+        ['concordance', 'calibration slope', 'AUC at 0.8']
+        """
+        how = versus, since, level, estimator, missing, check_unit
+        return validate(self._stored, data, design, times, *how, rows)
 
     def standardized_risk(
         self,
@@ -679,8 +738,10 @@ class Fit:
         return _plots("figures").with_notes(ax, notes)
 
 
-def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Fit:
-    """Open a fit that :meth:`Fit.to_netcdf` saved. No code in the file is run.
+def open_fit(
+    path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None
+) -> Fit | Any:
+    """Open a saved :class:`Fit` or :class:`Signature`. No code in the file is run.
 
     Parameters
     ----------
@@ -696,7 +757,8 @@ def open_fit(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None 
     >>> list(icf.open_fit("fit.nc").coef.index)
     ['Z']
     """
-    return Fit(read_tree(path), context)
+    fit = Fit(read_tree(path), context)
+    return Signature(fit._stored) if MARKERS in fit.datatree.children else fit
 
 
 def pool(fits: Iterable[Fit]) -> Fit:

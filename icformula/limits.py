@@ -9,6 +9,7 @@ MAX_EXPANDED_TERMS = 4_000  # while * and ^ are multiplied out; - may still remo
 MAX_MATRIX_CELLS = 1_000_000_000
 MAX_ESTIMATES = 25_000_000  # from one call; with their limits, they take 600 MB
 MAX_DRAWS = 100_000
+MAX_FOLDS = 100
 MAX_REPLICATES = 1_000_000
 MAX_SEED = 2**63 - 1
 MAX_SIMULATED_SUBJECTS = 20_000_000

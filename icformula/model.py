@@ -19,9 +19,12 @@ from icformula.estimation.analysis import analyse
 from icformula.estimation.choice import StatedLikelihood
 from icformula.estimation.request import Missing, Request
 from icformula.estimation.review import review
-from icformula.fit import Fit
+from icformula.fit import Estimator, Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
+from icformula.prediction.cross_validation import Recipe, cross_validate
+from icformula.prediction.signature import Signature
+from icformula.prediction.validation import Validation
 from icformula.presentation.equations import Equations, equations
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
@@ -248,6 +251,53 @@ class Model:
         for note in notes:
             warn(note)
         return Fit(tree, {**self._cohort.context, **self._unsaved}, trusted=True)
+
+    def cross_validate(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        versus: Model | Signature | None = None,
+        since: float | Literal["entry"] | None = None,
+        folds: int = 10,
+        seed: int = 0,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Validation:
+        """Judge the model on its own cohort, with each fold predicted by a fit to the others.
+
+        Parameters
+        ----------
+        times, since, level, estimator
+            As in :meth:`Fit.validate`.
+        versus : Model or Signature, optional
+            Another model of the same table and response, which is fitted to the same folds.
+        folds : int
+            Each holds whole subjects or clusters, and its share of every sampling cell and status.
+        seed : int
+            It alone decides the folds. Neither the order of the rows nor `n_jobs` matters.
+        n_jobs, progress
+            Workers for the folds, and a progress bar, as in :meth:`fit`.
+
+        Notes
+        -----
+        Each fit learns its own cut points, knots and baseline. Subjects are compared only within a
+        fold. The intervals take the predictions as fixed, so they leave out the chance in the fits.
+
+        Examples
+        --------
+        >>> import icformula as icf
+        >>> result = icf.Model("Surv_ic(L, R) ~ Z", icf.simulate()).cross_validate(0.8, folds=3)
+        >>> list(result.summary().columns)
+        ['estimate', 'se', 'lower', 'upper']
+        """
+        how = versus, since, folds, seed, level, estimator, n_jobs, progress
+        return cross_validate(self._recipe, times, *how)
+
+    @property
+    def _recipe(self) -> Recipe:
+        return Recipe(self._cohort, self._stated, self.formula)
 
 
 def cohort_with_every_column(model: Model) -> Cohort:

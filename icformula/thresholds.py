@@ -103,6 +103,12 @@ ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does 
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
+# Validation and selection. Script: prediction.
+OTHER_UNIT = 2, 20  # a follow-up so much longer, and events so much rarer: each, and their product
+CUT_SHORT = 0.01  # of the rows, whose risk may outlast the follow-up; so few hardly move a mean
+UNEVEN_GAPS = 0.25, 5.0  # between the shares of cases and of non-cases with a gap; and in SEs
+PAST_THE_BEST = 5, 5.0  # penalties, and the fall in the held-out log-likelihood, that end a path
+
 # Death and competing causes. Scripts: judgements, deaths.
 PAST_THE_VISITS = 0.25  # of their span: how far the event's hazard may be carried on unseen
 EVENTS_PER_OTHER_TERM = 2  # with fewer, the coefficients of another outcome are seldom finite

@@ -8,6 +8,7 @@ from icformula import combinations as c
 
 ENTRY, STRATA, WEIGHTS, SUBSET, DROP = "entry=", "strata()", "weights=", "subset=", 'missing="drop"'
 TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
+TASKS += [c.VALIDATE, c.CROSS_VALIDATE, c.SELECT]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),

@@ -38,7 +38,17 @@ def run(features):
     if c.TURNBULL in features:
         formula = formula.replace("X + Z", "I(X > 0) + I(Z > 0)")
         return icf.turnbull(formula, table, design, times=[2], **keywords)["upper"]
-    fit = icf.Model(formula, table, design, **keywords).fit(variance="sandwich")
+    if c.SELECT in features:
+        formula = formula.replace("~ X", "~ markers").replace("latent(X)", "latent(markers)")
+        keywords |= {"markers": ["m"], "penalty": 0.01, "folds": 2}
+        found = icf.select(formula, table.assign(m=table.X), design, **keywords)
+        return found.predict(table.assign(m=1).dropna(), 2, "risk")["estimate"]
+    model = icf.Model(formula, table, design, **keywords)
+    if c.CROSS_VALIDATE in features:
+        return model.cross_validate(2, folds=2).summary()
+    fit = model.fit(variance="sandwich")
+    if c.VALIDATE in features:
+        return fit.validate(table, design, 2, missing=keywords.get("missing", "raise")).summary()
     if c.GOODNESS_OF_FIT in features:
         return fit.goodness_of_fit(data=table)["fitted"][:, :100]
     if c.DISCRIMINATION in features:
@@ -49,7 +59,7 @@ def run(features):
 
 
 def lacks_the_argument(pair):
-    function = {c.SCAN: icf.scan, c.TURNBULL: icf.turnbull}.get(pair[0])
+    function = {c.SCAN: icf.scan, c.TURNBULL: icf.turnbull, c.SELECT: icf.select}.get(pair[0])
     return (
         function and not arguments(pair)[3].keys() <= inspect.signature(function).parameters.keys()
     )

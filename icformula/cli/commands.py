@@ -99,8 +99,14 @@ def _fit(args: Namespace) -> None:
     _show(fit, "estimates", args)
 
 
+def _open(file: str) -> Fit:
+    if not isinstance(fit := open_fit(file), Fit):
+        raise ArgumentError(f"'{file}' is a signature. Open it in Python, with open_fit().")
+    return fit
+
+
 def _summary(args: Namespace) -> None:
-    fit = open_fit(args.file)
+    fit = _open(args.file)
     for note in fit.notes if args.csv or args.kind != "estimates" else ():
         _say(f"note: {note}")
     if args.kind == "choices" and args.csv:
@@ -112,7 +118,7 @@ def _summary(args: Namespace) -> None:
 
 
 def _table(args: Namespace) -> None:
-    opened = [open_fit(file) for file in args.files]
+    opened = [_open(file) for file in args.files]
     titles = args.titles or (["Pooled"] if args.pool else [Path(file).stem for file in args.files])
     opened = [pool(opened)] if args.pool else opened
     if not len(set(titles)) == len(titles) == len(opened):

@@ -35,10 +35,11 @@ def describe_model(cohort: Cohort, stated: Stated) -> str:
 
 
 def report(stored: StoredFit, level: float) -> str:
-    table = repr(estimates_table(stored, level))
-    return "\n\n".join(
-        filter(None, [_show_fields(_fields(stored)), table, _show_notes(stored.notes)])
-    )
+    return show(_fields(stored), repr(estimates_table(stored, level)), stored.notes)
+
+
+def show(fields: Fields, table: str, notes: Iterable[str]) -> str:
+    return "\n\n".join(filter(None, [_show_fields(fields), table, _show_notes(notes)]))
 
 
 def report_as_html(stored: StoredFit) -> str:

@@ -83,21 +83,25 @@ def run_tasks(
 
     Tasks are taken from `tasks` only shortly before they run.
     """
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    bar = tqdm(
-        total=sum(sizes),
-        unit=f" {unit}",
-        disable=not (watched if progress is None else progress),
-        delay=_QUIET_SECONDS if progress is None else 0,
-        leave=bool(progress),
-    )
+    bar = progress_bar(sum(sizes), unit, progress)
     calls = (partial(_run_one, work, *task) for task in enumerate(tasks))
     with bar, one_blas_thread(), closing(_as_they_finish(calls, n_jobs, prefer)) as results:
         for position, result in results:
             bar.update(sizes[position])
             yield position, result
+
+
+def progress_bar(total: int, unit: str, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        unit=f" {unit}",
+        disable=not (watched if progress is None else progress),
+        delay=_QUIET_SECONDS if progress is None else 0,
+        leave=bool(progress),
+    )
 
 
 def _as_they_finish(

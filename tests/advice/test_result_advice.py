@@ -175,9 +175,9 @@ def concordance(call, *times, versus=None, **options):
 @each(
     case("Judge a model of the values at entry", concordance(CHANGING), concordance(EXACT)),
     case(
-        "Compare the models' risks with predict()",
+        "Use validate() or cross_validate()",
         concordance(DEATHS),
-        ask(DEATHS, "predict", NEW, [1], "risk"),
+        lambda: fitted(DEATHS).validate(DEATHS.data, DEATHS.design),
     ),
     case(
         "which this fit did not keep. Pass data=",

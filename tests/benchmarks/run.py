@@ -12,6 +12,7 @@ import pandas as pd
 
 import icformula as icf
 from tests.benchmarks import cohorts, timing
+from tests.benchmarks.selection import selecting
 from tests.helpers import CUBIC, DESIGN, FORMULA
 from tests.validation import generators as g
 from tests.validation.common import SHARED, publish
@@ -232,6 +233,7 @@ def main():
         for suite in (
             reading,
             scanning,
+            selecting,
             small,
             large,
             histories,
