@@ -28,6 +28,9 @@ from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
 from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.notes import Note
+from icformula.prediction.selection import select
+from icformula.prediction.signature import Signature
+from icformula.prediction.validation import Validation
 from icformula.readers.reading import read_data
 from icformula.scans.plot import plot_scan
 from icformula.scans.scan import scan
@@ -54,11 +57,13 @@ __all__ = [
     "Model",
     "NestedCaseControl",
     "Note",
+    "Signature",
     "Spline",
     "SurvivalCurves",
     "Transformation",
     "TwoPhase",
     "UnavailableError",
+    "Validation",
     "__version__",
     "allocate",
     "cohort_table",
@@ -71,6 +76,7 @@ __all__ = [
     "regression_table",
     "scan",
     "scan_table",
+    "select",
     "simulate",
     "study",
     "turnbull",

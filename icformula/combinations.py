@@ -34,6 +34,9 @@ GOODNESS_OF_FIT = "goodness_of_fit"
 DISCRIMINATION = "discrimination"
 PROPORTIONALITY = "test_proportionality"
 RISKS = "risks and curves"
+VALIDATE = "validate"
+CROSS_VALIDATE = "cross_validate"
+SELECT = "select"
 
 
 class Refusal(NamedTuple):
@@ -51,7 +54,11 @@ REFUSALS = (
     ),
     Refusal(OTHER_FAMILY, (DEATH, CAUSES, PARTIAL, CONDITIONAL), 'Use family="ph".'),
     Refusal(PARTIAL, (DEATH, CAUSES), "Leave likelihood= out."),
-    Refusal(CONDITIONAL, (DEATH, CAUSES, TURNBULL), "Write case ~ X + strata(set) for Model."),
+    Refusal(
+        CONDITIONAL,
+        (DEATH, CAUSES, TURNBULL, SELECT, CROSS_VALIDATE),
+        "Write case ~ X + strata(set) for Model.",
+    ),
     Refusal(
         CONDITIONAL,
         (DESIGN, WEIGHTS),
@@ -60,7 +67,16 @@ REFUSALS = (
     ),
     Refusal(
         NO_BASELINES,
-        (RISKS, GOODNESS_OF_FIT, DISCRIMINATION, PROPORTIONALITY, LATENT),
+        (
+            RISKS,
+            GOODNESS_OF_FIT,
+            DISCRIMINATION,
+            PROPORTIONALITY,
+            LATENT,
+            VALIDATE,
+            CROSS_VALIDATE,
+            SELECT,
+        ),
         "Such a fit gives only ratios. For the rest, fit the whole cohort with its design, and at "
         "most 100 strata.",
     ),
@@ -102,12 +118,17 @@ REFUSALS = (
         "The Turnbull curve would take the other outcomes as censoring. Use "
         "test_proportionality().",
     ),
-    Refusal(DISCRIMINATION, (DEATH, CAUSES), "Compare the models' risks with predict()."),
-    Refusal(
-        DISCRIMINATION,
-        (HISTORY, PERIODS),
-        "A subject then has no single score. Judge a model of the values at entry.",
+    Refusal(DISCRIMINATION, (DEATH, CAUSES), "Use validate() or cross_validate()."),
+    *(
+        Refusal(
+            task,
+            (HISTORY, PERIODS),
+            "A subject then has no single score. Judge a model of the values at entry.",
+        )
+        for task in (DISCRIMINATION, VALIDATE, CROSS_VALIDATE)
     ),
+    Refusal(CROSS_VALIDATE, (FREQUENCY,), "Give each subject a row of their own."),
+    Refusal(SELECT, (PERIODS, LATENT), "Select without it."),
 )
 
 
