@@ -12,7 +12,9 @@ from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, DesignError, FormulaError, name_rows, quote
+from icformula.formula.assay_calls import laboratory_names
 from icformula.formula.encoding import ModelMatrix
+from icformula.formula.syntax import backtick
 from icformula.formula.terms import Terms
 from icformula.notes import Note
 from icformula.tables.columns import level_label
@@ -80,17 +82,24 @@ def refuse_empty_columns(names: Sequence[str], table: Table) -> None:
 def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> None:
     in_sample = np.zeros(len(table), dtype=bool)
     in_sample[rows] = True
-    for name in terms.variables(table.names):
+    names, of_laboratory = terms.variables(table.names), laboratory_names(terms.factors())
+    for name in sorted(names, key=lambda name: name in of_laboratory):
         if (lost := table.missing(name) & in_sample).any():
+            if name in of_laboratory:
+                raise DataError(
+                    f"'{name}' is missing in {name_rows(lost, table.labels)}, which are in the "
+                    "sample. Every assay needs its batch and its limit. Fill them in; or if those "
+                    "assays were lost, mark the others in TwoPhase(sampled=)."
+                )
             raise DesignError(
                 f"The expensive variable '{name}' is missing inside the sample, in "
                 f"{name_rows(lost, table.labels)}. If only some cases were sampled, give q_c. If "
                 "assays were lost at random, use TwoPhase() with the design's strata, which "
                 "reweights those who were measured. That is wrong for a blank that means below the "
-                "detection limit: give those rows a value, such as the limit, and a term that "
-                "marks them."
+                f"detection limit: write detected({backtick(name)}, limit, blanks='below')."
             )
-        refuse_zero_coding(table.column(name), plan)
+        if name not in of_laboratory:
+            refuse_zero_coding(table.column(name), plan)
 
 
 def refuse_zero_coding(column: pd.Series, plan: Plan) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from icformula import thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.errors import DesignError, FormulaError, quote
+from icformula.formula.assay_calls import DETECTED, assay_calls, laboratory_names, unwrapped
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call, backtick
@@ -36,6 +37,7 @@ def latent_terms(cohort: Cohort) -> Terms | None:
 
 def _plain(factor: Factor, is_stratum: bool, cohort: Cohort) -> list[Factor]:
     """The density makes its own curves, so it takes a spline's argument in place of the spline."""
+    factor = as_factor(unwrapped(factor.text)) if factor.method == "python" else factor
     names = [name for name in factor.values() if name in cohort.table.names]
     call = as_call(factor.text) if factor.method == "python" else None
     if any(name in cohort.expensive for name in names):
@@ -90,6 +92,7 @@ def check_predictors(cohort: Cohort, predictors: ModelMatrix) -> list[Note]:
         )
     notes = []
     in_target = [n for n in cohort.formula.target.variables(names) if n not in cohort.expensive]
+    in_target = [n for n in in_target if n not in laboratory_names(cohort.formula.target.factors())]
     for needed, role in [
         (entry, "helped to decide who was sampled or who entered"),
         (in_target, "the target has"),
@@ -135,7 +138,14 @@ def _refuse_what_it_lacks(cohort: Cohort, variables: tuple[str, ...]) -> None:
             "latent() cannot have its own variable in strata() or offset(). Leave latent() out, "
             "and report the update."
         )
-    if others := [name for name in target.variables(cohort.expensive) if name not in variables]:
+    for call in assay_calls(target.factors(), DETECTED):
+        if set(call.variables) & set(variables) and (call.column,) != variables:
+            raise FormulaError(
+                f"With '{call.text}', latent() takes that variable alone, and detected() takes "
+                "the column itself, as in log(detected(X, 20)) | latent(X)."
+            )
+    modelled = {*variables, *laboratory_names(target.factors(), variables)}
+    if others := [name for name in target.variables(cohort.expensive) if name not in modelled]:
         raise FormulaError(
             "latent() must name every expensive variable of the target, but it lacks "
             f"{quote(others)}. It takes one measurement, or several categorical variables."

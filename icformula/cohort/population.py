@@ -12,9 +12,12 @@ import pandas as pd
 from icformula import thresholds
 from icformula.cohort.timeline import Timeline
 from icformula.design.plan import Plan
-from icformula.formula.cohort_terms import COHORT_TERMS, WEIGHTS
+from icformula.errors import FormulaError
+from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
+from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.execution import run
 from icformula.formula.expression import parse_expression
+from icformula.formula.learning import COUNTS, IS_CASE, WEIGHTS
 from icformula.formula.scope import reporting_failure
 from icformula.formula.terms import Factor
 from icformula.formula.variables import prepare_variables
@@ -120,19 +123,30 @@ class Population:
         return np.bincount(self.is_case, weights * known, 2) / np.maximum(totals, 1e-300)
 
     def learn(self, factors: Iterable[Factor], context: Mapping[str, Any]) -> dict[str, Any]:
-        """The state of each per_sd(), quantiles() and rcs() in `factors`."""
+        """The state of each per_sd(), quantiles() and their like in `factors`."""
         state: dict[str, Any] = {}
         for factor in filter(uses_cohort_terms, factors):
             names = [name for name in dict.fromkeys(factor.values()) if name in self.table.names]
             rows, weights = self.representatives(names)
-            table = self.table
+            table, wells = self.table, self.wells(rows)
             if self.timeline is not None and self.timeline.varies(names):
+                if assay_calls([factor], BATCH_ADJUSTED):
+                    raise FormulaError(
+                        f"In '{factor}', batch_adjusted() cannot be combined with a variable that "
+                        "changes with time. Use the assay at entry."
+                    )
                 # A value counts for as long as it holds.
                 table, timeline = self.timeline.by_piece(table, names, rows)
                 rows = np.flatnonzero(timeline.share)
-                weights = (weights[timeline.pieces.owner] * timeline.share)[rows]
-            learn_from(factor, table, rows, weights, context, state)
+                weights, wells = (weights[timeline.pieces.owner] * timeline.share)[rows], {}
+            learn_from(factor, table, rows, weights, {**context, **wells}, state)
         return state
+
+    def wells(self, rows: Ints) -> dict[str, Any]:
+        """What detected() and batch_adjusted() need in their context, to learn from these rows."""
+        sampling = self.plan.sampling
+        counts = sampling.row_shares * (1 if sampling.row_counts is None else sampling.row_counts)
+        return {IS_CASE: self.is_case[rows], COUNTS: counts[rows]}
 
     def _is_unmeasured(self, name: str) -> bool:
         """Whether a column that the design does not know of was measured in the sample only.
@@ -178,6 +192,7 @@ def learn_from(
 ) -> None:
     """Run a factor on weighted rows, so that its transforms fill `state`."""
     names = [name for name in factor.values() if name in table.names]
-    prepared, _ = prepare_variables(table, names, rows, may_be_dates=names)
+    codes = parse_expression(factor.text).matched_names()
+    prepared, _ = prepare_variables(table, names, rows, (), names, codes)
     with reporting_failure(factor):
         run(factor.text, prepared, {**context, WEIGHTS: weights}, state)

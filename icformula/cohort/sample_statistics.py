@@ -23,7 +23,11 @@ _SWITCHES = {"scale": ("center", "scale"), "standardize": ("center", "rescale"),
 
 
 def sample_statistic_notes(
-    terms: Terms, table: Table, sampling: Sampling, context: Mapping[str, Any]
+    terms: Terms,
+    table: Table,
+    sampling: Sampling,
+    context: Mapping[str, Any],
+    state: Mapping[str, Any],
 ) -> list[Note]:
     """The target's terms see only the sampled rows, and see them without their weights."""
     if np.ptp(sampling.row_weights[sampling.sampled_rows]) == 0:
@@ -37,7 +41,7 @@ def sample_statistic_notes(
         if "sd" in learnt:
             scaled.append(factor.text)
         elif (learnt and centre_matters) or _reads_other_rows(
-            factor, terms, table, sampling, context
+            factor, terms, table, sampling, context, state
         ):
             others.append(factor.text)
 
@@ -65,6 +69,8 @@ def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[Note]:
             notes.append(
                 f"In '{factor}', tied values allow only {len(groups['levels'])} groups, of unequal "
                 f"size: {quote(groups['levels'])}."
+                + " Values under the highest detection limit are tied."
+                * ("detected(" in factor.text)
             )
     return [Note(text, "tied_quantiles") for text in notes]
 
@@ -87,12 +93,17 @@ def _learnt_statistics(factor: Factor, context: Mapping[str, Any]) -> set[str]:
 
 
 def _reads_other_rows(
-    factor: Factor, terms: Terms, table: Table, sampling: Sampling, context: Mapping[str, Any]
+    factor: Factor,
+    terms: Terms,
+    table: Table,
+    sampling: Sampling,
+    context: Mapping[str, Any],
+    state: Mapping[str, Any],
 ) -> bool:
     if is_plainly_rowwise(factor, table.names, context):
         return False
     names = [name for name in factor.values() if name in table.names]
     sample, _ = prepare_variables(
-        table, names, sampling.sampled_rows, terms.declared_factors(), names
+        table, names, sampling.sampled_rows, terms.declared_factors(), names, terms.may_be_codes()
     )
-    return reads_other_rows(factor, sample, context, {})
+    return reads_other_rows(factor, sample, context, dict(state))

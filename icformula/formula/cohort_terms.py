@@ -15,60 +15,119 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
-from icformula.formula.formulaic_compat import unwrap
+from icformula.errors import DataError, quote
+from icformula.formula.assay_terms import ASSAY_TERMS
+from icformula.formula.learning import below_of, groups_of, numbers_of, weights_of
+from icformula.limits import MAX_LEVELS
 from icformula.tables.weighted import weighted_quantile, weighted_sd
-from icformula.utils.arrays import Floats
-
-WEIGHTS = "_weights_"
+from icformula.utils.arrays import Floats, Ints, Mask
 
 # The share of the cohort beyond each outer knot, by the number of knots. These are Harrell's.
 _OUTER_SHARE = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 
 
 @stateful_transform
-def per_sd(values: Any, _state: Any = None, _context: Any = None) -> Floats:
-    """The values minus the cohort's mean, divided by its standard deviation."""
-    numbers = _numbers(values)
+def per_sd(values: Any, *, by: Any = None, _state: Any = None, _context: Any = None) -> Floats:
+    """The values minus the cohort's mean, divided by its standard deviation.
+
+    With `by`, those of each row's group. Values below a detection limit count in neither.
+    """
+    numbers = numbers_of(values)
+    groups = _rows_by_group(by, len(numbers))
     if not _state:
-        known, weights = _weighted(numbers, _context)
-        _state.update(mean=float(np.average(known, weights=weights)))
-        _state.update(sd=weighted_sd(known, weights))
-    return (numbers - _state["mean"]) / _state["sd"]
+        scales, above = {}, ~below_of(_context, len(numbers))
+        for label, rows in groups.items():
+            known, weights = _weighted(numbers, _context, rows & above, label)
+            mean = float(np.average(known, weights=weights))
+            scales[label] = {"mean": mean, "sd": weighted_sd(known, weights)}
+        _state.update(scales[None] if by is None else {"by": scales})
+    scaled = np.full(len(numbers), np.nan)
+    for label, rows in groups.items():
+        scale = _learnt_in(label, _state)
+        scaled[rows] = (numbers[rows] - scale["mean"]) / scale["sd"]
+    return scaled
 
 
 @stateful_transform
-def quantiles(values: Any, n: int = 4, _state: Any = None, _context: Any = None) -> pd.Series:
+def quantiles(
+    values: Any, n: int = 4, *, by: Any = None, _state: Any = None, _context: Any = None
+) -> pd.Series:
     """A factor of n groups of equal size, Q1 to Qn. A value at a cut point is in the lower group.
 
     Ties can leave a group empty. It is then joined to the group that holds them, as in Q1-Q2.
+    With `by`, each of its groups has its own cut points.
     """
-    numbers = _numbers(values)
+    numbers = numbers_of(values)
+    groups, below = _rows_by_group(by, len(numbers)), below_of(_context, len(numbers))
     if not _state:
         if not isinstance(n, Integral) or n < 2:
             raise ValueError("give the number of groups, 2 or more; for your own breaks, use cut()")
-        _state.update(_groups(*_weighted(numbers, _context), int(n)))
-    codes = np.where(np.isfinite(numbers), np.searchsorted(_state["cuts"], numbers), -1)
+        samples = {
+            label: _weighted(tied_below(numbers, below & rows), _context, rows, label)
+            for label, rows in groups.items()
+        }
+        _state.update(_groups(samples, int(n)))
+    codes = np.full(len(numbers), -1)
+    for label, rows in groups.items():
+        codes[rows] = np.searchsorted(_learnt_in(label, _state)["cuts"], numbers[rows])
+    codes = np.where(below, 0, np.where(np.isfinite(numbers), codes, -1))
     return pd.Series(pd.Categorical.from_codes(codes, _state["levels"]))
 
 
-def _groups(values: Floats, weights: Floats, n: int) -> dict[str, Any]:
-    cuts = weighted_quantile(values, weights, np.arange(1, n) / n)
-    group = np.searchsorted(cuts, values)
-    used = np.unique(group)
-    if len(used) < 2:
-        raise ValueError(
-            f"nearly all values are {cuts[0]:g}, so there is only one group. Use cut() or a "
-            "comparison"
+def tied_below(numbers: Floats, below: Mask) -> Floats:
+    """With all values under the highest detection limit tied, since their order is not known."""
+    return np.maximum(numbers, numbers[below].max(initial=-np.inf))
+
+
+def _rows_by_group(by: Any, n_rows: int) -> dict[str | None, Mask]:
+    if by is None:
+        return {None: np.ones(n_rows, dtype=bool)}
+    if np.shape(by) != (n_rows,):
+        raise ValueError("by= takes one column, as in by=sex, or several as in by=strata(sex, arm)")
+    codes, labels = groups_of(by)
+    if len(labels) > MAX_LEVELS:
+        raise ValueError(f"by= makes {len(labels):,} groups; the limit is {MAX_LEVELS}. Merge them")
+    return {label: codes == k for k, label in enumerate(labels)}
+
+
+def _learnt_in(label: str | None, state: Mapping[str, Any]) -> Mapping[str, Any]:
+    if label is not None and label not in state["by"]:
+        raise DataError(
+            f"by= has the group '{label}', but the model knows only {quote(state['by'])}. Recode "
+            "those rows, or leave them out."
         )
+    return state if label is None else state["by"][label]
+
+
+def _groups(samples: Mapping[str | None, tuple[Floats, Floats]], n: int) -> dict[str, Any]:
+    """A cut point is kept if it starts a group in each of the samples."""
+    cuts = {key: weighted_quantile(*sample, np.arange(1, n) / n) for key, sample in samples.items()}
+    used: Ints = np.arange(n)
+    for label, (values, _) in samples.items():
+        used = np.intersect1d(used, np.searchsorted(cuts[label], values))
+        if len(used) < 2:
+            raise ValueError(
+                f"nearly all values are {cuts[label][0]:g}{_where(label)}, so there is only one "
+                "group. Use cut() or a comparison"
+            )
+    kept = {label: points[used[1:] - 1] for label, points in cuts.items()}
+    by = {
+        label: {"cuts": points, "shown": [_short_cut(cut, samples[label][0]) for cut in points]}
+        for label, points in kept.items()
+    }
+    values, weights = map(np.concatenate, zip(*samples.values(), strict=True))
+    group = np.concatenate([np.searchsorted(kept[label], samples[label][0]) for label in samples])
     return {
-        "cuts": cuts[used[1:] - 1],
-        "shown": [_short_cut(cut, values) for cut in cuts[used[1:] - 1]],
+        **by.get(None, {"by": by}),
         "levels": [
             f"Q{first + 1}" + (f"-Q{stop}" if stop > first + 1 else "")
             for first, stop in pairwise([0, *used[1:], n])
         ],
         "medians": np.array(
-            [weighted_quantile(values[group == k], weights[group == k], 0.5) for k in used]
+            [
+                weighted_quantile(values[group == k], weights[group == k], 0.5)
+                for k in range(len(used))
+            ]
         ),
         "n": n,
     }
@@ -96,9 +155,10 @@ def rcs(values: Any, k: Any = 5, _state: Any = None, _context: Any = None) -> di
 
     That is the scaling of R's rms package, so the coefficients can be compared with its own.
     """
-    numbers = _numbers(values)
+    numbers = numbers_of(values)
     if not _state:
-        _state["knots"] = _knots(*_weighted(numbers, _context), k)
+        above = ~below_of(_context, len(numbers))
+        _state["knots"] = _knots(*_weighted(numbers, _context, above), k)
     knots = np.asarray(_state["knots"])
     inner, before_last, last = knots[:-2], knots[-2], knots[-1]
 
@@ -132,20 +192,18 @@ def _knots(values: Floats, weights: Floats, k: Any) -> Floats:
     return knots
 
 
-def _numbers(values: Any) -> Floats:
-    column = pd.Series(unwrap(values))
-    if column.dtype.kind not in "biuf":
-        raise ValueError("it needs numbers, and not a factor or text")
-    return column.to_numpy(dtype=float, na_value=np.nan)
-
-
-def _weighted(numbers: Floats, context: Mapping[str, Any] | None) -> tuple[Floats, Floats]:
+def _weighted(
+    numbers: Floats, context: Mapping[str, Any] | None, rows: Mask, label: str | None = None
+) -> tuple[Floats, Floats]:
     """Values that are not finite are left out here. They are refused if they reach a fit."""
-    weights = (context or {}).get(WEIGHTS, np.ones(len(numbers)))
-    known = np.isfinite(numbers)
+    known = np.isfinite(numbers) & rows
     if len(np.unique(numbers[known])) < 2:
-        raise ValueError("its values do not vary")
-    return numbers[known], weights[known]
+        raise ValueError(f"its values do not vary{_where(label)}")
+    return numbers[known], weights_of(context, len(numbers))[known]
 
 
-COHORT_TERMS = {"per_sd": per_sd, "quantiles": quantiles, "rcs": rcs}
+def _where(label: str | None) -> str:
+    return "" if label is None else f" in the group '{label}' of by="
+
+
+COHORT_TERMS = {"per_sd": per_sd, "quantiles": quantiles, "rcs": rcs, **ASSAY_TERMS}

@@ -13,6 +13,8 @@ import pandas as pd
 from icformula.engine.covariates import Covariates
 from icformula.engine.pieces import Pieces
 from icformula.errors import DataError, FormulaError, name_rows, quote
+from icformula.formula.assay_calls import laboratory_names
+from icformula.formula.assay_columns import read_new_assays
 from icformula.formula.execution import run
 from icformula.formula.expression import TIME, parse_expression
 from icformula.formula.formulaic_compat import is_stateful
@@ -23,7 +25,7 @@ from icformula.formula.scope import evaluate, reporting_failure
 from icformula.formula.terms import Factor, Terms, term_text
 from icformula.formula.variables import Kinds, prepare_like, prepare_variables, refuse_unseen
 from icformula.limits import MAX_STRATA
-from icformula.tables.columns import as_numbers, crossed_levels
+from icformula.tables.columns import as_numbers, crossed_levels, get_column
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints
 from icformula.utils.counts import repeated
@@ -55,26 +57,52 @@ class Encoding:
         `for_ratios` leaves out what belongs to the baseline: the strata, and the periods' means.
         """
         _refuse_reading_other_rows(self.reading_other_rows)
-        table = prepare_like(frame, self.kinds, self.dates)
-        state = copy.deepcopy(self.state)
-        encoded = _encode(self.terms, table, frame.index, context, dict(self.levels), state)
+        table, state = self.prepared(frame, context), copy.deepcopy(self.state)
+        covariates = self.encode(table, frame.index, context, state, for_ratios)
         # Checked again, since the dependence may show only at these values, and since a file from
         # the first release may call a factor row-wise that is not.
         _refuse_reading_other_rows(_reading_other_rows(self.terms, table, context, state))
+        return covariates if pieces is None else covariates.as_pieces_of(pieces)
+
+    def prepared(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.DataFrame:
+        """New data as the terms' code sees them. They need no batch, and no column of limits."""
+        factors = self.terms.factors()
+        optional = [n for n in laboratory_names(factors) if n not in context and n not in FUNCTIONS]
+        if absent := [name for name in optional if name not in frame.columns]:
+            frame = frame.assign(**dict.fromkeys(absent, np.nan))
+        frame = read_new_assays(factors, frame, context)
+        table = prepare_like(frame, self.without_laboratory().kinds, self.dates)
+        for name in optional:
+            column = get_column(frame, name)
+            is_number = name not in self.terms.may_be_codes()
+            table[name] = as_numbers(column) if is_number else column.array
+        return table
+
+    def without_laboratory(self, of: Collection[str] | None = None) -> Encoding:
+        """For values that are set, and not assayed: without their batches and limits."""
+        names = laboratory_names(self.terms.factors(), of)
+        return replace(self, kinds={n: kind for n, kind in self.kinds.items() if n not in names})
+
+    def encode(
+        self,
+        table: pd.DataFrame,
+        labels: pd.Index,
+        context: Mapping[str, Any],
+        state: dict[str, Any],
+        for_ratios: bool = False,
+    ) -> Covariates:
+        """The second step of `apply`, from a prepared table."""
+        encoded = _encode(self.terms, table, labels, context, dict(self.levels), state)
         if list(encoded.columns) != list(self.columns):
             raise FormulaError(f"The new data give other columns for '{self.terms}' than the fit.")
-        stratum = np.zeros(len(frame), dtype=int)
+        stratum = np.zeros(len(table), dtype=int)
         if not for_ratios and encoded.strata is not None:
             stratum = np.asarray(encoded.strata.set_categories(self.strata).codes, dtype=int)
-            labels = pd.Series(encoded.strata)
-            refuse_unseen("strata()", labels, stratum < 0, self.strata, frame.index)
+            refuse_unseen("strata()", pd.Series(encoded.strata), stratum < 0, self.strata, labels)
         matrix = encoded.matrix
         if self.period_means and not for_ratios:
             matrix = matrix - np.array(self.period_means)[_periods(self.terms, table)]
-        covariates = Covariates(
-            np.arange(len(frame)), matrix, encoded.offset, stratum, len(self.strata)
-        )
-        return covariates if pieces is None else covariates.as_pieces_of(pieces)
+        return Covariates(np.arange(len(table)), matrix, encoded.offset, stratum, len(self.strata))
 
     def of_other_outcome(self, kept: Collection[str]) -> Encoding:
         """With only the `kept` terms, and no offset."""
@@ -94,11 +122,12 @@ class Encoding:
     def with_term_as_variable(self, factor: Factor) -> Encoding:
         """The same columns, from new data that hold a factor's values and not its variable's.
 
-        The factor gives one column or is categorical, and no other factor reads its variable.
+        The factor gives one column or is categorical. Other factors may read only its by=.
         """
         plain, terms = Factor(factor.text, "lookup"), self.terms
         swapped = tuple(tuple(plain if f == factor else f for f in term) for term in terms.terms)
-        kinds = {name: kind for name, kind in self.kinds.items() if name not in factor.values()}
+        read = {name for other in terms.factors() if other != factor for name in other.values()}
+        kinds = {name: kind for name, kind in self.kinds.items() if name in read}
         # A plain factor's reference is its first level, so the one with no column moves there.
         named = ":".join(self.columns)
         levels = sorted(

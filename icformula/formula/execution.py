@@ -15,12 +15,15 @@ import pandas as pd
 
 from icformula.errors import DataError, FormulaError
 from icformula.formula import operations
+from icformula.formula.assay_terms import DETECTION, Detection
 from icformula.formula.earlier_rules import EARLIER_FUNCTIONS, EARLIER_RULES
 from icformula.formula.expression import TIME, is_range, parse_expression, syntax_hint
 from icformula.formula.formulaic_compat import is_marked_as_factor, is_stateful, unwrap, with_state
 from icformula.formula.functions import CURVES, FUNCTIONS, OF_NUMBERS, SIZE_ARGUMENTS
+from icformula.formula.learning import BELOW, below_of, numbers_of
 from icformula.formula.variables import holds_dates, refuse_date_result
 from icformula.limits import MAX_LEVELS
+from icformula.utils.arrays import Floats, Mask
 from icformula.utils.memory import refuse_too_many_cells
 
 # Each operator, by the name of its function in Python's operator module.
@@ -42,6 +45,26 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
 
     `state` holds what transforms such as scale() have learnt, under the text of each call.
     """
+    detection = Detection(state)
+    return detection.as_columns(text, _run(text, table, context, state, detection), context)
+
+
+def run_assay(
+    text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> tuple[Floats, Mask]:
+    """A number for each row, and whether it is below a limit. The number is then that limit."""
+    detection = Detection(state)
+    values = numbers_of(_run(text, table, context, state, detection))
+    return values, below_of({BELOW: detection.below}, len(values))
+
+
+def _run(
+    text: str,
+    table: pd.DataFrame,
+    context: Mapping[str, Any],
+    state: dict[str, Any],
+    detection: Detection,
+) -> Any:
     code, as_in_r = parse_expression(text), EARLIER_RULES not in context
     columns = {name: table[name] for name in code.values() if name in table.columns}
     built_in = FUNCTIONS if as_in_r else FUNCTIONS | EARLIER_FUNCTIONS
@@ -58,7 +81,10 @@ def run(text: str, table: pd.DataFrame, context: Mapping[str, Any], state: dict[
             args = (columns.get(TIME), *args)
         if is_stateful(function):
             refuse_date_result(text, unwrap(args[0]) if args else None)
-            function = with_state(function, state.setdefault(key, {}), columns, scope)
+            if function is FUNCTIONS["detected"]:
+                _refuse_learning_inside(key)
+            more = {DETECTION: detection, BELOW: detection.below if "detected(" in key else None}
+            function = with_state(function, state.setdefault(key, {}), columns, scope | more)
         return function(*args, **keywords)
 
     helpers = {"_call_": call, "_times_one_": _times_one, "_operations_": operations}
@@ -204,6 +230,16 @@ def _times_one(values: Any) -> Any:
     if holds_dates(values) or isinstance(values, list) or is_marked_as_factor(values):
         return values
     return 1 * operations.with_unknown_as_nan(values)
+
+
+def _refuse_learning_inside(call: str) -> None:
+    """The limit would be compared with values that are no longer in its unit."""
+    _, *inner = parse_expression(call).functions()
+    if learning := [name for name in inner if is_stateful(FUNCTIONS.get(name)) and name != "Q"]:
+        raise ValueError(
+            f"put detected() inside {learning[0]}(), around the laboratory's own values, as in "
+            "per_sd(log(detected(x, 20)))"
+        )
 
 
 def _refuse_dates_as_text(columns: Mapping[str, pd.Series]) -> None:

@@ -27,6 +27,7 @@ _IN_THEIR_PLACE = {
     "na.rm": "Leave it out if no value is missing. Otherwise compute the column before fitting.",
 }
 TIME = "(time)"  # the column that period() reads: a time within each piece's period
+_RISING = ("log", "log2", "log10", "log1p", "sqrt", "np.log", "np.log2", "np.log10", "np.sqrt")
 _COMPARING_METHODS = ("is_in", "isin", "eq", "ne", "lt", "le", "gt", "ge", "between")
 
 
@@ -38,6 +39,10 @@ class Expression:
 
     def name(self, node: ast.Name) -> str:
         return self.aliases.get(node.id, node.id)
+
+    def text(self, part: ast.AST) -> str:
+        """One part of the code, as a formula writes it."""
+        return re.sub(r"\b_quoted_\w+", lambda m: f"`{self.aliases[m[0]]}`", ast.unparse(part))
 
     def calls(self) -> list[ast.Call]:
         return self._calls
@@ -65,16 +70,26 @@ class Expression:
         return read + [name for call in calls if (name := quoted_name(call)) is not None]
 
     def matched_names(self) -> set[str]:
-        """The names that are only ever matched with values, or read by as.numeric()."""
-        matched: list[ast.AST] = []
+        """The names that are only matched with values, read by as.numeric(), or make groups."""
+        matched: list[ast.AST] = [n for part in self._groups() for n in ast.walk(part)]
         for node in ast.walk(self.tree):
             match node:
                 case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
                     matched += [left, right]
                 case ast.Call(ast.Name("is_in" | "is_na" | "as_numeric"), [first, *_]):
                     matched.append(first)
+                case ast.Call(ast.Name("batch_adjusted"), [_, batch]) | ast.keyword("batch", batch):
+                    matched.append(batch)
         names = [node for node in ast.walk(self.tree) if isinstance(node, ast.Name)]
         return set(map(self.name, names)) - {self.name(n) for n in names if n not in matched}
+
+    def names_of_groups(self) -> set[str]:
+        """Those in the by= of per_sd() or quantiles()."""
+        return {name for part in self._groups() for name in self.values(part)}
+
+    def _groups(self) -> list[ast.expr]:
+        calls = (c for c in self.calls() if getattr(c.func, "id", "") in ("per_sd", "quantiles"))
+        return [given.value for call in calls for given in call.keywords if given.arg == "by"]
 
     def names_filled_in(self) -> set[str]:
         """The names whose missing values the code looks for, unless it gives NA for them."""
@@ -152,6 +167,27 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
+class _DetectedFirst(ast.NodeTransformer):
+    """A limit belongs to the values as the laboratory gave them, so detected() moves inwards.
+
+    detected(batch_adjusted(log(x), plate), log(20)) is batch_adjusted(log(detected(x, 20)), plate).
+    """
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("detected"), [ast.Call(function, [values, *_]) as inner, *rest]):
+                name, limit = ast.unparse(function), next(iter(rest), None)
+                if name in _RISING and isinstance(limit, ast.Call) and len(inner.args) == 1:
+                    if ast.unparse(limit.func) != name or len(limit.args) != 1:
+                        return node
+                    rest = [*limit.args, *rest[1:]]
+                elif name != "batch_adjusted":
+                    return node
+                inner.args[0] = ast.Call(node.func, [values, *rest], node.keywords)
+                node = inner
+        return self.generic_visit(node)
+
+
 @lru_cache(maxsize=1024)
 def parse_expression(code: str) -> Expression:
     aliases: dict[str, str] = {}
@@ -166,6 +202,8 @@ def parse_expression(code: str) -> Expression:
 
     try:
         source = replace_names(code, alias_for).strip()
+        if "detected(" in source:
+            source = ast.unparse(_DetectedFirst().visit(ast.parse(source, mode="eval")))
         return Expression(source, ast.parse(source, mode="eval"), aliases)
     except (SyntaxError, ValueError, IndexError, RecursionError):
         raise FormulaError(f"Cannot read {code!r}. {syntax_hint(code)}") from None

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icformula.formula.assay_terms import ASSAY_TERMS
 from icformula.formula.execution import run
 from icformula.formula.expression import Expression, parse_expression, quoted_name
 from icformula.formula.formulaic_compat import factor_options, unwrap
@@ -93,7 +94,11 @@ class _Reading:
         if name.startswith("np.") and name[3:] in ELEMENTWISE_NUMPY:
             gives_positions = name == "np.where" and len(arguments) == 1
             return not gives_positions and self._all_rowwise(arguments)
+        if name in ASSAY_TERMS:
+            return self._all_rowwise(arguments)
         if name in ROWWISE_TRANSFORMS and call.args:
+            groups = [keyword.value for keyword in call.keywords if keyword.arg == "by"]
+            arguments = [a for a in arguments if a not in groups or not self.is_rowwise(a)]
             return self.is_rowwise(arguments[0]) and all(map(self._is_constant, arguments[1:]))
         if name == "strata":  # inside other code, its levels could be numbered as they occur
             return call is self.code.tree.body and self._all_rowwise(arguments)

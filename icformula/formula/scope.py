@@ -78,6 +78,8 @@ def evaluate(
     with reporting_failure(factor):
         values = unwrap(run(factor.text, table, context, state))
         refuse_date_result(factor.text, values)
+        if isinstance(values, dict):
+            raise ValueError("it gives several columns, where one is needed")
         values = values.array if isinstance(values, pd.Series) else values
         return pd.Series(values, index=table.index, name=factor.text)
 

@@ -62,17 +62,21 @@ def dump_encoding(encoding: Encoding, context: Mapping[str, Any]) -> str:
     return json.dumps(record, default=str)
 
 
-def load_encoding(text: str) -> Encoding:
+def load_terms(text: str) -> Terms:
     record = json.loads(text)
 
     def factors(pairs: list[list[str]]) -> tuple[Factor, ...]:
         return tuple(Factor(*pair) for pair in pairs)
 
-    terms = Terms(
+    return Terms(
         tuple(map(factors, record["terms"])),
         factors(record["strata_terms"]),
         factors(record["offsets"]),
     )
+
+
+def load_encoding(text: str) -> Encoding:
+    record, terms = json.loads(text), load_terms(text)
     if record["state"] is None:
         raise FormulaError(
             f"A transform in '{terms}' keeps state that is not numbers or text, so it cannot be "

@@ -250,7 +250,8 @@ def _refuse_numbers_as_text(column: pd.Series, only_with_strays: bool = False) -
             f"'{name}' looks numeric, but holds {quote(pd.unique(column[stray]), 3)} in "
             f"{name_rows(stray, column.index)}. Replace them with numbers, or write C({name}) "
             "if it is a factor. Make a value missing only if it was not measured: a value below a "
-            "detection limit was measured."
+            f"detection limit was measured, and detected({name}, limit) reads it, as in "
+            f"log(detected({name}, 20))."
         )
     if not only_with_strays:
         raise DataError(

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from icformula.cohort.assays import assayed, calls_on
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import Population, rebalanced
 from icformula.cohort.suspect_values import find_suspects
 from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
+from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, laboratory_names
+from icformula.formula.cohort_terms import tied_below
 from icformula.formula.expression import TIME
 from icformula.formula.operations import is_text
 from icformula.formula.variables import holds_dates, prepare_variables
@@ -155,6 +158,7 @@ def cohort_table(
     cohort, named = cohort_with_every_column(model), Labels.checked(labels)
     target, groups = cohort.formula.target, _groups(cohort)
     in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
+    in_model = [name for name in in_model if name not in laboratory_names(target.factors())]
     names = [name for name in in_model if not holds_dates(cohort.table.column(name))]
     names = names if variables is None else _listed(variables)
     for note in [*cohort.plan.notes, *cohort.population.notes]:
@@ -177,6 +181,8 @@ def cohort_table(
         any_weighted |= is_weighted
         footnote = coverage.footnote(named.get(name))
         notes += [footnote] if footnote else []
+        if calls_on(cohort, name, BATCH_ADJUSTED):
+            notes.append(f"{named.get(name)} is shown as measured, with no adjustment for batches.")
         marks = _WEIGHTED * is_weighted + _PARTLY_KNOWN * bool(footnote)
         for number, (label, texts, numbers) in enumerate(lines):
             rows.append(Row(label + marks * (number == 0), texts, number > 0))
@@ -275,7 +281,12 @@ def _describe(
     rows = np.flatnonzero(coverage.known)
     values = prepare_variables(cohort.table, [name], rows, [name] * is_factor)[0][name]
     weights = [(by_row[rows], is_estimate) for by_row, is_estimate in map(coverage.weights, groups)]
-    if is_factor or values.dtype.kind not in "fi" or (values.nunique() <= 2 and not by_median):
+    limited = [call for call in calls_on(cohort, name, DETECTED) if call.column]
+    if limited and not is_factor:
+        numbers, below = assayed(cohort, limited[0].text, rows)
+        _check_measurement(cohort, name, coverage.known, numbers)
+        lines = _with_limit(labels.get(name), numbers, below, weights, by_median)
+    elif is_factor or values.dtype.kind not in "fi" or (values.nunique() <= 2 and not by_median):
         if by_median:
             raise ArgumentError(f"'{name}' is a factor, so it has no median.")
         lines = _levels(name, values.astype("category"), weights, labels)
@@ -300,8 +311,26 @@ def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) ->
         warn(suspect.note(cohort.table.labels, "The table takes it as real."))
 
 
+def _with_limit(
+    label: str, values: Floats, below: Mask, weights: list[tuple[Floats, bool]], by_median: bool
+) -> list[_Line]:
+    """A quartile is known if it is above every limit, but a mean only for those above theirs."""
+    if by_median:
+        highest = values[below].max(initial=-np.inf)
+        line = _measurement(label, tied_below(values, below), weights, True, highest)
+    else:
+        above = [(by_row * ~below, is_estimate) for by_row, is_estimate in weights]
+        line = _measurement(label + " above the limit" * bool(below.any()), values, above, False)
+    levels = pd.Series(pd.Categorical.from_codes(1 * below, ["", "Below the limit, n (%)"]))
+    return [line, _levels(label, levels, weights, Labels())[-1]]
+
+
 def _measurement(
-    label: str, values: Floats, weights: list[tuple[Floats, bool]], by_median: bool
+    label: str,
+    values: Floats,
+    weights: list[tuple[Floats, bool]],
+    by_median: bool,
+    limit: float = -np.inf,
 ) -> _Line:
     numbers: list[dict[str, float]] = []
     for by_row, _ in weights:
@@ -316,11 +345,15 @@ def _measurement(
         numbers.append(found)
     spread = (numbers[0]["q3"] - numbers[0]["q1"]) * by_median or numbers[0]["sd"]
     decimals = decimals_for(spread, int(spread < 100))
-    shape = "{median:#} ({q1:#} to {q3:#})" if by_median else "{mean:#} ({sd:#})"
-    shape = shape.replace("#", f",.{decimals}f")
-    texts = [
-        shape.format(**figures).replace(" (nan)", "") if figures else "" for figures in numbers
+    shape = "{median} ({q1} to {q3})" if by_median else "{mean} ({sd})"
+    shown = [
+        {
+            k: f"\u2264{limit:.4g}" if v <= limit else f"{v:,.{decimals}f}"
+            for k, v in figures.items()
+        }
+        for figures in numbers
     ]
+    texts = [shape.format(**figures).replace(" (nan)", "") if figures else "" for figures in shown]
     return f"{label}, {'median (IQR)' if by_median else 'mean (SD)'}", texts, numbers
 
 

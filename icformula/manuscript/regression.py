@@ -12,6 +12,8 @@ import pandas as pd
 from icformula.cohort.arguments import argument_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.fit import Estimator, Fit
+from icformula.formula.execution import learnt_by
+from icformula.formula.terms import Factor
 from icformula.inference.wald import ratio_names
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.notes import serious_notes
@@ -202,6 +204,7 @@ class _Model:
     table: pd.DataFrame
     blocks: list[Block]
     strata: str
+    labels: Labels
 
     @classmethod
     def of(cls, name: str, fit: Fit, labels: Labels, estimator: str | None, level: float) -> _Model:
@@ -209,7 +212,7 @@ class _Model:
         estimator = stored.estimator(estimator if estimator in stored.estimators else None)
         table = best_table(stored, level, estimator)
         strata = "; ".join(labels.of_factor(factor, {}) for factor in stored.encoding.terms.strata)
-        return cls(name, fit, stored, estimator, table, blocks(stored, labels), strata)
+        return cls(name, fit, stored, estimator, table, blocks(stored, labels), strata, labels)
 
     def cells(self, wanted: Sequence[str] | None) -> _Cells:
         """A line's key is its label, and a number that keeps equal labels apart. Tests have -1."""
@@ -263,17 +266,27 @@ class _Model:
         others = (other for other in self.blocks if other.outcome == block.outcome)
         return any(set(block.term) < set(other.term) for other in others)
 
+    def factors(self, wanted: Sequence[str] | None) -> list[Factor]:
+        return [f for block in self.blocks if _is_shown(block, wanted) for f in block.term]
+
     def footnote(self, wanted: Sequence[str] | None) -> str:
         """What the rows do not show of this model."""
         attrs = self.stored.tree.attrs
         of_event = (block for block in self.blocks if block.outcome is None)
         hidden = "; ".join(block.label for block in of_event if not _is_shown(block, wanted))
         subset = "a subgroup" if attrs["subset"] == argument_column("subset") else attrs["subset"]
+        texts = [factor.text for factor in self.factors(wanted) if factor.method == "python"]
+        scales = " and ".join(
+            what
+            for function, what in [("quantiles", "cut points"), ("per_sd", "standard deviations")]
+            if any(learnt_by(function, text, self.stored.learnt) for text in texts)
+        )
         facts = [
             _describe_outcomes(self.stored),
             hidden and f"also adjusted for {hidden}",
             self.strata and f"stratified by {self.strata}",
             subset and f"restricted to {subset}",
+            subset and scales and f"with the whole cohort's {scales}",
             attrs["weights"] and "with the cohort's own weights",
             "imputations" in attrs and f"pooled over {attrs['imputations']} imputations",
         ]
@@ -331,4 +344,10 @@ def _notes(
         )
     if any(cell and "withheld" in cell.ratio for row in grid for cell in row):
         notes.append("An interval is withheld where the estimate rests on too few subjects.")
+    notes += dict.fromkeys(
+        note
+        for model in models
+        for factor in model.factors(wanted)
+        for note in model.labels.footnotes(factor, model.stored.learnt)
+    )
     return notes + [note for model in models if (note := model.footnote(wanted))]

@@ -20,7 +20,13 @@ from icformula.postestimation.contrasts import Contrasts, held_values, resolve_v
 from icformula.postestimation.curves import WITHHELD, Curves, refuse_too_many
 from icformula.postestimation.hypotheses import independent_rows, joint_test, ratio_column
 from icformula.postestimation.prediction import ENDS
-from icformula.postestimation.shapes import medians, nonlinearity, quantile_groups, trend
+from icformula.postestimation.shapes import (
+    around_limit,
+    medians,
+    nonlinearity,
+    quantile_groups,
+    trend,
+)
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.memory import within_memory
 
@@ -119,6 +125,10 @@ def _default_values(contrasts: Contrasts, name: str, reference: Any) -> list[Any
     low, high = contrasts.percentiles(name, [2.5, 97.5])
     low, high = contrasts.percentiles(name, [0, 100]) if low == high else (low, high)
     grid = np.linspace(low, high, _GRID_POINTS)
+    if (ends := around_limit(contrasts, name)) and ends[1] > low - 0.01 * (high - low):
+        # The curve steps at the limit, and is flat before it.
+        start = min(low, max(ends[0] - 0.05 * (high - low), 0 if ends[0] > 0 else -np.inf))
+        grid = np.append([start, *ends], grid[grid > ends[1]])
     return np.union1d(grid, [reference] if isinstance(reference, int | float) else []).tolist()
 
 

@@ -15,7 +15,8 @@ import pandas as pd
 
 from icformula.engine.solution import scaled_pinv
 from icformula.errors import ArgumentError, IcformulaError, quote, warn
-from icformula.formula.execution import learnt_by
+from icformula.formula.assay_calls import DETECTED, assay_calls, unwrapped
+from icformula.formula.execution import learnt_by, run_assay
 from icformula.formula.expression import TIME, parse_expression
 from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
 from icformula.formula.scope import evaluate
@@ -29,6 +30,7 @@ from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 from icformula.utils.arrays import Floats
 
+_FINE_GRID = 4000
 _ROMAN = ["0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X"]
 
 Scores = dict[Any, float]  # of each level, from the lowest score to the highest
@@ -152,7 +154,8 @@ def nonlinearity_tests(
 ) -> pd.DataFrame:
     curves, rows = Curves.saved(stored, estimator), {}
     in_strata = {name for factor in stored.encoding.terms.strata for name in factor.values()}
-    names = [name for name in stored.encoding.kinds if name not in {*in_strata, TIME}]
+    kinds = stored.encoding.without_laboratory().kinds
+    names = [name for name in kinds if name not in {*in_strata, TIME}]
     for given in names if variable is None else [variable]:
         contrasts, name = resolve_variable(stored, given, prefer_groups=False)
         if (test := nonlinearity(contrasts, curves, name)) is not None:
@@ -212,6 +215,10 @@ def nonlinearity(contrasts: Contrasts, curves: Curves, name: str) -> dict[str, A
     if encoding.kinds[name] or name in encoding.dates or name in encoding.terms.declared_factors():
         return None
     values = contrasts.spread(name)
+    if ends := around_limit(contrasts, name):  # being below it has a coefficient, and is no bend
+        values = [value for value in values if value >= ends[1]]
+    if len(values) < 2:
+        return None
     settings = contrasts.settings(contrasts.partners(name))
     rows = contrasts.differences(name, values, values[0], settings)[..., :-1]
     scale, size = np.abs(rows).max(axis=(0, 1)), rows.shape[-1]
@@ -223,6 +230,19 @@ def nonlinearity(contrasts: Contrasts, curves: Curves, name: str) -> dict[str, A
     return None
 
 
+def around_limit(contrasts: Contrasts, name: str) -> tuple[float, float] | None:
+    """Two close values of a variable, one below its usual detection limit and one above it."""
+    calls = [c for c in assay_calls(contrasts.factors_reading(name)) if c.variables == [name]]
+    encoding, call = contrasts.encoding, max(calls, key=lambda call: len(call.text), default=None)
+    if call is None or not (learnt := learnt_by(DETECTED, call.text, encoding.state)):
+        return None
+    values = np.unique([learnt["limit"], *contrasts.spread(name, _FINE_GRID)])
+    no_laboratory = dict.fromkeys(set(call.code.values(call.node)) - set(contrasts.context), np.nan)
+    table = pd.DataFrame(no_laboratory | {name: values})
+    below = run_assay(call.text, table, contrasts.context, encoding.state)[1]
+    return (values[below][-1], values[~below][0]) if below.any() and not below.all() else None
+
+
 def _straight_lines(contrasts: Contrasts, name: str, values: list[Any]) -> Iterator[Floats]:
     """The scales on which the effect might be linear, such as log(x) for rcs(log(x), 4)."""
     yield np.subtract(values, values[0])
@@ -232,9 +252,7 @@ def _straight_lines(contrasts: Contrasts, name: str, values: list[Any]) -> Itera
     ):
         code = parse_expression(factor.text)
         inner = [c.args[0] for c in code.calls() if ast.unparse(c.func) in CURVES and c.args]
-        text = ast.unparse(inner[0]) if inner else factor.text
-        for alias, quoted in code.aliases.items():
-            text = text.replace(alias, f"`{quoted}`")
+        text = unwrapped(code.text(inner[0]) if inner else factor.text)
         with suppress(IcformulaError, ValueError):  # it needs other variables, or gives levels
             line = evaluate(Factor(text, "python"), table, contrasts.context, state)
             line = line.to_numpy(dtype=float)

@@ -10,6 +10,8 @@ from itertools import pairwise
 from typing import Any
 
 from icformula.errors import ArgumentError
+from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, assay_calls, unwrapped
+from icformula.formula.assay_terms import ASSAY_TERMS, BELOW_LIMIT, SLOPE
 from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
@@ -21,6 +23,8 @@ from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
 _GROUPS = {2: "halves", 3: "tertiles", 4: "quartiles", 5: "quintiles", 10: "deciles"}
+_FEW_GROUPS = 10
+_ABOVE = "above the limit"
 _STEPS = {"log2": "per doubling", "log10": "per tenfold rise"}
 
 
@@ -92,34 +96,78 @@ class Labels:
         if call.name == "is_in":
             return self.of_code(factor.text)
         inner = self.of_factor(Factor(first, "python"), state)
+        within = f"within {self.of_code(call.keywords['by'])}" if "by" in call.keywords else ""
         if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
-            return f"{inner}, per SD ({learnt['sd']:.{decimals_for(learnt['sd'] / 10, 0)}f})"
+            return f"{inner}, per SD {within or '(' + _shown_sd(learnt) + ')'}"
         if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
-            return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')}"
+            return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')} {within}".rstrip()
         if call.name in CURVES:
             return f"{inner}, {'polynomial' if call.name == 'poly' else 'spline'}"
         if call.name in _STEPS:
             return f"{inner}, {_STEPS[call.name]}"
         if call.name == "I":
-            code = parse_expression(first)
+            code = parse_expression(unwrapped(first))
             match code.tree.body:
                 case ast.BinOp(
                     ast.Name() as name, ast.Div(), ast.Constant(int() | float() as step)
                 ):
                     return f"{self.get(code.name(name))}, per {step:g}"
-        is_wrapper = call.name in {"I", "cut", "center", *FACTOR_FUNCTIONS}
-        return inner if is_wrapper else self.of_code(factor.text)
+        is_wrapper = call.name in {"I", "cut", "center", *FACTOR_FUNCTIONS, *ASSAY_TERMS}
+        return inner if is_wrapper else self.of_code(unwrapped(factor.text))
+
+    def footnotes(self, factor: Factor, state: Mapping[str, Any]) -> list[str]:
+        """What a factor's label leaves out: its batches, and each group's SD or cut points."""
+        notes = [
+            f"{self.of_code(', '.join(call.variables))} is adjusted for the shift of each "
+            f"{self.of_code(call.second_text)}."
+            for call in assay_calls([factor], BATCH_ADJUSTED)
+        ]
+        notes += [
+            f"For {self.of_code(', '.join(call.variables))}, cases and non-cases had unequal "
+            f"detection limits. The lower ones were raised, so {learnt['share']:.0%} of the cohort "
+            "counts as below the limit."
+            for call in assay_calls([factor])
+            if (learnt := learnt_by(call.function, call.text, state))
+            and learnt["common_limit"] is not None
+        ]
+        for function, what in [("per_sd", "SDs"), ("quantiles", "cut points")]:
+            learnt = learnt_by(function, factor.text, state) if factor.method == "python" else None
+            if not learnt or not 0 < len(learnt.get("by", ())) <= _FEW_GROUPS:
+                continue
+            by = min(parse_expression(factor.text).names_of_groups(), default="")
+            values = (
+                (_shown_sd(own) if function == "per_sd" else ", ".join(_shown_cuts(own)))
+                + f" for {self.of_level(by, _as_code(group))}"
+                for group, own in learnt["by"].items()
+            )
+            notes.append(
+                f"The {what} behind '{self.of_factor(factor, state)}': {'; '.join(values)}."
+            )
+        return notes
 
     def of_factor_level(self, factor: Factor, level: Any, state: Mapping[str, Any]) -> str:
         for key in [factor.text, *factor.values()]:
             if (label := self.of_level(key, level)) != level_label(level):
                 return label
         groups = learnt_by("quantiles", factor.text, state) if factor.method == "python" else None
-        if not groups or level not in groups["levels"]:
+        if not groups or "by" in groups or level not in groups["levels"]:
             return level_label(level)
-        cuts = [f"{cut:.12g}" for cut in groups["shown"]]
+        cuts = _shown_cuts(groups)
         ranges = [f"\u2264{cuts[0]}", *(f">{a} to {b}" for a, b in pairwise(cuts)), f">{cuts[-1]}"]
         return f"{level} ({ranges[groups['levels'].index(level)]})"
+
+
+def _shown_sd(learnt: Mapping[str, Any]) -> str:
+    return f"{learnt['sd']:.{decimals_for(learnt['sd'] / 10, 0)}f}"
+
+
+def _shown_cuts(learnt: Mapping[str, Any]) -> list[str]:
+    return [f"{cut:.12g}" for cut in learnt["shown"]]
+
+
+def _as_code(label: str) -> int | str:
+    """A group's label as labels= would have it."""
+    return int(label) if re.fullmatch(r"0|-?[1-9]\d*", label) else label
 
 
 def blocks(stored: StoredFit, labels: Labels) -> list[Block]:
@@ -157,7 +205,11 @@ def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
         details = [_details(name, term, encoding, labels) for name in names]
         if lines is None and len(names) > 1:
             lines = [
-                Line(labels.get(name, ", ".join(filter(None, detail)) or name), name)
+                Line(
+                    labels.get(name, ", ".join(filter(None, detail)) or name),
+                    name,
+                    cases.get(name, {}).get("1"),
+                )
                 for name, detail in zip(names, details, strict=True)
             ]
         elif lines is None:
@@ -168,7 +220,7 @@ def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
             label = labels.get(names[0], labels.get(text, " \u00d7 ".join(named)))
             lines = [Line(label, names[0], cases.get(names[0], {}).get("1"))]
         is_curve = len(names) > 1 and any(
-            detail and factor.text not in encoding.levels
+            detail not in ("", _ABOVE) and factor.text not in encoding.levels
             for factor, detail in zip(term, details[0], strict=True)
         )
         found.append(Block(term, label, lines, is_curve))
@@ -205,7 +257,13 @@ def _details(name: str, term: Term, encoding: Encoding, labels: Labels) -> list[
     for factor, detail in zip(term, match.groups(""), strict=True):
         levels = encoding.levels.get(factor.text, [])
         matches = [level for level in levels if detail in (f"T.{level}", str(level))]
-        details.append(
-            labels.of_factor_level(factor, matches[0], encoding.state) if matches else detail
-        )
+        if matches:
+            detail = labels.of_factor_level(factor, matches[0], encoding.state)
+        elif factor.method == "python" and (
+            learnt := learnt_by(DETECTED, factor.text, encoding.state)
+        ):
+            limit = "at it" if assay_calls([factor], BATCH_ADJUSTED) else f"{learnt['limit']:.4g}"
+            below = f"below the limit, against {limit}"
+            detail = {SLOPE: _ABOVE, BELOW_LIMIT: below}.get(detail, detail)
+        details.append(detail)
     return details

@@ -89,6 +89,15 @@ class _Problem:
         grid, rows, involves = self._values.grid(refinement), self._layout.rows, columns.involves
         sampled, in_sample = columns.cohort.target_rows, np.full(len(rows), -1)
         in_sample[sampled] = np.arange(len(sampled))
+        possible = None
+        if (limits := columns.limits) is not None and limits.is_summed.any():
+            summed, points = sampled[limits.is_summed], grid.values.iloc[:, 0].to_numpy()
+            possible = np.ones((len(rows), len(points)), dtype=bool)
+            in_sample[summed], possible[summed] = (
+                -1,
+                points <= limits.of_rows[limits.is_summed, None],
+            )
+            possible = possible[rows]
         offset = None if whole.offset is None else whole.offset[rows] - scaling.offset_center
         covariates = (whole.matrix[rows] - scaling.center) / scaling.spread
         sizes = [self.ipw.n_terms, len(model.start), len(self.ipw.parameters) - self.ipw.n_terms]
@@ -101,6 +110,7 @@ class _Problem:
         return LatentLikelihood(
             *(covariates, ridge, self._layout, offset, scaling.spread[:, None] * scaling.matrix),
             *(involves, at_grid, columns.pattern[rows], in_sample[rows], density),
+            possible=possible,
         )
 
     def start(self) -> Floats:
@@ -182,8 +192,10 @@ def _choose_model(columns: Columns, suspects: Sequence[SuspectValues] | None) ->
     ]
     counts, expands = counts_of(cohort.outcomes.counts, cohort.target_rows), latent.terms is None
     versions = [((), ())] if suspects is None else _versions(cohort, suspects, expands)
-    pilots = []
-    for way in ways_to_model(columns.sample, factors, counts, columns.jumps):
+    pilots, jumps, lowest = [], columns.jumps, np.nan
+    if columns.limits is not None:
+        jumps, lowest = np.append(jumps, columns.limits.cuts), columns.limits.lowest
+    for way in ways_to_model(columns.sample, factors, counts, jumps, lowest):
         for treatments, marked in versions:
             cheap = _cheap_columns(cohort, treatments, marked)
             model, merit = fit_pilot(way, cheap, _sample(cohort), expands)

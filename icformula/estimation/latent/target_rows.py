@@ -5,14 +5,18 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from icformula.cohort.assays import assayed, calls_on
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
-from icformula.formula.encoding import ModelMatrix
-from icformula.formula.execution import run
+from icformula.formula.assay_calls import DETECTED
+from icformula.formula.assay_text import highest_below
+from icformula.formula.encoding import Encoding, ModelMatrix
+from icformula.formula.execution import learnt_by, run
 from icformula.formula.formulaic_compat import unwrap
 from icformula.formula.terms import term_text
 from icformula.formula.variables import prepare_like
@@ -21,6 +25,13 @@ from icformula.utils.arrays import Floats, Ints, Mask
 _ROWS_AT_ONCE = 2**18
 _FEW_STEPS = 20
 _HALVINGS = 36
+
+
+class Limits(NamedTuple):
+    of_rows: Floats  # the highest value that each sampled row below its limit may have; else NaN
+    lowest: float
+    cuts: Floats  # that the grid should have
+    is_summed: Mask  # the sampled rows whose limit is above a value that others had measured
 
 
 @dataclass(frozen=True)
@@ -35,13 +46,38 @@ class Columns:
 
     @cached_property
     def sample(self) -> pd.DataFrame:
+        """Values below a detection limit all stand at one point, which is under every limit."""
         kinds = {name: self.matrix.encoding.kinds[name] for name in self.names}
-        return prepare_like(self.cohort.frame.iloc[self.cohort.target_rows], kinds)
+        sample = prepare_like(self.cohort.frame.iloc[self.cohort.target_rows], kinds)
+        if self.limits is None:
+            return sample
+        return sample.mask(np.isfinite(self.limits.of_rows)[:, None], self.limits.lowest)
+
+    @cached_property
+    def limits(self) -> Limits | None:
+        """None unless some of the sample is below a detection limit."""
+        if not (calls := calls_on(self.cohort, self.names[0], DETECTED)):
+            return None
+        values, below = assayed(self.cohort, calls[0].text, self.cohort.target_rows)
+        learnt = learnt_by(DETECTED, calls[0].text, self.cohort.learnt)
+        if not (learnt and below.any()):
+            return None
+        of_rows = highest_below(np.where(below, values, np.nan))
+        distinct = np.unique(of_rows[below])
+        cuts = np.append(
+            distinct[: _FEW_STEPS * (len(distinct) <= _FEW_STEPS)], highest_below(learnt["limit"])
+        )
+        return Limits(of_rows, learnt["limits"][0], cuts, of_rows >= values[~below].min())
+
+    @cached_property
+    def _encoding(self) -> Encoding:
+        """Without any column of limits, so that every subject has the usual one."""
+        return self.matrix.encoding.without_laboratory(self.names)
 
     @cached_property
     def _reads(self) -> dict[str, set[str]]:
         """The variables of each term that involves X."""
-        terms, kinds = self.matrix.encoding.terms.terms, self.matrix.encoding.kinds
+        terms, kinds = self._encoding.terms.terms, self._encoding.kinds
         reads = {
             term_text(t): {n for factor in t for n in factor.values() if n in kinds} for t in terms
         }
@@ -89,13 +125,14 @@ class Columns:
     @cached_property
     def jumps(self) -> Floats:
         """Where a factor such as quantiles(X, 4) changes, found by bisection."""
-        encoding, name, found = self.matrix.encoding, self.names[0], [np.empty(0)]
+        encoding, name, found = self._encoding, self.names[0], [np.empty(0)]
         if encoding.kinds[name] or len(self.names) > 1:
             return found[0]
         values = np.unique(self.sample[name].to_numpy(dtype=float))
 
         def at(code: str, points: Floats) -> np.ndarray:
-            table, state = pd.DataFrame({name: points}), copy.deepcopy(encoding.state)
+            no_limits = dict.fromkeys(self.matrix.encoding.kinds.keys() - encoding.kinds, np.nan)
+            table, state = pd.DataFrame({name: points, **no_limits}), copy.deepcopy(encoding.state)
             return np.asarray(unwrap(run(code, table, self.cohort.context, state)))
 
         for factor in encoding.terms.factors():
@@ -117,7 +154,7 @@ class Columns:
         return np.concatenate(found)
 
     def _encode(self, rows: Ints, values: pd.DataFrame) -> Covariates:
-        encoding = self.matrix.encoding
+        encoding = self._encoding
         frame = self.cohort.frame[list(encoding.kinds)].iloc[rows]
         return encoding.apply(
             frame.assign(**{n: values[n].array for n in self.names}), self.cohort.context

@@ -253,9 +253,16 @@ def _knots(values: Floats, least_gap: float) -> Floats:
 
 
 def ways_to_model(
-    sample: pd.DataFrame, factors: Sequence[str], counts: Floats | None, jumps: Floats
+    sample: pd.DataFrame,
+    factors: Sequence[str],
+    counts: Floats | None,
+    jumps: Floats,
+    lowest_limit: float = np.nan,
 ) -> list[Values]:
-    """The likeliest of these will be used. `factors` are the variables that are no numbers."""
+    """The likeliest of these will be used. `factors` are the variables that are no numbers.
+
+    Nothing shows the density's shape under the lowest detection limit, so that part is one heap.
+    """
     numbers = [name for name in sample if name not in factors and sample[name].nunique() > 2]
     if sample.shape[1] > 1 and (many := [n for n in numbers if sample[n].nunique() > _FEW_LEVELS]):
         raise FormulaError(
@@ -272,7 +279,9 @@ def ways_to_model(
     if len(heaps) > thresholds.DISCRETE_VALUES:
         neighbours = np.maximum(np.append(tied[1:], 0), np.append(0, tied[:-1]))
         share, ratio = thresholds.HEAP
-        heaps = heaps[(tied >= share * len(x)) & (tied > ratio * neighbours)]
+        heaps = heaps[
+            (tied >= share * len(x)) & (tied > ratio * neighbours) | (heaps == lowest_limit)
+        ]
     return [Numbers(column, counts, Measurement(scale, heaps, jumps)) for scale in _scales(x)]
 
 
