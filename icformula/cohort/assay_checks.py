@@ -274,4 +274,4 @@ def _batches(
             f"'{batch}' is missing in {name_rows(codes < 0, column.index)} that have "
             f"'{variable}'. Give each of them its batch."
         )
-    return batch, (codes, labels)
+    return batch.strip("`"), (codes, labels)

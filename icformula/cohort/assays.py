@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.suspect_values import find_suspect
 from icformula.design.designs import Design
@@ -54,6 +55,7 @@ def with_assays_read(cohort: Cohort, factors: Iterable[Factor], skip: Collection
         given, values = np.full((2, len(frame)), np.nan)
         given[rows], values[rows] = read_assay(call, frame[used].iloc[rows], cohort.context)
         notes += _code_notes(name, given, values, table.labels)
+        notes += _blank_notes(cohort, name) if call.takes_blanks and cohort.design is None else []
         frame = frame.assign(**{name: values})
     if frame is cohort.frame:
         return cohort
@@ -73,6 +75,21 @@ def _code_notes(name: str, given: Floats, values: Floats, labels: pd.Index) -> l
         "below the limit, put the limit in its place."
     )
     return [Note(text, "suspect_value", serious=True)]
+
+
+def _blank_notes(cohort: Cohort, name: str) -> list[Note]:
+    """With the design forgotten, everyone outside the sample would count as below the limit."""
+    population, known = cohort.population, ~cohort.table.missing(name)
+    weights = population.weights(from_sample=False)
+    (non_cases, cases), (share, ratio) = population.known_shares(weights, known), thresholds.BLANKS
+    if cases < max(share, ratio * non_cases) or not population.differs_by_status(weights, known):
+        return []
+    text = (
+        f"'{name}' is blank for {1 - non_cases:.0%} of the non-cases, but {1 - cases:.0%} of the "
+        "cases. If only a sample was assayed, this fit is badly biased: pass its design, such as "
+        "CaseCohort(subcohort=). If everyone was, put the limit in place of the blanks."
+    )
+    return [Note(text, "unmeasured_code", serious=True)]
 
 
 def calls_on(cohort: Cohort, name: str, function: str | None = None) -> list[AssayCall]:

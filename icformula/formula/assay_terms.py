@@ -20,7 +20,15 @@ from icformula.engine.batch_shifts import Wells
 from icformula.errors import DataError, quote
 from icformula.formula.assay_text import is_below
 from icformula.formula.formulaic_compat import is_marked_as_factor, unwrap
-from icformula.formula.learning import COUNTS, IS_CASE, below_of, groups_of, numbers_of, weights_of
+from icformula.formula.learning import (
+    COUNTS,
+    IS_CASE,
+    WEIGHTS,
+    below_of,
+    groups_of,
+    numbers_of,
+    weights_of,
+)
 from icformula.tables.weighted import weighted_quantile
 from icformula.utils.arrays import Floats, Ints, Mask
 
@@ -50,9 +58,11 @@ class Detection:
             return result
         else:
             columns = {SLOPE: values} if values.ndim == 1 else dict(enumerate(values.T, start=1))
-        if not self.state["share"]:
-            return columns
         below, at_limit = self.below, self.state.setdefault("at_limit", {})
+        # The rows of the fit decide, and not those that are learnt from: a subset may have none.
+        decided = {} if WEIGHTS in context else self.state.setdefault("has_contrast", {})
+        if not decided.setdefault(text, bool(below.any())):
+            return columns
         if text not in at_limit:
             weights = weights_of(context, len(below))[below]
             at_limit[text] = [

@@ -262,7 +262,11 @@ def _details(name: str, term: Term, encoding: Encoding, labels: Labels) -> list[
         elif factor.method == "python" and (
             learnt := learnt_by(DETECTED, factor.text, encoding.state)
         ):
-            limit = "at it" if assay_calls([factor], BATCH_ADJUSTED) else f"{learnt['limit']:.4g}"
+            limit = (
+                "a value at it"
+                if assay_calls([factor], BATCH_ADJUSTED)
+                else f"{learnt['limit']:.4g}"
+            )
             below = f"below the limit, against {limit}"
             detail = {SLOPE: _ABOVE, BELOW_LIMIT: below}.get(detail, detail)
         details.append(detail)
