@@ -140,10 +140,10 @@ def late_case_notes(cohort: Cohort, target: ModelMatrix) -> Iterator[Note]:
             yield Note(text, "cases_differ", _coefficients(target, name), serious=True)
 
 
-def small_batch_notes(cohort: Cohort, target: ModelMatrix) -> Iterator[Note]:
+def small_batch_notes(target: ModelMatrix) -> Iterator[Note]:
     """A batch's shift takes 1 / m of the variance of its m wells, but none of the effect."""
     for call in assay_calls(target.encoding.terms.factors(), BATCH_ADJUSTED):
-        if not (learnt := learnt_by(BATCH_ADJUSTED, call.text, cohort.learnt)):
+        if not (learnt := learnt_by(BATCH_ADJUSTED, call.text, target.encoding.state)):
             continue
         n_wells, n_shifts = learnt["wells"].sum(), len(learnt["wells"]) - 1
         if n_wells < thresholds.WELLS_PER_BATCH * n_shifts:

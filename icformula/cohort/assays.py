@@ -54,7 +54,7 @@ def with_assays_read(cohort: Cohort, factors: Iterable[Factor], skip: Collection
         used = list(dict.fromkeys(n for n in call.code.values(call.node) if n in table.names))
         given, values = np.full((2, len(frame)), np.nan)
         given[rows], values[rows] = read_assay(call, frame[used].iloc[rows], cohort.context)
-        notes += _code_notes(name, given, values, table.labels)
+        notes += code_notes(name, given, values, table.labels)
         notes += _blank_notes(cohort, name) if call.takes_blanks and cohort.design is None else []
         frame = frame.assign(**{name: values})
     if frame is cohort.frame:
@@ -64,7 +64,7 @@ def with_assays_read(cohort: Cohort, factors: Iterable[Factor], skip: Collection
     return replace(cohort, frame=frame, plan=plan, reading=reading)
 
 
-def _code_notes(name: str, given: Floats, values: Floats, labels: pd.Index) -> list[Note]:
+def code_notes(name: str, given: Floats, values: Floats, labels: pd.Index) -> list[Note]:
     """A code such as -999 is under any limit, and no later check would see it."""
     suspect = find_suspect(name, given)
     if not (suspect and suspect.is_code and (rows := suspect.rows & (given < values)).any()):

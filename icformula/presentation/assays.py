@@ -14,7 +14,7 @@ from icformula.formula.assay_calls import DETECTED, assay_calls, unwrapped
 from icformula.formula.execution import learnt_by
 from icformula.formula.storage import load_terms
 from icformula.notes import Choice
-from icformula.presentation.numbers import format_p
+from icformula.presentation.numbers import decimals_for, format_p
 from icformula.storage.stored_fit import StoredFit
 
 if TYPE_CHECKING:
@@ -50,11 +50,14 @@ class AssayCheck(pd.DataFrame):
         return pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"{pd.DataFrame(self).to_string(float_format=_short)}\n\n{self._answers()}"
+        return f"{self._rounded().to_string()}\n\n{self._answers()}"
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(self).to_html(float_format=_short)
-        return f"{table}<pre>{html.escape(self._answers())}</pre>"
+        return f"{self._rounded().to_html()}<pre>{html.escape(self._answers())}</pre>"
+
+    def _rounded(self) -> pd.DataFrame:
+        decimals = decimals_for(float(self._batches.wells.values.std()) / 10, 2)
+        return pd.DataFrame(self).round(dict.fromkeys(self.columns, decimals) | {"below": 3})
 
     def _answers(self) -> str:
         p_values = {name: format_p(p) for name, p in self.tests["p_value"].items()}
@@ -93,10 +96,6 @@ class AssayCheck(pd.DataFrame):
         ax.set_ylabel(self._batches.variable, **figures.LITERAL)
         figures.legend(ax, handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
         return ax
-
-
-def _short(value: float) -> str:
-    return f"{value:.3f}" if 0.01 <= abs(value) < 100 or not value else f"{value:.4g}"
 
 
 def assay_choices(stored: StoredFit) -> Iterator[Choice]:

@@ -70,7 +70,7 @@ DRIFTED = STUDY.assign(X=STUDY.data.X + 1.5 * SECOND_RUN, plate=1 * SECOND_RUN)
         same(LIMIT.put(LOW, X=-0.5), LIMIT),
     ),
     case(
-        "holds only cases...cannot be corrected...Assay some non-cases in it...give the two one name",
+        "only cases...cannot be corrected...Assay some non-cases in it...give the two one name",
         PLATES.put(CASES[:20], plate=4),
         near(PLATES.put(CASES[:20], plate=4).put(CONTROLS[:20], plate=4), STUDY),
         near(PLATES.put(CASES[:20], plate=3), STUDY),

@@ -311,7 +311,7 @@ def test_by_learns_within_groups_with_the_weights():
     cohort = SAMPLE.loc[SAMPLE.index.repeat(WEIGHTS)].groupby("sex").X
     mean, sd, cut = (SAMPLE.sex.map(x) for x in (cohort.mean(), cohort.std(), cohort.median()))
     np.testing.assert_allclose(first_column("per_sd(X, by=sex)"), (SAMPLE.X - mean) / sd)
-    np.testing.assert_array_equal(first_column("quantiles(X, 2, by=sex)"), SAMPLE.X > cut)
+    np.testing.assert_array_equal(first_column("quantiles(X, 2, by=sex)"), cut < SAMPLE.X)
 
 
 def test_by_is_saved_and_shown(tmp_path):
