@@ -49,9 +49,11 @@ def first_term(terms, table, stand_in="X=Xstar", latent=False, variance="sandwic
 def with_limit(rng, share, method):
     table, limit = study(rng), float(np.exp(ndtri(share)))
     value = np.exp(table.X)
-    if method == "half the limit":
+    if "half the limit" in method:
+        spread = 0.5 if "exp(X / 2)" in method else 1.0
+        table["X"] = (value**spread).mask(value <= limit, limit**spread / 2)
         return first_term(
-            "log(X)", table.assign(X=value.mask(value <= limit, limit / 2)), "X=proxy"
+            f"I(log(X) / {spread})", table.assign(proxy=table.proxy**spread), "X=proxy"
         )
     table["X"] = value.astype(object).mask(value <= limit, "<LOD")
     table["limit"] = limit
@@ -63,6 +65,8 @@ def with_limit(rng, share, method):
 
 def with_plates(rng, wells, method):
     table = on_plates(rng, study(rng), wells)
+    while np.isfinite(table.R).groupby(table.plate).all().any():  # which would be refused
+        table = on_plates(rng, table, wells)
     table["X"] += table["shift"]
     if method == "shifts taken as known":
         model = icf.Model("Surv_ic(L, R) ~ X", table, DESIGN)
@@ -126,7 +130,11 @@ def limits_table(args):
     settings = [
         (share, method, part)
         for share in (0.1, 0.3, 0.5)
-        for method, part in [("`detected`", 1), ("half the limit", 0.3)]
+        for method, part in [
+            ("`detected`", 1),
+            ("half the limit", 0.3),
+            ("half the limit, of exp(X / 2)", 0.3),
+        ]
     ]
     settings += [(0.3, "`detected`, three limits", 0.5)]
     settings += [(0.3, f"`detected`{more}, `latent`", 0.1) for more in ("", ", three limits")]
@@ -138,9 +146,9 @@ def limits_table(args):
 
 
 def plates_table(args):
-    methods = {"raw values": 0.3, "shifts taken as known": 0.5, "`batch_adjusted`": 1}
+    methods = {"raw values": 0.1, "shifts taken as known": 0.3, "`batch_adjusted`": 1}
     settings = [(wells, *method) for wells in (40, 90) for method in methods.items()]
-    settings += [(40, "`batch_adjusted`, bootstrap", 0.3), (90, "`batch_adjusted`, 30% below", 0.5)]
+    settings += [(40, "`batch_adjusted`, bootstrap", 0.2), (90, "`batch_adjusted`, 30% below", 0.3)]
     return pd.DataFrame(
         {"Wells": wells, "Analysis": method}
         | summary(replicated(args, with_plates, (wells, method), part))
@@ -155,15 +163,15 @@ def notes_table(args):
         "rare": "a binary X, in 2% of the cohort",
         "chance": "a chance of being in the subcohort that depends on the auxiliary",
     }
-    settings = [(kind, 0, name, 2) for kind, name in clean.items()]
+    settings = [(kind, 0, name, 1) for kind, name in clean.items()]
     settings += [("normal", drift, clean["normal"], 0.2) for drift in (0.3, 0.6)]
-    settings += [("large", 0.3, "20,000 subjects", 0.1)]
+    settings += [("large", 0.3, "20,000 subjects", 0.05)]
     rows = []
     for kind, drift, name, part in settings:
         found = replicated(args, later_cases, (kind, drift), part)
         rows.append([name, drift, len(found), f"{found.mean():.2%}"])
     for kind, name, part in [
-        ("blanks", "The note on blanks: 1,000 subjects, all assayed, 73% below the limit", 1),
+        ("blanks", "The note on blanks: 1,000 subjects, all assayed, 73% below the limit", 0.5),
         ("limits", "Raising the limits: 8 of them, given at random to 620 wells", 10),
     ]:
         found = replicated(args, other_judgement, (kind,), part)
