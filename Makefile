@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = paper small_samples draws robustness designs hard_cohorts skew clusters notes scanning raking after_the_fit later_risks manuscript turnbull_band changing deaths likelihood judgements
+STUDIES = paper small_samples draws robustness designs hard_cohorts skew clusters notes assays scanning raking after_the_fit later_risks manuscript turnbull_band changing deaths likelihood judgements
 
 .PHONY: demo test lint docs tutorials packages bench paper validate clean
 

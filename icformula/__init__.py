@@ -24,6 +24,7 @@ from icformula.manuscript.survival_curves import SurvivalCurves, turnbull
 from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.notes import Note
+from icformula.presentation.assays import AssayCheck
 from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.cohorts import simulate
@@ -33,6 +34,7 @@ from icformula.visits.intervals import intervals_from_visits
 
 __all__ = [
     "ArgumentError",
+    "AssayCheck",
     "Bernstein",
     "CaseCohort",
     "ConvergenceError",

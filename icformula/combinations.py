@@ -15,6 +15,7 @@ HISTORY = "history="
 PERIODS = "period()"
 OFFSET = "offset()"
 LATENT = "latent()"
+BATCHES = "batch_adjusted()"
 CLUSTERS = "cluster()"
 SEVERAL_ROWS = "id="
 SAMPLED_IN_CLUSTERS = "subjects who were sampled one by one within cluster()"
@@ -51,7 +52,7 @@ REFUSALS = (
     ),
     Refusal(
         LATENT,
-        (CLUSTERS, SEVERAL_ROWS, HISTORY, PERIODS, DEATH, CAUSES, SUBSET_IN_SAMPLE),
+        (CLUSTERS, SEVERAL_ROWS, HISTORY, PERIODS, DEATH, CAUSES, SUBSET_IN_SAMPLE, BATCHES),
         "Leave latent() out, and report the update.",
     ),
     Refusal(SAMPLED_IN_CLUSTERS, (FREQUENCY,), "Give each subject a row of their own."),

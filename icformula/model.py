@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icformula.cohort.assay_checks import Batches
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.baselines import Baseline
@@ -22,6 +23,7 @@ from icformula.estimation.review import review
 from icformula.fit import Fit
 from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
+from icformula.presentation.assays import AssayCheck
 from icformula.presentation.equations import Equations, equations
 from icformula.presentation.printout import describe_model
 from icformula.storage.build import TreeBuilder
@@ -180,6 +182,28 @@ class Model:
 
         return follow_up(self._cohort, subjects, ax)
 
+    def check_assay(self, variable: str, batch: str | None = None) -> AssayCheck:
+        """Compare a laboratory's batches, to see whether an assay needs ``batch_adjusted()``.
+
+        Parameters
+        ----------
+        variable : str
+            Any numeric column, or code such as ``"log(crp)"``. It has the detection limit that the
+            formula gives it, or its own, as in ``"log(detected(il6, 0.5))"``.
+        batch : str, optional
+            The column of batches. By default that of the formula's ``batch_adjusted()``, or else
+            the subcohort and the other cases.
+
+        Returns
+        -------
+        AssayCheck
+            A DataFrame, with ``.tests`` and ``.plot()``. For each batch it has the numbers of
+            ``cases`` and ``non_cases``; the ``mean``, the ``sd`` and the share ``below`` the limit,
+            all with the design's weights; and the ``shift``, given case status. In the mean and the
+            SD, a value below the limit counts as the limit.
+        """
+        return AssayCheck.of(Batches.of(cohort_with_every_column(self), variable, batch))
+
     def fit(
         self,
         draws: int = 500,
@@ -193,6 +217,7 @@ class Model:
         keep_data: bool = False,
         tame: bool = True,
         withhold: bool = True,
+        compare_cases: bool = True,
     ) -> Fit:
         """Fit the target model to the weighted sample, and update it with the whole cohort.
 
@@ -224,6 +249,9 @@ class Model:
             then lists. False uses every working column as it was given.
         withhold : bool
             Give no interval where it would rest on too few subjects. False shows it, with its note.
+        compare_cases : bool
+            Give a note if an expensive variable differs between the cases inside a marked
+            subcohort and those outside it, as it does when an assay drifts.
 
         Raises
         ------
@@ -239,7 +267,16 @@ class Model:
             subjects or a baseline that fits badly. The fit keeps them in :attr:`Fit.notes`.
         """
         options = Options(
-            draws, seed, variance, small_sample, gain, n_jobs, progress, tame, withhold
+            draws,
+            seed,
+            variance,
+            small_sample,
+            gain,
+            n_jobs,
+            progress,
+            tame,
+            withhold,
+            compare_cases,
         )
         with one_blas_thread(), sharing_blocks(n_jobs, len(self._labels)):
             analysis = analyse(self._cohort, self._target, self._stated, options)

@@ -26,6 +26,14 @@ MISSING_NOTE_P = 1e-3
 MISSING_REFUSAL_P = 1e-4
 MISSING_DIFFERENCE = 0.02  # between two shares; a large cohort makes any difference significant
 
+# A laboratory's batches. Script: assays.
+LATE_CASES_P = 3e-3  # of the cases outside the subcohort against those inside, over all variables
+LATE_CASES_SHIFT = 0.05  # in SDs; it moves a coefficient per SD by about as much
+# Cases with other detection limits than non-cases: surely, and then for each limit, possibly.
+UNEQUAL_LIMITS_Z = 3.3, 1.5
+BLANKS = 0.4, 3.0  # of the cases have a value, and times as often as non-cases: a sample, it seems
+WELLS_PER_BATCH = 15  # with m of them, batch_adjusted() overstates a coefficient by 1 / (m - 1)
+
 # What a row stands for. Script: clusters.
 CONTINUED_ROWS = 5  # that start when another ends; fewer could do so by chance
 ROWS_OF_ONE_SUBJECT = 10  # followed at once, as for several outcomes; more are several people

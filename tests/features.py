@@ -7,11 +7,12 @@ import icformula as icf
 from icformula import combinations as c
 
 ENTRY, STRATA, WEIGHTS, SUBSET, DROP = "entry=", "strata()", "weights=", "subset=", 'missing="drop"'
+DETECTED = "detected()"
 TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
-    *(ENTRY, STRATA, WEIGHTS, SUBSET, DROP),
+    *(ENTRY, STRATA, WEIGHTS, SUBSET, DROP, DETECTED, c.BATCHES),
 ]
 
 
@@ -43,6 +44,8 @@ def cohort(features, n=600):
         unit = table.family
     table["sub"] = (rng.random(n) < 0.4)[unit]
     table["X"] = table.X.where(table["sub"] | is_case.groupby(unit).transform("any"))
+    table["plate"] = (table.person % 3).where(table.X.notna())
+    table["limit"] = -1.2 + 0.1 * table.plate
     return table.assign(Z=table.Z.mask(table.person % 97 == 5)) if DROP in features else table
 
 
@@ -69,8 +72,10 @@ def arguments(features):
             c.SAMPLED_IN_CLUSTERS: "cluster(family)",
         }
     )
+    x = "detected(X, limit)" if DETECTED in features else "X"
+    x = f"per_sd(batch_adjusted({x}, plate), by=site)" if c.BATCHES in features else x
     formula = (
-        f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join(['X', 'Z', *terms])}"
+        f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join([x, 'Z', *terms])}"
         f" | aux(Xstar){' | latent(X)' * (c.LATENT in features)}"
     )
     subset = " & ".join(chosen({SUBSET: "family %% 5 > 0", c.SUBSET_IN_SAMPLE: "X > -1.3"}))

@@ -1,6 +1,7 @@
 """Every pair of features works, or is refused by name. Run it for the manual's table."""
 
 import inspect
+import re
 from itertools import combinations, product
 from pathlib import Path
 
@@ -33,10 +34,10 @@ def run(features):
     """Some numbers that must be finite."""
     formula, table, design, keywords = arguments(features)
     if c.SCAN in features:
-        formula = formula.replace("~ X", "~ marker").replace("latent(X)", "latent(marker)")
+        formula = re.sub(r"\bX\b", "marker", formula)
         return icf.scan(formula, table, design, markers=["X"], **keywords)["se"]
     if c.TURNBULL in features:
-        formula = formula.replace("X + Z", "I(X > 0) + I(Z > 0)")
+        formula = re.sub(r"~ (.*?) \+ Z", r"~ I(\1 > 0) + I(Z > 0)", formula)
         return icf.turnbull(formula, table, design, times=[2], **keywords)["upper"]
     fit = icf.Model(formula, table, design, **keywords).fit(variance="sandwich")
     if c.GOODNESS_OF_FIT in features:
@@ -44,7 +45,7 @@ def run(features):
     if c.DISCRIMINATION in features:
         return fit.discrimination(data=table)["se"]
     assert fit.methods() and len(fit.choices) and "update" in fit.summary()
-    assert abs(fit.coef["X"] - 0.4) < 4 * fit.se["X"]
+    assert abs(fit.coef.iloc[0] - 0.4) < 4 * fit.se.iloc[0]
     return fit.influence(data=table)  # which solves the saved specification again
 
 

@@ -93,7 +93,7 @@ def _fit(args: Namespace) -> None:
         id=args.id,
         likelihood=args.likelihood,
     )
-    fit = model.fit(**_estimation(args))
+    fit = model.fit(**_estimation(args), compare_cases=not args.no_compare_cases)
     if args.output:
         fit.to_netcdf(args.output)
     _show(fit, "estimates", args)

@@ -74,6 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_rows(fit)
     _add_design(fit)
     estimation = _add_estimation(fit, variance="bootstrap")
+    estimation.add_argument("--no-compare-cases", action="store_true", help="no note on drift")
     estimation.add_argument(
         "--likelihood", choices=["auto", "sieve", "partial"], default="auto", help="default auto"
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from icformula import combinations
-from icformula.cohort import changes, checks, subgroup
+from icformula.cohort import assays, changes, checks, subgroup
 from icformula.cohort.arguments import read_counts, read_weights
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.latent import check_predictors, latent_terms
@@ -28,6 +28,7 @@ from icformula.design.plan import Plan
 from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
+from icformula.formula.assay_calls import laboratory_names
 from icformula.formula.parse import Formula
 from icformula.formula.response import TimeReading
 from icformula.formula.terms import Factor
@@ -60,7 +61,9 @@ class Assembly:
         formula, counts = self.formula, read_counts(self.formula, frame, self.context)
         if counts is not None and counts.any() and not counts.all():  # some rows stand for nobody
             return self._on_rows(frame, counts > 0, learnt)
+        assays.refuse_unmarked_sample(formula.factors(), self.design)
         cohort, roster, fault = self._apply_design(frame, counts)
+        cohort = assays.with_assays_read(cohort, formula.factors(), skip=self.expensive)
         if learnt is None:
             learnt = cohort.population.learn(self._learning_factors(cohort), self.context)
             learnt |= {call: state for call, state in self.learnt_by_fit.items() if call in learnt}
@@ -83,8 +86,12 @@ class Assembly:
         models = [m for m in formula.working_models(plan.expensive) if m.terms] if updates else []
         latent = latent_terms(cohort)
         for_everyone = models if latent is None else [*models, latent, formula.target]
+        modelled = {
+            *formula.replaced,
+            *laboratory_names(formula.target.factors(), formula.replaced),
+        }
         in_working = list(dict.fromkeys(name for m in for_everyone for name in m.variables(names)))
-        in_working = [n for n in in_working if latent is None or n not in formula.replaced]
+        in_working = [n for n in in_working if latent is None or n not in modelled]
         checks.refuse_empty_columns(in_working, cohort.table)
         if self.saved is None:
             checks.refuse_expensive_auxiliaries(in_working, cohort.table, plan)

@@ -21,6 +21,7 @@ from icformula.design.designs import Design
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
+from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
 from icformula.formula.conditions import condition_notes
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.expression import TIME
@@ -77,6 +78,7 @@ class Cohort:
     def features(self) -> set[str]:
         """As combinations.py names them."""
         present = {
+            combinations.BATCHES: assay_calls(self.formula.target.factors(), BATCH_ADJUSTED),
             combinations.HISTORY: self.history,
             combinations.LATENT: self.formula.latent and self.design,
             combinations.SAMPLED_IN_CLUSTERS: self.reading.clusters == "sampled within",
@@ -146,8 +148,8 @@ class Cohort:
 
     @cached_property
     def _sample_statistic_notes(self) -> list[Note]:
-        sampling = self.plan.sampling
-        return sample_statistic_notes(self.formula.target, self.table, sampling, self.context)
+        terms, sampling = self.formula.target, self.plan.sampling
+        return sample_statistic_notes(terms, self.table, sampling, self.context, self.learnt)
 
     def narrowed(self) -> Cohort:
         """With only the columns that the model uses, safe from later changes to the table."""

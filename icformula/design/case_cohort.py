@@ -116,7 +116,8 @@ class CaseCohort:
             raise DesignError(
                 f"{claim} is sampled, but {roster.name(skipped)} are not. Give the fraction that "
                 "was sampled, or None to estimate it. If assays were lost, use TwoPhase, with the "
-                "design's strata."
+                "design's strata. If a blank means below the detection limit, mark the sample with "
+                "sampled=, and write detected(x, limit, blanks='below')."
             )
         if sampled.all():
             if np.isnan(stated).any():

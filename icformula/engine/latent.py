@@ -53,6 +53,8 @@ class LatentLikelihood(Mixture):
     pattern: Ints  # of each unsampled row: the values of the cheap variables that X interacts with
     in_sample: Ints  # each row's position in the density's `at_sample`, or -1
     density: Density
+    # Rows by points. One below a detection limit is summed too, but only over the points below it.
+    possible: Mask | None = None
 
     @property
     def n_terms(self) -> int:
@@ -143,6 +145,7 @@ class LatentLikelihood(Mixture):
             columns = self.at_grid[self.pattern[rows]]
             functions = np.broadcast_to(density.at_grid, (len(rows), *density.at_grid.shape))
             logs = slopes @ density.at_grid + density.log_widths
+            logs = logs if self.possible is None else np.where(self.possible[rows], logs, -np.inf)
         coefficients = self.whitening @ parameters[:n_coefficients]
         known = x @ (coefficients * ~self.involves) + (
             0 if self.offset is None else self.offset[rows]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,8 @@ class Solution:
     information: Floats
     loglik: float
     converged: bool
+    # Of each row, per unit of its weight, through what the covariates learnt from the outcomes.
+    indirect_influence: Floats | None = field(default=None, kw_only=True)
 
     @property
     def layout(self) -> Layout:

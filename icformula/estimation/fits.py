@@ -10,6 +10,7 @@ from icformula.cohort.cohort import Cohort
 from icformula.engine.solution import Solution
 from icformula.estimation.fitter import Fitter
 from icformula.estimation.latent.fitting import LatentFit, fit_latent
+from icformula.estimation.shift_errors import with_shift_errors
 from icformula.estimation.specification import Specification, WorkingModel
 from icformula.estimation.transitions import with_nodes
 from icformula.estimation.treatments import treated
@@ -73,7 +74,7 @@ def fit(
     trials = trials or Trials()
     shared = fit_shared(cohort, specification, trials)
     target = trials.target or with_nodes(shared.fitter.fit_target(matrix), specification.nodes)
-    return Fits(shared, matrix, target, trials)
+    return Fits(shared, matrix, with_shift_errors(target, matrix, shared.fitter), trials)
 
 
 def fit_shared(cohort: Cohort, specification: Specification, trials: Trials) -> SharedFits:

@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 
 from icformula import thresholds
+from icformula.cohort.assay_checks import late_case_notes, small_batch_notes
 from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import name_rows, quote
@@ -43,6 +44,8 @@ def review(analysis: Analysis) -> list[Note]:
         *shared_notes(shared, options),
         *suspect_notes(cohort.suspects(matrix), cohort, matrix, options.tame),
         *placeholder_notes(cohort, map(cohort.table.column, matrix.encoding.kinds)),
+        *(late_case_notes(cohort, matrix) if options.compare_cases else ()),
+        *small_batch_notes(matrix),
         *order_notes(cohort.outcomes, matrix.covariates, matrix.names),
         *result_notes(analysis),
         *_likelihood_notes(analysis),

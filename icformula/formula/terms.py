@@ -12,6 +12,7 @@ from typing import NamedTuple
 from formulaic.errors import FormulaicError
 
 from icformula.errors import FormulaError
+from icformula.formula.assay_calls import unwrapped
 from icformula.formula.expression import cut_points, parse_expression, syntax_hint
 from icformula.formula.formulaic_compat import expand_terms
 from icformula.formula.functions import FACTOR_FUNCTIONS
@@ -52,6 +53,8 @@ class Factor(NamedTuple):
             return as_factor(replacements[self.text])
         if self.method != "python":
             return self
+        if (plain := unwrapped(self.text, replacements, for_stand_ins=True)) != self.text:
+            return as_factor(plain).substitute(replacements)
         enclosed = {
             name: text if as_factor(text).method == "lookup" or as_call(text) else f"({text})"
             for name, text in replacements.items()

@@ -148,7 +148,9 @@ class _Refits:
         drawn = multipliers_of(sampling, self.seed, draws)
 
         def on_sample(model: AnyRefit) -> Floats:
-            return model.solve(sampling.perturb(drawn, model.solution.layout.rows))
+            weights = sampling.perturb(drawn, model.solution.layout.rows)
+            indirect = model.solution.indirect_influence  # which a refit does not repeat
+            return model.solve(weights) + (0 if indirect is None else weights.T @ indirect)
 
         def on_cohort(model: AnyRefit) -> Floats:
             return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))

@@ -87,7 +87,10 @@ class Lineariser:
 
     def linearise(self, target: Solution) -> Linearisation:
         sampling, working = self.sampling, self.working
-        values, means = sampling.sampled_influence(row_influence(target), target.layout.rows)
+        by_row = row_influence(target)
+        if target.indirect_influence is not None:
+            by_row += target.indirect_influence
+        values, means = sampling.sampled_influence(by_row, target.layout.rows)
         inflation = np.ones((len(values), 1))
         if self.small_sample:
             inflation = np.sqrt(fit_inflation(target, sampling) * self._cell_inflation)

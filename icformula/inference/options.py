@@ -28,6 +28,7 @@ class Options:
     progress: bool | None = False
     tame: bool = True
     withhold: bool = True
+    compare_cases: bool = True
 
     def __post_init__(self) -> None:
         check_choice("variance", self.variance, get_args(Variance))
@@ -35,7 +36,7 @@ class Options:
         check_count("draws", self.draws, 2 if self.resamples else 0, MAX_DRAWS)
         check_count("seed", self.seed, 0, MAX_SEED)
         check_jobs(self.n_jobs)
-        for name in ("small_sample", "tame", "withhold"):
+        for name in ("small_sample", "tame", "withhold", "compare_cases"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ArgumentError(f"{name} must be True or False, not {value!r}.")
         if self.gain == "draws" and not self.resamples:

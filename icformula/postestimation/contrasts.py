@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import ArgumentError, UnavailableError, quote, suggest, warn
+from icformula.formula.assay_calls import DETECTED, assay_calls
 from icformula.formula.encoding import Encoding
-from icformula.formula.expression import TIME
+from icformula.formula.expression import TIME, parse_expression
 from icformula.formula.functions import CURVES
 from icformula.formula.syntax import as_call
 from icformula.formula.terms import Factor, as_parsed
@@ -37,8 +38,8 @@ class Contrasts:
 
     @classmethod
     def of(cls, stored: StoredFit) -> Contrasts:
-        encoding = stored.encoding
-        context = stored.context(encoding.terms.factors(), encoding.kinds)
+        context = stored.context(stored.encoding.terms.factors(), stored.encoding.kinds)
+        encoding = stored.encoding.without_laboratory()
         variables = dict(stored.profile["variables"])
         for name, kind in encoding.kinds.items():
             if name not in variables:  # in a file of format version 1
@@ -62,7 +63,7 @@ class Contrasts:
             readers = self.factors_reading(name)
             if not (prefer_groups and len(readers) == 1 and self._regroups(readers[0], name)):
                 return self, name
-            return self._through(readers[0]) if self._names(readers[0]) == [name] else (self, name)
+            return self._through(readers[0]) if self._own(readers[0]) == [name] else (self, name)
         factor = factors.get(name) or factors.get(as_parsed(name, encoding.kinds))
         if factor is None:
             known = {*encoding.kinds, *factors}
@@ -70,9 +71,10 @@ class Contrasts:
         return self._through(factor)
 
     def _through(self, factor: Factor) -> tuple[Contrasts, str]:
-        names, levels = self._names(factor), self.encoding.levels.get(factor.text)
+        names, levels = self._own(factor), self.encoding.levels.get(factor.text)
         call = as_call(factor.text)
         is_curve = call is not None and call.name in CURVES
+        is_curve |= not levels and bool(assay_calls([factor], DETECTED))
         if len(names) == 1 and (is_curve or (levels and not self._regroups(factor, names[0]))):
             return self, names[0]
         if shared := [name for name in names if self.factors_reading(name) != [factor]]:
@@ -97,6 +99,12 @@ class Contrasts:
 
     def _names(self, factor: Factor) -> list[str]:
         return [name for name in dict.fromkeys(factor.values()) if name in self.encoding.kinds]
+
+    def _own(self, factor: Factor) -> list[str]:
+        """Without those in its by=."""
+        is_code = factor.method == "python"
+        groups = parse_expression(factor.text).names_of_groups() if is_code else set()
+        return [name for name in self._names(factor) if name not in groups]
 
     def factors_reading(self, name: str) -> list[Factor]:
         return [factor for factor in self.encoding.terms.factors() if name in factor.values()]

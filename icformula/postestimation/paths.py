@@ -49,7 +49,8 @@ def encode_paths(
     for name in changing:
         assert history is not None
         timeline.refuse_holes(name, np.ones(len(frame), dtype=bool), frame[history.id])
-    table, _ = timeline.by_piece(Table(frame), list(encoding.kinds))
+    names = [n for n in encoding.kinds if n in frame or n in encoding.without_laboratory().kinds]
+    table, _ = timeline.by_piece(Table(frame), names)
     context = stored.context(encoding.terms.factors(), encoding.kinds)
     return frame, encoding.apply(table.frame, context, timeline.pieces)
 

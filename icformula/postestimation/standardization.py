@@ -146,7 +146,8 @@ class _People:
     @classmethod
     def of(cls, subjects: Subjects, variable: str, settings: list[Any], time: float) -> _People:
         cohort = subjects.cohort
-        others = [name for name in subjects.matrix.encoding.kinds if name not in (variable, TIME)]
+        kinds = subjects.matrix.encoding.without_laboratory([variable]).kinds
+        others = [name for name in kinds if name not in (variable, TIME)]
         # If the other covariates are known for everyone, the cohort itself is the best average.
         needed = [*others, variable] if _moves_first_entry(subjects, variable) else others
         is_whole = cohort.is_known_for_everyone(needed)

@@ -18,6 +18,7 @@ from icformula.errors import quote
 from icformula.estimation.review import WHY_LEFT_OUT
 from icformula.estimation.treatments import Treatment
 from icformula.notes import Choice
+from icformula.presentation.assays import assay_choices
 from icformula.storage.description import ASSUMED_SUBCOHORT, assumes_subcohort
 from icformula.storage.stored_fit import StoredFit
 
@@ -68,6 +69,7 @@ def choices(stored: StoredFit) -> list[Choice]:
         *_rows(stored),
         *_times(stored),
         *stored.specification.reading.history,
+        *assay_choices(stored),
         *_model(stored),
         *_working_models(stored),
         *_intervals(stored),

@@ -9,12 +9,14 @@ from icformula.cohort.arguments import argument_column
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import load_design
 from icformula.engine.basis import Basis
+from icformula.formula.assay_calls import laboratory_names
 from icformula.presentation.choices import choices, estimates_fractions
 from icformula.storage.description import assumes_subcohort
 from icformula.storage.stored_fit import StoredFit
 
 # The choices whose own sentences suit a paper.
 _TOLD_AS_THEY_ARE = (
+    *("detection_limit", "batches", "common_limit"),
     *("dropped", "zero_weights", "deaths_after_visits", "entry", "early_hazard"),
     *("normal_scores", "replaced", "clipped", "left_out", "widened", "withheld"),
 )
@@ -49,8 +51,10 @@ def _design(stored: StoredFit) -> Iterator[str]:
         kind = "a case-cohort" if isinstance(design, CaseCohort) else "a two-phase"
         strata = f", stratified by {_listed(design.strata)}" if design.strata else ""
         whole = " of whole clusters" * (reading.clusters == "sampled whole")
+        of_laboratory = laboratory_names(stored.encoding.terms.factors())
+        measured = [name for name in reading.expensive if name not in of_laboratory]
         yield (
-            f"We measured {_listed(reading.expensive) or 'the covariates'} in {kind} sample{whole}"
+            f"We measured {_listed(measured) or 'the covariates'} in {kind} sample{whole}"
             f"{strata}, which had {sampled:,} subjects, including {sampled_cases:,} cases."
         )
         if assumes_subcohort(design):

@@ -188,5 +188,6 @@ def _warn_of_strays(column: Cells, mark: str) -> None:
             f"{quote(strays, 3)} in {column.name_rows_with(strays)}. Replace them with numbers, or "
             f"pass na_values={strays[:3]!r} if they mean missing, skip_lines= if their rows are "
             f"not data, or text_columns=[{column.name!r}] if the column is text. A value below a "
-            "detection limit is not missing, and treating it as missing biases the estimates."
+            "detection limit is not missing, and treating it as missing biases the estimates: "
+            "keep the text, which detected(x, limit) reads in a formula."
         )

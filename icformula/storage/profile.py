@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from icformula.cohort.cohort import Cohort
+from icformula.formula.assay_terms import BELOW_LIMIT
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.variables import as_dates, prepare_like
 from icformula.tables.columns import as_numbers, level_label
@@ -46,7 +47,8 @@ def profile(cohort: Cohort, matrix: ModelMatrix, transition: int = 0) -> Profile
         if (levels := matrix.encoding.levels.get(text))
     }
     for name, column in zip(matrix.names, matrix.covariates.matrix.T, strict=True):
-        if name == matrix.encoding.columns[name] and np.all((column == 0) | (column == 1)):
+        is_whole = name in (term := matrix.encoding.columns[name], f"{term}[{BELOW_LIMIT}]")
+        if is_whole and np.all((column == 0) | (column == 1)):
             by_level[name] = {"1": n_cases(column == 1)}
     subjects = cohort.plan.tally.cohort.sum()
     if cohort.population.needs_weights([]):

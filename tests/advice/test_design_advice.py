@@ -60,9 +60,12 @@ IN_STRATA = ESTIMATED.redesigned(strata="site")
         near(LOST.but(design=icf.TwoPhase(strata="site")), BY_SITE),
     ),
     case(
-        "detection limit: give those rows a value, such as the limit, and a term that marks them",
+        "detection limit: write detected(X, limit, blanks='below')",
         STUDY.put(STUDY.data.X < -1, X=np.nan),
-        STUDY.assign(X=STUDY.data.X.clip(-1)).terms("X + I(X == -1) + Z | aux(Xstar)"),
+        same(
+            STUDY.put(STUDY.data.X < -1, X=np.nan).terms("detected(X, -1, blanks='below') + Z"),
+            STUDY.terms("pmax(X, -1) + I(X <= -1) + Z"),
+        ),
     ),
     case(
         "Every row is sampled...holds only the phase II sample, give q_s and q_c",
