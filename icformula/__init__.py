@@ -31,6 +31,7 @@ from icformula.notes import Note
 from icformula.prediction.selection import select
 from icformula.prediction.signature import Signature
 from icformula.prediction.validation import Validation
+from icformula.presentation.assays import AssayCheck
 from icformula.readers.reading import read_data
 from icformula.scans.plot import plot_scan
 from icformula.scans.scan import scan
@@ -42,6 +43,7 @@ from icformula.visits.intervals import intervals_from_visits
 __all__ = [
     "Allocation",
     "ArgumentError",
+    "AssayCheck",
     "Bernstein",
     "CaseCohort",
     "ConvergenceError",

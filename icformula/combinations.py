@@ -16,6 +16,7 @@ PERIODS = "period()"
 OFFSET = "offset()"
 LATENT = "latent()"
 LEARNT = "aux(X ~ ...)"
+BATCHES = "batch_adjusted()"
 CLUSTERS = "cluster()"
 SEVERAL_ROWS = "id="
 SAMPLED_IN_CLUSTERS = "subjects who were sampled one by one within cluster()"
@@ -90,7 +91,7 @@ REFUSALS = (
     ),
     Refusal(
         LATENT,
-        (CLUSTERS, SEVERAL_ROWS, HISTORY, PERIODS, DEATH, CAUSES, SUBSET_IN_SAMPLE),
+        (CLUSTERS, SEVERAL_ROWS, HISTORY, PERIODS, DEATH, CAUSES, SUBSET_IN_SAMPLE, BATCHES),
         "Leave latent() out, and report the update.",
     ),
     Refusal(FREQUENCY, (SAMPLED_IN_CLUSTERS, NESTED), "Give each subject a row of their own."),
@@ -126,6 +127,17 @@ REFUSALS = (
             "A subject then has no single score. Judge a model of the values at entry.",
         )
         for task in (DISCRIMINATION, VALIDATE, CROSS_VALIDATE)
+    ),
+    Refusal(
+        BATCHES,
+        (NO_BASELINES,),
+        "Leave it out if each set was assayed in one batch. Otherwise add the batch as a factor.",
+    ),
+    Refusal(
+        BATCHES,
+        (VALIDATE,),
+        "Another cohort's batches have other shifts. Use cross_validate(), or fit and validate "
+        "columns that are already adjusted.",
     ),
     Refusal(CROSS_VALIDATE, (FREQUENCY,), "Give each subject a row of their own."),
     Refusal(SELECT, (PERIODS, LATENT), "Select without it."),

@@ -7,12 +7,13 @@ import icformula as icf
 from icformula import combinations as c
 
 ENTRY, STRATA, WEIGHTS, SUBSET, DROP = "entry=", "strata()", "weights=", "subset=", 'missing="drop"'
+DETECTED = "detected()"
 TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
 TASKS += [c.VALIDATE, c.CROSS_VALIDATE, c.SELECT]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
-    *(c.NESTED, c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP),
+    *(c.NESTED, c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP, DETECTED, c.BATCHES),
 ]
 
 
@@ -50,6 +51,8 @@ def cohort(features, n=600):
             pool = np.flatnonzero((table.entry < time) & (last >= time))
             sampled[rng.choice(pool, min(2, len(pool)), replace=False)] = True
     table["X"] = table.X.where(sampled)
+    table["plate"] = (table.person % 3).where(table.X.notna())
+    table["limit"] = -1.2 + 0.1 * table.plate
     return table.assign(Z=table.Z.mask(table.person % 97 == 5)) if DROP in features else table
 
 
@@ -76,8 +79,10 @@ def arguments(features):
             c.SAMPLED_IN_CLUSTERS: "cluster(family)",
         }
     )
+    x = "detected(X, limit)" if DETECTED in features else "X"
+    x = f"per_sd(batch_adjusted({x}, plate), by=site)" if c.BATCHES in features else x
     formula = (
-        f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join(['X', 'Z', *terms])}"
+        f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join([x, 'Z', *terms])}"
         f" | aux({'X ~ Z + known + ' * (c.LEARNT in features)}Xstar)"
         f"{' | latent(X)' * (c.LATENT in features)}"
     )

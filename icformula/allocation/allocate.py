@@ -186,7 +186,9 @@ def _plan(
 
     measurements = [unknown.name for unknown in unknowns if unknown.spread is not None]
     units = {
-        name: "".join(f" per SD of {own}" for own in measurements if f":{own}:" in f":{name}:")
+        name: "".join(
+            f" per SD of {variable}" for variable in measurements if f":{variable}:" in f":{name}:"
+        )
         for name in effects
     }
     if guesses.effects:
@@ -207,7 +209,7 @@ def _learn(
     """From a first wave: the unknowns, the coefficients of `terms`, and the baselines."""
     cohort.target_matrix(cohort.formula.target)  # which checks the assays
     unknowns, values = zip(*(estimated(cohort, factor) for factor in factors), strict=True)
-    columns = {unknown.name: own for unknown, own in zip(unknowns, values, strict=True)}
+    columns = {unknown.name: column for unknown, column in zip(unknowns, values, strict=True)}
     measured = replace(cohort, frame=cohort.frame.assign(**columns))
     matrix = measured.target_matrix(terms)
     analysis = analyse(cohort, matrix, stated, Options(0, 0, "sandwich", False, "influence"))

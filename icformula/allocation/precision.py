@@ -80,7 +80,9 @@ class _Node:
 
 def target_at(cohort: Cohort, terms: Terms, values: Mapping[str, Floats]) -> ModelMatrix:
     """The target's matrix, with a value of each unknown for each subject."""
-    columns = {name: own[cohort.plan.sampling.subject] for name, own in values.items()}
+    columns = {
+        name: by_subject[cohort.plan.sampling.subject] for name, by_subject in values.items()
+    }
     return replace(cohort, frame=cohort.frame.assign(**columns)).matrix(terms)
 
 

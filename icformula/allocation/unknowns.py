@@ -162,14 +162,14 @@ def estimated(cohort: Cohort, factor: Factor) -> tuple[Unknown, Floats]:
         assert expected is not None  # a penalised maximum is finite
     else:
         design = np.column_stack([np.ones(len(columns)), columns])
-        known, own = design[sampled], shares[sampled]
+        known, weights = design[sampled], shares[sampled]
         projection = np.linalg.solve(
-            (known.T * own) @ known + penalty * np.eye(design.shape[1]), known.T * own
+            (known.T * weights) @ known + penalty * np.eye(design.shape[1]), known.T * weights
         )
         expected = design @ (projection @ response[sampled])
         leverage = np.einsum("ij,ji->i", known, projection)
         left_out = (response - expected)[sampled] / (1 - leverage)  # as if fitted without it
-        spread = float(np.sqrt(own @ left_out**2))
+        spread = float(np.sqrt(weights @ left_out**2))
     if spread is None:
         unexplained = (
             shares @ (response - expected) ** 2 / np.cov(response, aweights=shares, ddof=0)

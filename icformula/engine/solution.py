@@ -32,7 +32,7 @@ _FLAT = 1e-6  # information about a standardised coefficient; one event gives ab
 class GapFactors(NamedTuple):
     """By how much each row's weight is raised, to stand for the sampled rows that lack a value."""
 
-    own: Floats  # `Solution.weights` include it
+    actual: Floats  # `Solution.weights` include it
     as_non_case: Floats
     as_case: Floats
 
@@ -52,6 +52,8 @@ class Solution:
     loglik: float
     converged: bool
     gap_factors: GapFactors | None = field(default=None, kw_only=True)  # of a marker in a scan
+    # Of each row, per unit of its weight, through what the covariates learnt from the outcomes.
+    indirect_influence: Floats | None = field(default=None, kw_only=True)
 
     @property
     def layout(self) -> Layout:

@@ -153,8 +153,9 @@ class _Refits:
             places = np.searchsorted(sampling.sampled_rows, model.solution.layout.rows)
             of_model = weights.take(places, axis=0)
             if (factors := model.solution.gap_factors) is not None:
-                of_model *= factors.own[:, None]
-            return model.solve(of_model)
+                of_model *= factors.actual[:, None]
+            indirect = model.solution.indirect_influence  # which a refit does not repeat
+            return model.solve(of_model) + (0 if indirect is None else of_model.T @ indirect)
 
         def on_cohort(model: AnyRefit) -> Floats:
             return model.solve(sampling.perturb_whole(drawn, model.solution.layout.rows))

@@ -92,8 +92,10 @@ class Lineariser:
         by_row, of_fit = row_influence(target), fit_inflation(target, self.sampling)
         if self.small_sample and self.corrects_risk_sets:
             of_fit = of_fit * risk_set_inflation(target, self.sampling)
+        if target.indirect_influence is not None:
+            by_row += target.indirect_influence
         if target.gap_factors is not None:
-            by_row *= target.gap_factors.own[:, None]
+            by_row *= target.gap_factors.actual[:, None]
         return self.of_rows(by_row, target.layout.rows, of_fit, target.n_terms)
 
     def of_rows(self, by_row: Floats, rows: Ints, of_fit: Floats, n_terms: int) -> Linearisation:

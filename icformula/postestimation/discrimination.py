@@ -73,8 +73,10 @@ def discrimination(
             for note in count_notes(outcomes, start, 0 * start + time, entered, time):
                 warn(note)
         with one_blas_thread():
-            own = fitter or own_fitter(cohort, score_covariates(cohort, scores, (), 0 * stratum))
-            timing = status_model(own, scores, covariates.stratum)
+            of_cohort = fitter or own_fitter(
+                cohort, score_covariates(cohort, scores, (), 0 * stratum)
+            )
+            timing = status_model(of_cohort, scores, covariates.stratum)
         for time in horizons:
             status = Status.between(timing, start, 0 * start + time, entered)
             names.append(f"AUC at {time:g}")

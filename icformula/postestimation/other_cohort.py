@@ -8,12 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from icformula import combinations
 from icformula.cohort import checks
 from icformula.cohort.arguments import BY_ROW, argument_column
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.errors import ArgumentError, DataError, suggest
 from icformula.estimation.request import Missing, Request
+from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
 from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.parse import Formula, WorkingPart, parse_formula
 from icformula.formula.storage import as_it_was_meant
@@ -43,6 +45,8 @@ def other_cohort(
     for name in stated.keys() - {*BY_ROW, "cluster"}:
         raise ArgumentError(f"There is no argument {name}=. {suggest(name, [*BY_ROW, 'cluster'])}")
     saved, rows = saved_formula(stored), {}
+    if assay_calls(saved.target.factors(), BATCH_ADJUSTED):
+        combinations.refuse_combinations({combinations.VALIDATE, combinations.BATCHES})
     for name in BY_ROW:
         rows[name] = stated[name] if name in stated else _as_fitted(stored, name)
     request = Request.checked(design, "auto", stored.family, missing, **rows)

@@ -9,10 +9,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from icformula.cohort.assay_checks import small_batch_notes
 from icformula.errors import ConvergenceError, DataError, FormulaError, IcformulaError
 from icformula.estimation.analysis import Analysis, conclude
 from icformula.estimation.data_notes import placeholder_notes, suspect_notes
 from icformula.estimation.review import result_notes
+from icformula.estimation.shift_errors import with_shift_errors
 from icformula.inference.options import Options
 from icformula.notes import Note
 from icformula.scans.encoder import Marker
@@ -30,7 +32,7 @@ SEVERAL_COLUMNS = (
 class Outcome:
     """One marker's results, or why there are none."""
 
-    n_missing: int  # subjects of the target model
+    n_missing: int = 0  # subjects of the target model
     terms: Sequence[str] = ()
     p_values: Floats | None = None  # of the score test, by estimator
     values: Floats | None = None  # estimates and standard errors, by estimator and term
@@ -65,15 +67,20 @@ def scan_batch(
     model: MarkerModel, options: Options, estimates: bool, table: pd.DataFrame
 ) -> tuple[list[Outcome], Floats]:
     """Each column's outcome; and the batch's largest draws, by estimator, for familywise.py."""
-    markers = [model.encoder.read(column) for _, column in table.items()]
-    jobs = [_Job(marker, Outcome(model.encoder.count(~marker.measured))) for marker in markers]
-    for job, column in zip(jobs, model.encoder.columns(markers), strict=True):
+    encoder = model.encoder
+    every = [_Job(encoder.read(column), Outcome()) for _, column in table.items()]
+    for job in every:
+        with job.may_fail():
+            job.marker = encoder.as_assayed(job.marker)
+        job.outcome.n_missing = encoder.count(~job.marker.measured)
+    jobs = [job for job in every if not job.has_failed]
+    for job, column in zip(jobs, encoder.columns([job.marker for job in jobs]), strict=True):
         with job.may_fail():
             _encode(model, job, column, must_be_tested=not estimates)
     largest = _test(model, [j for j in jobs if not j.has_failed and j.column is not None], options)
     if estimates:
         _fit(model, [job for job in jobs if not job.has_failed], options)
-    return [job.outcome for job in jobs], largest
+    return [job.outcome for job in every], largest
 
 
 def _encode(model: MarkerModel, job: _Job, column: Floats | None, must_be_tested: bool) -> None:
@@ -84,6 +91,7 @@ def _encode(model: MarkerModel, job: _Job, column: Floats | None, must_be_tested
     if column is None or suspects or encoded is None:
         encoded = encoder.matrix(marker, column)
         outcome.notes += suspect_notes(suspects, encoder.cohort, encoded.matrix, tame=False)
+        outcome.notes += small_batch_notes(encoded.matrix)
     outcome.notes += placeholder_notes(encoder.cohort, [marker.values])
     if column is None and encoded.is_testable:
         column = np.full(len(marker.measured), np.nan)
@@ -97,12 +105,12 @@ def _test(model: MarkerModel, jobs: list[_Job], options: Options) -> Floats:
     if model.test is None or not jobs:
         return np.zeros((len(model.shared.estimators), DRAWS))
     p_values, directions = model.test.run(np.array([job.column for job in jobs]))
-    for job, own in zip(jobs, p_values, strict=True):
+    for job, by_estimator in zip(jobs, p_values, strict=True):
         with job.may_fail():
-            if own[0] == 1:  # the covariates may determine it, which its matrix then shows
+            if by_estimator[0] == 1:  # the covariates may determine it, which its matrix then shows
                 model.encoder.matrix(job.marker, job.column)
-            job.outcome.p_values = own
-    return np.array([largest_draws(own, options.seed) for own in directions])
+            job.outcome.p_values = by_estimator
+    return np.array([largest_draws(by_estimator, options.seed) for by_estimator in directions])
 
 
 def _fit(model: MarkerModel, jobs: list[_Job], options: Options) -> None:
@@ -122,7 +130,14 @@ def _fit_each(model: MarkerModel, jobs: list[_Job], options: Options) -> None:
     for job in jobs:
         with job.may_fail():
             encoded = model.encoder.matrix(job.marker, job.column)
-            targets.append((encoded.matrix, model.fit(encoded.matrix, job.marker.measured)))
+            matrix, measured = encoded.matrix, job.marker.measured
+            frame, solution = (
+                model.encoder.variables(job.marker)[measured],
+                model.fit(matrix, measured),
+            )
+            targets.append(
+                (matrix, with_shift_errors(solution, matrix, model.shared.fitter, frame))
+            )
             fitted.append((job, list(encoded.columns.values())))
     results = conclude(model.shared, targets, options) if targets else []
     for (job, positions), result in zip(fitted, results, strict=True):

@@ -16,6 +16,7 @@ from icformula.errors import IcformulaError
 from icformula.estimation.analysis import Analysis, conclude
 from icformula.estimation.fits import SharedFits
 from icformula.estimation.review import result_notes
+from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
 from icformula.inference.influence import inflate
 from icformula.inference.linearisation import Lineariser
 from icformula.inference.options import Options
@@ -48,6 +49,7 @@ class BlockEstimator:
         sampling, rows = plan.sampling, layout.rows
         if (
             encoder.template is None
+            or assay_calls(encoder.cohort.formula.target.factors(), BATCH_ADJUSTED)
             or options.resamples
             or shared.specification.baseline_source == "target"
             or shared.specification.likelihood != "sieve"
@@ -98,7 +100,7 @@ class BlockEstimator:
             factors = self.gaps.factors(measured).take(self.order)
         markers, measured = columns.take(self.order, axis=1), measured.take(self.order, axis=1)
         markers, to_units = self._standardise(markers, measured)
-        fit = fit_block(null, markers, null.weights * factors.own)
+        fit = fit_block(null, markers, null.weights * factors.actual)
 
         levers, distance = regress(fit.covariates, fit.information, null.layout.stratum)
         target = Levers(to_units @ levers, distance, fit.risk, fit.residual, null.layout.stratum)
@@ -106,7 +108,7 @@ class BlockEstimator:
         is_ordinary &= rests_on_many(target, fit.information, is_case, measured)
         is_ordinary &= np.all(np.einsum("mjj->mj", fit.inverse) < 1, axis=1)  # far from unbounded
 
-        estimates, covariances, gain = self._sandwich(fit, factors.own, distance)
+        estimates, covariances, gain = self._sandwich(fit, factors.actual, distance)
         estimates = (to_units @ estimates[..., None])[..., 0]
         covariances = to_units @ covariances @ to_units.transpose(0, 2, 1)
         subjects = self.subjects.with_gaps(factors)
@@ -115,8 +117,8 @@ class BlockEstimator:
             missed = missed_variance(fits, subjects, null.layout.family)
             inverse = to_units @ fit.inverse @ to_units.transpose(0, 2, 1)
             covariances = _widened(covariances, missed[: len(covariances)], inverse)
-        own = self.position
-        table = np.array([estimates[..., own], np.sqrt(covariances[..., own, own])])
+        marker = self.position
+        table = np.array([estimates[..., marker], np.sqrt(covariances[..., marker, marker])])
         return np.where(is_ordinary, table, np.nan).transpose(2, 0, 1)
 
     def _standardise(self, markers: Floats, measured: Mask) -> tuple[Floats, Floats]:

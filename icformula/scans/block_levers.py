@@ -42,7 +42,7 @@ class Subjects:
     def with_gaps(self, factors: GapFactors) -> Subjects:
         """For each marker of a block."""
         weights = self.as_non_case * factors.as_non_case, self.as_case * factors.as_case
-        return Subjects(self.is_case, *weights, self.in_cohort * (factors.own > 0))
+        return Subjects(self.is_case, *weights, self.in_cohort * (factors.actual > 0))
 
 
 def regress(covariates: Floats, information: Floats, stratum: Ints) -> tuple[Floats, Floats]:

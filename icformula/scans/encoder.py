@@ -20,12 +20,15 @@ from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import uses_cohort_terms
 from icformula.cohort.suspect_values import SuspectValues, find_suspect
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
+from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
+from icformula.formula.assay_columns import detected_columns, read_assay
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.expression import parse_expression
 from icformula.formula.functions import ELEMENTWISE_FUNCTIONS
+from icformula.formula.learning import groups_of
 from icformula.formula.rowwise import is_plainly_rowwise
-from icformula.formula.scope import evaluate
-from icformula.formula.terms import Factor, term_text
+from icformula.formula.scope import evaluate, read
+from icformula.formula.terms import Factor, as_factor, term_text
 from icformula.scans.gaps import Gaps
 from icformula.scans.learner import Learner
 from icformula.scans.placeholder import PLACEHOLDER
@@ -95,6 +98,31 @@ class MarkerEncoder:
             ~is_missing(column),
         )
         return Marker(column, present, values, present if has_all_rows else present[self.in_target])
+
+    def as_assayed(self, marker: Marker) -> Marker:
+        """With numbers for the text that detected() reads, and for blanks if it takes them."""
+        frame, context = self.learner.population.table.frame, self.cohort.context
+        call = detected_columns(self._with_marker, [PLACEHOLDER], context).get(PLACEHOLDER)
+        if call is None:
+            return marker
+        column = marker.in_sample
+        _, values = read_assay(call, frame.assign(**{PLACEHOLDER: column.array}), context)
+        return self.read(pd.Series(values, column.index, name=column.name))
+
+    @property
+    def batches(self) -> list[Ints]:
+        """Each row's batch, for each batch_adjusted() of the marker."""
+        context = self.cohort.context
+        calls = [] if BATCH_ADJUSTED in context else assay_calls(self._with_marker, BATCH_ADJUSTED)
+        return [
+            groups_of(read(as_factor(call.second_text), self.sample, context))[0]
+            for call in calls
+            if PLACEHOLDER in call.variables
+        ]
+
+    def variables(self, marker: Marker) -> pd.DataFrame:
+        """On all the target's rows."""
+        return self.sample.assign(**{PLACEHOLDER: marker.values.array})
 
     def check(self, marker: Marker) -> None:
         values, measured = marker.values, marker.measured
@@ -232,16 +260,18 @@ class MarkerEncoder:
     def _learn(self, marker: Marker) -> dict[str, Any]:
         """What the other terms have learnt, and what per_sd() and its like learn of this marker."""
         learnt = copy.deepcopy({**self.cohort.learnt, **self.null.encoding.state})
-        own = [f for f in self._with_marker if uses_cohort_terms(f) and PLACEHOLDER in f.values()]
-        if own:
+        to_learn = [
+            f for f in self._with_marker if uses_cohort_terms(f) and PLACEHOLDER in f.values()
+        ]
+        if to_learn:
             given = marker.in_sample.array, marker.measured_in_sample, self.cohort.context
-            learnt |= self.learner.learn(list(dict.fromkeys(own)), *given)
+            learnt |= self.learner.learn(list(dict.fromkeys(to_learn)), *given)
         return learnt
 
     def _build(self, marker: Marker) -> MarkerMatrix:
         cohort, measured = self.cohort, np.flatnonzero(marker.measured)
         terms, rows = cohort.formula.target, cohort.target_rows[measured]
-        table = self.sample.assign(**{PLACEHOLDER: marker.values.array})
+        table = self.variables(marker)
         counts = counts_of(cohort.outcomes.counts, rows)
         matrix = build_matrix(terms, table, measured, cohort.context, self._learn(marker), counts)
         matrix = replace(matrix, covariates=replace(matrix.covariates, rows=rows))

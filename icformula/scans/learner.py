@@ -50,14 +50,14 @@ class Learner:
     def learn(self, factors: list[Factor], marker: Any, measured: Mask, context: Any) -> Any:
         """The state of these factors' transforms."""
         frame: pd.DataFrame = self.population.table.frame.assign(**{PLACEHOLDER: marker})
-        shares = self.population.row_shares * self.gaps.factors(measured[None]).own[0]
+        shares = self.population.row_shares * self.gaps.factors(measured[None]).actual[0]
         return replace(self.population, table=Table(frame), shares=shares).learn(factors, context)
 
     def per_sd(self, values: Floats, measured: Mask) -> Floats:
         """As per_sd() itself, for markers by rows."""
         weights, known = self.gaps.weights[None], np.isfinite(values)
         if not known.all():
-            weights = weights * self.gaps.factors(measured).own * known
+            weights = weights * self.gaps.factors(measured).actual * known
         with np.errstate(all="ignore"):  # a marker without two values is refused later
             total = weights.sum(axis=1, keepdims=True)
             centred = values if known.all() else np.where(known, values, 0)

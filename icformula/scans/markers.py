@@ -70,7 +70,7 @@ class MarkerModel:
         with suppress(ConvergenceError):
             fit = fitter.fit_choosing_baseline if source == "target" else fitter.fit_target
             null = fit(matrix)
-            test = prepare_test(shared, null, encoder.gaps)
+            test = prepare_test(shared, null, encoder.gaps, encoder.batches)
             blocks = BlockEstimator.if_possible(shared, encoder, null, options)
             notes += baseline_notes(null, (), None, source == "stated")
             # Draws in single precision would show the last digits in which two starts differ.
@@ -99,7 +99,7 @@ class MarkerModel:
         elif not measured.all():
             factors = GapFactors(*(part[0] for part in self.encoder.gaps.factors(measured[None])))
             layout, weights = fitter.lay_out(covariates), weights.copy()
-            weights[cohort.target_rows] *= factors.own
+            weights[cohort.target_rows] *= factors.actual
         solution = finite(fitter.fit(covariates, weights, layout, start), matrix.names)
         if self.shared.specification.baseline_source == "target":  # as Model does
             solution = finite(choose_baseline(solution, cohort.outcomes), matrix.names)

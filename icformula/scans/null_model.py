@@ -19,13 +19,13 @@ from icformula.tables.columns import crossed_levels, get_column
 from icformula.utils.arrays import Floats, Ints
 
 
-def prepare_test(shared: SharedFits, null: Solution, gaps: Gaps) -> ScoreTest:
+def prepare_test(shared: SharedFits, null: Solution, gaps: Gaps, batches: list[Ints]) -> ScoreTest:
     """The test of adding one column to the model of `null`."""
     cohort, working, sampling = shared.cohort, shared.working, shared.cohort.sampling
     sampling = replace(sampling, sets=None)  # as if the draws were independent: a little cautious
     auxiliaries = None if working is None else _auxiliaries(shared, working, null)
     scores = null_scores(null, sampling, _sampling_stratum(cohort), auxiliaries)
-    return ScoreTest(scores, sampling.subject[cohort.target_rows], gaps)
+    return ScoreTest(scores, sampling.subject[cohort.target_rows], gaps, batches)
 
 
 def _sampling_stratum(cohort: Cohort) -> Ints:

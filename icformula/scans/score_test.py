@@ -32,6 +32,7 @@ from scipy.special import ndtr
 from icformula.scans.familywise import fold
 from icformula.scans.gaps import Gaps
 from icformula.scans.null_scores import NullScores, Score
+from icformula.scans.projection import Projection, indicators
 from icformula.scans.saddlepoint import two_sided_tail
 from icformula.scans.two_point import TwoPoint, two_point
 from icformula.utils.arrays import Floats, Ints, Mask
@@ -112,8 +113,15 @@ class _Markers:
 class ScoreTest:
     """The test, ready for any number of markers. `subject` has an entry for each row."""
 
-    def __init__(self, null: NullScores, subject: Ints, gaps: Gaps) -> None:
+    def __init__(self, null: NullScores, subject: Ints, gaps: Gaps, batches: list[Ints]) -> None:
         self._null, self._gaps, self._cheap = null, gaps, null.covariates.beside(null.predictors)
+        # The shifts of batch_adjusted() were estimated from the outcomes, so an adjusted marker is
+        # compared only within its batches.
+        self._batches = None
+        if batches:
+            columns = self._cheap.remove(np.hstack(list(map(indicators, batches))).T).T
+            self._batches = Projection.onto(columns, null.information)
+            self._cheap = self._cheap.beside(self._batches)
         _, first, index = np.unique(subject, return_index=True, return_inverse=True)
         self._first_row = first[index]
         self._rows = [_Units.of(null, score, None) for score in null.scores]
@@ -167,6 +175,8 @@ class ScoreTest:
         if has_gaps:
             self._cheap.fill_in(values, measured)
         adjusted = null.covariates.remove(values)
+        if self._batches is not None:
+            adjusted = self._batches.remove(adjusted)
         left, whole = (np.einsum("ij,ij->i", part, part) for part in (adjusted, values))
         adjusted[left < _DETERMINED * whole] = 0
         slopes = adjusted @ null.predictors.weighted
@@ -175,16 +185,16 @@ class ScoreTest:
         return self._reweighted(markers, measured) if has_gaps else markers
 
     def _reweighted(self, markers: _Markers, measured: Mask) -> _Markers:
-        own, as_non_case, positive = self._gaps.factors(measured)
+        factors, as_non_case, positive = self._gaps.factors(measured)
         negative = self._late_share * positive + (1 - self._late_share) * as_non_case
         mean = np.sqrt(positive * negative)
-        in_score = markers.predicted + own * markers.rest
+        in_score = markers.predicted + factors * markers.rest
         return replace(
             markers,
             in_score=in_score,
             rest=mean * markers.rest,
             tilt=positive / mean,
-            balance=own / mean,
+            balance=factors / mean,
         )
 
 
@@ -223,8 +233,8 @@ def _p_value(
     for with_cohort in (False, True):
         if len(tail := np.flatnonzero((z > _TAIL) & (skewed_cohort == with_cohort))) == 0:
             continue
-        own = pairs if markers.tilt is None else pairs.tilted(units.average(markers.tilt[tail]))
-        terms = loadings[tail] * own.step, own.chance, counts
+        in_tail = pairs if markers.tilt is None else pairs.tilted(units.average(markers.tilt[tail]))
+        terms = loadings[tail] * in_tail.step, in_tail.chance, counts
         normal = within_variance[tail] + (0 if with_cohort else cohort_variance[tail])
         if with_cohort:
             terms = _with_cohort(*terms, markers.predicted[tail] * cohort_scale[tail], null)
