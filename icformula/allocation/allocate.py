@@ -164,8 +164,8 @@ def _plan(
     formula, factors = cohort.formula, expensive_factors(cohort)
     terms = with_factors_as_columns(formula.target, factors)
     cheap_terms = formula.target.without(cohort.expensive)
-    cheap = cohort.target_matrix(cheap_terms)  # which checks them
-    notes = [*cohort.notes, *suspect_notes(cohort.cheap_suspects, cohort, cheap, tame=True)]
+    checked = cohort.target_matrix(formula.target if has_wave else cheap_terms)
+    notes = [*cohort.notes, *suspect_notes(cohort.suspects(checked), cohort, checked, tame=True)]
     estimates: dict[str, float] = {}
     if has_wave:
         unknowns, estimates, stated = _learn(cohort, stated, terms, factors)
@@ -207,7 +207,6 @@ def _learn(
     cohort: Cohort, stated: Stated, terms: Terms, factors: Sequence[Factor]
 ) -> tuple[list[Unknown], dict[str, float], Stated]:
     """From a first wave: the unknowns, the coefficients of `terms`, and the baselines."""
-    cohort.target_matrix(cohort.formula.target)  # which checks the assays
     unknowns, values = zip(*(estimated(cohort, factor) for factor in factors), strict=True)
     columns = {unknown.name: column for unknown, column in zip(unknowns, values, strict=True)}
     measured = replace(cohort, frame=cohort.frame.assign(**columns))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 
 import pandas as pd
@@ -24,6 +25,6 @@ def power_curves(
     (lines[f"{size:,} assays"],) = ax.plot(size, powers.iloc[:, 0][size], "o", color=COLORS[0])
     ax.set(xlabel="Assays", ylabel="Power", ylim=(0, 1.02))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    ax.set_title(title, size="medium", **LITERAL)
+    ax.set_title(textwrap.fill(title, 60), size="medium", **LITERAL)
     legend(ax, lines, loc="best")
     return with_notes(ax, serious_notes(notes))

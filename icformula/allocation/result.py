@@ -216,6 +216,8 @@ class Allocation:
         check_count("seed", seed, 0, MAX_SEED)
         frame, of_row, ids = self._subjects
         budget = self._budget
+        for name in (n for n in (SAMPLED, PROBABILITY) if n in frame and not budget.measured.any()):
+            raise DataError(f"The table has a column '{name}' of its own. Rename it for draw().")
         # A later wave gets other random numbers from the same seed.
         rng = np.random.default_rng([seed, self.size, int(budget.measured.sum())])
         by_id = np.argsort([level_label(label) for label in ids], kind="stable")

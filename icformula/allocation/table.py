@@ -40,14 +40,24 @@ def has_first_wave(frame: pd.DataFrame) -> bool:
 
 
 def with_availability(frame: pd.DataFrame, available: Any) -> tuple[pd.DataFrame, str | None]:
-    """The table, and its column of those who have a specimen. A first wave may show them."""
-    if available is None and has_first_wave(frame):
-        could_be_drawn = as_numbers(get_column(frame, PROBABILITY)) != 0
-        available = None if could_be_drawn.all() else could_be_drawn
-    if available is None or isinstance(available, str):
-        return frame, available
-    marked = _indicator("available", available, frame)
-    return frame.assign(**{AVAILABLE: marked}), AVAILABLE
+    """The table, and its column of those who have a specimen."""
+    if available is None and has_first_wave(frame) and AVAILABLE in frame:
+        available = AVAILABLE  # as draw() wrote it
+    if available is not None and not isinstance(available, str):
+        marked = _indicator("available", available, frame)
+        frame, available = frame.assign(**{AVAILABLE: marked}), AVAILABLE
+    if has_first_wave(frame):
+        unreached = as_numbers(get_column(frame, PROBABILITY)) == 0
+        if available is not None:
+            unreached &= as_indicator(get_column(frame, available)) != 0
+        if unreached.any():
+            raise DesignError(
+                f"'{PROBABILITY}' is 0 in {name_rows(unreached, frame.index)}, so the first wave "
+                "stands for none of them. If they have no specimen, say so in available=. If that "
+                "wave was drawn from only a part of the cohort, plan afresh: mark its subjects in "
+                f"include=, and drop '{SAMPLED}', '{PROBABILITY}' and the assays."
+            )
+    return frame, available
 
 
 def read_cohort(
@@ -121,7 +131,9 @@ def read_budget(
     outcomes = cohort.outcomes
     if cohort.kept is not None:
         outcomes = rough_times(formula, whole, cohort.context, None, True, False)
-    if include is not None and not isinstance(include, str):
+    if isinstance(include, str):
+        get_column(frame, include)
+    elif include is not None:
         whole, include = whole.assign(include=_indicator("include", include, frame)), "include"
     roster = Roster(Table(whole), subject, outcomes.is_event, (), ())
 

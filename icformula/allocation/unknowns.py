@@ -133,13 +133,27 @@ def guessed(cohort: Cohort, factor: Factor, factors: Sequence[Factor], guesses: 
         )
     spread = None if prevalence else float(np.sqrt(1 - shares @ fitted**2))
     kind = f"binary, with prevalence {prevalence:.3g}" if prevalence else "a normal measurement"
+    if prevalence and (stand_in := _stand_in(cohort, factor)) is not None:
+        kind += _level_compared(cohort.matrix(_alone([stand_in])))
+    if predictable and cohort.formula.target.without(cohort.expensive).terms:
+        relation += "; not confounded by the other terms"
     return Unknown(factor.text, expected, spread, f"{kind}; {relation}", predictable)
+
+
+def _level_compared(matrix: ModelMatrix) -> str:
+    """Of a factor with two levels, the one whose prevalence and ratio are meant."""
+    levels = next(iter(matrix.encoding.levels.values()), [])
+    if len(levels) != 2:
+        return ""
+    reference, other = sorted(levels, key=lambda level: f"[T.{level}]" in matrix.names[0])
+    return f" of '{other}', which the ratio compares with '{reference}'"
 
 
 def estimated(cohort: Cohort, factor: Factor) -> tuple[Unknown, Floats]:
     """From a first wave. Also its value in each row, which is NaN outside that wave."""
     rows, sampling = cohort.target_rows, cohort.plan.sampling
-    matrix = cohort.matrix(_alone([factor]), rows).covariates.of_transition(0).matrix
+    encoded = cohort.matrix(_alone([factor]), rows)
+    matrix = encoded.covariates.of_transition(0).matrix
     if matrix.shape[1] != 1:
         raise _not_one_column(factor.text)
     values, sampled = np.full(len(cohort.frame), np.nan), sampling.sampled_subjects
@@ -148,6 +162,7 @@ def estimated(cohort: Cohort, factor: Factor) -> tuple[Unknown, Floats]:
     if is_binary:
         values[rows] = matrix[:, 0] == matrix.max()
         kind = f"binary, with prevalence {np.average(values[rows], weights=weights):.3g}"
+        kind += _level_compared(encoded)
     else:
         sd = weighted_sd(values[rows], weights)
         values = (values - np.average(values[rows], weights=weights)) / sd

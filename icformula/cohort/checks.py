@@ -110,8 +110,8 @@ def _cure_for_lost_assays(plan: Plan) -> str:
     return (
         "If only some cases were sampled, give q_c. If assays were lost at random, use TwoPhase() "
         "with the design's strata, which reweights those who were measured. With known "
-        "probabilities, as from allocate(), keep the design, and mark the lost ones as false in "
-        "its available= column."
+        "probabilities, as from allocate(), mark the lost ones as false in a column, and use "
+        "TwoPhase('sampled', prob='probability', available='column')."
     )
 
 

@@ -82,10 +82,6 @@ def read_predictors(
             columns[name] = column.mask(gaps, _typical(column[~gaps], subjects[~gaps])).array
             filled.append(name)
     complete, rows = pd.DataFrame(columns, table.labels), np.arange(len(table))
-    if saved is None:
-        by_row = Table(complete[np.diff(owner, prepend=-1) > 0])
-        constant = [name for name in names if name not in cohort.changing]
-        checks.refuse_placeholders(constant, by_row, cohort.plan)
     counts = counts_of(sampling.row_counts, owner)
     matrix = build_matrix(terms, complete, rows, cohort.context, cohort.learnt, counts)
     return Predictors(matrix, table, owner, share, subjects, changes, ranges, tuple(filled))
@@ -125,20 +121,30 @@ def _refusal(cohort: Cohort, name: str, gaps: Mask, variable: str) -> IcformulaE
             "filling it in would bias the update. Add its real values, or take it out of the "
             "right side."
         )
+    if name not in cohort.changing:
+        try:
+            checks.refuse_placeholders([name], cohort.table, cohort.plan)
+        except DataError as placeholder:
+            return placeholder
     if _tells_the_outcome(cohort, name):
         return FormulaError(f"{rule} is part of the outcome, which would spoil the update. {cure}")
     return None
 
 
 def _tells_the_outcome(cohort: Cohort, name: str) -> bool:
-    """Whether it is in the response and not known at entry, or only marks the cases."""
+    """Whether it is in the response and not known at entry, or has a value that only cases have."""
     arguments = cohort.formula.response.arguments
     roles = [role for role, factor in arguments.items() if name in factor.values()]
     if roles and "entry" not in roles and not cohort.formula.target.variables([name]):
         return True
     column, is_event = cohort.table.column(name), cohort.outcomes.is_event
     codes, _ = pd.factorize(column.map(str) if column.dtype == object else column)
-    return np.array_equal(codes == codes[0], is_event == is_event[0]) and len(set(codes)) == 2
+    of_cases, of_others = (
+        np.bincount(codes[rows] + 1, minlength=codes.max() + 2) for rows in (is_event, ~is_event)
+    )
+    return bool(
+        np.any((of_others == 0) & (is_event.mean() ** of_cases < thresholds.NOT_BY_CHANCE_P))
+    )
 
 
 def _gaps(table: Table, name: str, ranges: Sequence[UsualRange]) -> Mask:

@@ -172,7 +172,9 @@ def parse_formula(text: str, columns: Collection[str], reserved: Collection[str]
     special = [*response.arguments.values(), *target.strata, *target.offsets, *target.clusters]
     taken = {*reserved, ROW_NAMES, *(name for factor in special for name in factor.values())}
     free = [name for name in columns if isinstance(name, str) and name not in taken]
-    working = tuple(_parse_working(text, free) for text in working_texts)
+    entry = response.arguments["entry"].values() if "entry" in response.arguments else []
+    predictors = [*free, *(name for name in entry if name in columns)]
+    working = tuple(_parse_working(text, predictors) for text in working_texts)
     others: list[str] = []
     if "." in target_text:
         for part in working:
