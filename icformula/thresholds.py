@@ -123,7 +123,7 @@ FLOOR_SUBJECTS = 30  # the least that the floor is worth; fewer could not show a
 LARGE_EFFECT = 1.0  # a log ratio per SD; a larger one is more often the ratio itself
 
 # Validation and selection. Script: prediction.
-OTHER_UNIT = 2, 20  # a follow-up so much longer, and events so much rarer: each, and their product
+OTHER_UNIT = 2, 10  # a follow-up so much longer, and events so much rarer: each, and their product
 CUT_SHORT = 0.01  # of the rows, whose risk may outlast the follow-up; so few hardly move a mean
 UNEVEN_GAPS = 0.25, 5.0  # between the shares of cases and of non-cases with a gap; and in SEs
 PAST_THE_BEST = 5, 5.0  # penalties, and the fall in the held-out log-likelihood, that end a path

@@ -104,8 +104,9 @@ def refuse_unmeasured(terms: Terms, table: Table, plan: Plan, rows: Ints) -> Non
 def _cure_for_lost_assays(plan: Plan) -> str:
     if plan.sampling.sets is not None:
         return (
-            "If assays were lost at random, mark only the others as sampled. Then lower controls= "
-            "to the mean number that is left, and pass all_cases=False if any was a case's."
+            "If assays were lost at random, mark only the others as sampled. Give controls= the "
+            "mean number that is left. If cases were lost too, pass all_cases=False, and give that "
+            "number in a column, so that the lost cases' risk sets still count."
         )
     return (
         "If only some cases were sampled, give q_c. If assays were lost at random, use TwoPhase() "

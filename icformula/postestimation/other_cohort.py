@@ -31,6 +31,11 @@ def saved_formula(stored: StoredFit) -> Formula:
     return replace(parsed, target=replace(encoding.terms, clusters=parsed.target.clusters))
 
 
+def refuse_batches(stored: StoredFit) -> None:
+    if assay_calls(stored.encoding.terms.factors(), BATCH_ADJUSTED):
+        combinations.refuse_combinations({combinations.VALIDATE, combinations.BATCHES})
+
+
 def other_cohort(
     stored: StoredFit,
     frame: pd.DataFrame,
@@ -45,8 +50,7 @@ def other_cohort(
     for name in stated.keys() - {*BY_ROW, "cluster"}:
         raise ArgumentError(f"There is no argument {name}=. {suggest(name, [*BY_ROW, 'cluster'])}")
     saved, rows = saved_formula(stored), {}
-    if assay_calls(saved.target.factors(), BATCH_ADJUSTED):
-        combinations.refuse_combinations({combinations.VALIDATE, combinations.BATCHES})
+    refuse_batches(stored)
     for name in BY_ROW:
         rows[name] = stated[name] if name in stated else _as_fitted(stored, name)
     request = Request.checked(design, "auto", stored.family, missing, **rows)

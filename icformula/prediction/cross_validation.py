@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,24 +11,24 @@ import numpy as np
 import pandas as pd
 
 from icformula import combinations
+from icformula.cohort.assay_checks import late_case_notes
 from icformula.cohort.cohort import Cohort
 from icformula.errors import ArgumentError, IcformulaError, UnavailableError
 from icformula.estimation.analysis import analyse
 from icformula.estimation.choice import Stated
 from icformula.estimation.data_notes import placeholder_notes, suspect_notes
-from icformula.inference.options import Options
 from icformula.inference.wald import critical_value
+from icformula.notes import Note
 from icformula.prediction.external import describe, refuse_other_response
 from icformula.prediction.folds import deal, part_of
 from icformula.prediction.forecasts import Forecast, Predictor, RiskSpans
 from icformula.prediction.measures import Comparison, cohort_notes, followed
+from icformula.prediction.study_checks import ESTIMATES_ONLY, weight_notes
 from icformula.prediction.validation import Validation
 from icformula.storage.build import TreeBuilder
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.parallel import check_jobs, one_blas_thread, run_tasks
-
-ESTIMATES_ONLY = Options(0, 0, "sandwich", small_sample=False, gain="influence", withhold=False)
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Recipe:
     cohort: Cohort
     stated: Stated
     title: str
+    notes: Sequence[Note] = field(default=(), kw_only=True)  # that every judgement of it repeats
 
     @property
     def marker_values(self) -> Floats | None:
@@ -95,6 +96,7 @@ def cross_validate(
         cohort.suspects(matrix), cohort, matrix, tame=True
     )
     notes += placeholder_notes(cohort, map(cohort.table.column, matrix.encoding.kinds))
+    notes += [*late_case_notes(cohort, matrix), *weight_notes(cohort), *recipe.notes]
     fold = deal(cohort, folds, seed, recipe.marker_values)
 
     finished = dict(
@@ -138,7 +140,12 @@ def _forecast_fold(
             ) from None
         if recipe is recipes[0]:
             stored.estimator(estimator)  # refuses one that the model lacks
-        forecasts.append(predictor.forecast(spans.on(held_out)))
+        # Each fold's fit has its own origin for the scores, so all are centred on the same sample.
+        sample = recipe.sample(np.isin(recipe.cohort.target_rows, rows))
+        scores = Predictor.of(stored, sample, estimator).scores
+        origin = np.average(scores, axis=1, weights=recipes[0].cohort.sampling.fit_weights[rows])
+        forecast = predictor.forecast(spans.on(held_out))
+        forecasts.append(replace(forecast, scores=forecast.scores - origin[:, None]))
     return forecasts
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from icformula import combinations, thresholds
+from icformula.cohort.assay_checks import late_case_notes
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
 from icformula.engine.families import Transformation
@@ -20,10 +21,11 @@ from icformula.formula.response import Response
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
 from icformula.postestimation.discrimination import refuse_gaps
-from icformula.postestimation.other_cohort import other_cohort, saved_formula
+from icformula.postestimation.other_cohort import other_cohort, refuse_batches, saved_formula
 from icformula.prediction.forecasts import Predictor, RiskSpans
 from icformula.prediction.markers import MARKERS, new_data_notes, with_score
 from icformula.prediction.measures import Comparison, cohort_notes, followed
+from icformula.prediction.study_checks import drift_notes, range_notes, weight_notes
 from icformula.prediction.validation import Validation
 from icformula.storage.description import Fields, model_fields
 from icformula.storage.stored_fit import StoredFit
@@ -54,6 +56,7 @@ def validate(
     models = [stored] if versus is None else [stored, _stored_of(versus)]
     for model in models:
         model.refuse_unless_it_takes(combinations.VALIDATE)
+        refuse_batches(model)
     refuse_other_response(*(saved_formula(model).response for model in (stored, models[-1])))
     with one_blas_thread():
         cohort = other_cohort(stored, with_score(stored, as_frame(data)), design, missing, rows)
@@ -67,6 +70,7 @@ def validate(
         for model, predictor in zip(models, predictors, strict=True):
             spans = spans.within(*predictor.support, "The model's follow-up", sample.index)
             notes += new_data_notes(model, sample) + _value_notes(cohort, model, predictor)
+        notes += weight_notes(cohort)
         forecasts = [predictor.forecast(spans) for predictor in predictors]
 
         header = describe(cohort, [model.tree.attrs["formula"] for model in models])
@@ -112,7 +116,13 @@ def _value_notes(cohort: Cohort, stored: StoredFit, predictor: Predictor) -> lis
     covariates = replace(predictor.covariates, rows=cohort.target_rows)
     names = [name for name in stored.encoding.kinds if name != MARKERS]
     suspects = cohort.suspect_values(names, cohort.sampling.row_weights > 0)
-    notes = suspect_notes(suspects, cohort, ModelMatrix(stored.encoding, covariates, {}), False)
+    matrix = ModelMatrix(stored.encoding, covariates, {})
+    notes = suspect_notes(suspects, cohort, matrix, False) + range_notes(cohort, stored)
+    if MARKERS in stored.tree.children:
+        sample = with_score(stored, cohort.frame.iloc[cohort.target_rows])
+        notes += drift_notes(cohort, sample[MARKERS].to_numpy())
+    else:
+        notes += late_case_notes(cohort, matrix)
     return notes + placeholder_notes(cohort, map(cohort.table.column, names))
 
 

@@ -35,6 +35,7 @@ class RiskSpans:
     # model would otherwise get credit for knowing who was followed for longer.
     ranked_from: Floats
     meaning: str
+    is_landmark: bool = False
     is_cut: Mask | bool = False  # of each row, by `within`
 
     @classmethod
@@ -63,7 +64,7 @@ class RiskSpans:
             )
         meaning = f"from {since:g} to each time, for those who had entered and were event-free"
         landmark = np.full(end.shape, float(since))
-        return cls(times, landmark, end, start <= since, landmark, meaning)
+        return cls(times, landmark, end, start <= since, landmark, meaning, is_landmark=True)
 
     def within(self, first: Floats, last: Floats, what: str, labels: pd.Index) -> RiskSpans:
         """Inside each row's range of time. Only a few rows may be cut short, such as the oldest.
@@ -143,14 +144,17 @@ class Predictor:
         curves, stratum = self.transitions[0][0], self.covariates.stratum
         return curves.first_entry[stratum], curves.horizon[stratum]
 
+    @property
+    def scores(self) -> Floats:
+        return np.array([score(*transition) for transition in self.transitions])
+
     def forecast(self, spans: RiskSpans) -> Forecast:
         risks, ranks = np.empty((2, *spans.end.shape))
         for k, end in enumerate(spans.end):
             risks[k] = ranks[k] = self.risk(spans.start[k], end)
             if np.any(spans.ranked_from[k] != spans.start[k]):
                 ranks[k] = self.risk(spans.ranked_from[k], end)
-        scores = np.array([score(*transition) for transition in self.transitions])
-        return Forecast(scores, self.covariates.stratum, risks, ranks)
+        return Forecast(self.scores, self.covariates.stratum, risks, ranks)
 
     def risk(self, start: Floats, end: Floats) -> Floats:
         """Of the event by each row's `end`, if it is free of every outcome at its `start`."""

@@ -24,7 +24,15 @@ def read_markers(frame: pd.DataFrame, names: Sequence[str], rows: Ints) -> Float
     """Markers by `rows`. A gap is NaN."""
     values = np.empty((len(names), len(rows)))
     for k, name in enumerate(names):
-        values[k] = as_numbers(get_column(frame, name))[rows]
+        try:
+            values[k] = as_numbers(get_column(frame, name))[rows]
+        except DataError as error:
+            if name not in frame:
+                raise
+            raise DataError(
+                f"{error} A missing value gets the marker's mean. So give a value below a "
+                "detection limit a low number, such as half the limit."
+            ) from None
         if (infinite := np.isinf(values[k])).any():
             raise DataError(
                 f"'{name}' is infinite in {name_rows(infinite, frame.index[rows])}. If that is the "

@@ -8,7 +8,7 @@ With p a row's predicted risk, and y its chance of being a case, as in inference
     calibration slope    the coefficient of the score, in a new fit with its own baselines
 
 The forecasts count as fixed. Those of different folds come from different fits, so pairs are formed
-within folds, and each fold has its own level in the fit of the slope.
+within folds.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from icformula.engine.solution import Solution
 from icformula.errors import warn
 from icformula.estimation.fitter import Fitter, finite
 from icformula.inference.discrimination import auc, concordance
-from icformula.inference.influence import row_influence
+from icformula.inference.influence import fit_inflation, row_influence
 from icformula.inference.status import Measure, Status
 from icformula.notes import Note
 from icformula.postestimation.discrimination import COLUMNS, count_notes, interval, pair_rows
@@ -104,6 +104,10 @@ class Comparison:
         }
         summary = pd.DataFrame(rows.values(), pd.Index(rows, name="measure"), COLUMNS)
         header = [*header, ("Risks", str(spans))] if len(spans.times) else header
+        limits = ["compare subjects within the models' strata"] * bool(np.ptp(self._stratum))
+        limits += ["use the whole follow-up, whatever since= says"] * spans.is_landmark
+        if limits:
+            header = [*header, ("Scope", f"the concordance and the slope {', and '.join(limits)}")]
         for note in notes:
             warn(note)
         return Validation(
@@ -142,10 +146,7 @@ class Comparison:
         cohort, score = self.cohort, forecast.scores[0]
         if redundant_columns(score[:, None], self._paired):
             return Measure(np.nan, np.full(len(score), np.nan))
-        levels = [1.0 * (self.fold == k) for k in range(1, self.fold.max() + 1)]
-        covariates = score_covariates(
-            cohort, [score, *levels], list(forecast.scores[1:]), forecast.stratum
-        )
+        covariates = score_covariates(cohort, [score], list(forecast.scores[1:]), forecast.stratum)
         fitter = replace(self._fitter, family=family)
         if family.r == 0 and cohort.outcomes.is_ordered and not cohort.outcomes.transitions:
             fitter = replace(fitter, likelihood="partial as needed")
@@ -154,6 +155,10 @@ class Comparison:
         jacobian = np.zeros((1, len(solution.parameters)))
         jacobian[0, : solution.n_terms] = solution.scaling.matrix[0]
         influence = row_influence(solution, jacobian)[np.argsort(solution.layout.rows), 0]
+        # A few heavy non-cases with high scores decide much of the slope, so it is the jackknife's.
+        sampling, rows = cohort.sampling, cohort.target_rows
+        place = np.searchsorted(sampling.sampled_subjects, sampling.subject[rows])
+        influence *= fit_inflation(solution, sampling)[place, 0]
         return Measure(float(jacobian[0] @ solution.parameters), influence)
 
     def _groups(self, status: Status, risks: Floats) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from icformula import combinations
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
-from icformula.design.designs import Design
+from icformula.design.designs import Design, design_columns
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import ArgumentError, DataError, FormulaError, name_rows, quote, warn
@@ -27,16 +27,17 @@ from icformula.formula.parse import Formula
 from icformula.formula.scope import callers_scope
 from icformula.formula.terms import Factor
 from icformula.notes import Note
-from icformula.prediction.cross_validation import ESTIMATES_ONLY
 from icformula.prediction.markers import (
     MARKERS,
     code_notes,
     has_any,
     read_markers,
     refuse_uneven_gaps,
+    with_score,
 )
 from icformula.prediction.penalised import scikit_learn
 from icformula.prediction.signature import Signature
+from icformula.prediction.study_checks import ESTIMATES_ONLY, drift_notes
 from icformula.prediction.tuning import Selection
 from icformula.storage.notes_in_tree import dump_notes
 from icformula.tables.columns import as_frame
@@ -137,10 +138,12 @@ def select(
             cohort, stated, formula, names, values, float(l1_ratio), penalties, folds, seed
         )
         stored = selection.select(cohort, np.arange(values.shape[1]), progress)
+    score = with_score(stored, table.iloc[cohort.positions[cohort.target_rows]])[MARKERS]
+    notes += (drift := drift_notes(cohort, score.to_numpy()))
     stored.tree.attrs |= dump_notes(notes)
     for note in notes:
         warn(note)
-    return Signature(stored, selection)
+    return Signature(stored, replace(selection, notes=drift))
 
 
 def _clinical_cohort(
@@ -159,7 +162,7 @@ def _clinical_cohort(
     )
     formula = _with_offset(request.parse(text, frame, names, combinations.SELECT))
     used = {name for factor in formula.factors() for name in factor.values()}
-    used.update([*design.sampling_columns(), *(design.strata or ())] if design else [])
+    used.update(design_columns(design, frame.columns))
     if twice := [name for name in names if name in used]:
         raise FormulaError(
             f"{quote(twice)} is among the markers, and the model or the design uses it too. Take "
@@ -171,6 +174,10 @@ def _clinical_cohort(
 def _with_offset(formula: Formula) -> Formula:
     score, target = Factor(MARKERS, "lookup"), formula.target
     rest = replace(target, terms=tuple(term for term in target.terms if term != (score,)))
+    if MARKERS in formula.replaced:
+        raise FormulaError(
+            f"A signature has no update, so aux() cannot replace '{MARKERS}'. Leave it out."
+        )
     if rest == target or any(terms.variables([MARKERS]) for terms in [rest, *formula.other_terms]):
         raise FormulaError(
             f"Write '{MARKERS}' once, as a term by itself: 'Surv_ic(L, R) ~ age + {MARKERS}'. They "
