@@ -16,6 +16,7 @@ PERIODS = "period()"
 OFFSET = "offset()"
 LATENT = "latent()"
 LEARNT = "aux(X ~ ...)"
+DETECTED = "detected()"
 BATCHES = "batch_adjusted()"
 CLUSTERS = "cluster()"
 SEVERAL_ROWS = "id="
@@ -98,7 +99,7 @@ REFUSALS = (
     Refusal(ALLOCATE, (FREQUENCY,), "Give each subject a row of their own."),
     Refusal(
         ALLOCATE,
-        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES, CONDITIONAL),
+        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES, CONDITIONAL, DETECTED, BATCHES),
         "Plan without it. The sample can then be analysed with any model.",
     ),
     Refusal(

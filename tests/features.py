@@ -7,13 +7,12 @@ import icformula as icf
 from icformula import combinations as c
 
 ENTRY, STRATA, WEIGHTS, SUBSET, DROP = "entry=", "strata()", "weights=", "subset=", 'missing="drop"'
-DETECTED = "detected()"
 TASKS = [c.SCAN, c.TURNBULL, c.GOODNESS_OF_FIT, c.DISCRIMINATION]
 TASKS += [c.VALIDATE, c.CROSS_VALIDATE, c.SELECT]
 FEATURES = [
     *(c.DEATH, c.CAUSES, c.OTHER_FAMILY, c.PARTIAL, c.HISTORY, c.PERIODS, c.OFFSET, c.LATENT),
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
-    *(c.NESTED, c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP, DETECTED, c.BATCHES),
+    *(c.NESTED, c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP, c.DETECTED, c.BATCHES),
 ]
 
 
@@ -79,7 +78,7 @@ def arguments(features):
             c.SAMPLED_IN_CLUSTERS: "cluster(family)",
         }
     )
-    x = "detected(X, limit)" if DETECTED in features else "X"
+    x = "detected(X, limit)" if c.DETECTED in features else "X"
     x = f"per_sd(batch_adjusted({x}, plate), by=site)" if c.BATCHES in features else x
     formula = (
         f"Surv_ic({', '.join(['L', 'R', *response])}) ~ {' + '.join([x, 'Z', *terms])}"

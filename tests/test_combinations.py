@@ -40,9 +40,9 @@ def run(features):
         formula = re.sub(r"~ (.*?) \+ Z", r"~ I(\1 > 0) + I(Z > 0)", formula)
         return icf.turnbull(formula, table, design, times=[2], **keywords)["upper"]
     if c.SELECT in features:
-        formula = formula.replace("~ X", "~ markers").replace("latent(X)", "latent(markers)")
+        formula = formula.replace(" + Z", " + Z + markers", 1)
         keywords |= {"markers": ["m"], "penalty": 0.01, "folds": 2}
-        found = icf.select(formula, table.assign(m=table.X), design, **keywords)
+        found = icf.select(formula, table.assign(m=table.X**2), design, **keywords)
         return found.predict(table.assign(m=1).dropna(), 2, "risk")["estimate"]
     model = icf.Model(formula, table, design, **keywords)
     if c.CROSS_VALIDATE in features:

@@ -16,12 +16,17 @@ from icformula.formula.assay_calls import laboratory_names
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.syntax import backtick
 from icformula.formula.terms import Terms
+from icformula.limits import MAX_STRATA
 from icformula.notes import Note
 from icformula.tables.columns import level_label
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
 _DROP_ONE = "Drop one of them; give a cr() or cc() spline constraints='center'."
+ANY_STRATA = (
+    "Without a design, proportional hazards with recorded times, as in Surv(time, event), can have "
+    "strata of any size and number. For matched sets, write case ~ X + strata(set)."
+)
 _OWN_KNOTS = (
     "rcs() includes the straight line, and has the whole cohort's knots. For a subgroup, give its "
     "own, as in rcs(x, c(70, 75, 85))."
@@ -232,6 +237,14 @@ def refuse_reading_other_rows(matrix: ModelMatrix) -> None:
         raise FormulaError(
             f"In {quote(factors)}, a row's value depends on the other rows, so latent() cannot "
             "find it for the unsampled. Write the numbers out, or use per_sd() or quantiles()."
+        )
+
+
+def refuse_many_baselines(n_strata: int) -> None:
+    if n_strata > MAX_STRATA:
+        raise DataError(
+            f"strata() makes {n_strata:,} strata, each with its own baseline; the limit is "
+            f"{MAX_STRATA}. Merge them; for several rows per subject, use cluster(). {ANY_STRATA}"
         )
 
 

@@ -21,7 +21,6 @@ from icformula.design.designs import Design, design_columns
 from icformula.design.plan import Plan
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
-from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
 from icformula.formula.conditions import condition_notes
 from icformula.formula.encoding import ModelMatrix, build_matrix
 from icformula.formula.expression import TIME
@@ -79,7 +78,6 @@ class Cohort:
     def features(self) -> set[str]:
         """As combinations.py names them."""
         present = {
-            combinations.BATCHES: assay_calls(self.formula.target.factors(), BATCH_ADJUSTED),
             combinations.HISTORY: self.history,
             combinations.LATENT: self.formula.latent and self.design,
             combinations.SAMPLED_IN_CLUSTERS: self.reading.clusters == "sampled within",
@@ -235,6 +233,8 @@ class Cohort:
     def target_matrix(self, terms: Terms) -> ModelMatrix:
         checks.refuse_unmeasured(terms, self.table, self.plan, self.target_rows)
         matrix = self.matrix(terms, self.target_rows)
+        if not self.outcomes.is_ordered:
+            checks.refuse_many_baselines(matrix.covariates.n_strata)
         checks.refuse_levels_without_cases(matrix, self.table, self.outcomes)
         if self.members is None and matrix.covariates.pieces is None:
             checks.refuse_unsampled_levels(matrix, self.table, self.plan)

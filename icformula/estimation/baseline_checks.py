@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 
 from icformula import thresholds
+from icformula.cohort.checks import ANY_STRATA
 from icformula.engine.adequacy import compare_from_origin, compare_with_flexible
 from icformula.engine.covariates import Covariates
 from icformula.engine.layout import Layout
@@ -20,10 +21,6 @@ from icformula.notes import Note
 from icformula.utils.arrays import Floats
 
 _NO_RISK = 1e-6
-ANY_STRATA = (
-    "Without a design, proportional hazards with recorded times, as in Surv(time, event), can have "
-    "strata of any size and number. For matched sets, write case ~ X + strata(set)."
-)
 _LARGER_STRATA = f"Merge strata, or leave strata() out. {ANY_STRATA}"
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from icformula.cohort.checks import refuse_many_baselines
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.basis import Basis
@@ -14,12 +15,11 @@ from icformula.engine.outcomes import Outcomes
 from icformula.engine.scaling import Scaling, group_means, learn_scaling, side_by_side
 from icformula.engine.selection import choose_baseline
 from icformula.engine.solution import Solution, fit
-from icformula.errors import ConvergenceError, DataError, FormulaError, quote
-from icformula.estimation.baseline_checks import ANY_STRATA
+from icformula.errors import ConvergenceError, FormulaError, quote
 from icformula.estimation.specification import LikelihoodKind
 from icformula.formula.encoding import ModelMatrix
 from icformula.inference.working import WorkingPair
-from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS, MAX_STRATA
+from icformula.limits import MAX_MATRIX_CELLS, MAX_PARAMETERS
 from icformula.utils.arrays import Floats
 from icformula.utils.counts import counts_of
 from icformula.utils.memory import refuse_too_many_cells
@@ -40,12 +40,8 @@ class Fitter:
         n_parameters = covariates.matrix.shape[1] + covariates.n_strata * sum(
             b.size for b in self.bases
         )
-        if covariates.n_strata > MAX_STRATA and self.bases[0].size:
-            raise DataError(
-                f"strata() makes {covariates.n_strata:,} strata, and this model needs a baseline "
-                f"for each; the limit is {MAX_STRATA}. {ANY_STRATA} Otherwise merge the strata, or "
-                "put the variable in cluster()."
-            )
+        if self.bases[0].size:
+            refuse_many_baselines(covariates.n_strata)
         n_rows = max(len(self.cohort.outcomes), len(covariates.matrix))
         if n_parameters > MAX_PARAMETERS or n_parameters * n_rows > MAX_MATRIX_CELLS:
             raise FormulaError(

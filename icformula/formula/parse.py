@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from icformula import combinations
 from icformula.errors import DataError, FormulaError, suggest
+from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, assay_calls
 from icformula.formula.response import Response, parse_response
 from icformula.formula.syntax import Call, as_call, from_r, split
 from icformula.formula.terms import Factor, Terms, as_factor, parse_terms, term_text
@@ -94,6 +95,8 @@ class Formula:
             combinations.CAUSES: self.response.causes,
             combinations.PERIODS: self.breaks,
             combinations.OFFSET: self.target.offsets,
+            combinations.BATCHES: assay_calls(self.target.factors(), BATCH_ADJUSTED),
+            combinations.DETECTED: assay_calls(self.target.factors(), DETECTED),
             combinations.LEARNT: self.predicted,
             combinations.CLUSTERS: self.cluster,
             combinations.SEVERAL_ROWS: "id" in self.by_row,

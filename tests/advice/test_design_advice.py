@@ -301,7 +301,7 @@ COUNTED = FAMILIES.assign(n=1 + (ROW % 5 == 0)).but(frequency="n")
         noted(FULL.terms("X + cluster(site)"), "small_sample"),
     ),
     case(
-        "cannot be combined with frequency=. Give each subject a row of their own",
+        "frequency= cannot be combined with...Give each subject a row of their own",
         COUNTED,
         near(FAMILIES.but(data=COUNTED.data.loc[ROW.repeat(COUNTED.data.n)]), FAMILIES),
     ),

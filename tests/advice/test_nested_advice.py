@@ -73,7 +73,7 @@ VISITS = SETS.assign(L=1.0 * ~SETS.data.case, R=np.where(SETS.data.case, 1, np.i
         LAGGED.redesigned(outcome=DRAWN_FOR),
     ),
     case(
-        "this model needs a baseline for each...For matched sets, write case ~",
+        "each with its own baseline; the limit is 100...For matched sets, write case ~",
         VISITS.response("Surv_ic(L, R)"),
         same(VISITS, SETS),
     ),

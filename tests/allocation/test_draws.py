@@ -147,7 +147,7 @@ def test_lost_assays(allocation, table):
     drawn = assayed(allocation, table)
     drawn["usable"] = ~drawn["sampled"] | (drawn.index % 10 > 0)
     lost = drawn.assign(X=drawn.X.where(drawn.usable))
-    with pytest.raises(icf.DesignError, match="mark lost assays as false in its available="):
+    with pytest.raises(icf.DesignError, match="mark the lost ones as false in a column"):
         icf.Model(FORMULA, lost, allocation.design)
     before = icf.Model(FORMULA, drawn, allocation.design).weights
     after = icf.Model(FORMULA, lost, replace(allocation.design, available="usable")).weights

@@ -218,7 +218,7 @@ def test_split_rows_are_one_subject(allocation, table):
 def test_two_waves_with_each_feature(feature):
     formula, table, _, keywords = features.arguments([feature])
     table["X"] = np.random.default_rng(3).standard_normal(len(table))  # as it was before masking
-    if feature in (c.FREQUENCY, c.SUBSET_IN_SAMPLE):
+    if feature in (c.FREQUENCY, c.SUBSET_IN_SAMPLE, c.DETECTED, c.BATCHES):
         with pytest.raises(icf.FormulaError, match=f"^allocate cannot be combined with {feature}"):
             plan(table, 200, formula, **keywords)
         return

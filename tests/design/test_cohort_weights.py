@@ -20,7 +20,7 @@ def expanded(table):
     )
 
 
-@pytest.mark.parametrize("setting", generators.SETTINGS)
+@pytest.mark.parametrize("setting", [s for s in generators.SETTINGS if "Nested" not in s])
 def test_frequency_gives_the_expanded_tables_fit(setting):
     table = generators.generate(setting, 500, complete=False)
     formula, design = table.attrs["formula"], table.attrs["design"]

@@ -49,6 +49,7 @@ def test_working_models(cohort, right_side, expected):
     ],
 )
 @SAMPLE_SD
+@pytest.mark.filterwarnings("ignore:.*cases outside the subcohort")  # by chance, in a cheap column
 def test_columns_are_formulaics(cohort, terms):
     sample = cohort[cohort.sampled]
     expected = formulaic.model_matrix(terms, sample).drop(columns="Intercept")

@@ -142,14 +142,14 @@ def two_outcomes(rng, n):
 
 def nested(rng, n):
     table = plain_cohort(rng, n)
-    group, z = table.group.to_numpy(), table.Z.to_numpy()
+    group, z = table.group.to_numpy(), table.Xother.to_numpy()
     sampled = np.isfinite(table.R.to_numpy())
     for case, visit in table.R[sampled].items():
         is_followed = np.where(np.isfinite(table.R), visit < table.R, visit <= table.L)
-        pool = np.flatnonzero(is_followed & (group == group[case]) & (np.abs(z - z[case]) <= 1))
+        pool = np.flatnonzero(is_followed & (group == group[case]) & (np.abs(z - z[case]) <= 1.5))
         sampled[rng.choice(pool, min(1, len(pool)))] = True
     design = icf.NestedCaseControl(
-        match="group", caliper={"Z": 1}, sampled="sampled", expensive="X"
+        match="group", caliper={"Xother": 1.5}, sampled="sampled", expensive="X"
     )
     return table.assign(sampled=sampled), design, PLAIN
 
