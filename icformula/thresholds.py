@@ -34,6 +34,7 @@ LATE_CASES_P = 3e-3  # of the cases outside the subcohort against those inside, 
 LATE_CASES_SHIFT = 0.05  # in SDs; it moves a coefficient per SD by about as much
 # Cases with other detection limits than non-cases: surely, and then for each limit, possibly.
 UNEQUAL_LIMITS_Z = 3.3, 1.5
+HIDDEN_LIMIT_P = 1e-5  # of no case, or no non-case, among the lowest values that were measured
 BLANKS = 0.4, 3.0  # of the cases have a value, and times as often as non-cases: a sample, it seems
 WELLS_PER_BATCH = 15  # with m of them, batch_adjusted() overstates a coefficient by 1 / (m - 1)
 

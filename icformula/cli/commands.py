@@ -23,7 +23,7 @@ from icformula.cli.parser import (
     read_baseline,
     read_family,
 )
-from icformula.cli.scan import check_endings, marker_columns, write_results
+from icformula.cli.scan import check_endings, marker_columns, notes_of_markers, write_results
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.designs import Design
 from icformula.design.nested import NestedCaseControl
@@ -113,6 +113,8 @@ def _scan(args: Namespace) -> None:
     options |= {"baseline": baseline, "family": family, "weights": args.cohort_weights}
     options |= {"markers": marker_columns(args.markers, data.columns), "context": {}}
     result = scan(args.formula, data, design, estimates=not args.no_estimates, **options)
+    for line in () if args.csv else notes_of_markers(result):
+        _say(line)
     table = write_results(result, args)
     if args.csv:
         _write_csv(result.to_dataframe(result["p_value"].dims))

@@ -20,6 +20,7 @@ _ENDINGS = {
     "save_table": (".docx", ".tex", ".html", ".md", ".csv"),
     "plot": (".png", ".pdf", ".svg"),
 }
+_MOST_NOTES = 10
 
 
 def marker_columns(patterns: Sequence[str], columns: pd.Index) -> list[str]:
@@ -46,6 +47,16 @@ def check_endings(args: Namespace) -> None:
     for name, endings in _ENDINGS.items():
         if (path := getattr(args, name)) and Path(path).suffix.lower() not in endings:
             raise ArgumentError(f"The name '{path}' must end in one of {', '.join(endings)}.")
+
+
+def notes_of_markers(result: xr.Dataset) -> list[str]:
+    """The first few, starting with the markers that failed and those in doubt."""
+    markers = result[["note", "failed", "in_doubt"]].to_dataframe()
+    markers = markers[markers["note"] != ""].sort_values(["failed", "in_doubt"], ascending=False)
+    lines = [f"note on {name}: {note}" for name, note in markers["note"].head(_MOST_NOTES).items()]
+    if (n_more := len(markers) - len(lines)) > 0:
+        lines.append(f"{n_more:,} more markers have a note. --csv prints them all.")
+    return lines
 
 
 def write_results(result: xr.Dataset, args: Namespace) -> ManuscriptTable:

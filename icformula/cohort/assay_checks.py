@@ -171,6 +171,7 @@ class Batches:
     wells: Wells
     weights: Floats  # of the design
     cases: CaseComparison | None
+    is_subcohort: bool  # the batches are in and outside it, so their shares of cases must differ
 
     @classmethod
     def of(cls, cohort: Cohort, variable: str, batch: str | None) -> Batches:
@@ -188,7 +189,8 @@ class Batches:
         is_case, counts = cohort.population.is_case[rows], cohort.population.wells(rows)[COUNTS]
         wells = Wells(values, below, codes, is_case, counts, len(labels))
         cases = compare_cases(cohort, rows, tied_below(values, below))
-        return cls(variable, batch, labels, wells, weights, cases)
+        marker = getattr(cohort.design, "subcohort", None)
+        return cls(variable, batch, labels, wells, weights, cases, batch == marker)
 
     def table(self) -> pd.DataFrame:
         wells, weights, found = self.wells, self.weights, []
@@ -205,7 +207,8 @@ class Batches:
         )
 
     def tests(self) -> pd.DataFrame:
-        tests = {"drift": self._drift(), "imbalance": self._imbalance()}
+        tests = {"drift": self._drift()}
+        tests |= {} if self.is_subcohort else {"imbalance": self._imbalance()}
         tests |= {"cases": self.cases.test} if self.cases else {}
         return pd.DataFrame(tests.values(), pd.Index(tests, name="test"))
 
@@ -256,16 +259,17 @@ def _batches(
     cohort: Cohort, variable: str, batch: str | None, rows: Ints
 ) -> tuple[str, tuple[Ints, list[str]]]:
     """By default those of batch_adjusted(), or else the subcohort and the other cases."""
-    adjusted = calls_on(cohort, variable, BATCH_ADJUSTED)
+    in_formula = assay_calls(cohort.formula.target.factors(), BATCH_ADJUSTED)
+    adjusted = calls_on(cohort, variable, BATCH_ADJUSTED)[:1] or in_formula
     marker = getattr(cohort.design, "subcohort", None)
     if batch is not None:
         column = cohort.table.column(batch).iloc[rows]
-    elif adjusted:
+    elif len({call.second_text for call in adjusted}) == 1:
         batch = adjusted[0].second_text
         column = read(as_factor(batch), cohort.frame.iloc[rows], cohort.context)
-    elif marker:
+    elif marker and not adjusted:
         inside = as_indicator(cohort.table.column(marker).iloc[rows]) == 1
-        batch, column = "subcohort", pd.Series(np.where(inside, "inside", "outside"))
+        batch, column = marker, pd.Series(np.where(inside, "inside", "outside"))
     else:
         raise ArgumentError(f'Name the batches, as in check_assay("{variable}", batch="plate").')
     codes, labels = groups_of(column)

@@ -12,8 +12,14 @@ import numpy as np
 import pandas as pd
 
 from icformula.errors import DataError, FormulaError, name_rows
-from icformula.formula.assay_calls import DETECTED, AssayCall, Factors, assay_calls
-from icformula.formula.assay_text import as_measured, is_below
+from icformula.formula.assay_calls import (
+    DETECTED,
+    AssayCall,
+    Factors,
+    assay_calls,
+    laboratory_names,
+)
+from icformula.formula.assay_text import as_measured, is_below, stated_limits
 from icformula.formula.scope import evaluate
 from icformula.formula.terms import as_factor
 from icformula.tables.columns import as_numbers, get_column, is_missing
@@ -69,5 +75,9 @@ def read_new_assays(
                 "nothing there says who was assayed. Write '<LOD' or the limit for those who are "
                 "below it, and leave the others out."
             )
+        # Without a limit of its own, a cell such as <50 is held to the one that it states.
+        if (limit := call.second_text.strip("`")) in laboratory_names(factors, [name]) & {*frame}:
+            given, stated = as_numbers(frame[limit]), stated_limits(get_column(frame, name))
+            frame = frame.assign(**{limit: np.where(np.isnan(given), stated, given)})
         frame = frame.assign(**{name: read_assay(call, frame, context)[1]})
     return frame

@@ -107,11 +107,24 @@ def detected(
         else:
             weights = weights_of(_context, len(numbers))
             _state.update(_matching_limit(numbers, weights, like, detection.learnt))
+    if "limits" in _state:
+        _refuse_higher_limit(limits[is_below(numbers, limits)], _state)
     limits = np.where(np.isnan(limits), _state["limit"], limits)
     if _state.get("common_limit") is not None and AS_MEASURED not in _context:
         limits = np.maximum(limits, _state["common_limit"])
     detection.below, detection.state = is_below(numbers, limits), _state
     return pd.Series(np.where(detection.below, limits, numbers))
+
+
+def _refuse_higher_limit(limits: Floats, state: Mapping[str, Any]) -> None:
+    """`limits` are those of the rows below their own. Only new data can have a higher one."""
+    if (higher := ~is_below(limits, state["limits"][1])).any():
+        raise DataError(
+            f"In {higher.sum():,} of the new rows, '{state['of']}' is below a limit of up to "
+            f"{limits.max():g}, but the fit's highest limit was {state['limits'][1]:g}. They may "
+            "lie on either side of that, so their risk is unknown. Fit again with the higher "
+            f"limit, as in detected({state['of']}, {limits.max():g})."
+        )
 
 
 def _limits(
@@ -176,13 +189,15 @@ def _mean(values: Floats, weights: Floats) -> float:
 
 @stateful_transform
 def batch_adjusted(
-    values: Any, batch: Any = None, _state: Any = None, _context: Any = None
+    values: Any, batch: Any = None, *more: Any, _state: Any = None, _context: Any = None
 ) -> pd.Series:
     """The values, less the shifts of their batches. A row without a batch is taken as adjusted.
 
     The shifts move any detection limit too, so the batches may then need a common one.
     """
     numbers, detection = numbers_of(values), _context[DETECTION]
+    if more:
+        raise ValueError("it takes one column of batches. Join yours into one, in the table")
     if np.shape(batch) != numbers.shape:
         raise ValueError("name the column of batches, as in batch_adjusted(x, plate)")
     if not _state:

@@ -53,29 +53,56 @@ def as_measured(column: pd.Series, limits: Floats, blanks_are_below: bool) -> Fl
         f"a term of their own, as in I({column.name} >= 2000).",
     )
     unclear = list(filter(_NOT_DETECTED_OR_NOT_DONE.fullmatch, words))
+    switch = "" if missing.any() else "add blanks='below' to detected(), or "
     refuse(
         () if blanks_are_below else unclear,
-        "That can mean not detected, or not done. For the first, add blanks='below' to detected(), "
-        "or write '<LOD' in their place. For the second, make them missing.",
+        f"That can mean not detected, or not done. For the first, {switch}write '<LOD' in their "
+        "place. For the second, make them missing.",
     )
     refuse(
         (word for word in words if word not in unclear and not _BELOW.fullmatch(word)),
         "Replace each with a number, with '<LOD' if it is below the limit, or with a missing value "
         "if it was not measured.",
     )
-    stated = {word: _stated_limit(word) for word in words}
-    own_limits = np.array([*(stated.get(cell, np.nan) for cell in cells), np.nan])[codes]
+    if blanks_are_below and words and missing.any():
+        raise DataError(
+            f"'{column.name}' holds {quote(words, 3)}, and is also blank in "
+            f"{name_rows(missing, column.index)}, which may be lost assays. Write '<LOD' in every "
+            "row that is below the limit, and leave blanks= out. A blank is then a lost assay."
+        )
+    own_limits = stated_limits(column)
     _refuse_cells(
         column,
         ~is_below(own_limits, limits) & ~np.isnan(own_limits + limits),
         "That is above the limit in detected(), so they may lie on either side of it. Give the "
         "highest limit, or a column with each row's own.",
     )
-    texts = [cell for cell in cells if isinstance(cell, str) and cell not in stated]
+    texts = [cell for cell in cells if isinstance(cell, str) and numerals.is_number(cell)]
     numbers = dict.fromkeys(words, -np.inf) | _numbers(str(column.name), texts)
     blank = -np.inf if blanks_are_below else np.nan
     by_cell = pd.Series([*(numbers.get(cell, cell) for cell in cells), blank], name=column.name)
-    return as_numbers(by_cell)[codes]
+    values = as_numbers(by_cell)[codes]
+    pointed = {text for text in texts if not text.isdigit()}
+    if pointed < set(texts) and all(map(numerals.may_be_thousands, pointed)):
+        has_point = np.array([*(cell in pointed and "." in cell for cell in cells), False])[codes]
+        _refuse_cells(
+            column,
+            has_point & is_below(values, limits),
+            "That is below the limit, unless the point marks thousands, as the whole numbers "
+            "beside it suggest. If it does, take it out, or use read_data(decimal=','). If it "
+            "does not, write '<LOD' in their place.",
+        )
+    return values
+
+
+def stated_limits(column: pd.Series) -> Floats:
+    """The limit that each cell gives, as <20 does, or NaN."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return np.full(len(column), np.nan)
+    codes, seen = pd.factorize(column)
+    cells = [numerals.tidy(str(cell)) for cell in seen]
+    stated = (_stated_limit(cell) if _BELOW.fullmatch(cell) else np.nan for cell in cells)
+    return np.array([*stated, np.nan])[codes]
 
 
 def _refuse_cells(column: pd.Series, rows: Mask, problem: str) -> None:

@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import stateful_transform
 
+from icformula import thresholds
 from icformula.errors import DataError, quote
 from icformula.formula.assay_terms import ASSAY_TERMS
-from icformula.formula.learning import below_of, groups_of, numbers_of, weights_of
+from icformula.formula.learning import IS_CASE, below_of, groups_of, numbers_of, weights_of
 from icformula.limits import MAX_LEVELS
 from icformula.tables.weighted import weighted_quantile, weighted_sd
 from icformula.utils.arrays import Floats, Ints, Mask
@@ -199,7 +200,15 @@ def _weighted(
     known = np.isfinite(numbers) & rows
     if len(np.unique(numbers[known])) < 2:
         raise ValueError(f"its values do not vary{_where(label)}")
-    return numbers[known], weights_of(context, len(numbers))[known]
+    weights, is_case = weights_of(context, len(numbers)), (context or {}).get(IS_CASE)
+    if label is not None and is_case is not None and is_case[known].all():
+        share = np.average(is_case, weights=weights)  # where most are cases, it may be chance
+        if share < 0.5 or share ** known.sum() < thresholds.NOT_BY_CHANCE_P:
+            raise DataError(
+                f"The group '{label}' of by= holds only cases, so its own scale would remove the "
+                "effect. Merge it with a group that has non-cases, or leave by= out."
+            )
+    return numbers[known], weights[known]
 
 
 def _where(label: str | None) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from icformula.errors import check_count
+from icformula.errors import check_count, quote
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.presentation.numbers import format_p, format_ratio
 from icformula.scans.ranking import Ranking
@@ -68,7 +68,7 @@ def scan_table(
         cells["Missing"] = [f"{count:,}" for count in shown["n_missing"]]
     if (ratio := ranking.ratio) is not None:
         ends = shown[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
-        cells[f"{_RATIOS[ratio]} ({100 * result.attrs['level']:.4g}% CI)"] = [
+        cells[f"{_RATIOS[ranking.ratio_name]} ({100 * result.attrs['level']:.4g}% CI)"] = [
             "not estimated" if np.isnan(row[0]) else format_ratio(row, " to ") for row in ends
         ]
     cells |= {title: list(map(_small_p, shown[name])) for name, title in _P_VALUES.items()}
@@ -100,16 +100,24 @@ def _footnotes(result: xr.Dataset, ranking: Ranking, shown: pd.DataFrame) -> lis
         f"{attrs['n_subjects']:,} subjects in the fit and {attrs['n_cases']:,} events{among}."
         f"{_ESTIMATORS.get(ranking.estimator, '')}",
         f"p is from {test}. FDR is Benjamini and Hochberg's adjustment for all "
-        f"{len(ranking.markers):,} markers that were tested. The family-wise p "
+        f"{ranking.n_tested:,} markers that were tested. The family-wise p "
         + ("allows for their correlation." if is_calibrated.any() else "is Bonferroni's."),
     ]
-    if ranking.ratio is not None and len(shown) < len(ranking.markers):
+    if ranking.ratio is not None and len(shown) < ranking.n_tested:
         notes.append(
             "These markers were chosen by their p-values, so their ratios are exaggerated."
         )
     if shown["n_missing"].any():
+        treatment = (
+            "Each set was compared among its members who have it."
+            if ranking.is_matched
+            else "The others of their case status and sampling stratum were reweighted to stand "
+            "for them."
+        )
+        notes.append(f"Missing: subjects who lack the marker. {treatment}")
+    if len(raised := shown.index[["common_limit" in codes for codes in shown["note_codes"]]]):
         notes.append(
-            "Missing: subjects who lack the marker. The others of their case status and sampling "
-            "stratum were reweighted to stand for them."
+            f"Cases and non-cases had unequal detection limits of {quote(raised)}, so the lower "
+            "limits were raised to a common one."
         )
     return notes

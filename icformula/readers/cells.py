@@ -134,8 +134,7 @@ def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
         truth = column.spread(pd.array([v.lower() == "true" for v in column.values], "boolean"))
         return truth if truth.hasnans else truth.astype(bool)
     if not holds_dates(column.values):
-        check_text(column, mark)
-        return column.text
+        return checked_text(column, mark)
     try:
         return column.spread(dates.parse_dates(column.values, date_order))
     except dates.UnclearOrderError as error:
@@ -152,11 +151,20 @@ def _as_other(column: Cells, mark: str, date_order: str | None) -> pd.Series:
         return column.text
 
 
-def check_text(column: Cells, mark: str) -> None:
-    """Warn of text that would make a wrong factor."""
-    _warn_of_strays(column, mark)
+def checked_text(column: Cells, mark: str) -> pd.Series:
+    """Warn of text that would make a wrong factor.
+
+    Numbers among it lose a thousands point, since whatever reads them later cannot know the mark.
+    """
+    looks_numeric = _warn_of_strays(column, mark)
     if len(column.values) <= MOST_LEVELS:
         _warn_of_lookalikes(column)
+    if looks_numeric and mark == ",":
+        numbers = list(filter(numerals.is_number, column.values))
+        if mark in numerals.fitting_marks(numbers):
+            plain = {cell: cell.replace(".", "") for cell in numbers}
+            return column.text.mask(column.text.isin(numbers), column.text.map(plain))
+    return column.text
 
 
 def _warn_of_lookalikes(column: Cells) -> None:
@@ -173,11 +181,11 @@ def _warn_of_lookalikes(column: Cells) -> None:
             return
 
 
-def _warn_of_strays(column: Cells, mark: str) -> None:
-    """Warn if a text column is numbers but for some of its cells."""
+def _warn_of_strays(column: Cells, mark: str) -> bool:
+    """Warn if a text column is numbers but for some of its cells, and say whether it is."""
     meant = [v for v in column.values if numerals.is_number(v) or _DECORATED.fullmatch(v)]
     if not meant:
-        return
+        return False
     strays = [value for value in column.values if not numerals.NUMBER[mark].fullmatch(value)]
     # By distinct values too: an expensive covariate may be "n/a" in most rows.
     by_value = 2 * len(meant) >= len(column.values)
@@ -191,3 +199,4 @@ def _warn_of_strays(column: Cells, mark: str) -> None:
             "detection limit is not missing, and treating it as missing biases the estimates: "
             "keep the text, which detected(x, limit) reads in a formula."
         )
+    return bool(by_value or by_row)

@@ -46,6 +46,11 @@ def is_number(cell: str) -> bool:
     return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
 
 
+def may_be_thousands(cell: str) -> bool:
+    """As 1.116 and 1,116 may."""
+    return bool(_EITHER_WAY.fullmatch(cell))
+
+
 def parse_numbers(cells: Sequence[str], mark: str) -> list[float]:
     # Python's float is correctly rounded, which pandas' default parser is not.
     joined = "\n".join(cells).translate(_TO_PYTHON[mark])

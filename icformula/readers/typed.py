@@ -96,7 +96,7 @@ def _tidy_column(name: str, column: pd.Series, options: ReadOptions) -> pd.Serie
         if name not in options.text_columns:
             spelt = [str(level) for level in column.cat.categories]
             text = pd.Series(spelt, dtype=object).reindex(column.cat.codes)
-            cells.check_text(cells.Cells(name, text, spelt, rows, "row"), ".")
+            cells.checked_text(cells.Cells(name, text, spelt, rows, "row"), ".")
         return column
     kind = types.infer_dtype(column, skipna=True)
     if kind == "string":
@@ -128,5 +128,5 @@ def _tidy_text(name: str, column: pd.Series, options: ReadOptions) -> pd.Series:
         cured = (missing - {""}) & {numerals.tidy(cell) for cell in pd.unique(raw)}
         if cured and numerals.fitting_marks(text.values):
             return cells.type_columns([text], options, expects_point=True)[name]
-        cells.check_text(text, options.decimal or ".")
+        return cells.checked_text(text, options.decimal or ".")
     return text.text

@@ -71,7 +71,7 @@ def scan_batch(
     every = [_Job(encoder.read(column), Outcome()) for _, column in table.items()]
     for job in every:
         with job.may_fail():
-            job.marker = encoder.as_assayed(job.marker)
+            job.marker, job.outcome.notes = encoder.as_assayed(job.marker)
         job.outcome.n_missing = encoder.count(~job.marker.measured)
     jobs = [job for job in every if not job.has_failed]
     for job, column in zip(jobs, encoder.columns([job.marker for job in jobs]), strict=True):
@@ -92,12 +92,16 @@ def _encode(model: MarkerModel, job: _Job, column: Floats | None, must_be_tested
         encoded = encoder.matrix(marker, column)
         outcome.notes += suspect_notes(suspects, encoder.cohort, encoded.matrix, tame=False)
         outcome.notes += small_batch_notes(encoded.matrix)
+        outcome.notes += encoder.raised_limit_notes(encoded.matrix)
     outcome.notes += placeholder_notes(encoder.cohort, [marker.values])
     if column is None and encoded.is_testable:
         column = np.full(len(marker.measured), np.nan)
         column[marker.measured] = encoded.matrix.covariates.matrix[:, encoded.position]
     if column is None and must_be_tested:
-        raise FormulaError(f"'{marker.values.name}' has no score test, because {SEVERAL_COLUMNS}.")
+        raise FormulaError(
+            f"'{marker.values.name}' has no score test, because {SEVERAL_COLUMNS}. "
+            f"{encoder.one_column_advice}."
+        )
     job.column, outcome.terms = column, list(encoded.columns)
 
 

@@ -16,19 +16,22 @@ from pandas.api import types
 
 from icformula import thresholds
 from icformula.cohort import checks
+from icformula.cohort.assays import blank_notes, read_with_notes
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import uses_cohort_terms
 from icformula.cohort.suspect_values import SuspectValues, find_suspect
 from icformula.errors import DataError, FormulaError, IcformulaError, name_rows
-from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
-from icformula.formula.assay_columns import detected_columns, read_assay
+from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, assay_calls
+from icformula.formula.assay_columns import detected_columns
 from icformula.formula.encoding import ModelMatrix, build_matrix
+from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
 from icformula.formula.functions import ELEMENTWISE_FUNCTIONS
 from icformula.formula.learning import groups_of
 from icformula.formula.rowwise import is_plainly_rowwise
 from icformula.formula.scope import evaluate, read
 from icformula.formula.terms import Factor, as_factor, term_text
+from icformula.notes import Note
 from icformula.scans.gaps import Gaps
 from icformula.scans.learner import Learner
 from icformula.scans.placeholder import PLACEHOLDER
@@ -99,15 +102,46 @@ class MarkerEncoder:
         )
         return Marker(column, present, values, present if has_all_rows else present[self.in_target])
 
-    def as_assayed(self, marker: Marker) -> Marker:
+    def as_assayed(self, marker: Marker) -> tuple[Marker, list[Note]]:
         """With numbers for the text that detected() reads, and for blanks if it takes them."""
-        frame, context = self.learner.population.table.frame, self.cohort.context
-        call = detected_columns(self._with_marker, [PLACEHOLDER], context).get(PLACEHOLDER)
+        population, cohort, column = self.learner.population, self.cohort, marker.in_sample
+        call = detected_columns(self._with_marker, [PLACEHOLDER], cohort.context).get(PLACEHOLDER)
         if call is None:
-            return marker
-        column = marker.in_sample
-        _, values = read_assay(call, frame.assign(**{PLACEHOLDER: column.array}), context)
-        return self.read(pd.Series(values, column.index, name=column.name))
+            return marker, []
+        frame, name = population.table.frame.assign(**{PLACEHOLDER: column.array}), str(column.name)
+        wells = population.wells(np.arange(len(frame)))
+        values, notes = read_with_notes(call, name, frame, cohort, wells)
+        if call.takes_blanks and cohort.design is None:
+            notes += blank_notes(population, name, marker.measured_in_sample)
+        return self.read(pd.Series(values, column.index, name=column.name)), notes
+
+    def raised_limit_notes(self, matrix: ModelMatrix) -> list[Note]:
+        """A fit of one marker says this among its choices."""
+        calls = (call for call in assay_calls(self._with_marker) if PLACEHOLDER in call.variables)
+        states = (learnt_by(call.function, call.text, matrix.encoding.state) for call in calls)
+        texts = (
+            "Cases and non-cases had unequal detection limits"
+            f"{' after the adjustment for batches' * ('batches' in state)}, so the lower ones were "
+            f"raised to {state['common_limit']:.4g}. own_limits=TRUE in detected() prevents that."
+            for state in states
+            if state and state.get("common_limit") is not None
+        )
+        return [Note(text, "common_limit") for text in texts]
+
+    @property
+    def one_column_advice(self) -> str:
+        """How to get a score test."""
+        calls = assay_calls(self._with_marker, DETECTED)
+        if found := [call.text for call in calls if PLACEHOLDER in call.variables]:
+            return (
+                f"detected() gives a slope and a contrast. Scan quantiles({found[0]}, 2); or in "
+                "the table, raise every value below the highest limit to it, and scan log(marker). "
+                "Then fit the larger model to the markers that it finds"
+            )
+        return (
+            "Scan with one column, such as per_sd(marker), and fit the larger model to the markers "
+            "that it finds"
+        )
 
     @property
     def batches(self) -> list[Ints]:

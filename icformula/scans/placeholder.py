@@ -16,7 +16,9 @@ from icformula.errors import (
     quote,
 )
 from icformula.formula.parse import Formula
+from icformula.notes import Note
 from icformula.tables.columns import get_column, is_missing
+from icformula.utils.arrays import Mask
 
 PLACEHOLDER = "marker"
 
@@ -47,6 +49,21 @@ def stand_in(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
         frame[PLACEHOLDER] = np.where(is_present, 1.0, np.nan)
     return frame
+
+
+def unused_value_notes(table: pd.DataFrame, names: list[str], outside: Mask) -> list[Note]:
+    """For values `outside` that default sample, unless the marker is one that most rows have."""
+    counts = {name: np.sum(outside & ~is_missing(get_column(table, name))) for name in names}
+    unused = {name: count for name, count in counts.items() if 0 < 2 * count < outside.sum()}
+    if not unused:
+        return []
+    text = (
+        "The design marks no sample, so it is the rows that have most of the markers. That leaves "
+        f"out up to {max(unused.values()):,} measured values of {quote(unused, 3)}, which "
+        "n_missing does not show. Mark everyone who was assayed in a column, and name it in the "
+        "design's sampled=."
+    )
+    return [Note(text, "markers_with_gaps")]
 
 
 def without_markers(

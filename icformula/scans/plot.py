@@ -71,7 +71,7 @@ def plot_scan(
         markers["x"] = markers[ranking.ratio]
         ax.axvline(1, **figures.RULE)
         ax.set_xscale("log")
-        title = figures.ratio_title(ranking.ratio, 0.95).partition(" (")[0]
+        title = figures.ratio_title(ranking.ratio_name, 0.95).partition(" (")[0]
         ax.set_xlabel(f"{title} for {ranking.term}", **figures.LITERAL)
 
     is_familywise, is_found = markers["fwer"] < alpha, markers["fdr"] < alpha
@@ -86,8 +86,8 @@ def plot_scan(
             is_many = len(points) > _MOST_DRAWN_POINTS
             style: dict[str, Any] = {"color": color, "markersize": 4.5, "rasterized": is_many}
             (handles[title],) = ax.plot(points["x"], points["y"], shape, **style)
-    ax.margins(0.12, 0.08)
-    ax.set_ylim(bottom=0)
+    ax.margins(x=0.12)
+    ax.set_ylim(0, 1.08 * max(markers["y"].max(), 1))
     ax.set_ylabel("$-\\log_{10} p$")
     if ranking.ratio is not None:
         figures.label_log_axis(ax.xaxis, *ax.get_xlim())

@@ -22,11 +22,13 @@ class Ranking:
     estimator: str
     ratio: str | None  # the column of exp(estimate); None if the markers were only tested
     notes: list[Note]  # the serious ones, on the whole scan
+    n_tested: int  # in the whole scan, of which `markers` may be a selection
+    is_matched: bool
 
     @classmethod
     def of(cls, result: Any, term: str | None, estimator: str | None) -> Ranking:
         parts = {*result.dims, *result, *result.attrs} if isinstance(result, xr.Dataset) else set()
-        if not parts >= {"marker", "estimator", "term", "p_value", "fwer", "note", "notes"}:
+        if not parts >= {"marker", "estimator", "term", "p_value", "n_tested", "note", "notes"}:
             raise ArgumentError(
                 "Pass the whole result of scan(), from version 0.3 or later. Choose within it "
                 "with term= and estimator=."
@@ -42,7 +44,15 @@ class Ranking:
         ratios = (name for name in ("hazard_ratio", "odds_ratio", "exp_estimate") if name in result)
         texts, details = result.attrs["notes"].split("\n"), json.loads(result.attrs["note_details"])
         notes = [Note(text, **detail) for text, detail in zip(texts, details, strict=False)]
-        return cls(markers, term, estimator, next(ratios, None), serious_notes(notes, terms))
+        n_tested = int(markers.pop("n_tested").iloc[0])
+        is_matched = json.loads(result.attrs["specification"])["likelihood"] == "conditional"
+        ratio, notes = next(ratios, None), serious_notes(notes, terms)
+        return cls(markers, term, estimator, ratio, notes, n_tested, is_matched)
+
+    @property
+    def ratio_name(self) -> str:
+        """What a fit of one marker calls the ratio."""
+        return "odds_ratio" if self.is_matched else str(self.ratio)
 
     def names(self, labels: Mapping[Any, str] | None) -> list[str]:
         """What to print for each marker."""

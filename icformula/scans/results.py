@@ -56,6 +56,7 @@ def tabulate(
     variables: dict[str, Any] = {
         k: (("marker", "estimator", "term"), v) for k, v in columns.items()
     }
+    variables["n_tested"] = (("estimator", "term"), np.isfinite(columns["p_value"]).sum(axis=0))
     variables["calibrated"] = ("marker", calibrated)
     variables["n_missing"] = ("marker", [outcome.n_missing for outcome in outcomes])
     wanted = [outcome.p_values if level is None else outcome.values for outcome in outcomes]
@@ -68,6 +69,12 @@ def tabulate(
     return LockedDataset(
         variables, {"marker": names, "estimator": shared.estimators, "term": terms}
     )
+
+
+def without_estimates(result: xr.Dataset) -> xr.Dataset:
+    """For a scan that needed its fits only for their Wald tests."""
+    by_term = {name for name, variable in result.items() if variable.ndim == 3}
+    return result.drop_vars(by_term - {"p_value", "fdr", "fwer"})
 
 
 def _benjamini_hochberg(p_values: Floats) -> Floats:
@@ -118,13 +125,14 @@ def marker_notes(result: xr.Dataset, model: MarkerModel, n_subjects: int) -> lis
         notes.append(Note(text, "noted_markers"))
     if (wald := ~failed & ~calibrated).any():
         reason = (
-            f"{SEVERAL_COLUMNS}. Scan with one column, such as per_sd(marker), and fit the larger "
-            "model to the markers that it finds"
+            f"{SEVERAL_COLUMNS}. {model.encoder.one_column_advice}"
             if model.test is not None
             else "the model without the marker has no finite fit. Fit that model to see why"
         )
         if not model.layout.has_baselines:
-            reason = "matched sets, and over 100 strata, have none. Scan the markers' logarithms"
+            reason = "matched sets, and over 100 strata, have none"
+            if {"marker", "per_sd(marker)"} & set(result["term"].values):
+                reason += ". If the markers are skewed, scan their logarithms"
         text = (
             f"{wald.sum():,} of {len(names):,} markers have no calibrated test "
             f"({quote(names[wald], 3)}), because {reason}. Their p_value, fdr and fwer come from "

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from icformula import combinations
 from icformula._version import __version__
+from icformula.cohort.assays import is_unmarked
 from icformula.design.designs import Design, dump_design
 from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
@@ -28,8 +29,14 @@ from icformula.formula.scope import callers_scope
 from icformula.inference.options import GainSource, Options, Variance
 from icformula.scans.batches import Outcome, scan_batch
 from icformula.scans.markers import MarkerModel
-from icformula.scans.placeholder import PLACEHOLDER, marker_names, stand_in, without_markers
-from icformula.scans.results import marker_notes, tabulate
+from icformula.scans.placeholder import (
+    PLACEHOLDER,
+    marker_names,
+    stand_in,
+    unused_value_notes,
+    without_markers,
+)
+from icformula.scans.results import marker_notes, tabulate, without_estimates
 from icformula.storage.notes_in_tree import dump_notes
 from icformula.tables.columns import as_frame
 from icformula.utils.arrays import Floats
@@ -99,14 +106,15 @@ def scan(
         ``wald_p_value``, ``fdr`` and ``fwer`` by ``marker``, ``estimator`` and ``term``, for the
         terms that contain the marker. ``calibrated`` says for which markers ``p_value`` is the
         score test's; for the others it is the Wald test's. ``fdr`` is Benjamini and Hochberg's
-        adjustment of ``p_value`` across the markers that have one. ``fwer`` is the family-wise
-        p-value, which allows for the markers' correlation. ``n_missing`` counts the subjects of
-        the fit who lack the marker. ``failed`` and ``note`` say which markers have no estimate,
-        and why. A marker whose coefficient is infinite still has its score test.
+        adjustment of ``p_value`` across the ``n_tested`` markers that have one. ``fwer`` is the
+        family-wise p-value, which allows for the markers' correlation. ``n_missing`` counts the
+        subjects of the fit who lack the marker. ``failed`` and ``note`` say which markers have no
+        estimate, and why. A marker whose coefficient is infinite still has its score test.
         ``note_codes`` has the codes of a marker's notes, and ``in_doubt`` is true if a serious note
         concerns it, whether its own or one that holds for the whole scan.
         With ``estimates=False`` there are no estimates or Wald tests, and a marker has failed if it
-        has no score test.
+        has no score test. Matched sets have only Wald tests, which they then keep. Their
+        ``hazard_ratio`` is the conditional odds ratio.
 
     See Also
     --------
@@ -174,6 +182,12 @@ def scan(
     result = tabulate(names, outcomes, largest, model, level if needs_fits else None)
     n_subjects = cohort.plan.sampling.count_in(cohort.target_rows)
     notes = [*model.notes, *marker_notes(result, model, n_subjects)]
+    if is_unmarked(design):
+        outside = np.isnan(frame[PLACEHOLDER].to_numpy())
+        outside[model.encoder.learner.positions] = False
+        notes += unused_value_notes(table, names, outside)
+    if needs_fits and not estimates:
+        result = without_estimates(result)
     for note in notes:
         warn(note)
     return result.assign_attrs(

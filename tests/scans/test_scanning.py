@@ -202,6 +202,7 @@ def test_p_values_alone_are_those_of_the_full_scan(panel, tmp_path):
         alone = icf.scan(ONE_COLUMN, data, DESIGN, markers=names, estimates=False)
     assert "1 of 6 markers could not be tested" in str(caught[-2].message)
     assert set(alone) == {
+        "n_tested",
         "p_value",
         "fdr",
         "fwer",
