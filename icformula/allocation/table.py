@@ -185,8 +185,8 @@ def _refuse_unclear_waves(table: Table, expensive: Sequence[str]) -> None:
             raise DataError(
                 f"'{name}' is already measured in {name_rows(~missing, table.labels)}. To build on "
                 f"them as a first wave, add the columns '{SAMPLED}' and '{PROBABILITY}', with "
-                "everyone's chance of having been sampled. If that is unknown, drop the column, "
-                "and mark those subjects in include=."
+                "everyone's chance of having been sampled. If that is unknown, drop the assays, "
+                f"and mark those subjects in include=, by a column that is not called '{SAMPLED}'."
             )
 
 

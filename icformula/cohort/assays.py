@@ -17,11 +17,9 @@ from icformula.cohort.suspect_values import find_suspect
 from icformula.design.designs import Design
 from icformula.errors import DesignError, FormulaError, name_rows
 from icformula.formula.assay_calls import (
-    BATCH_ADJUSTED,
     DETECTED,
     AssayCall,
     assay_calls,
-    laboratory_names,
 )
 from icformula.formula.assay_columns import detected_columns, limits_of, read_assay
 from icformula.formula.assay_terms import AS_MEASURED
@@ -80,7 +78,6 @@ def with_assays_read(cohort: Cohort, factors: Iterable[Factor], skip: Collection
 
 
 def _refuse_unfit_groups(cohort: Cohort, factors: list[Factor]) -> None:
-    """Of by=, and of batch_adjusted()."""
     marks = {getattr(cohort.design, name, None) for name in ("subcohort", "sampled", "available")}
     for factor in (factor for factor in factors if factor.method == "python"):
         for name in marks & parse_expression(factor.text).names_of_groups():
@@ -88,14 +85,6 @@ def _refuse_unfit_groups(cohort: Cohort, factors: list[Factor]) -> None:
                 f"In '{factor}', '{name}' says who was sampled, which depends on being a case. A "
                 "scale for each of its groups would remove part of the effect. Leave by= out."
             )
-    for call in () if BATCH_ADJUSTED in cohort.context else assay_calls(factors, BATCH_ADJUSTED):
-        in_code = set(call.code.values(call.second)) - call.code.matched_names()
-        for name in sorted(in_code & laboratory_names(factors) & set(cohort.table.names)):
-            if not pd.api.types.is_numeric_dtype(cohort.table.column(name).dtype):
-                raise FormulaError(
-                    f"In '{call.text}', the batches come from code on the text in '{name}'. Join "
-                    "them into one column, in the table."
-                )
 
 
 def read_with_notes(

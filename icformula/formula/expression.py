@@ -79,7 +79,7 @@ class Expression:
                 case ast.Call(ast.Name("is_in" | "is_na" | "as_numeric"), [first, *_]):
                     matched.append(first)
                 case ast.Call(ast.Name("batch_adjusted"), [_, batch]) | ast.keyword("batch", batch):
-                    matched.append(batch)
+                    matched += ast.walk(batch)
         names = [node for node in ast.walk(self.tree) if isinstance(node, ast.Name)]
         return set(map(self.name, names)) - {self.name(n) for n in names if n not in matched}
 

@@ -69,6 +69,9 @@ def part_of(cohort: Cohort, kept: Mask, with_latent: bool = False) -> Cohort:
     models += [predictors.encoding.terms] if predictors else []
     factors = [factor for terms in models for factor in terms.factors()]
     part = replace(part, learnt=part.population.learn(dict.fromkeys(factors), cohort.context))
+    for call, state in part.learnt.items():  # a held-out row may have the highest detection limit
+        if "limits" in state:
+            state["limits"] = cohort.learnt[call]["limits"]
     part = replace(
         part,
         working=[part.matrix(terms) for terms in working],

@@ -119,7 +119,8 @@ def test_what_is_not_a_first_wave(allocation, table):
     with pytest.raises(icf.DataError, match="'X' is already measured in"):
         icf.allocate(FORMULA, earlier, 400, **guesses)
     known = earlier.assign(probability=np.where(np.isfinite(earlier.R), 1, 0.1))
-    for cured in (icf.allocate(FORMULA, known, 400), plan(earlier, 400, include="sampled")):
+    marked = earlier.rename(columns={"sampled": "measured"})
+    for cured in (icf.allocate(FORMULA, known, 400), plan(marked, 400, include="measured")):
         drawn = cured.draw(1)["sampled"]
         assert drawn.sum() == 400 and drawn[earlier["sampled"]].all()
 
@@ -138,7 +139,9 @@ def test_those_with_a_specimen_stand_for_the_rest(table, tmp_path):
     assert "update" in fit.summary() and "lacking at random" in opened.methods()
     pd.testing.assert_frame_equal(opened.influence(data=drawn), fit.influence(data=drawn))
 
-    second = icf.allocate(FORMULA, drawn, 600)  # which finds them by their probability
+    with pytest.raises(icf.DesignError, match="say so in available="):
+        icf.allocate(FORMULA, drawn, 600)
+    second = icf.allocate(FORMULA, drawn, 600, available="stored")
     assert (second.probability > 0).tolist() == has.tolist()
     assert "update" in quick(FORMULA, assayed(second, table), second.design).summary()
 
@@ -172,7 +175,7 @@ def test_the_command_line(table, tmp_path, monkeypatch, capsys):
     drawn.assign(X=table.X.where(drawn["sampled"])).to_csv("assayed.csv", index=False)
     assert main(["fit", "assayed.csv", FORMULA, *flags, "--variance", "sandwich", "--csv"]) == 0
     assert "update_se" in capsys.readouterr().out
-    second = ["allocate", "assayed.csv", FORMULA, "--size", "600"]
+    second = ["allocate", "assayed.csv", FORMULA, "--size", "600", "--available", "stored"]
     assert main([*second, "--seed", "3", "--plate-size", "50", "-o", "both.csv", "--csv"]) == 0
     assert capsys.readouterr().out.startswith("term,design,assays,cases,se,power")
     assert pd.read_csv("both.csv").groupby("wave").plate.max().tolist()[1:] == [6, 8]

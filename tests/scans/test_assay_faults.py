@@ -130,12 +130,23 @@ def test_the_default_batches_of_a_check():
     assert list(model("crp").check_assay("crp").tests.index) == ["drift", "cases"]
 
 
-@pytest.mark.parametrize("batches", ["plate, sex", "strata(plate, sex)"])
-def test_several_columns_of_batches_must_be_joined(batches):
+def test_several_columns_of_batches():
     with pytest.raises(icf.FormulaError, match=r"Join .* in the table"):
-        model(f"batch_adjusted(log(crp), {batches})")
-    joined = model("batch_adjusted(log(crp), run)", run=LAB.plate.astype(str) + LAB.sex)
-    assert len(joined.check_assay("crp")) == 8
+        model("batch_adjusted(log(crp), plate, sex)")
+    joined = fit("batch_adjusted(log(crp), run)", run=LAB.plate.astype(str) + LAB.sex)
+    crossed = fit("batch_adjusted(log(crp), strata(plate, sex))")
+    assert_allclose(crossed.estimates["estimate"], joined.estimates["estimate"])
+
+
+def test_cross_validation_when_one_row_has_the_highest_limit():
+    limit = 8 + LAB.index / N
+    scores = model("log(detected(crp, lod))", lod=limit).cross_validate(5, folds=3).summary()
+    common = model(f"log(detected(crp, {limit[LAB.s].max()}))").cross_validate(5, folds=3)
+    assert_allclose(
+        scores.loc["concordance", "estimate"],
+        common.summary().loc["concordance", "estimate"],
+        atol=0.01,
+    )
 
 
 @pytest.fixture(scope="module")
