@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev  ## the manual as a site, in build/site
-	$(BIN)/sphinx-build -q -W --keep-going docs build/site
+	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/site
 
 tutorials: $(VENV)/.dev  ## run the notebooks, and save their outputs unless INPLACE is empty
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout=300 $(INPLACE) tutorials/*.ipynb

@@ -106,7 +106,7 @@ def manual_table():
 
 
 def test_the_manual_has_the_table():
-    assert manual_table() in (Path(__file__).parents[1] / "docs" / "combinations.md").read_text()
+    assert manual_table() in (Path(__file__).parents[1] / "docs/reference/errors.md").read_text()
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ import icformula
 from icformula.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIALS = [ROOT / "tutorials" / "README.md", *(ROOT / "tutorials").glob("*.ipynb")]
 BLOCK = re.compile(
     r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE
 )
@@ -41,7 +42,9 @@ def _scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if BLOCK.search(p.read_text())],
+    ids=lambda p: f"{p.parent.name}/{p.name}",
 )
 def test_pages(page, capsys):
     scope = {}
@@ -63,7 +66,23 @@ def test_docstrings():
     )
 
 
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text()
+def test_links_lead_somewhere():
+    """Also on a code host, where Sphinx does not check them."""
+    broken = []
+    for page in [*PAGES, ROOT / "CHANGELOG.md", *TUTORIALS]:
+        for path, anchor in re.findall(r"\]\(([^:)#\s]*)#?([\w-]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, path, anchor))
+    assert broken == []
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_api_pages_list_every_public_name():
+    page = "".join(p.read_text() for p in PAGES if p.parent.name == "api")
     names = [*icformula.__all__, *icformula.datasets.__all__]
     assert [name for name in names if not name.startswith("__") and name not in page] == []

@@ -13,7 +13,7 @@ from icformula.inference.options import GainSource
 from icformula.inference.support import Regression
 from icformula.utils.arrays import Floats
 
-# The error allowed in a draw, in model-based standard errors. docs/method.md has the reasons.
+# The error allowed in a draw, in model-based standard errors. docs/evidence/method.md says why.
 _TOLERANCES = {"near quadratic": 1e-2, "gain from draws": 1e-3, "far from quadratic": 1e-5}
 _NEAR_QUADRATIC = 50  # effective events, for every coefficient
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200

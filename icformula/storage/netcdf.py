@@ -1,4 +1,4 @@
-"""The saved form of a fit. docs/results.md describes the layout."""
+"""The saved form of a fit. docs/reference/results.md describes the layout."""
 
 from __future__ import annotations
 

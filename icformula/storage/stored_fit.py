@@ -32,7 +32,7 @@ from icformula.utils.records import from_json
 
 @dataclass(frozen=True)
 class StoredFit:
-    """docs/results.md describes the tree."""
+    """docs/reference/results.md describes the tree."""
 
     tree: xr.DataTree
     supplied: Mapping[str, Any]  # the user's own functions, which a tree does not hold

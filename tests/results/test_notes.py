@@ -106,7 +106,7 @@ def test_the_manual_lists_every_code():
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Note" and node.args[1:]
     )
     codes = {call.args[1].value for call in calls if isinstance(call.args[1], ast.Constant)}
-    page = (ROOT / "docs" / "choices.md").read_text().partition("## Codes of notes")[2]
+    page = (ROOT / "docs/reference/choices.md").read_text().partition("## Codes of notes")[2]
     assert codes == set(
         re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (.*?) \|", page, re.MULTILINE)))
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared" / "data"
-DOCS = ROOT / "docs"
+DOCS = ROOT / "docs" / "evidence"
 
 
 def options(description, replicates):

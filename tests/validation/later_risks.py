@@ -70,7 +70,7 @@ def main():
         rows.append(
             {"Setting": setting, "Risks": span(coverage[:2]), "Contrasts": span(coverage[2:])}
         )
-    publish(args, "after-the-fit.md", "later risks", pd.DataFrame(rows))
+    publish(args, "validation.md", "later risks", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
