@@ -1,4 +1,7 @@
-"""A seeded slice of validation/hard_cohorts.py: each kind, in every design and family."""
+"""A seeded slice of validation/hard_cohorts.py: each kind, in every design and family.
+
+Each limit is the 0.1% point of what honest 95% intervals would give in so many cohorts.
+"""
 
 import itertools
 
@@ -6,24 +9,36 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests.validation import hard_cohorts
 
 
+def assert_honest(found):
+    """Enough intervals cover, and the errors are no larger than their standard errors say."""
+    covered, z = found["covered"].dropna(), (found["error"] / found["se"]).dropna()
+    assert covered.sum() >= stats.binom.ppf(0.001, len(covered), 0.95)
+    assert np.sum(z**2) <= stats.chi2.ppf(0.999, len(z))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", hard_cohorts.KINDS)
-def test_the_intervals_that_are_given_cover(kind):
-    """In 18 cohorts, an estimator gives up to 54 intervals, of which about 3 should miss."""
-    found = hard_cohorts.run(kind, 3, joblib.Parallel(1), 100 * hard_cohorts.KINDS.index(kind))
-    by_estimator = found.groupby("estimator")["covered"]
-    assert by_estimator.count().index.tolist() == ["ipw", "mle", "update"]
-    assert np.all(by_estimator.count() >= 15) and np.all(by_estimator.mean() >= 0.8)
+def test_the_intervals_that_are_given_cover():
+    """Pooled, each estimator has about 480 intervals, of which 92% must cover."""
+    kinds = enumerate(hard_cohorts.KINDS)
+    runs = [hard_cohorts.run(kind, 2, joblib.Parallel(1), 100 * k) for k, kind in kinds]
+    for estimator in ("ipw", "update", "mle"):
+        by_kind = [run[run["estimator"] == estimator] for run in runs]
+        assert all(found["covered"].count() >= 10 for found in by_kind)
+        for found in [*by_kind, pd.concat(by_kind)]:
+            assert_honest(found)
 
 
 @pytest.mark.slow
 def test_the_likelihoods_intervals_cover():
     """Each kind in one design and family, which take turns."""
     cells = itertools.cycle(itertools.product(hard_cohorts.DESIGNS, hard_cohorts.FAMILIES))
-    runs = [hard_cohorts.quietly(kind, *next(cells), 1, True) for kind in hard_cohorts.KINDS]
-    covered = pd.concat(runs).query("estimator == 'likelihood'")["covered"]
-    assert covered.count() >= 30 and covered.mean() >= 0.8
+    kinds = enumerate(hard_cohorts.KINDS)
+    runs = [hard_cohorts.quietly(kind, *next(cells), seed, True) for seed, kind in kinds]
+    found = pd.concat(runs).query("estimator == 'likelihood'")
+    assert found["covered"].count() >= 30
+    assert_honest(found)

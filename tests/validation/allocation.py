@@ -38,7 +38,7 @@ SETTINGS = {
     "3% cases": (0.3, {"cases": 0.03}, {"right": (RIGHT, [SIZE])}),
     "30% cases": (0.3, {"cases": 0.3}, {"right": (RIGHT, [SIZE])}),
     "a binary X": (0.3, {"kind": "binary"}, {"right": (BINARY, [SIZE])}),
-    "no auxiliary": (0.3, {"kind": "alone"}, {"right": ({"effect": {"X": EFFECT}}, [SIZE])}),
+    "no auxiliary": (1, {"kind": "alone"}, {"right": ({"effect": {"X": EFFECT}}, [SIZE])}),
     "a log-normal X": (0.4, {"kind": "skewed"}, {"taken as normal": (RIGHT, [SIZE])}),
     "some lack a specimen": (0.3, {"kind": "lacking"}, {"right": (RIGHT, [SIZE])}),
 }

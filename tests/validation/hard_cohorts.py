@@ -107,8 +107,9 @@ def replicate(kind, design, family, seed, latent=False):
             ):
                 covered = own["lower"] <= truth <= own["upper"] if own["lower"] < np.inf else np.nan
                 error = own["estimate"] - truth
-                rows.append((estimator, quantity, error, float(covered), bool(fit.notes)))
-    return pd.DataFrame(rows, columns=["estimator", "quantity", "error", "covered", "noted"])
+                se = own.get("se", np.nan)  # a risk has only its limits
+                rows.append((estimator, quantity, error, se, float(covered), bool(fit.notes)))
+    return pd.DataFrame(rows, columns=["estimator", "quantity", "error", "se", "covered", "noted"])
 
 
 def run(kind, replicates, parallel, first_seed=0, latent=False):
