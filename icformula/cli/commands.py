@@ -30,7 +30,9 @@ from icformula.design.nested import NestedCaseControl
 from icformula.design.two_phase import TwoPhase
 from icformula.errors import ArgumentError, IcformulaError, IcformulaWarning, check_fraction
 from icformula.fit import Fit, open_fit, pool
+from icformula.manuscript.characteristics import cohort_table
 from icformula.manuscript.regression import regression_table
+from icformula.manuscript.table import ManuscriptTable
 from icformula.model import Model
 from icformula.presentation.numbers import as_spreadsheet_text
 from icformula.presentation.printout import report
@@ -57,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if getattr(args, "output", None):
                 check_destination(args.output)
             commands = {"fit": _fit, "scan": _scan, "summary": _summary, "table": _table}
+            commands |= {"describe": _describe}
             (commands | {"study": _study, "allocate": _allocate})[args.command](args)
             sys.stdout.flush()
         except IcformulaError as error:
@@ -75,18 +78,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _fit(args: Namespace) -> None:
+def _model(args: Namespace, **options: Any) -> Model:
     sources = [args.file, args.history, args.catalog, args.history_catalog]
     _refuse_overwriting(sources, {"-o": args.output})
-    design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
-    data = read_data(args.file, **_given(args, list(READING_OPTIONS)))
+    design, data = _design(args), read_data(args.file, **_given(args, list(READING_OPTIONS)))
     data.index += 1  # so that messages count the data's rows as people do
-    model = Model(
+    return Model(
         args.formula,
         data,
         design,
-        baseline=baseline,
-        family=family,
         missing=args.missing,
         context={},
         subset=args.subset,
@@ -94,8 +94,13 @@ def _fit(args: Namespace) -> None:
         frequency=args.frequency,
         weights=args.cohort_weights,
         id=args.id,
-        likelihood=args.likelihood,
+        **options,
     )
+
+
+def _fit(args: Namespace) -> None:
+    baseline, family = read_baseline(args.baseline), read_family(args.family)
+    model = _model(args, baseline=baseline, family=family, likelihood=args.likelihood)
     fit = model.fit(**_estimation(args), compare_cases=not args.no_compare_cases)
     if args.output:
         fit.to_netcdf(args.output)
@@ -157,8 +162,23 @@ def _table(args: Namespace) -> None:
     for title, fit in fits.items():
         for note in fit.notes:
             _say(f"note on {title}: {note}")
-    options = _given(args, ["terms", "level", "estimator", "caption"])
-    table = regression_table(fits, dict(args.label or ()), notes=not args.no_notes, **options)
+    options = _given(args, ["terms", "level", "estimator", "caption", "person_time"])
+    table = regression_table(fits, _labels(args), notes=not args.no_notes, **options)
+    _deliver(table, args)
+
+
+def _describe(args: Namespace) -> None:
+    reweight = dict.fromkeys(args.reweight, True) | dict.fromkeys(args.no_reweight, False)
+    options = _given(args, ["by", "median", "factors", "caption"]) | {"reweight": reweight}
+    _deliver(cohort_table(_model(args), args.variables, _labels(args), **options), args)
+
+
+def _labels(args: Namespace) -> dict[Any, str]:
+    levels = {(name, level): text for name, level, text in args.level_label or ()}
+    return {**dict(args.label or ()), **levels}
+
+
+def _deliver(table: ManuscriptTable, args: Namespace) -> None:
     if args.output:
         table.save(args.output)
     print(table.to_csv().rstrip() if args.csv else table)

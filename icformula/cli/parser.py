@@ -51,6 +51,9 @@ _SCAN_EXAMPLE = """example:
       --markers "protein_*" --q-s 0.2 --subcohort subcohort --plot volcano.png -o scan.nc"""
 _TABLE_EXAMPLE = """example:
   icformula table crude.nc adjusted.nc --label hdl "HDL cholesterol" -o table2.docx"""
+_DESCRIBE_EXAMPLE = """example:
+  icformula describe cohort.csv "Surv_ic(L, R) ~ hdl + bmi + smoker" \\
+      --q-s 0.1 --subcohort subcohort --by "quantiles(hdl, 5)" --median bmi -o table1.docx"""
 _ALLOCATE_EXAMPLE = """example:
   icformula allocate cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" --size 800 \\
       --ratio X=1.3 --correlation 0.7 --id id --seed 1 -o drawn.csv --laboratory lab.csv"""
@@ -112,7 +115,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add = table.add_argument
     add("--titles", nargs="+", metavar="TEXT", help="of the models (default: the files' names)")
-    add("--label", nargs=2, action="append", metavar=("NAME", "TEXT"), help="repeatable")
     add("--terms", nargs="+", metavar="NAME", help="the variables or terms to show (default all)")
     add(
         "--estimator",
@@ -121,10 +123,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--pool", action="store_true", help="the files are fits to imputed tables: pool them")
     add("--no-notes", action="store_true", help="leave serious notes out of the footnotes")
-    add("--caption", default="", metavar="TEXT")
-    _add_output(table, "print CSV").add_argument(
-        "-o", "--output", metavar="FILE", help="also write it as .docx, .tex, .html, .md or .csv"
-    )
+    add("--person-time", action="store_true", help="add subjects, person-time and rates")
+    _add_table_output(_add_output(table, "print CSV"))
+
+    _add_description(command("describe", "describe a cohort, as in Table 1", _DESCRIBE_EXAMPLE))
 
     study = command("study", "simulate studies, for bias, coverage and power", _STUDY_EXAMPLE)
     grid = study.add_argument_group("scenarios (several values make a grid; default in brackets)")
@@ -140,6 +142,36 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(study).add_argument("-o", "--output", metavar="FILE", help="save it as NetCDF")
     _add_allocation(command("allocate", "choose whom to assay", _ALLOCATE_EXAMPLE))
     return parser
+
+
+def _add_description(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="the cohort, in any format that 'icformula fit' reads")
+    parser.add_argument("formula", help="as for 'icformula fit'")
+    add = parser.add_argument_group("table").add_argument
+    add("--by", metavar="TERM", help="a column for each level, as in 'quantiles(hdl, 5)'")
+    columns: dict[str, Any] = {"nargs": "+", "metavar": "COL"}
+    add("--variables", **columns, help="its rows (default: the formula's variables)")
+    add("--median", **columns, help="show a median and quartiles for these")
+    add("--factors", **columns, help="numbers that are codes")
+    add("--reweight", **columns, default=[], help="those who have it stand for those who lack it")
+    add("--no-reweight", **columns, default=[], help="they stand only for themselves")
+    rows = _add_rows(parser)
+    _add_missing(rows)
+    _add_history(rows)
+    _add_design(parser)
+    _add_reading(parser, "the file")
+    _add_reading(parser, "the history", "history-")
+    output = parser.add_argument_group("output")
+    output.add_argument("--csv", action="store_true", help="print CSV")
+    _add_table_output(output)
+
+
+def _add_table_output(group: Any) -> None:
+    add, repeatable = group.add_argument, {"action": "append", "help": "repeatable"}
+    add("--label", nargs=2, metavar=("NAME", "TEXT"), **repeatable)
+    add("--level-label", nargs=3, metavar=("NAME", "LEVEL", "TEXT"), **repeatable)
+    add("--caption", default="", metavar="TEXT")
+    add("-o", "--output", metavar="FILE", help="also write it as .docx, .tex, .html, .md or .csv")
 
 
 def _add_allocation(parser: argparse.ArgumentParser) -> None:

@@ -113,7 +113,7 @@ def _groups(samples: Mapping[str | None, tuple[Floats, Floats]], n: int) -> dict
             )
     kept = {label: points[used[1:] - 1] for label, points in cuts.items()}
     by = {
-        label: {"cuts": points, "shown": [_short_cut(cut, samples[label][0]) for cut in points]}
+        label: {"cuts": points, "shown": _short_cuts(points, samples[label][0])}
         for label, points in kept.items()
     }
     values, weights = map(np.concatenate, zip(*samples.values(), strict=True))
@@ -134,15 +134,24 @@ def _groups(samples: Mapping[str | None, tuple[Floats, Floats]], n: int) -> dict
     }
 
 
-def _short_cut(cut: float, values: Floats) -> float:
-    """A short number that divides the values as the cut point does, if five digits can."""
-    low, high = values[values <= cut].max(), values[values > cut].min()
-    spread = float(np.subtract(*np.quantile(values, [0.9, 0.1]))) or float(np.ptp(values))
-    decimals = 2 - int(np.floor(np.log10(min(abs(cut) or spread, spread))))
-    candidates = (round(float(point), decimals + more) for more in range(3) for point in (low, cut))
-    return next(
-        (short for short in candidates if low <= short < high), round(float(cut), decimals + 1)
-    )
+def _short_cuts(cuts: Floats, values: Floats) -> list[float]:
+    """The cut points to the fewest decimals at which they all still divide the values as they do.
+
+    They get two to four digits of the narrowest group's width. If four are too few, as for
+    unrounded values in a large cohort, a value very near a cut point may seem to be across it.
+    """
+    low = np.array([values[values <= cut].max() for cut in cuts])
+    high = np.array([values[values > cut].min() for cut in cuts])
+    slack = np.minimum(1e-7 * np.abs(cuts), (high - low) / 2)  # 25.6 in single precision is 25.6
+    widths = np.diff(np.unique([values.min(), *cuts, values.max()]))
+    fewest = 1 - int(np.floor(np.log10(widths[widths > 1e-9 * widths.max()].min())))
+    for decimals in range(fewest, fewest + 3):
+        step, nearest = 10.0**-decimals, cuts.round(decimals)
+        candidates = np.round([low, cuts, low + step], decimals)
+        divides = (low - slack <= candidates) & (candidates < high - slack)
+        if divides.any(axis=0).all():
+            break
+    return np.select(list(divides), list(candidates), nearest).tolist()
 
 
 @stateful_transform

@@ -1,4 +1,4 @@
-"""Table 1: the cohort, the subcohort and the cases."""
+"""Table 1: the cohort, with the subcohort and the cases, or with the levels of an exposure."""
 
 from __future__ import annotations
 
@@ -18,9 +18,11 @@ from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, laboratory_n
 from icformula.formula.cohort_terms import tied_below
 from icformula.formula.expression import TIME
 from icformula.formula.operations import is_text
+from icformula.formula.terms import Factor
 from icformula.formula.variables import holds_dates, prepare_variables
+from icformula.manuscript.exposure import exposure_levels, exposure_term
 from icformula.manuscript.table import ManuscriptTable, Row
-from icformula.model import Model, cohort_with_every_column
+from icformula.model import Model, cohort_with_every_column, is_matched
 from icformula.postestimation.periods import refuse_unlinked_rows
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import decimals_for
@@ -30,6 +32,10 @@ from icformula.utils.arrays import Floats, Mask
 
 _MOST_LEVELS = 50
 _WEIGHTED, _PARTLY_KNOWN = "\u2020", "\u2021"  # the marks of footnotes
+_ESTIMATED = (
+    "estimated from the sample, with the sampling weights. A percentage without a count is such an "
+    "estimate."
+)
 
 _Line = tuple[str, list[str], list[dict[str, float]]]  # a label, and each group's text and numbers
 
@@ -37,8 +43,9 @@ _Line = tuple[str, list[str], list[dict[str, float]]]  # a label, and each group
 @dataclass(frozen=True)
 class _Group:
     name: str
-    rows: Mask
+    rows: Mask | Floats  # a number above 1 makes a row stand for others whose level is not known
     is_sampled: bool = False  # it describes the sampled subjects themselves, and stands for nobody
+    from_sample: bool = False  # only the sample shows who is in it
 
 
 @dataclass(frozen=True)
@@ -53,10 +60,10 @@ class _Coverage:
     balances_sample: bool  # the same, where the sampled subjects are a group of their own
 
     @classmethod
-    def of(cls, population: Population, name: str, reweight: bool | None) -> _Coverage:
-        from_sample = population.needs_weights([name])
+    def of(cls, population: Population, names: list[str], reweight: bool | None) -> _Coverage:
+        from_sample, name = population.needs_weights(names), ", ".join(names)
         due = population.weights(from_sample)
-        known = (due > 0) & ~population.table.missing(name)
+        known = (due > 0) & ~np.any([population.table.missing(n) for n in names], axis=0)
         shares = population.known_shares(due, known)
         if not known.any():
             raise DataError(f"'{name}' is missing for everyone. Leave it out of the table.")
@@ -73,7 +80,8 @@ class _Coverage:
 
     def weights(self, group: _Group) -> tuple[Floats, bool]:
         """Each row's weight in a group, or 0 without a value; and whether it is an estimate."""
-        population, weights = self.population, self.due * group.rows
+        population = self.population
+        weights = population.weights(self.from_sample or group.from_sample) * group.rows
         if group.is_sampled:
             weights = population.weights(from_sample=False) * (weights > 0)
         if self.balances_sample if group.is_sampled else self.balances_cohort:
@@ -103,6 +111,7 @@ def cohort_table(
     variables: str | Sequence[str] | None = None,
     labels: Mapping[Any, str] | None = None,
     *,
+    by: str | None = None,
     median: str | Sequence[str] = (),
     factors: str | Sequence[str] = (),
     reweight: Mapping[str, bool] | None = None,
@@ -118,6 +127,10 @@ def cohort_table(
         Any columns of the data. By default, those of the target model, except dates.
     labels : dict, optional
         What to print for a variable, or for a ``(variable, level)`` pair.
+    by : str, optional
+        A column with levels, or a term such as ``"quantiles(hdl, 5)"``. The table then has the
+        cohort and each level as its columns. A term of the model keeps the model's cut points. Any
+        other term learns them from the model's subjects, with the design's weights.
     median : list of str
         The variables that get a median and quartiles, in place of a mean and SD.
     factors : list of str
@@ -141,7 +154,24 @@ def cohort_table(
     A variable that is known for everyone is described directly. For one that was measured in the
     sample only, the cohort and the cases are estimated with the sampling weights, and a footnote
     says so. If the design names no subcohort, the sampled non-cases take its place. A subject
-    with several rows is described as they were at entry.
+    with several rows is described as they were at entry, and rows that start together share their
+    subject equally. Matched sets are described as they are, as controls and cases.
+
+    If `by` was measured in the sample only, every figure of its levels is such an estimate. Those
+    who lack `by` get a column of their own, unless the others are reweighted to stand for them.
+
+    A column that the design does not name counts as measured in the sample only if it is missing
+    much more often outside the sample, or has one value there. The subcohort gets no sampling
+    weights, so a stratified one differs from the cohort.
+
+    If the shares of cases and of non-cases who have a variable differ beyond chance, a footnote
+    gives both. Those who have it then stand for the other cases and non-cases of their sampling
+    stratum if cases have it at least 1.5 times as often, or if over 90% of the sampled non-cases
+    have it. That is right if a gap depends only on the status and the stratum. Otherwise the
+    figures describe those who have it. `reweight` overrules this choice.
+
+    A variable in ``detected()`` gets a row for the share below its limit. Its mean is that of the
+    values above the limit. Its quartiles are those of everyone.
 
     Examples
     --------
@@ -156,26 +186,36 @@ def cohort_table(
             f"cohort_table needs the Model, which holds the data, and not a {type(model).__name__}."
         )
     cohort, named = cohort_with_every_column(model), Labels.checked(labels)
-    target, groups = cohort.formula.target, _groups(cohort)
+    target = cohort.formula.target
+    exposure = None if by is None else exposure_term(cohort, by)
+    by_names = [] if exposure is None else [n for n in exposure.values() if n in cohort.table.names]
     in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
     in_model = [name for name in in_model if name not in laboratory_names(target.factors())]
     names = [name for name in in_model if not holds_dates(cohort.table.column(name))]
+    names = [name for name in names if exposure is None or name != exposure.text]
     names = names if variables is None else _listed(variables)
     for note in [*cohort.plan.notes, *cohort.population.notes]:
         warn(note)
     medians, coded, stated = _listed(median), _listed(factors), {} if reweight is None else reweight
     if not isinstance(stated, Mapping) or not all(isinstance(v, bool) for v in stated.values()):
         raise ArgumentError(f"reweight is a dict, as in {{'crp': True}}, not {reweight!r}.")
-    if stray := [name for name in [*medians, *coded, *stated] if name not in names]:
+    if stray := [name for name in [*medians, *coded, *stated] if name not in names + by_names]:
         raise ArgumentError(f"'{stray[0]}' is not among the variables. {suggest(stray[0], names)}")
     refuse_unlinked_rows(cohort)
     population = cohort.population.at_entry(cohort.outcomes.entry)
 
-    rows, records, notes, any_weighted = [], [], [], False
+    groups, notes = _groups(cohort, "Matched sample" if is_matched(model) else "Cohort"), []
+    if exposure is not None:
+        reweighted = next((stated[name] for name in by_names if name in stated), None)
+        of_exposure = _Coverage.of(population, by_names, reweighted)
+        levels, notes = _by_level(cohort, exposure, of_exposure, named)
+        groups = [groups[0], *levels]
+
+    rows, records, any_weighted = [], [], False
     for name in names:
         is_code = name in target.may_be_codes() and is_text(cohort.table.column(name))
         is_factor = is_code or name in coded or name in target.declared_factors()
-        coverage = _Coverage.of(population, name, stated.get(name))
+        coverage = _Coverage.of(population, [name], stated.get(name))
         lines = _describe(cohort, name, coverage, groups, is_factor, name in medians, named)
         is_weighted = coverage.from_sample and not cohort.is_fully_measured
         any_weighted |= is_weighted
@@ -192,14 +232,14 @@ def cohort_table(
                 if figures
             ]
     if any_weighted:
-        notes.insert(
-            0,
-            f"{_WEIGHTED} The figures for the cohort and for the cases are estimated from the "
-            "sample, with the sampling weights. A percentage without a count is such an estimate.",
-        )
+        which = "The figures for the cohort and for the cases" if by is None else "These figures"
+        notes.insert(0, f"{_WEIGHTED} {which} are {_ESTIMATED}")
+    if groups[1].from_sample:
+        measured = _subjects(population) * (population.weights(from_sample=True) > 0)
+        rows.append(Row("Subjects measured", [f"{measured @ (g.rows > 0):,.0f}" for g in groups]))
     if "weights" in cohort.formula.by_row:
         notes.append("All figures except the numbers of subjects use the cohort's own weights.")
-    notes += _notes_on_rows(cohort, population, names, named)
+    notes += _notes_on_rows(cohort, population, list(dict.fromkeys(names + by_names)), named)
     if cohort.n_dropped:
         notes.append(f"{cohort.n_dropped:,} subjects with missing covariates are left out.")
     columns = [(group.name, _size(population, group)) for group in groups]
@@ -210,15 +250,46 @@ def _listed(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _groups(cohort: Cohort) -> list[_Group]:
+def _groups(cohort: Cohort, title: str) -> list[_Group]:
     sampling = cohort.plan.sampling
     is_case, everyone = cohort.plan.cells.is_case[sampling.subject], sampling.subject >= 0
-    middle = _Group("Non-cases", ~is_case)
+    middle = _Group("Non-cases" if title == "Cohort" else "Controls", ~is_case)
     if marker := getattr(cohort.design, "subcohort", None):
         middle = _Group("Subcohort", as_indicator(cohort.table.column(marker)) == 1, True)
     elif not cohort.is_fully_measured:
         middle = _Group("Sampled non-cases", ~is_case & (sampling.row_weights > 0), True)
-    return [_Group("Cohort", everyone), middle, _Group("Cases", is_case)]
+    return [_Group(title, everyone), middle, _Group("Cases", is_case)]
+
+
+def _by_level(
+    cohort: Cohort, factor: Factor, coverage: _Coverage, labels: Labels
+) -> tuple[list[_Group], list[str]]:
+    """A group for each level, and the footnotes on them."""
+    codes, levels, state, needs_sample = exposure_levels(cohort, factor, coverage.known)
+    from_sample = (coverage.from_sample or needs_sample) and not cohort.is_fully_measured
+    due, has_value = coverage.due > 0, coverage.known
+    stands_for = np.ones(len(due))
+    stands_for[due] = coverage.weights(_Group("", due))[0][due] / coverage.due[due]
+    groups = [
+        _Group(
+            labels.of_factor_level(factor, level, state),
+            stands_for * (codes == k),
+            False,
+            from_sample,
+        )
+        for k, level in enumerate(levels)
+    ]
+    lacking = due & (codes < 0) & (has_value | (not coverage.balances_cohort))
+    if lacking.any():
+        groups.append(
+            _Group("Missing", np.where(has_value, stands_for, 1) * lacking, False, from_sample)
+        )
+    title = labels.of_factor(factor, state)
+    notes = [f"Columns: {title}." + f" Their figures are {_ESTIMATED}" * from_sample]
+    notes += labels.footnotes(factor, state)
+    if coverage.balances_cohort and (footnote := coverage.footnote(title)):
+        notes.append(footnote.removeprefix(f"{_PARTLY_KNOWN} "))
+    return groups, notes
 
 
 def _notes_on_rows(
@@ -252,7 +323,7 @@ def _notes_on_rows(
 
 def _size(population: Population, group: _Group) -> str:
     population = population.without_cohort_weights()
-    weights = population.weights(population.needs_weights([])) * group.rows
+    weights = population.weights(group.from_sample or population.needs_weights([])) * group.rows
     if group.is_sampled:
         weights = population.weights(from_sample=False) * (weights > 0)
     weights, is_estimate = _with_status(population, weights)
@@ -296,9 +367,18 @@ def _describe(
 
     lacking = _subjects(coverage.population) * (coverage.due > 0) * ~coverage.known
     if lacking.any():
-        counts = [float(lacking @ group.rows) for group in groups]
-        lines.append(("Missing, n", [f"{n:,.0f}" for n in counts], [{"count": n} for n in counts]))
+        texts, counts = zip(*(_missing(coverage, lacking, group) for group in groups), strict=True)
+        lines.append(("Missing, n", list(texts), [{"count": count} for count in counts]))
     return lines
+
+
+def _missing(coverage: _Coverage, lacking: Floats, group: _Group) -> tuple[str, float]:
+    """Gaps in the whole cohort are estimated for a group that only the sample shows."""
+    if group.from_sample and not coverage.from_sample:
+        count = float((lacking * coverage.population.plan.sampling.row_weights) @ group.rows)
+        return f"\u2248{count:,.0f}", count
+    count = float(lacking @ (group.rows > 0))
+    return f"{count:,.0f}", count
 
 
 def _check_measurement(cohort: Cohort, name: str, used: Mask, values: Floats) -> None:

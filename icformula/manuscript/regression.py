@@ -4,22 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from icformula.cohort.arguments import argument_column
 from icformula.errors import ArgumentError, UnavailableError, check_choice, suggest
 from icformula.fit import Estimator, Fit
+from icformula.formula.encoding import of_transition
 from icformula.formula.execution import learnt_by
 from icformula.formula.terms import Factor
 from icformula.inference.wald import ratio_names
+from icformula.manuscript.rates import ESTIMATED, RateColumns, quantile_medians, saved_rates
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.notes import serious_notes
-from icformula.presentation.labels import Block, Labels, blocks
-from icformula.presentation.numbers import format_p, format_ratio
+from icformula.presentation.labels import Block, Labels, Line, blocks
+from icformula.presentation.numbers import format_p, format_ratio, ratio_decimals
 from icformula.presentation.summary import ESTIMATOR_NAMES, best_table, estimator_titles
+from icformula.storage.rates import Rates
 from icformula.storage.stored_fit import StoredFit
 
 _ESTIMATORS = {
@@ -27,14 +31,22 @@ _ESTIMATORS = {
     "update": "Update: the weighted estimate, updated with the whole cohort (Zhou and Wong).",
     "likelihood": "Likelihood: the whole cohort's, with a model for the expensive variable.",
 }
+_ENDS = ("ratio", "lower", "upper")
 
 
 @dataclass(frozen=True)
 class _Cell:
     cases: int | None = None
-    ratio: str = ""
+    text: str = ""  # in place of an estimate
     p_value: float = float("nan")
     numbers: Mapping[str, Any] = field(default_factory=dict)
+    rate: Mapping[str, Any] = field(default_factory=dict)
+    median: str = ""
+
+    @property
+    def ends(self) -> list[float]:
+        """Empty unless it has an estimate."""
+        return [self.numbers[end] for end in _ENDS if "term" in self.numbers]
 
 
 _Cells = dict[str, dict[tuple[str, int], _Cell]]  # by heading, and then by line; "" is the heading
@@ -49,6 +61,7 @@ def regression_table(
     estimator: Estimator | None = None,
     caption: str = "",
     notes: bool = True,
+    person_time: bool = False,
 ) -> ManuscriptTable:
     """Set the ratios of one or several models side by side, as a journal prints them.
 
@@ -67,6 +80,10 @@ def regression_table(
     caption : str
     notes : bool
         Add each fit's serious notes to the footnotes. Turn it off once you have dealt with them.
+    person_time : bool
+        Add the cohort's subjects, cases, person-time and crude rate for each level, and the median
+        of each group of ``quantiles()``. Time is in the unit of the response. To name that unit,
+        give a label, as in ``{"person_time": "Person-years"}``; it converts nothing.
 
     Returns
     -------
@@ -76,6 +93,18 @@ def regression_table(
     --------
     cohort_table : Describes the cohort.
     Fit.plot_effects : Shows the curve of a spline, which has only its tests here.
+
+    Notes
+    -----
+    Models share a row only if it reads the same in both, cut points included. Counts are shown once
+    if the models agree on them. The cases beside a 0/1 variable are the exposed ones.
+
+    Person-time runs from entry until the event, a competing event or the end of follow-up. An event
+    between two visits is put midway between them. If a level changes with time, the case goes to
+    the level that held then. A term that is known for everyone is counted in the whole cohort, and
+    any other is estimated with the sampling weights. The cohort's own ``weights=`` enter only the
+    rates. Without ``id=``, each row counts as a subject. The rates have no intervals. In
+    ``table.data`` they are per single unit of time.
 
     Examples
     --------
@@ -90,7 +119,7 @@ def regression_table(
         check_choice("estimator", estimator, list(ESTIMATOR_NAMES))
     wanted = [terms] if isinstance(terms, str) else terms
     models = [
-        _Model.of(name, fit, Labels.checked(labels), estimator, level)
+        _Model.of(name, fit, Labels.checked(labels), estimator, level, person_time)
         for name, fit in _named(fits).items()
     ]
     known = {name for model in models for block in model.blocks for name in _names(block)}
@@ -102,57 +131,83 @@ def regression_table(
     grid = [
         [of_model.get(heading, {}).get(line) for of_model in by_model] for heading, line in keys
     ]
+    estimated = {
+        heading
+        for (heading, _), cells in zip(keys, grid, strict=True)
+        if any(cell and cell.rate.get("is_estimate") for cell in cells)
+    }
     layout, footers = _Layout.of(models, grid), [model.footer() for model in models]
     rows = [
-        Row(label or heading, layout.texts(cells), is_indented=bool(label))
+        Row(label or heading + ESTIMATED * (heading in estimated), layout.texts(cells), bool(label))
         for (heading, (label, _)), cells in zip(keys, grid, strict=True)
     ]
     rows += [
-        Row(name, layout.texts([_Cell(ratio=footer[name]) for footer in footers]))
+        Row(name, layout.texts([_Cell(text=footer[name]) for footer in footers]))
         for name in footers[0]
         if any(footer[name] for footer in footers)
     ]
     columns = layout.columns(models, level)
     data = pd.DataFrame(
         {"model": model.name, "heading": heading, "level": line[0], "cases": cell.cases}
-        | {**cell.numbers, "p_value": cell.p_value}
+        | {**cell.numbers, "p_value": cell.p_value, **cell.rate}
         for (heading, line), cells in zip(keys, grid, strict=True)
         for model, cell in zip(models, cells, strict=True)
         if cell
     )
     serious = [note for model in models for note in model.serious_footnotes(wanted) if notes]
-    return ManuscriptTable(columns, rows, _notes(models, wanted, grid) + serious, data, caption)
+    footnotes = _notes(models, wanted, grid)
+    if layout.rates:
+        footnotes += layout.rates.notes([model.stored for model in models], bool(estimated))
+    return ManuscriptTable(columns, rows, footnotes + serious, data, caption)
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """The cases get one column if the models agree on them, and else one in each model."""
+    """The counts get one set of columns if the models agree on them, and else one in each model."""
 
-    cases_once: bool
-    cases_by_model: bool
+    decimals: int  # of the ratios
+    rates: RateColumns | None
+    has_medians: bool
+    has_cases: bool  # those in the fit, unless the cohort's say the same
+    counts_once: bool = False
 
     @classmethod
     def of(cls, models: list[_Model], grid: list[list[_Cell | None]]) -> _Layout:
-        counts = [{cell.cases for cell in row if cell and cell.cases is not None} for row in grid]
+        cells = [cell for row in grid for cell in row if cell]
+        shown = [cell.rate for cell in cells if cell.rate]
+        layout = cls(
+            ratio_decimals([end for cell in cells for end in cell.ends]),
+            RateColumns.of(shown, models[0].labels) if shown else None,
+            any(cell.median for cell in cells),
+            any(cell.cases != cell.rate.get("cohort_cases") for cell in cells),
+        )
+        counts = [{tuple(filter(None, layout.counts(cell))) for cell in row} - {()} for row in grid]
         totals = {model.stored.profile["cases"] for model in models}
-        agree = all(len(distinct) <= 1 for distinct in [totals, *counts])
-        return cls(any(counts) and agree, any(counts) and not agree)
+        return replace(layout, counts_once=all(len(found) <= 1 for found in [totals, *counts]))
 
     def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
-        columns = [("", "Cases")] if self.cases_once else []
+        counts = ["Median"] * self.has_medians + (self.rates.titles if self.rates else [])
+        counts += ["Cases in the fit" if self.rates else "Cases"] * self.has_cases
+        columns = [("", title) for title in counts if self.counts_once]
         for model in models:
             ratio = f"{model.stored.ratio_heading} ({100 * level:.4g}% CI)"
-            titles = ["Cases", ratio, "p"] if self.cases_by_model else [ratio, "p"]
+            titles = [ratio, "p"] if self.counts_once else [*counts, ratio, "p"]
             columns += [(model.name, title) for title in titles]
         return columns
 
+    def counts(self, cell: _Cell | None) -> list[str]:
+        cell = cell or _Cell()
+        texts = [cell.median] * self.has_medians + (
+            self.rates.texts(cell.rate) if self.rates else []
+        )
+        return texts + ["" if cell.cases is None else f"{cell.cases:,}"] * self.has_cases
+
     def texts(self, cells: Sequence[_Cell | None]) -> list[str]:
-        filled = [cell or _Cell() for cell in cells]
-        cases = ["" if cell.cases is None else f"{cell.cases:,}" for cell in filled]
-        texts = [max(cases)] if self.cases_once else []
-        for cell, count in zip(filled, cases, strict=True):
-            texts += [count] if self.cases_by_model else []
-            texts += [cell.ratio, format_p(cell.p_value)]
+        texts = max(map(self.counts, cells)) if self.counts_once else []
+        for cell in (cell or _Cell() for cell in cells):
+            texts += [] if self.counts_once else self.counts(cell)
+            ratio = cell.ends and format_ratio(np.array(cell.ends), " to ", self.decimals)
+            texts += [ratio or cell.text, format_p(cell.p_value)]
         return texts
 
 
@@ -191,7 +246,7 @@ def _row_keys(by_model: list[_Cells]) -> list[tuple[str, tuple[str, int]]]:
             lines.setdefault(heading, {}).update(dict.fromkeys(by_line))
     return [
         (heading, line)
-        for heading, by_line in lines.items()
+        for heading, by_line in sorted(lines.items(), key=lambda item: ("", 1) in item[1])  # totals
         for line in sorted(by_line, key=lambda line: line[1] < 0)  # the tests come last
     ]
 
@@ -206,14 +261,25 @@ class _Model:
     blocks: list[Block]
     strata: str
     labels: Labels
+    rates: Mapping[str | None, Rates]  # by outcome. It is empty without person_time=
 
     @classmethod
-    def of(cls, name: str, fit: Fit, labels: Labels, estimator: str | None, level: float) -> _Model:
+    def of(
+        cls,
+        name: str,
+        fit: Fit,
+        labels: Labels,
+        estimator: str | None,
+        level: float,
+        person_time: bool,
+    ) -> _Model:
         stored = StoredFit(fit.datatree, {}, trusted=False)
         estimator = stored.estimator(estimator if estimator in stored.estimators else None)
         table = best_table(stored, level, estimator)
         strata = "; ".join(labels.of_factor(factor, {}) for factor in stored.encoding.terms.strata)
-        return cls(name, fit, stored, estimator, table, blocks(stored, labels), strata, labels)
+        rates = saved_rates(stored) if person_time else {}
+        terms = blocks(stored, labels, with_zeros=bool(rates))
+        return cls(name, fit, stored, estimator, table, terms, strata, labels, rates)
 
     def cells(self, wanted: Sequence[str] | None) -> _Cells:
         """A line's key is its label, and a number that keeps equal labels apart. Tests have -1."""
@@ -221,9 +287,7 @@ class _Model:
         for block in (candidate for candidate in self.blocks if _is_shown(candidate, wanted)):
             heading = block.label if block.label not in found else f"{block.label} ({block.text})"
             if len(block.lines) == 1:
-                found[heading] = {
-                    ("", 0): self._cell(block.lines[0].coefficient, block.lines[0].cases)
-                }
+                found[heading] = {("", 0): self._cell(block, block.lines[0])}
                 continue
             n_coefficients = sum(line.coefficient is not None for line in block.lines)
             found[heading] = by_line = {("", 0): _Cell()}
@@ -232,19 +296,37 @@ class _Model:
                 by_line["", 0] = _Cell(p_value=test["p_value"].item())
             for line in () if block.is_curve else block.lines:
                 repeat = sum(label == line.label for label, _ in by_line)
-                by_line[line.label, repeat] = self._cell(line.coefficient, line.cases)
+                by_line[line.label, repeat] = self._cell(block, line)
             by_line |= {
                 (name, -1): _Cell(p_value=p) for name, p in self._shape_tests(block).items()
             }
+        for (outcome, rates), part in zip(
+            self.rates.items(), self.stored.by_transition(), strict=False
+        ):
+            heading = (
+                "Total" if outcome is None else of_transition(self.labels.get(outcome), "Total")
+            )
+            found.setdefault(heading, {})["", 1] = _Cell(
+                part.profile["cases"], rate=rates["overall"]
+            )
         return found
 
-    def _cell(self, coefficient: str | None, cases: int | None) -> _Cell:
-        if coefficient is None:
-            return _Cell(cases, "1 (reference)", numbers={"ratio": 1.0})
-        row, ratio = self.table.loc[coefficient], ratio_names(self.stored.family.r)[0]
-        ends = row[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy(dtype=float)
-        numbers = {"term": coefficient, **dict(zip(["ratio", "lower", "upper"], ends, strict=True))}
-        return _Cell(cases, format_ratio(ends, " to "), row["p_value"], numbers)
+    def _cell(self, block: Block, line: Line) -> _Cell:
+        cell = _Cell(line.cases, "1 (reference)", numbers={"ratio": 1.0})
+        if line.coefficient is not None:
+            row, ratio = self.table.loc[line.coefficient], ratio_names(self.stored.family.r)[0]
+            ends = row[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy(dtype=float)
+            numbers = {"term": line.coefficient, **dict(zip(_ENDS, ends, strict=True))}
+            cell = _Cell(line.cases, "", row["p_value"], numbers)
+        if not self.rates:
+            return cell
+        term, level = line.level
+        cell = replace(
+            cell, rate=self.rates[block.outcome]["by_level"].get(term, {}).get(level, {})
+        )
+        if median := quantile_medians(block, self.stored.learnt).get(level):
+            cell = replace(cell, numbers={**cell.numbers, "median": median[0]}, median=median[1])
+        return cell
 
     def _shape_tests(self, block: Block) -> dict[str, float]:
         """For a term that stands by itself, since in an interaction there is no one shape."""
@@ -277,9 +359,10 @@ class _Model:
         hidden = "; ".join(block.label for block in of_event if not _is_shown(block, wanted))
         subset = "a subgroup" if attrs["subset"] == argument_column("subset") else attrs["subset"]
         texts = [factor.text for factor in self.factors(wanted) if factor.method == "python"]
+        of_quantiles = "cut points and medians" if self.rates else "cut points"
         scales = " and ".join(
             what
-            for function, what in [("quantiles", "cut points"), ("per_sd", "standard deviations")]
+            for function, what in [("quantiles", of_quantiles), ("per_sd", "standard deviations")]
             if any(learnt_by(function, text, self.stored.learnt) for text in texts)
         )
         facts = [
@@ -343,7 +426,7 @@ def _notes(
             "exp(coef) is no odds ratio for a term that changes with time. It multiplies the "
             "growth of the odds while the term holds."
         )
-    if any(cell and "withheld" in cell.ratio for row in grid for cell in row):
+    if any(cell and cell.ends and np.isnan(cell.ends[1]) for row in grid for cell in row):
         notes.append("An interval is withheld where the estimate rests on too few subjects.")
     notes += dict.fromkeys(
         note

@@ -12,7 +12,7 @@ import xarray as xr
 
 from icformula.errors import check_count, quote
 from icformula.manuscript.table import ManuscriptTable, Row
-from icformula.presentation.numbers import format_p, format_ratio
+from icformula.presentation.numbers import format_p, format_ratio, ratio_decimals
 from icformula.scans.ranking import Ranking
 
 _RATIOS = {"hazard_ratio": "HR", "odds_ratio": "OR", "exp_estimate": "exp(coef)"}
@@ -68,8 +68,10 @@ def scan_table(
         cells["Missing"] = [f"{count:,}" for count in shown["n_missing"]]
     if (ratio := ranking.ratio) is not None:
         ends = shown[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
+        decimals = ratio_decimals(ends)
         cells[f"{_RATIOS[ranking.ratio_name]} ({100 * result.attrs['level']:.4g}% CI)"] = [
-            "not estimated" if np.isnan(row[0]) else format_ratio(row, " to ") for row in ends
+            "not estimated" if np.isnan(row[0]) else format_ratio(row, " to ", decimals)
+            for row in ends
         ]
     cells |= {title: list(map(_small_p, shown[name])) for name, title in _P_VALUES.items()}
     rows = list(map(Row, ranking.names(labels), zip(*cells.values(), strict=True)))

@@ -6,33 +6,57 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from icformula.formula.encoding import Encoding
 from icformula.formula.terms import Factor
+from icformula.postestimation.prediction import ENDS
 from icformula.presentation import figures
 from icformula.presentation.figures import COLORS, DASHES, FEWEST_JOINED, LITERAL, RULE
 from icformula.presentation.forest import INDENT, Row, draw_forest
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import format_p
+from icformula.storage.profile import Profile
 from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import level_label
+from icformula.utils.arrays import Floats
 
 _TESTS = {"p_overall": "overall", "p_nonlinear": "non-linearity", "p_trend": "trend"}
+_OVERALL = "Overall (weighted mean)"
+_HISTOGRAM_HEIGHT = 0.18  # of the plot
 
 
 def effects(stored: StoredFit, result: xr.Dataset, labels: Labels, ax: Axes | None) -> Axes:
-    plot = _EffectPlot(result, stored.encoding, labels)
+    plot = _EffectPlot(result, stored.encoding, stored.profile, labels)
     is_curve = result["value"].dtype.kind in "fi" and result.sizes["value"] >= FEWEST_JOINED
     ax = plot.curves(ax) if is_curve else plot.forest(ax)
     ax.set_title(plot.tests(), loc="left", size="small", **LITERAL)
     return ax
 
 
+def _draw_histogram(ax: Axes, edges: list[float], shares: list[float]) -> None:
+    """In a strip below the curves, with its own axis on the right."""
+    (low, high), limits = ax.get_ylim(), ax.get_xlim()
+    ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
+    ax.set_yticks(ticks)
+    ax.set_ylim(high * (low / high) ** (1 / (1 - _HISTOGRAM_HEIGHT)), high)
+    strip = ax.inset_axes((0, 0, 1, _HISTOGRAM_HEIGHT), sharex=ax, facecolor="none", zorder=0)
+    percents = 100 * np.array(shares)
+    strip.bar(edges[:-1], percents, np.diff(edges), align="edge", color="0.8", edgecolor="white")
+    strip.spines[["left", "top", "bottom"]].set_visible(False)
+    strip.tick_params(bottom=False, labelbottom=False, labelsize="x-small")
+    strip.yaxis.set(ticks_position="right", label_position="right")
+    strip.set_ylabel("% of cohort", size="x-small")
+    ax.set_xlim(limits)
+
+
 @dataclass(frozen=True)
 class _EffectPlot:
     result: xr.Dataset
     encoding: Encoding
+    profile: Profile
     labels: Labels
 
     def curves(self, ax: Axes | None) -> Axes:
@@ -47,6 +71,8 @@ class _EffectPlot:
         ax.set_yscale("log")
         ax.margins(x=0)
         figures.label_log_axis(ax.yaxis, *ax.get_ylim())
+        if histogram := self.profile["variables"].get(attrs["variable"], {}).get("histogram"):
+            _draw_histogram(ax, histogram["edges"], histogram["shares"])
         reference = self._level("variable", attrs["reference"])
         ax.set_xlabel(f"{self._name('variable')} (reference: {reference})", **LITERAL)
         ax.set_ylabel(figures.ratio_title(attrs["ratio"], attrs["level"]))
@@ -59,28 +85,39 @@ class _EffectPlot:
         names = [self._level("variable", value) for value in values]
         compared = [k for k, v in enumerate(values) if attrs["reference"] not in (v, str(v))]
 
-        def row(label: str, ratios: xr.Dataset, k: int) -> Row:
+        def row(label: str, ends: Floats, k: int, **more: Any) -> Row:
             if k not in compared:
-                return Row(INDENT + label, is_reference=True)
-            return Row(
-                INDENT + label, {attrs["estimator"]: ratios.isel(value=k).to_dataarray().values}
-            )
+                return Row(label, is_reference=True)
+            return Row(label, {attrs["estimator"]: ends[:, k]}, **more)
+
+        parts = [
+            (label, ratios.to_dataarray().values, cases)
+            for (label, ratios), cases in zip(self._groups(), self._cases(), strict=True)
+        ]
+        overall = np.array([attrs.get(f"overall_{end}", []) for end in ENDS])
+        total = self.profile["cases"] if parts[0][2] is not None else None
 
         title, rows = figures.ratio_title(attrs["ratio"], attrs["level"]), []
         title += f"\n{self._name('variable')}" if "by" in attrs else ""
         if "by" in attrs and len(compared) == 1:
             # One comparison in each subgroup: name it once, and give each subgroup one row.
-            if (values[compared[0]], attrs["reference"]) != (1, 0):
-                title += (
-                    f": {names[compared[0]]} against {self._level('variable', attrs['reference'])}"
-                )
-            rows = [Row(self._name("by")), *(row(*group, compared[0]) for group in self._groups())]
+            (k,) = compared
+            if (values[k], attrs["reference"]) != (1, 0):
+                title += f": {names[k]} against {self._level('variable', attrs['reference'])}"
+            rows = [Row(self._name("by"))]
+            rows += [row(INDENT + label, ends, k, cases=cases) for label, ends, cases in parts]
+            if overall.size:
+                rows.append(row(_OVERALL, overall, k, cases=total, is_overall=True))
             return draw_forest(rows, title, ax)
-        for group, ratios in self._groups():
-            rows.append(
-                Row(f"{self._name('by')}: {group}" if "by" in attrs else self._name("variable"))
-            )
-            rows += [row(name, ratios, k) for k, name in enumerate(names)]
+        for label, ends, cases in parts:
+            heading = f"{self._name('by')}: {label}" if "by" in attrs else self._name("variable")
+            rows.append(Row(heading, cases=cases))
+            rows += [row(INDENT + name, ends, k) for k, name in enumerate(names)]
+        if overall.size:
+            rows.append(Row(_OVERALL, cases=total))
+            rows += [
+                row(INDENT + name, overall, k, is_overall=True) for k, name in enumerate(names)
+            ]
         return draw_forest(rows, title, ax)
 
     def tests(self) -> str:
@@ -98,6 +135,14 @@ class _EffectPlot:
             return [("", self.result)]
         values = self.result["group"].values.tolist()
         return [(self._level("by", v), self.result.isel(group=k)) for k, v in enumerate(values)]
+
+    def _cases(self) -> list[int | None]:
+        """Of each subgroup, where the fit has counted them."""
+        if "by" not in self.result.attrs:
+            return [None]
+        counted = self.profile["cases_by_level"] | self.profile.get("cases_by_value", {})
+        cases = counted.get(self.result.attrs["by"], {})
+        return [cases.get(level_label(group)) for group in self.result["group"].values.tolist()]
 
     def _factor(self, role: str) -> Factor:
         text = self.result.attrs[role]

@@ -15,7 +15,7 @@ from icformula.postestimation.hypotheses import ratio_column
 from icformula.presentation import figures
 from icformula.presentation.figures import BY_ESTIMATOR, LITERAL, RULE
 from icformula.presentation.labels import Labels, blocks
-from icformula.presentation.numbers import format_p, format_ratio
+from icformula.presentation.numbers import format_p, format_ratio, ratio_decimals
 from icformula.presentation.summary import ESTIMATOR_NAMES, best_table
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats
@@ -31,6 +31,8 @@ class Row:
     p_values: Mapping[str, float] = field(default_factory=dict)
     is_reference: bool = False
     remark: str = ""
+    cases: int | None = None
+    is_overall: bool = False
 
 
 def forest(
@@ -75,7 +77,8 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
     heights = np.array([1 + 0.7 * max(len(row.ends) - 1, 0) for row in rows])
     places = np.cumsum(heights) - heights / 2
     longest = max(len(row.label) for row in rows)
-    ax = figures.axes(ax, 1.2 + 0.24 * heights.sum(), width=5.2 + 0.075 * min(longest, 60))
+    width = 5.2 + 0.075 * min(longest, 60) + 0.5 * any(row.cases for row in rows)
+    ax = figures.axes(ax, 1.2 + 0.24 * heights.sum(), width)
     is_estimated = np.array([bool(row.ends) for row in rows])
     estimated, handles = [row for row in rows if row.ends], {}
     ratios = [
@@ -86,7 +89,7 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
     ratios += [
         (place, row.remark, "0") for place, row in zip(places, rows, strict=True) if row.remark
     ]
-    p_values = []
+    p_values, decimals = [], ratio_decimals([ends for row in rows for ends in row.ends.values()])
     for index, estimator in enumerate(estimators):
         middle, lower, upper = np.array([row.ends[estimator] for row in estimated], dtype=float).T
         height = places[is_estimated] + 0.7 * (index - (len(estimators) - 1) / 2)
@@ -103,9 +106,12 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
             color=color,
             markersize=5,
         )
+        is_overall = np.array([row.is_overall for row in estimated]) & ~is_withheld
+        if is_overall.any():
+            ax.plot(middle[is_overall], height[is_overall], "D", color=color, markersize=8)
         ink = color if len(estimators) > 1 else "0"
         for place, row in zip(height, estimated, strict=True):
-            ratios.append((place, format_ratio(row.ends[estimator], " to "), ink))
+            ratios.append((place, format_ratio(row.ends[estimator], " to ", decimals), ink))
             p_values += [(place, format_p(row.p_values[estimator]), ink)] if row.p_values else []
     references = places[[row.is_reference for row in rows]]
     ax.plot(np.ones(len(references)), references, "D", color="0.35", markersize=3.5)
@@ -116,7 +122,12 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
     ax.set_ylim(heights.sum(), 0)
     _label_rows(ax, rows, places, is_estimated)
     heading = title.partition("\n")[0].replace("Hazard ratio", "HR").replace("Odds ratio", "OR")
-    _write_columns(ax, {heading: ratios, "p": p_values})
+    cases = [
+        (place, f"{row.cases:,}", "0")
+        for place, row in zip(places, rows, strict=True)
+        if row.cases is not None
+    ]
+    _write_columns(ax, {"Cases": cases, heading: ratios, "p": p_values})
     if len(handles) > 1:
         figures.legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax

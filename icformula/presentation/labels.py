@@ -18,7 +18,7 @@ from icformula.formula.expression import parse_expression
 from icformula.formula.functions import CURVES, FACTOR_FUNCTIONS
 from icformula.formula.syntax import as_call, replace_names
 from icformula.formula.terms import Factor, Term, as_parsed, term_text
-from icformula.presentation.numbers import decimals_for
+from icformula.presentation.numbers import decimals_for, even_digits
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
@@ -33,6 +33,7 @@ class Line:
     label: str
     coefficient: str | None  # None is a reference level
     cases: int | None = None
+    level: tuple[str, str] = ("", "")  # the term and the level under which a fit counts it
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,11 @@ class Labels:
                 continue
             by = min(parse_expression(factor.text).names_of_groups(), default="")
             values = (
-                (_shown_sd(of_group) if function == "per_sd" else ", ".join(_shown_cuts(of_group)))
+                (
+                    _shown_sd(of_group)
+                    if function == "per_sd"
+                    else ", ".join(_shown_cuts(learnt, group))
+                )
                 + f" for {self.of_level(by, _as_code(group))}"
                 for group, of_group in learnt["by"].items()
             )
@@ -161,8 +166,10 @@ def _shown_sd(learnt: Mapping[str, Any]) -> str:
     return f"{learnt['sd']:.{decimals_for(learnt['sd'] / 10, 0)}f}"
 
 
-def _shown_cuts(learnt: Mapping[str, Any]) -> list[str]:
-    return [f"{cut:.12g}" for cut in learnt["shown"]]
+def _shown_cuts(learnt: Mapping[str, Any], group: str | None = None) -> list[str]:
+    """With the same decimals in every group of by=."""
+    of_all = learnt.get("by", {None: learnt})
+    return even_digits(of_all[group]["shown"], [c for one in of_all.values() for c in one["shown"]])
 
 
 def _as_code(label: str) -> int | str:
@@ -170,9 +177,12 @@ def _as_code(label: str) -> int | str:
     return int(label) if re.fullmatch(r"0|-?[1-9]\d*", label) else label
 
 
-def blocks(stored: StoredFit, labels: Labels) -> list[Block]:
-    """The terms in the order of the formula. Every coefficient has exactly one line."""
-    first, *others = (_blocks(transition, labels) for transition in stored.by_transition())
+def blocks(stored: StoredFit, labels: Labels, with_zeros: bool = False) -> list[Block]:
+    """The terms in the order of the formula. Every coefficient has exactly one line.
+
+    `with_zeros` shows a term of 0 and 1 as a factor, so that the unexposed have a line too.
+    """
+    first, *others = (_blocks(part, labels, with_zeros) for part in stored.by_transition())
     for outcome, terms in zip(stored.transitions[1:], others, strict=True):
         first += [_of_outcome(block, outcome, labels) for block in terms]
     return first
@@ -192,7 +202,7 @@ def _of_outcome(block: Block, outcome: str, labels: Labels) -> Block:
     return replace(block, label=label, lines=lines, outcome=outcome)
 
 
-def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
+def _blocks(stored: StoredFit, labels: Labels, with_zeros: bool) -> list[Block]:
     encoding, cases = stored.encoding, stored.profile["cases_by_level"]
     found = []
     for term in encoding.terms.terms:
@@ -209,6 +219,7 @@ def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
                     labels.get(name, ", ".join(filter(None, detail)) or name),
                     name,
                     cases.get(name, {}).get("1"),
+                    (name, "1"),
                 )
                 for name, detail in zip(names, details, strict=True)
             ]
@@ -218,7 +229,9 @@ def _blocks(stored: StoredFit, labels: Labels) -> list[Block]:
                 for p, detail in zip(parts, details[0], strict=True)
             )
             label = labels.get(names[0], labels.get(text, " \u00d7 ".join(named)))
-            lines = [Line(label, names[0], cases.get(names[0], {}).get("1"))]
+            lines = [Line(label, names[0], cases.get(names[0], {}).get("1"), (names[0], "1"))]
+            if with_zeros and len(term) == 1 and text in cases:
+                lines = _zero_and_one(term[0], labels, cases[text])
         is_curve = len(names) > 1 and any(
             detail not in ("", _ABOVE) and factor.text not in encoding.levels
             for factor, detail in zip(term, details[0], strict=True)
@@ -243,8 +256,22 @@ def _level_lines(
             labels.get(name, labels.of_factor_level(factor, level, encoding.state)),
             name if name in names else None,
             cases.get(factor.text, {}).get(level_label(level)),
+            (factor.text, level_label(level)),
         )
         for name, level in levels.items()
+    ]
+
+
+def _zero_and_one(factor: Factor, labels: Labels, cases: Mapping[str, int]) -> list[Line]:
+    text, words = factor.text, ["0", "1"] if factor.method == "lookup" else ["no", "yes"]
+    return [
+        Line(
+            labels.get((text, k), labels.get((text, str(k)), word)),
+            text if k else None,
+            cases[str(k)],
+            (text, str(k)),
+        )
+        for k, word in enumerate(words)
     ]
 
 

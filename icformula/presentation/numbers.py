@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from decimal import ROUND_CEILING, Context
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from icformula.utils.arrays import Floats
 
@@ -17,11 +19,33 @@ def decimals_for(spread: float, least: int) -> int:
     return max(least, 1 - int(np.floor(np.log10(spread)))) if 0 < spread < np.inf else least
 
 
-def format_ratio(ends: Floats, joint: str = ", ") -> str:
-    """An estimate, and then its lower and upper limit in brackets."""
-    decimals = min(decimals_for(ends[2] - ends[1], 2), 8) if np.isfinite(ends).all() else 2
-    ratio, lower, upper = (f"{v:.{decimals}f}" if 1e-3 < v < 1e4 else f"{v:.1e}" for v in ends)
+def ratio_decimals(ends: ArrayLike) -> int:
+    """The decimals that a column of ratios shares. Each row is an estimate and its two limits.
+
+    A ratio that needs more than four, as one per dollar does, does not lengthen the others.
+    """
+    needed = map(_needed_decimals, np.reshape(ends, (-1, 3)))
+    return max((decimals for decimals in needed if decimals <= 4), default=2)
+
+
+def _needed_decimals(ends: Floats) -> int:
+    """Two, or enough for the interval to be four units of the last place wide."""
+    return min(decimals_for(2.5 * (ends[2] - ends[1]), 2), 8) if np.isfinite(ends).all() else 2
+
+
+def format_ratio(ends: Floats, joint: str = ", ", decimals: int = 2) -> str:
+    """An estimate, and then its lower and upper limit in brackets. None of them prints as 0."""
+    decimals = max(decimals, _needed_decimals(ends))
+    smallest = 0.5 * 10.0**-decimals
+    ratio, lower, upper = (f"{v:.{decimals}f}" if smallest < v < 1e4 else f"{v:.1e}" for v in ends)
     return f"{ratio} (withheld)" if np.isnan(ends[1]) else f"{ratio} ({lower}{joint}{upper})"
+
+
+def even_digits(numbers: Sequence[float], among: Sequence[float] = ()) -> list[str]:
+    """Rounded numbers as text, all with the decimals of the longest of them, or of `among`."""
+    exact = (Decimal(f"{number:.12g}") for number in [*numbers, *among])
+    decimals = max(0, *(-int(number.as_tuple().exponent) for number in exact))
+    return [f"{number + 0:.{decimals}f}" for number in numbers]  # adding 0 turns -0 into 0
 
 
 def format_p(p_value: float) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from icformula.errors import check_choice, check_fraction, quote
 from icformula.inference.wald import ratio_names, wald_columns
-from icformula.presentation.numbers import decimals_for, format_ratio
+from icformula.presentation.numbers import decimals_for, format_ratio, ratio_decimals
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats
 
@@ -155,14 +155,16 @@ class Summary(pd.DataFrame):
         ):
             return {}
         ratio, short = ratio_names(self.attrs["family_r"])[0], self.attrs["heading"]
-        blocks = {}
-        for estimator in self.columns.unique(0):
+        columns = [ratio, f"{ratio}_lower", f"{ratio}_upper"]
+        ends = {name: self[name][columns].to_numpy() for name in self.columns.unique(0)}
+        blocks, decimals = {}, ratio_decimals(list(ends.values()))
+        for estimator in ends:
             figures = self[estimator]
-            ends = figures[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
+            ratios = [format_ratio(row, decimals=decimals) for row in ends[estimator]]
             text = {
                 "coef": list(map(_number, figures["estimate"], figures["se"])),
                 "se": list(map(_number, figures["se"], figures["se"])),
-                f"{short} ({100 * self.attrs['level']:.4g}% CI)": list(map(format_ratio, ends)),
+                f"{short} ({100 * self.attrs['level']:.4g}% CI)": ratios,
                 "p": ["<0.001" if p < 0.001 else _plain(p, 3) for p in figures["p_value"]],
             }
             if "fmi" in figures:
