@@ -169,8 +169,9 @@ def _table(args: Namespace) -> None:
 
 def _describe(args: Namespace) -> None:
     reweight = dict.fromkeys(args.reweight, True) | dict.fromkeys(args.no_reweight, False)
-    options = _given(args, ["by", "median", "factors", "caption"]) | {"reweight": reweight}
-    _deliver(cohort_table(_model(args), args.variables, _labels(args), **options), args)
+    options = _given(args, ["by", "median", "factors", "caption"])
+    table = cohort_table(_model(args), args.variables, _labels(args), reweight=reweight, **options)
+    _deliver(table, args)
 
 
 def _labels(args: Namespace) -> dict[Any, str]:

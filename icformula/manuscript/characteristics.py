@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from icformula import thresholds
 from icformula.cohort.assays import assayed, calls_on
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.population import Population, rebalanced
 from icformula.cohort.suspect_values import find_suspects
-from icformula.errors import ArgumentError, DataError, name_rows, suggest, warn
+from icformula.errors import ArgumentError, DataError, name_rows, quote, suggest, warn
 from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, laboratory_names
 from icformula.formula.cohort_terms import tied_below
 from icformula.formula.expression import TIME
@@ -26,16 +27,13 @@ from icformula.model import Model, cohort_with_every_column, is_matched
 from icformula.postestimation.periods import refuse_unlinked_rows
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import decimals_for
-from icformula.tables.columns import as_indicator
+from icformula.tables.columns import as_indicator, level_label
 from icformula.tables.weighted import weighted_quantile, weighted_sd
 from icformula.utils.arrays import Floats, Mask
 
 _MOST_LEVELS = 50
 _WEIGHTED, _PARTLY_KNOWN = "\u2020", "\u2021"  # the marks of footnotes
-_ESTIMATED = (
-    "estimated from the sample, with the sampling weights. A percentage without a count is such an "
-    "estimate."
-)
+_YES_OR_NO = {"False": "no", "True": "yes"}
 
 _Line = tuple[str, list[str], list[dict[str, float]]]  # a label, and each group's text and numbers
 
@@ -186,7 +184,8 @@ def cohort_table(
             f"cohort_table needs the Model, which holds the data, and not a {type(model).__name__}."
         )
     cohort, named = cohort_with_every_column(model), Labels.checked(labels)
-    target = cohort.formula.target
+    target, has_sets = cohort.formula.target, is_matched(model)
+    target = replace(target, strata=()) if has_sets else target  # the sets describe nobody
     exposure = None if by is None else exposure_term(cohort, by)
     by_names = [] if exposure is None else [n for n in exposure.values() if n in cohort.table.names]
     in_model = target.variables(cohort.table.names.drop(TIME, errors="ignore"))
@@ -204,7 +203,8 @@ def cohort_table(
     refuse_unlinked_rows(cohort)
     population = cohort.population.at_entry(cohort.outcomes.entry)
 
-    groups, notes = _groups(cohort, "Matched sample" if is_matched(model) else "Cohort"), []
+    groups = _groups(cohort, has_sets)
+    notes: list[str] = []
     if exposure is not None:
         reweighted = next((stated[name] for name in by_names if name in stated), None)
         of_exposure = _Coverage.of(population, by_names, reweighted)
@@ -231,10 +231,15 @@ def cohort_table(
                 for group, figures in zip(groups, numbers, strict=True)
                 if figures
             ]
-    if any_weighted:
+    if any_weighted or groups[1].from_sample:
         which = "The figures for the cohort and for the cases" if by is None else "These figures"
-        notes.insert(0, f"{_WEIGHTED} {which} are {_ESTIMATED}")
-    if groups[1].from_sample:
+        notes.insert(
+            0,
+            f"{_WEIGHTED} {which} are estimated from the sample, with the sampling weights. A "
+            "percentage without a count is such an estimate.",
+        )
+    if by is not None and (any_weighted or groups[1].from_sample):
+        notes += _notes_on_small_groups(population, groups[1:])
         measured = _subjects(population) * (population.weights(from_sample=True) > 0)
         rows.append(Row("Subjects measured", [f"{measured @ (g.rows > 0):,.0f}" for g in groups]))
     if "weights" in cohort.formula.by_row:
@@ -242,7 +247,9 @@ def cohort_table(
     notes += _notes_on_rows(cohort, population, list(dict.fromkeys(names + by_names)), named)
     if cohort.n_dropped:
         notes.append(f"{cohort.n_dropped:,} subjects with missing covariates are left out.")
-    columns = [(group.name, _size(population, group)) for group in groups]
+    columns = [
+        (group.name + _WEIGHTED * group.from_sample, _size(population, group)) for group in groups
+    ]
     return ManuscriptTable(columns, rows, notes, pd.DataFrame(records), caption)
 
 
@@ -250,15 +257,19 @@ def _listed(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _groups(cohort: Cohort, title: str) -> list[_Group]:
+def _groups(cohort: Cohort, has_sets: bool) -> list[_Group]:
     sampling = cohort.plan.sampling
     is_case, everyone = cohort.plan.cells.is_case[sampling.subject], sampling.subject >= 0
-    middle = _Group("Non-cases" if title == "Cohort" else "Controls", ~is_case)
+    middle = _Group("Controls" if has_sets else "Non-cases", ~is_case)
     if marker := getattr(cohort.design, "subcohort", None):
         middle = _Group("Subcohort", as_indicator(cohort.table.column(marker)) == 1, True)
     elif not cohort.is_fully_measured:
         middle = _Group("Sampled non-cases", ~is_case & (sampling.row_weights > 0), True)
-    return [_Group(title, everyone), middle, _Group("Cases", is_case)]
+    return [
+        _Group("Matched sample" if has_sets else "Cohort", everyone),
+        middle,
+        _Group("Cases", is_case),
+    ]
 
 
 def _by_level(
@@ -267,29 +278,42 @@ def _by_level(
     """A group for each level, and the footnotes on them."""
     codes, levels, state, needs_sample = exposure_levels(cohort, factor, coverage.known)
     from_sample = (coverage.from_sample or needs_sample) and not cohort.is_fully_measured
-    due, has_value = coverage.due > 0, coverage.known
-    stands_for = np.ones(len(due))
-    stands_for[due] = coverage.weights(_Group("", due))[0][due] / coverage.due[due]
-    groups = [
-        _Group(
-            labels.of_factor_level(factor, level, state),
-            stands_for * (codes == k),
-            False,
-            from_sample,
-        )
-        for k, level in enumerate(levels)
-    ]
-    lacking = due & (codes < 0) & (has_value | (not coverage.balances_cohort))
-    if lacking.any():
-        groups.append(
-            _Group("Missing", np.where(has_value, stands_for, 1) * lacking, False, from_sample)
-        )
-    title = labels.of_factor(factor, state)
-    notes = [f"Columns: {title}." + f" Their figures are {_ESTIMATED}" * from_sample]
-    notes += labels.footnotes(factor, state)
+    title, due = labels.of_factor(factor, state), coverage.population.weights(from_sample) > 0
+    stands_for = 1.0 * due
+    if coverage.balances_cohort:
+        stands_for[due] = coverage.weights(_Group("", due))[0][due] / coverage.due[due]
+
+    groups = []
+    for code, level in enumerate(levels):
+        name = labels.of_factor_level(factor, level, state)
+        if not isinstance(level, str) and name == level_label(level):  # 0 alone would say nothing
+            name = f"{title}: {_YES_OR_NO.get(name, name)}"
+        groups.append(_Group(name, stands_for * (codes == code), from_sample=from_sample))
+    if (lacking := stands_for * (codes < 0)).any():
+        groups.append(_Group("Missing", lacking, from_sample=from_sample))
+
+    notes = [f"The columns are by {title}.", *labels.footnotes(factor, state)]
+    if from_sample:
+        notes[0] += " Their sizes are estimates, and need not add up to the cohort's."
     if coverage.balances_cohort and (footnote := coverage.footnote(title)):
         notes.append(footnote.removeprefix(f"{_PARTLY_KNOWN} "))
     return groups, notes
+
+
+def _notes_on_small_groups(population: Population, groups: list[_Group]) -> list[str]:
+    """Without sampled non-cases, a weighted figure describes only the cases."""
+    non_cases = _subjects(population) * ~population.is_case
+    sampled = non_cases * (population.weights(from_sample=True) > 0)
+    small = [
+        group.name
+        for group in groups
+        if (count := sampled @ (group.rows > 0)) < thresholds.FEW
+        and (group.from_sample or count < non_cases @ (group.rows > 0))
+    ]
+    text = (
+        f"The estimates for {quote(small)} rest on under {thresholds.FEW} sampled non-cases each."
+    )
+    return [f"{text} They may be far off."] if small else []
 
 
 def _notes_on_rows(

@@ -41,6 +41,13 @@ def exposure_term(cohort: Cohort, by: Any) -> Factor:
     borrow(factors, cohort.frame, cohort.context)  # refuses a name that means nothing
     if not terms.variables(names):
         raise ArgumentError(f"by={by!r} uses no column of the data.")
+    if cohort.design is not None and set(cohort.design.sampling_columns()) & set(
+        factors[0].values()
+    ):
+        raise ArgumentError(
+            f"by={by!r} is part of the design, so the weights would be wrong for its levels. Leave "
+            "by= out, to compare the subcohort with the cohort."
+        )
     in_model = {call.text for call in assay_calls(cohort.formula.target.factors())}
     for call in (call for call in assay_calls(factors) if call.text not in in_model):
         raise ArgumentError(f"by= takes '{call.text}' only if the model's formula has it too.")

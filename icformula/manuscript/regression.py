@@ -32,6 +32,7 @@ _ESTIMATORS = {
     "likelihood": "Likelihood: the whole cohort's, with a model for the expensive variable.",
 }
 _ENDS = ("ratio", "lower", "upper")
+_TOTAL = ("", 1)  # the key of the line for the whole cohort, which comes after the terms
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class _Cell:
     def ends(self) -> list[float]:
         """Empty unless it has an estimate."""
         return [self.numbers[end] for end in _ENDS if "term" in self.numbers]
+
+    @property
+    def adds_cases(self) -> bool:
+        """Whether the cases in the fit say more than the cohort's do."""
+        return self.cases not in (None, round(self.rate.get("cohort_cases", -1)))
 
 
 _Cells = dict[str, dict[tuple[str, int], _Cell]]  # by heading, and then by line; "" is the heading
@@ -179,11 +185,11 @@ class _Layout:
             ratio_decimals([end for cell in cells for end in cell.ends]),
             RateColumns.of(shown, models[0].labels) if shown else None,
             any(cell.median for cell in cells),
-            any(cell.cases != cell.rate.get("cohort_cases") for cell in cells),
+            any(cell.adds_cases for cell in cells),
         )
         counts = [{tuple(filter(None, layout.counts(cell))) for cell in row} - {()} for row in grid]
         totals = {model.stored.profile["cases"] for model in models}
-        return replace(layout, counts_once=all(len(found) <= 1 for found in [totals, *counts]))
+        return replace(layout, counts_once=max(len(totals), *map(len, counts), 0) <= 1)
 
     def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
         counts = ["Median"] * self.has_medians + (self.rates.titles if self.rates else [])
@@ -246,7 +252,7 @@ def _row_keys(by_model: list[_Cells]) -> list[tuple[str, tuple[str, int]]]:
             lines.setdefault(heading, {}).update(dict.fromkeys(by_line))
     return [
         (heading, line)
-        for heading, by_line in sorted(lines.items(), key=lambda item: ("", 1) in item[1])  # totals
+        for heading, by_line in sorted(lines.items(), key=lambda item: _TOTAL in item[1])
         for line in sorted(by_line, key=lambda line: line[1] < 0)  # the tests come last
     ]
 
@@ -300,15 +306,12 @@ class _Model:
             by_line |= {
                 (name, -1): _Cell(p_value=p) for name, p in self._shape_tests(block).items()
             }
-        for (outcome, rates), part in zip(
-            self.rates.items(), self.stored.by_transition(), strict=False
-        ):
+        for outcome, rates in self.rates.items():
             heading = (
                 "Total" if outcome is None else of_transition(self.labels.get(outcome), "Total")
             )
-            found.setdefault(heading, {})["", 1] = _Cell(
-                part.profile["cases"], rate=rates["overall"]
-            )
+            cases = self.stored.of_outcome(outcome).profile["cases"]
+            found.setdefault(heading, {})[_TOTAL] = _Cell(cases, rate=rates["overall"])
         return found
 
     def _cell(self, block: Block, line: Line) -> _Cell:

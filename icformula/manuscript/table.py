@@ -37,7 +37,8 @@ class ManuscriptTable:
     """The result of :func:`regression_table`, :func:`cohort_table` or :func:`scan_table`.
 
     Each ``to_`` method that gives text returns it, and also writes it if it gets a path. Names from
-    the data stay plain text in every format.
+    the data stay plain text in every format. In LaTeX, scripts other than Latin and Greek may need
+    XeLaTeX.
 
     Attributes
     ----------

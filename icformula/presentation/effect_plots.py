@@ -39,8 +39,6 @@ def effects(stored: StoredFit, result: xr.Dataset, labels: Labels, ax: Axes | No
 def _draw_histogram(ax: Axes, edges: list[float], shares: list[float]) -> None:
     """In a strip below the curves, with its own axis on the right."""
     (low, high), limits = ax.get_ylim(), ax.get_xlim()
-    ticks = [tick for tick in ax.get_yticks() if low <= tick <= high]
-    ax.set_yticks(ticks)
     ax.set_ylim(high * (low / high) ** (1 / (1 - _HISTOGRAM_HEIGHT)), high)
     strip = ax.inset_axes((0, 0, 1, _HISTOGRAM_HEIGHT), sharex=ax, facecolor="none", zorder=0)
     percents = 100 * np.array(shares)
@@ -77,7 +75,8 @@ class _EffectPlot:
         ax.set_xlabel(f"{self._name('variable')} (reference: {reference})", **LITERAL)
         ax.set_ylabel(figures.ratio_title(attrs["ratio"], attrs["level"]))
         if "by" in attrs:
-            figures.legend(ax, handles, self._name("by"))
+            above_histogram = (0, _HISTOGRAM_HEIGHT, 1, 1 - _HISTOGRAM_HEIGHT)
+            figures.legend(ax, handles, self._name("by"), bbox_to_anchor=above_histogram)
         return ax
 
     def forest(self, ax: Axes | None) -> Axes:
@@ -142,7 +141,8 @@ class _EffectPlot:
             return [None]
         counted = self.profile["cases_by_level"] | self.profile.get("cases_by_value", {})
         cases = counted.get(self.result.attrs["by"], {})
-        return [cases.get(level_label(group)) for group in self.result["group"].values.tolist()]
+        found = [cases.get(level_label(group)) for group in self.result["group"].values.tolist()]
+        return [None] * len(found) if None in found else found
 
     def _factor(self, role: str) -> Factor:
         text = self.result.attrs[role]

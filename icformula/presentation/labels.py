@@ -230,7 +230,7 @@ def _blocks(stored: StoredFit, labels: Labels, with_zeros: bool) -> list[Block]:
             )
             label = labels.get(names[0], labels.get(text, " \u00d7 ".join(named)))
             lines = [Line(label, names[0], cases.get(names[0], {}).get("1"), (names[0], "1"))]
-            if with_zeros and len(term) == 1 and text in cases:
+            if with_zeros and len(term) == 1 and names[0] == text and text in cases:
                 lines = _zero_and_one(term[0], labels, cases[text])
         is_curve = len(names) > 1 and any(
             detail not in ("", _ABOVE) and factor.text not in encoding.levels

@@ -11,7 +11,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypedDict
 
 import numpy as np
@@ -112,24 +113,33 @@ class _FollowUp:
             sampling, rows, time, is_last | (time > 0), is_last & is_event, pieces is not None
         )
 
+    @cached_property
+    def weights(self) -> Floats:
+        """Without the cohort's own."""
+        return replace(self.sampling, cohort_weights=None).fit_weights[self.rows]
+
+    @cached_property
+    def is_estimate(self) -> bool:
+        return bool(np.any(self.sampling.row_weights[self.rows] != 1))
+
     def totals(self, level: Ints, n_levels: int) -> list[Rate]:
-        sampling, rows = self.sampling, self.rows
-        weights = sampling.row_weights[rows]
-        is_estimate = bool(np.any(weights != 1))
-        weights *= 1 if sampling.row_counts is None else sampling.row_counts[rows]
+        sampling, level = self.sampling, level.astype(int)
+        is_first = self.is_at_risk.copy()  # of a subject's entries in a level
+        if self.has_pieces or not sampling.has_one_row_each:
+            pairs = sampling.subject[self.rows] * n_levels + level
+            is_first[is_first] = ~pd.Index(pairs[is_first]).duplicated()
 
         def total(values: Floats | Mask, weights: Floats) -> Floats:
             return np.bincount(level, values * weights, n_levels)
 
-        counts = self.is_at_risk.copy()  # marks one entry of each subject in each level
-        if self.has_pieces or not sampling.has_one_row_each:
-            pairs = sampling.subject[rows] * n_levels + level
-            counts[counts] = ~pd.Index(pairs[counts]).duplicated()
-        cases, time = (total(v, sampling.fit_weights[rows]) for v in (self.is_case, self.time))
+        sums = [total(values, self.weights) for values in (is_first, self.is_case, self.time)]
+        cases, time = sums[1:]
+        if sampling.cohort_weights is not None:
+            weights = sampling.fit_weights[self.rows]
+            cases, time = total(self.is_case, weights), total(self.time, weights)
         rate = np.divide(cases, time, out=np.zeros(n_levels), where=time > 0)
-        sums = [total(values, weights) for values in (counts, self.is_case, self.time)]
         return [
-            Rate(subjects=n, cohort_cases=d, person_time=t, rate=r, is_estimate=is_estimate)
+            Rate(subjects=n, cohort_cases=d, person_time=t, rate=r, is_estimate=self.is_estimate)
             for n, d, t, r in np.transpose([*sums, rate]).tolist()
         ]
 
