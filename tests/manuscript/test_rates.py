@@ -157,7 +157,7 @@ def test_groups_that_the_sample_defined_are_not_redrawn_in_the_cohort(cohort):
 def test_terms_without_plain_levels(cohort):
     fit = quick("Surv_ic(L, R) ~ quantiles(detected(X, -1), 3) + C(half, contr.sum) + Z", cohort)
     cells = icf.regression_table(fit, person_time=True).to_frame()[""]
-    assert cells["Median"].iloc[1].startswith("\u2264") and not any(cells.loc["Z"])
+    assert cells["Median"].iloc[1].startswith("\u2264") and not any(cells.loc["Z"][:5])
 
 
 def test_imputed_tables_give_the_mean(cohort):

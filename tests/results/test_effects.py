@@ -132,8 +132,9 @@ def test_the_plots_show_the_numbers(cohort):
         "left"
     )
     ax, expected = fit.plot_effects("per_sd(X)", by="g"), fit.effects("per_sd(X)", 1, by="g")
-    assert_allclose(ax.containers[0].lines[0].get_xdata().astype(float), expected["estimate"][:, 0])
-    assert [text.get_text().strip() for text in ax.get_yticklabels()] == list("abcd")
+    drawn = ax.containers[0].lines[0].get_xdata().astype(float)
+    assert_allclose(drawn, [*expected["estimate"][:, 0], *expected.attrs["overall_estimate"]])
+    assert [text.get_text().strip() for text in ax.get_yticklabels()[:-1]] == list("abcd")
     assert "{:.2f} ({:.2f} to {:.2f})".format(*expected.to_dataarray()[:, 2, 0].values) in [
         t.get_text() for t in ax.texts
     ]
