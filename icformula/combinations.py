@@ -39,6 +39,7 @@ RISKS = "risks and curves"
 VALIDATE = "validate"
 CROSS_VALIDATE = "cross_validate"
 SELECT = "select"
+PERSON_TIME = "person_time="
 
 
 class Refusal(NamedTuple):
@@ -142,6 +143,17 @@ REFUSALS = (
     ),
     Refusal(CROSS_VALIDATE, (FREQUENCY,), "Give each subject a row of their own."),
     Refusal(SELECT, (PERIODS, LATENT), "Select without it."),
+    Refusal(
+        PERSON_TIME,
+        (DEATH,),
+        "Death hides some cases, so a count of them understates the rate. For the rate of the "
+        "cases that were seen, fit the model without exit= and died=.",
+    ),
+    Refusal(
+        PERSON_TIME,
+        (CONDITIONAL,),
+        "Matched sets are no cohort. For rates, fit the whole cohort with its design.",
+    ),
 )
 
 

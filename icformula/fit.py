@@ -311,7 +311,8 @@ class Fit:
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper``, by ``value``, and by ``group`` if `by` is given.
             Its attributes hold the tests that apply: ``p_overall``, ``p_nonlinear``, ``p_trend``
-            and ``p_interaction``.
+            and ``p_interaction``. If `by` has levels, ``overall_estimate``, ``overall_lower`` and
+            ``overall_upper`` give the mean of all their log ratios, weighted by inverse variances.
 
         See Also
         --------
@@ -367,7 +368,9 @@ class Fit:
         The concordance is Harrell's, over the pairs whose order of events is certain. The AUC at a
         time compares those who have had the event by then with those who have not. A subject whose
         visits leave that open counts as each, in proportion to its chance. Pairs are weighted by
-        the design, and are formed within any strata.
+        the design, and are formed within any strata. Sparser visits raise the concordance a little,
+        so compare it only within one study. The AUC does not depend on the visits, and is refused
+        for follow-up that is split into rows.
 
         The data that a model was fitted to flatter it, which :meth:`Model.cross_validate` avoids.
         To test whether a term adds anything, use :meth:`test`, and not the interval of the gain.
@@ -529,7 +532,8 @@ class Fit:
         ordered levels as 0, 1, 2 and so on. Other text needs `order`: the levels from the lowest
         to the highest, or a dict of their scores. The columns are ``slope``, the log ratio for one
         unit of the score, ``chi2``, ``df`` and ``p_value``. The scores are printed below them, and
-        are in ``attrs["scores"]``.
+        are in ``attrs["scores"]``. The slope is fitted to the levels' log ratios by generalised
+        least squares. In large samples, that is the usual refit with the scores as a covariate.
         """
         return shapes.trend_tests(self._stored.of_outcome(outcome), term, estimator, order)
 
@@ -650,7 +654,8 @@ class Fit:
         """Plot :meth:`effects` and its tests: as curves, or for up to ten values as a forest.
 
         So ``plot_effects("per_sd(hdl)", by="sex")`` is a forest plot of subgroups. `labels` are as
-        in :func:`regression_table`.
+        in :func:`regression_table`. Subgroups have their cases and an overall row. Curves stand
+        above a histogram of the cohort, which is estimated from the sample with its weights.
         """
         named, stored = Labels.checked(labels), self._stored.of_outcome(outcome)
         result = effects.effects(stored, variable, values, reference, by, at, level, estimator)

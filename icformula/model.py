@@ -17,7 +17,7 @@ from icformula.engine.baselines import Baseline
 from icformula.engine.families import FamilyName, Transformation
 from icformula.errors import warn
 from icformula.estimation.analysis import analyse
-from icformula.estimation.choice import StatedLikelihood
+from icformula.estimation.choice import StatedLikelihood, choose_likelihood
 from icformula.estimation.request import Missing, Request
 from icformula.estimation.review import review
 from icformula.fit import Estimator, Fit
@@ -341,3 +341,10 @@ class Model:
 def cohort_with_every_column(model: Model) -> Cohort:
     """The model's cohort, with the columns that the formula does not use."""
     return replace(model._cohort, frame=model._frame)
+
+
+def is_matched(model: Model) -> bool:
+    """Whether the model's fit is the analysis of matched sets."""
+    return (
+        choose_likelihood(model._cohort, model._target.covariates, model._stated) == "conditional"
+    )

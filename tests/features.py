@@ -14,6 +14,9 @@ FEATURES = [
     *(c.CLUSTERS, c.SEVERAL_ROWS, c.SAMPLED_IN_CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY),
     *(c.NESTED, c.LEARNT, ENTRY, STRATA, WEIGHTS, SUBSET, DROP, c.DETECTED, c.BATCHES),
 ]
+# Those that change who is counted, with what weight, or for how long.
+COUNTING = [c.CAUSES, c.HISTORY, c.CLUSTERS, c.SUBSET_IN_SAMPLE, c.FREQUENCY, c.NESTED]
+COUNTING += [ENTRY, WEIGHTS, SUBSET, DROP]
 
 
 def cohort(features, n=600):

@@ -83,7 +83,7 @@ def choose_shared(
 def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter, BaselineSource]:
     """With the stated baselines, or else those that the choice starts from."""
     outcomes, covariates = cohort.outcomes, target.covariates
-    likelihood = _choose_likelihood(cohort, covariates, stated)
+    likelihood = choose_likelihood(cohort, covariates, stated)
     has_too_many = likelihood != "sieve" and _most_strata(cohort, covariates) > MAX_STRATA
     if likelihood == "conditional" or (has_too_many and cohort.formula.target.terms):
         combinations.refuse_combinations({combinations.NO_BASELINES, *cohort.features})
@@ -103,7 +103,7 @@ def _start(cohort: Cohort, target: ModelMatrix, stated: Stated) -> tuple[Fitter,
     return fitter, "target" if cohort.is_fully_measured else "working model"
 
 
-def _choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> LikelihoodKind:
+def choose_likelihood(cohort: Cohort, target: Covariates, stated: Stated) -> LikelihoodKind:
     outcomes, has_terms = cohort.outcomes, bool(cohort.formula.target.terms)
     if stated.likelihood == "conditional" and not (
         has_terms and _cases_by_set(outcomes, target).any()

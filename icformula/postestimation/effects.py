@@ -28,6 +28,7 @@ from icformula.postestimation.shapes import (
     trend,
 )
 from icformula.storage.stored_fit import StoredFit
+from icformula.utils.arrays import Floats
 from icformula.utils.memory import within_memory
 
 _GRID_POINTS = 100
@@ -93,9 +94,32 @@ def effects(
         "at": ", ".join(f"{k} = {short(held[k])}" for k in contrasts.partners(name) if k in held),
         **_p_values(contrasts, curves, name, by, held),
     }
+    if by is not None and by != TIME and (subgroups := contrasts.levels(by)):
+        in_each = contrasts.differences(
+            name, values, reference, [held | {by: g} for g in subgroups]
+        )
+        attrs |= _overall(curves, in_each, z)
     variables = {end: (("group", "value"), array) for end, array in zip(ENDS, ends, strict=True)}
     result = xr.Dataset(variables, {"group": groups or [0], "value": values}, attrs)
     return result.squeeze("group", drop=True) if by is None else result
+
+
+def _overall(curves: Curves, rows: Floats, z: float) -> dict[str, Any]:
+    """For each value, the mean of the subgroups' log ratios, weighted by their inverse variances.
+
+    `rows` are subgroups by values by columns. In large samples, and if the subgroups agree, it
+    estimates what a model without the interaction does.
+    """
+    terms = np.arange(len(curves.coefficients))
+    se = curves.errors(rows[..., :-1], terms, z)[0]
+    is_fixed = se == 0
+    if np.any(is_fixed != is_fixed[0]):  # the formula allows no effect in some subgroup
+        return {}
+    weights = np.where(is_fixed, 1, se) ** -2
+    mean = np.einsum("gv,gvc->vc", weights / weights.sum(axis=0), rows)
+    with np.errstate(over="ignore"):
+        ends = np.exp(curves.linear(mean[:, :-1], mean[:, -1], z))
+    return {f"overall_{end}": values.tolist() for end, values in zip(ENDS, ends, strict=True)}
 
 
 def _listed(values: Any) -> list[Any]:

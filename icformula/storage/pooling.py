@@ -192,16 +192,19 @@ def _restated(fit: StoredFit, estimator: str, model: StoredFit) -> tuple[Floats,
 
 
 def _profile(fits: Sequence[StoredFit]) -> str:
-    """The first fit's, with the mean numbers of cases."""
-    counts = [fit.profile["cases_by_level"] for fit in fits]
-    means = {
-        text: {
-            level: round(np.mean([of_fit[text][level] for of_fit in counts])) for level in levels
-        }
-        for text, levels in counts[0].items()
-        if all(text in of_fit for of_fit in counts)
-    }
-    return json.dumps(fits[0].profile | {"cases_by_level": means})
+    """The first fit's, with the means of the counts and the rates."""
+    profiles = [dict(fit.profile) for fit in fits]
+    counted = ["cases_by_level", "cases_by_value", "rates"]
+    described = {name: part for name, part in profiles[0].items() if name not in counted}
+    return json.dumps(described | _mean([{n: p[n] for n in counted if n in p} for p in profiles]))
+
+
+def _mean(parts: Sequence[Any]) -> Any:
+    """Of numbers, or of what nested dicts all hold. Whole numbers stay whole."""
+    if isinstance(parts[0], dict):
+        shared = [key for key in parts[0] if all(key in part for part in parts)]
+        return {key: _mean([part[key] for part in parts]) for key in shared}
+    return round(np.mean(parts)) if isinstance(parts[0], int) else float(np.mean(parts))
 
 
 def _notes(fits: Sequence[StoredFit], fmi: Floats) -> list[Note]:
