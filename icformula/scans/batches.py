@@ -67,6 +67,9 @@ def scan_batch(
     model: MarkerModel, options: Options, estimates: bool, table: pd.DataFrame
 ) -> tuple[list[Outcome], Floats]:
     """Each column's outcome; and the batch's largest draws, by estimator, for familywise.py."""
+    # Once it has freed an array this large, glibc keeps smaller ones for reuse. Otherwise every
+    # block of markers gets fresh pages from the system, which takes as long as its arithmetic.
+    np.empty(30 * 2**20, dtype=np.uint8)
     encoder = model.encoder
     every = [_Job(encoder.read(column), Outcome()) for _, column in table.items()]
     for job in every:

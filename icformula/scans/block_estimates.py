@@ -7,8 +7,10 @@ its fit converges at once and every coefficient rests on many subjects, so that 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from icformula import thresholds
 from icformula.engine.solution import GapFactors, Solution
@@ -20,13 +22,22 @@ from icformula.formula.assay_calls import BATCH_ADJUSTED, assay_calls
 from icformula.inference.influence import inflate
 from icformula.inference.linearisation import Lineariser
 from icformula.inference.options import Options
-from icformula.scans.block_fit import BlockFit, fit_block
-from icformula.scans.block_levers import Levers, Subjects, missed_variance, regress, rests_on_many
+from icformula.inference.reliability import variances
+from icformula.scans.block_fit import fit_block
+from icformula.scans.block_levers import (
+    Levers,
+    Subjects,
+    in_single_precision,
+    missed_variance,
+    of_markers,
+    regress,
+    rests_on_many,
+)
 from icformula.scans.encoder import MarkerEncoder
 from icformula.scans.gaps import Gaps
 from icformula.utils.arrays import Floats, Ints, Mask
 
-_CELLS = 2**17  # markers times coefficients times rows: few enough to stay in cache
+_CELLS = 2**19  # markers times coefficients times rows: few enough to stay in the largest cache
 _MOST_COLUMNS = 128  # markers times coefficients, whose whole covariance matrix is formed
 
 
@@ -39,6 +50,7 @@ class BlockEstimator:
     lineariser: Lineariser
     subjects: Subjects
     working: list[Levers]
+    null_variances: Floats  # by estimator and coefficient, in the units of `_to_terms`
 
     @classmethod
     def if_possible(
@@ -80,6 +92,7 @@ class BlockEstimator:
             Lineariser(shared.working, sampling, options.small_sample),
             Subjects(is_case, *by_row),
             [_working_levers(pair.sample, rows) for pair in pairs],
+            variances(result.inference.estimates, null) / np.sum(null.scaling.matrix**2, axis=1),
         )
 
     def estimate(self, columns: Floats) -> Floats:
@@ -94,45 +107,57 @@ class BlockEstimator:
         return np.concatenate(blocks)
 
     def _block(self, columns: Floats) -> Floats:
-        null, is_case = self.null, self.subjects.is_case
+        null, stratum = self.null, self.null.layout.stratum
         measured, factors = ~np.isnan(columns), GapFactors(*np.ones((3, 1, 1)))
         if not measured.all():
             factors = self.gaps.factors(measured).take(self.order)
         markers, measured = columns.take(self.order, axis=1), measured.take(self.order, axis=1)
-        markers, to_units = self._standardise(markers, measured)
+        markers, spread = self._standardise(markers, measured)
         fit = fit_block(null, markers, null.weights * factors.actual)
+        at, to_terms, subjects = fit.last, self._to_terms, self.subjects.with_gaps(factors)
 
-        levers, distance = regress(fit.covariates, fit.information, null.layout.stratum)
-        target = Levers(to_units @ levers, distance, fit.risk, fit.residual, null.layout.stratum)
+        # Which markers are ordinary.
+        information, inverse = np.maximum(at.curvature, 0), fit.inverse[..., : at.n_terms]
+        levers, distance = regress(at.covariates, information, stratum)
+        target = Levers(to_terms @ levers, distance, at.risk, at.residual, stratum)
+        rough = in_single_precision(target)
         is_ordinary = fit.converged & self._has_enough_subjects(measured)
-        is_ordinary &= rests_on_many(target, fit.information, is_case, measured)
-        is_ordinary &= np.all(np.einsum("mjj->mj", fit.inverse) < 1, axis=1)  # far from unbounded
+        is_ordinary &= rests_on_many(rough, information, subjects.is_case, measured)
+        is_ordinary &= np.all(np.einsum("mjj->mj", inverse) < 1, axis=1)  # far from unbounded
 
-        estimates, covariances, gain = self._sandwich(fit, factors.actual, distance)
-        estimates = (to_units @ estimates[..., None])[..., 0]
-        covariances = to_units @ covariances @ to_units.transpose(0, 2, 1)
-        subjects = self.subjects.with_gaps(factors)
-        if self.lineariser.small_sample and not is_case.all() and subjects.as_non_case.max() > 1:
-            fits = [target, *self._with_gain(to_units @ gain)]
-            missed = missed_variance(fits, subjects, null.layout.family)
-            inverse = to_units @ fit.inverse @ to_units.transpose(0, 2, 1)
-            covariances = _widened(covariances, missed[: len(covariances)], inverse)
-        marker = self.position
-        table = np.array([estimates[..., marker], np.sqrt(covariances[..., marker, marker])])
-        return np.where(is_ordinary, table, np.nan).transpose(2, 0, 1)
+        # The sandwich for each marker's own coefficient.
+        if null.layout.n_strata > 1:  # the hat values are those of a regression with one intercept
+            distance = regress(at.covariates, information, 0 * stratum)[1]
+        hat = information * (distance + 1 / information.sum(axis=1, keepdims=True))
+        moves, covariances, _ = self._sandwich(fit.influence(1) * factors.actual[:, None], hat)
+        estimates, own = fit.coefficients[:, 0] + moves[..., 0], covariances[..., 0, 0]
+
+        # To widen one coefficient stretches the others too, so that needs the sandwich for all.
+        if (wide := is_ordinary & self._may_be_widened(rough, subjects, own)).any():
+            influence = fit.influence(at.n_terms) * factors.actual[:, None]
+            _, covariances, gain = self._sandwich(influence[wide], hat[wide])
+            fits = [of_markers(target, wide), *self._with_gain(to_terms @ gain)]
+            missed = missed_variance(fits, of_markers(subjects, wide), null.layout.family)
+            covariances, inverse = (to_terms @ v @ to_terms.T for v in (covariances, inverse[wide]))
+            covariances = _widened(covariances, missed[: len(own)], inverse)
+            own[:, wide] = covariances[..., self.position, self.position]
+        return np.where(is_ordinary, [estimates, np.sqrt(own)] / spread, np.nan).transpose(2, 0, 1)
 
     def _standardise(self, markers: Floats, measured: Mask) -> tuple[Floats, Floats]:
-        """Centred on the cases, with 0 in the gaps; and the map to the model's own coefficients."""
+        """Centred on the cases, with 0 in the gaps; and what each was divided by."""
         markers[~measured] = 0
         in_cases = measured & self.subjects.is_case
-        markers -= (np.sum(markers * in_cases, axis=1) / in_cases.sum(axis=1))[:, None]
+        markers -= (np.vecdot(markers, in_cases) / in_cases.sum(axis=1))[:, None]
         markers *= measured
-        spread = np.sqrt(np.mean(markers**2, axis=1))
-        n_terms = self.null.n_terms + 1
-        to_units = np.zeros((len(markers), n_terms, n_terms))
-        to_units[:, self.position, 0] = 1 / spread
-        to_units[:, np.arange(n_terms) != self.position, 1:] = self.null.scaling.matrix
-        return markers / spread[:, None], to_units
+        spread = np.sqrt(np.vecdot(markers, markers) / markers.shape[1])
+        return markers / spread[:, None], spread
+
+    @cached_property
+    def _to_terms(self) -> Floats:
+        """From the standardised coefficients to the model's own, each in a unit that suits it."""
+        matrix = block_diag(1.0, self.null.scaling.matrix)
+        matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
+        return np.insert(matrix[1:], self.position, matrix[0], axis=0)
 
     def _has_enough_subjects(self, measured: Mask) -> Mask:
         """Of each status in each stratum, and enough cases for the coefficients."""
@@ -143,35 +168,39 @@ class BlockEstimator:
         needed = thresholds.CASES_PER_TERM * (self.null.n_terms + 1)
         return (counts.min(axis=1) >= thresholds.FEW) & (counts[:, 1::2].sum(axis=1) >= needed)
 
-    def _sandwich(
-        self, fit: BlockFit, factors: Floats, distance: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The estimates and covariances, by estimator and marker; and each marker's gain.
+    def _may_be_widened(self, rough: Levers, subjects: Subjects, own: Floats) -> Mask:
+        """False where the variance that the sandwich misses is plainly small for each coefficient.
+
+        The update misses no more than IPW does. `own` has the variances of the markers'
+        coefficients. The others keep well over half of what they had without the marker.
+        """
+        is_sampled = not subjects.is_case.all() and subjects.as_non_case.max() > 1
+        if not (self.lineariser.small_sample and is_sampled):
+            return np.zeros(own.shape[1], dtype=bool)
+        missed = missed_variance([rough], in_single_precision(subjects), self.null.layout.family)[0]
+        least = np.repeat(self.null_variances[:, None] / 2, own.shape[1], axis=1)
+        least = np.insert(least, self.position, 0.9 * own, axis=2)  # with room for rounding
+        return ~np.all(missed < thresholds.MISSED_VARIANCE * least, axis=(0, 2))
+
+    def _sandwich(self, influence: Floats, hat: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each estimator's move from IPW and its covariance, by marker; and each marker's gain.
 
         All the markers' coefficients pass through the lineariser as if they were one model's.
         """
-        (n_markers, n_terms, n_rows), layout = fit.influence.shape, self.null.layout
+        by_marker, rows = influence.shape[:2], self.null.layout.rows
         sampling, working = self.lineariser.sampling, self.lineariser.working
-        if layout.n_strata > 1:  # the hat values are those of a regression with one intercept
-            distance = regress(fit.covariates, fit.information, 0 * layout.stratum)[1]
-        hat = fit.information * (distance + 1 / fit.information.sum(axis=1, keepdims=True))
-        inflation = inflate(sampling.sampled_total(hat.T, layout.rows))[:, 0]
-        linear = self.lineariser.of_rows(
-            (fit.influence * factors[:, None]).reshape(-1, n_rows).T,
-            layout.rows,
-            np.repeat(inflation.T, n_terms, axis=0).T,
-            n_markers * n_terms,
-        )
-        by_marker = (n_markers, n_terms)
+        inflation = np.repeat(inflate(sampling.sampled_total(hat.T, rows))[:, 0].T, by_marker[1], 0)
+        by_row = influence.reshape(len(inflation), -1)
+        linear = self.lineariser.of_rows(by_row.T, rows, inflation.T, len(by_row))
         covariances = [
-            np.einsum("mimj->mij", influence.covariance().reshape(by_marker * 2))
-            for influence in linear.estimators
+            np.einsum("mimj->mij", estimator.covariance().reshape(by_marker * 2))
+            for estimator in linear.estimators
         ]
         if working is None or linear.gain is None:
-            return fit.coefficients[None], np.array(covariances), np.zeros((*by_marker, 0))
+            return np.zeros((1, *by_marker)), np.array(covariances), np.zeros((*by_marker, 0))
         gain = linear.gain.matrix.reshape(*by_marker, -1)
-        estimates = [fit.coefficients, fit.coefficients - gain @ working.difference]
-        return np.array(estimates), np.array(covariances), gain[..., working.is_term]
+        moves = [np.zeros(by_marker), -gain @ working.difference]
+        return np.array(moves), np.array(covariances), gain[..., working.is_term]
 
     def _with_gain(self, gain: Floats) -> list[Levers]:
         """The working models, with levers on the updated coefficients."""

@@ -6,8 +6,9 @@ or markers by coefficients by rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,10 @@ from icformula import thresholds
 from icformula.engine.families import Family
 from icformula.engine.solution import GapFactors
 from icformula.inference.tails import FOLLOW_UPS
+from icformula.scans.block_fit import inverses
 from icformula.utils.arrays import Floats, Ints, Mask
+
+_TINY = 1e-30  # which single precision can hold too
 
 
 @dataclass(frozen=True)
@@ -45,28 +49,39 @@ class Subjects:
         return Subjects(self.is_case, *weights, self.in_cohort * (factors.actual > 0))
 
 
+ByRow = TypeVar("ByRow", Levers, Subjects)
+
+
+def in_single_precision(record: ByRow) -> ByRow:
+    """It is enough for a comparison with a threshold, and takes half the time."""
+    numbers = {name: part for name, part in vars(record).items() if part.dtype == float}
+    return replace(record, **{name: part.astype(np.float32) for name, part in numbers.items()})
+
+
+def of_markers(record: ByRow, chosen: Mask) -> ByRow:
+    own = {name: part for name, part in vars(record).items() if part.ndim > 1 and len(part) > 1}
+    return replace(record, **{name: part[chosen] for name, part in own.items()})
+
+
 def regress(covariates: Floats, information: Floats, stratum: Ints) -> tuple[Floats, Floats]:
     """Each row's levers on the standardised coefficients, and its distance."""
     centred = covariates - _stratum_means(covariates, information[:, None], stratum)
-    squares = (centred * information[:, None]) @ centred.transpose(0, 2, 1)
-    levers = (
-        np.linalg.pinv(np.where(np.isfinite(squares), squares, 0), 1e-11, hermitian=True) @ centred
-    )
+    levers = inverses((centred * information[:, None]) @ centred.mT) @ centred
     return levers, np.einsum("mjn,mjn->mn", levers, centred)
 
 
 def rests_on_many(fit: Levers, information: Floats, is_case: Mask, measured: Mask) -> Mask:
     """Whether no side of any coefficient needs a wider interval, or a note."""
-    statuses = np.stack([measured & is_case, measured & ~is_case], axis=-1).astype(np.float32)
-    is_sound = np.max(information * fit.distance, axis=1) <= thresholds.SELF_FITTED
-    shares = fit.levers**2 * information[:, None]
+    statuses = np.stack([measured & is_case, measured & ~is_case], axis=1).astype(np.float32)
+    information = information.astype(fit.levers.dtype)[:, None]
+    is_sound = np.max(information[:, 0] * fit.distance, axis=1) <= thresholds.SELF_FITTED
+    squares, is_positive = fit.levers**2, fit.levers > 0
+    shares = squares * information
     is_sound &= np.all(shares.max(axis=2) <= thresholds.NOTABLE_SUBJECT * shares.sum(axis=2), 1)
-    for side in (np.maximum(fit.levers, 0), np.minimum(fit.levers, 0)):
-        squares = np.square(side, out=side)
-        typical = np.einsum("mjn,mjn->mj", squares, shares)[..., None] / (
-            squares @ information[..., None]
-        )
-        counts = (squares > thresholds.LONG_LEVER**2 * typical).astype(np.float32) @ statuses
+    for side in (squares * is_positive, squares * ~is_positive):
+        typical = np.vecdot(side, shares) / np.vecdot(side, information)
+        is_long = side > thresholds.LONG_LEVER**2 * typical[..., None]
+        counts = np.vecdot(is_long.astype(np.float32)[:, :, None], statuses[:, None])
         is_sound &= np.all(counts >= thresholds.FEW, axis=(1, 2))
     return is_sound
 
@@ -82,7 +97,7 @@ def missed_variance(fits: list[Levers], subjects: Subjects, family: Family) -> F
     weights, r = subjects.as_non_case * subjects.in_cohort, family.r
     represented, odds = weights * ~subjects.is_case, subjects.as_non_case / subjects.as_case
     own_loads, usual_loads = zip(*(_loads(fit, represented, r) for fit in fits), strict=True)
-    follow_up = own_loads[0] / np.maximum(usual_loads[0], 1e-300)
+    follow_up = own_loads[0] / np.maximum(usual_loads[0], _TINY)
     spans = _quantiles(follow_up.take(others, axis=1), represented.take(others, axis=1))
 
     def as_non_cases(rows: Ints, loads: list[Floats]) -> tuple[Floats, Floats, list[Floats]]:
@@ -93,14 +108,14 @@ def missed_variance(fits: list[Levers], subjects: Subjects, family: Family) -> F
         return failure, survival / (survival + failure * odds.take(rows, axis=1)), residuals
 
     pairs = list(combinations_with_replacement(range(len(fits)), 2))
-    products = np.empty((len(pairs), *follow_up.shape))
+    products = np.empty((len(pairs), *follow_up.shape), follow_up.dtype)
     _, chance, residuals = as_non_cases(others, [load.take(others, axis=1) for load in own_loads])
     products[..., others] = [(chance - 1) * residuals[a] * residuals[b] for a, b in pairs]
 
     # For the cases, a new first axis has the lengths of follow-up that they might have had.
     loads = [spans[..., None] * usual.take(cases, axis=1) for usual in usual_loads]
     failure, chance, residuals = as_non_cases(cases, loads)
-    chance *= failure / (failure.sum(axis=0) + 1e-300)
+    chance *= failure / (failure.sum(axis=0) + _TINY)
     for k, (fit, load) in enumerate(zip(fits, loads, strict=True)):
         information = load / (1 + r * load) ** 2 if r else load
         leverage = information * (weights * fit.distance).take(cases, axis=1)
@@ -110,7 +125,7 @@ def missed_variance(fits: list[Levers], subjects: Subjects, family: Family) -> F
 
     products *= subjects.in_cohort * weights * (subjects.as_non_case - 1)
     sums = [
-        (1 + (a != b)) * ((fits[a].levers * fits[b].levers) @ product[..., None])[..., 0]
+        (1 + (a != b)) * np.vecdot(fits[a].levers * product[:, None], fits[b].levers)
         for product, (a, b) in zip(products, pairs, strict=True)
     ]
     return np.array([sums[0], np.minimum(sum(sums), sums[0])])
@@ -125,21 +140,22 @@ def _loads(fit: Levers, represented: Floats, r: float) -> tuple[Floats, Floats]:
 
 def _quantiles(values: Floats, weights: Floats) -> Floats:
     """FOLLOW_UPS by markers, as np.quantile finds them with method="inverted_cdf"."""
-    order, found = np.argsort(values, axis=1), np.empty((len(FOLLOW_UPS), len(values)))
-    shares = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
-    for k, row in enumerate(shares):
-        found[:, k] = values[k, order[k, np.searchsorted(row[:-1] / row[-1], FOLLOW_UPS)]]
-    return found
+    found = []
+    for own, weight in zip(values, np.broadcast_to(weights, values.shape), strict=True):
+        order = np.argsort(own)
+        shares = np.cumsum(weight[order], dtype=float)
+        found.append(own[order[np.searchsorted(shares[:-1] / shares[-1], FOLLOW_UPS)]])
+    return np.transpose(found)
 
 
 def _stratum_means(values: Floats, weights: Floats, stratum: Ints) -> Floats:
     """Over the last axis, for each row's stratum."""
     if not stratum.any():
-        totals = (values[..., None, :] @ weights[..., None])[..., 0]
-        return totals / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+        totals = np.vecdot(values, weights)[..., None]
+        return totals / np.maximum(weights.sum(axis=-1, keepdims=True), _TINY)
     members = sparse.csr_array((np.ones(len(stratum)), (np.arange(len(stratum)), stratum)))
     totals, sizes = (
         (part.reshape(-1, len(stratum)) @ members).reshape(*part.shape[:-1], -1)
         for part in (values * weights, weights)
     )
-    return (totals / np.maximum(sizes, 1e-300))[..., stratum]
+    return (totals / np.maximum(sizes, _TINY))[..., stratum]

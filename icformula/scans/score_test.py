@@ -39,7 +39,7 @@ from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.blocks import quadratic_forms
 
 _TAIL = 2.0  # standard deviations, beyond which the saddlepoint is used
-_CELLS = 2**16  # markers times rows handled at a time: small enough to stay in cache
+_CELLS = 2**17  # markers times rows handled at a time: small enough to stay in cache
 _FEWEST_MARKERS = 4
 _NO_INFORMATION = 1e-18  # the variance of a score, for a marker whose largest value is 1
 _DETERMINED = 1e-10  # share of a marker's variance that the covariates leave

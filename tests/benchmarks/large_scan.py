@@ -22,30 +22,26 @@ def scan(data, markers, term="marker", **options):
     return icf.scan(FORMULA.format(term), data, LARGE_DESIGN, markers=markers, **options)
 
 
-def milliseconds(n_markers, runs, repeats):
-    """CPU time for each marker, at best. Each run is a term, and the share of gaps."""
+def milliseconds(n_markers, runs):
+    """CPU time for each marker. Each run is a term, and the share of gaps."""
     data, markers = proteome(COHORT, n_markers)
-    rng, found = np.random.default_rng(2), {}
-    tables = {
-        share: data.mask(data.columns.isin(markers) & (rng.random(data.shape) < share))
-        for share in {share for _, share in runs}
-    }
-    scan(data, markers[:1])
-    for _ in range(repeats):  # taking turns evens out a machine whose speed drifts
-        for kind in ("estimates", "tests"):
-            for k, (term, share) in enumerate(runs):
-                start = time.process_time()
-                scan(tables[share], markers, term, estimates=kind == "estimates")
-                times = found.setdefault(kind, [np.inf] * len(runs))
-                times[k] = min(times[k], 1e3 * (time.process_time() - start) / n_markers)
-
+    own = scan(data, markers[:LOOPED]).sel(estimator="update").isel(term=0)
     start = time.process_time()
     fits = [
         icf.Model(FORMULA.format(name), data, LARGE_DESIGN).fit(variance="sandwich")
         for name in markers[:LOOPED]
     ]
-    found["loop"] = 1e3 * (time.process_time() - start) / LOOPED
-    own = scan(data, markers[:LOOPED]).sel(estimator="update").isel(term=0)
+    found = {"loop": 1e3 * (time.process_time() - start) / LOOPED, "estimates": [], "tests": []}
+
+    for term, share in runs:
+        table = data
+        if share:
+            is_lost = np.random.default_rng(2).random(data.shape) < share
+            table = data.mask(data.columns.isin(markers) & is_lost)
+        for kind in ("estimates", "tests"):
+            start = time.process_time()
+            scan(table, markers, term, estimates=kind == "estimates")
+            found[kind].append(1e3 * (time.process_time() - start) / n_markers)
     looped = np.array([[fit.coef.iloc[0], fit.se.iloc[0]] for fit in fits])
     return found | {"apart": np.abs(looped - np.column_stack([own["estimate"], own["se"]])).max()}
 
