@@ -50,7 +50,7 @@ class BlockEstimator:
     lineariser: Lineariser
     subjects: Subjects
     working: list[Levers]
-    null_variances: Floats  # by estimator and coefficient, in the units of `_to_terms`
+    null_variances: Floats  # of each coefficient by its best estimator, in the units of `_to_terms`
 
     @classmethod
     def if_possible(
@@ -84,6 +84,7 @@ class BlockEstimator:
             return None  # tails.py then lets a case's weight follow its risk
         pairs = shared.working.pairs if shared.working else ()
         by_row = as_non_case, statuses.as_case[subject], sampling.whole_weights[rows]
+        least = variances(result.inference.estimates, null).min(axis=0)
         return cls(
             null,
             encoder.template.position,
@@ -92,7 +93,7 @@ class BlockEstimator:
             Lineariser(shared.working, sampling, options.small_sample),
             Subjects(is_case, *by_row),
             [_working_levers(pair.sample, rows) for pair in pairs],
-            variances(result.inference.estimates, null) / np.sum(null.scaling.matrix**2, axis=1),
+            least / np.sum(null.scaling.matrix**2, axis=1),
         )
 
     def estimate(self, columns: Floats) -> Floats:
@@ -133,13 +134,14 @@ class BlockEstimator:
         estimates, own = fit.coefficients[:, 0] + moves[..., 0], covariances[..., 0, 0]
 
         # To widen one coefficient stretches the others too, so that needs the sandwich for all.
-        if (wide := is_ordinary & self._may_be_widened(rough, subjects, own)).any():
+        inverse = to_terms @ inverse @ to_terms.T
+        if (wide := is_ordinary & self._may_be_widened(rough, subjects, own, inverse)).any():
             influence = fit.influence(at.n_terms) * factors.actual[:, None]
             _, covariances, gain = self._sandwich(influence[wide], hat[wide])
             fits = [of_markers(target, wide), *self._with_gain(to_terms @ gain)]
             missed = missed_variance(fits, of_markers(subjects, wide), null.layout.family)
-            covariances, inverse = (to_terms @ v @ to_terms.T for v in (covariances, inverse[wide]))
-            covariances = _widened(covariances, missed[: len(own)], inverse)
+            covariances = to_terms @ covariances @ to_terms.T
+            covariances = _widened(covariances, missed[: len(own)], inverse[wide])
             own[:, wide] = covariances[..., self.position, self.position]
         return np.where(is_ordinary, [estimates, np.sqrt(own)] / spread, np.nan).transpose(2, 0, 1)
 
@@ -168,19 +170,23 @@ class BlockEstimator:
         needed = thresholds.CASES_PER_TERM * (self.null.n_terms + 1)
         return (counts.min(axis=1) >= thresholds.FEW) & (counts[:, 1::2].sum(axis=1) >= needed)
 
-    def _may_be_widened(self, rough: Levers, subjects: Subjects, own: Floats) -> Mask:
+    def _may_be_widened(
+        self, rough: Levers, subjects: Subjects, own: Floats, inverse: Floats
+    ) -> Mask:
         """False where the variance that the sandwich misses is plainly small for each coefficient.
 
         The update misses no more than IPW does. `own` has the variances of the markers'
-        coefficients. The others keep well over half of what they had without the marker.
+        coefficients. Those of the others are not yet known. Each is taken to be at least half of
+        what it was without the marker, or half of the model's for the whole cohort if that is less.
         """
         is_sampled = not subjects.is_case.all() and subjects.as_non_case.max() > 1
         if not (self.lineariser.small_sample and is_sampled):
-            return np.zeros(own.shape[1], dtype=bool)
+            return np.zeros(len(inverse), dtype=bool)
         missed = missed_variance([rough], in_single_precision(subjects), self.null.layout.family)[0]
-        least = np.repeat(self.null_variances[:, None] / 2, own.shape[1], axis=1)
-        least = np.insert(least, self.position, 0.9 * own, axis=2)  # with room for rounding
-        return ~np.all(missed < thresholds.MISSED_VARIANCE * least, axis=(0, 2))
+        without = np.insert(self.null_variances, self.position, np.inf)
+        least = np.minimum(without, np.einsum("mjj->mj", inverse)) / 2
+        least[:, self.position] = 0.9 * own.min(axis=0)  # with room for rounding
+        return ~np.all(missed < thresholds.MISSED_VARIANCE * least, axis=1)
 
     def _sandwich(self, influence: Floats, hat: Floats) -> tuple[Floats, Floats, Floats]:
         """Each estimator's move from IPW and its covariance, by marker; and each marker's gain.

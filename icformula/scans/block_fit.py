@@ -47,20 +47,19 @@ def fit_block(null: Solution, markers: Floats, weights: Floats) -> BlockFit:
     parameters, length = Pass(rough, markers, weights, parameters).step()
     active = np.arange(len(markers))
     for _ in range(_MOST_PASSES):
-        before, own_weights = length, weights[active] if len(weights) > 1 else weights
-        parameters[active], length = Pass(
-            exact, markers[active], own_weights, parameters[active]
-        ).step()
+        own_weights = weights[active] if len(weights) > 1 else weights
+        before, at = length, Pass(exact, markers[active], own_weights, parameters[active])
+        parameters[active], length = at.step()
         error_left = length * np.fmin(length, 4 * (length / before) ** 2)  # as in engine/solver.py
         active, length = active[error_left > _TOLERANCE], length[error_left > _TOLERANCE]
         if len(active) == 0:
             break
 
-    last, n_terms = Pass(exact, markers, weights, parameters), null.n_terms + 1
-    parameters, length = last.step()
+    at = Pass(exact, markers, weights, parameters)
+    (parameters, length), n_terms = at.step(), at.n_terms
     is_free = (parameters > 0) | (np.arange(parameters.shape[1]) < n_terms)
-    inverse = inverses(last.information * is_free[:, None] * is_free[:, :, None])
-    return BlockFit(last, parameters[:, :n_terms], inverse[:, :n_terms], length <= _TOLERANCE)
+    inverse = inverses(at.information * is_free[:, None] * is_free[:, :, None])
+    return BlockFit(at, parameters[:, :n_terms], inverse[:, :n_terms], length <= _TOLERANCE)
 
 
 def inverses(matrices: Floats) -> Floats:

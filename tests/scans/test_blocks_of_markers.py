@@ -63,6 +63,30 @@ def test_blocks_equal_single_fits(case, monkeypatch):
     xr.testing.assert_allclose(in_blocks, expected, rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_markers_that_are_passed_over_needed_no_widening(unit, monkeypatch):
+    rng = np.random.default_rng(2)
+    table, design, _ = scanning.known(rng, 0.4)
+    noise = rng.standard_normal((len(table), 30))
+    markers = pd.DataFrame(noise + np.outer(table.X + table.Z, rng.random(30)))
+    markers = unit * np.exp(markers * np.linspace(0.01, 0.4, 30)).mask(
+        rng.random(noise.shape) < 0.1
+    )
+    markers = markers.where(table.sampled, axis=0).add_prefix("m")
+    table = table.join(markers).assign(skewed=table.W / unit)
+    estimator, verdicts = block_estimates.BlockEstimator, []
+    may_be_widened = estimator._may_be_widened
+
+    def scan(judge):
+        monkeypatch.setattr(estimator, "_may_be_widened", judge)
+        return icf.scan(FORMULA, table, design, markers=list(markers))["se"]
+
+    found = scan(lambda *given: verdicts.append(may_be_widened(*given)) or verdicts[-1])
+    assert 5 <= np.concatenate(verdicts).sum() <= 25
+    xr.testing.assert_allclose(found, scan(lambda *_: True), rtol=1e-10, atol=0)
+    assert not found.equals(scan(lambda *_: False))
+
+
 def test_the_sizes_of_blocks_and_batches_change_nothing(monkeypatch):
     table, design, names = panel(scanning.known)
     expected = icf.scan(FORMULA, table, design, markers=names)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import icformula as icf
+from icformula.scans import saddlepoint
 from icformula.scans.saddlepoint import two_sided_tail, upper_tail
 from icformula.scans.two_point import two_point
 from tests.validation import scanning
@@ -19,6 +20,24 @@ def tail(function, observed, steps, chance, copies=None, normal_variance=0.0):
     return function(
         observed, rows, np.asarray(chance), copies, np.full(len(observed), normal_variance)
     )
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_the_series_gives_the_same_tails(has_gaps, monkeypatch):
+    rng, n = np.random.default_rng(0), 4000
+    steps = rng.standard_normal((12, n)) * rng.uniform(1, 3, n)
+    steps[8:10], steps[10:] = np.exp(steps[8:10] / 2), np.sign(steps[10:])  # skewed; a lattice
+    chance = rng.beta(1, 4, steps.shape if has_gaps else n)
+    copies, normal = rng.integers(1, 3, n) * 1.0, np.resize([0.0, 500.0], 12)
+    spread = np.sqrt((steps**2 * chance * (1 - chance)) @ copies + normal)
+    observed = spread * [2, -2.5, 3, 4, -5, 6, 9, 20, 3, 5, 3, 5]
+    terms, exactly = (chance, copies, normal), []
+    expected = sum(upper_tail(np.abs(observed), side, *terms) for side in (steps, -steps))
+    monkeypatch.setattr(
+        saddlepoint, "upper_tail", lambda *given: exactly.append(given[0]) or upper_tail(*given)
+    )
+    assert_allclose(two_sided_tail(observed, steps, *terms), expected, rtol=1e-7)
+    assert not np.isin(np.abs(observed[:5]), exactly).any()
 
 
 def test_the_tail_matches_an_exact_convolution():
