@@ -72,17 +72,19 @@ def regress(covariates: Floats, information: Floats, stratum: Ints) -> tuple[Flo
 
 def rests_on_many(fit: Levers, information: Floats, is_case: Mask, measured: Mask) -> Mask:
     """Whether no side of any coefficient needs a wider interval, or a note."""
-    statuses = np.stack([measured & is_case, measured & ~is_case], axis=1).astype(np.float32)
     information = information.astype(fit.levers.dtype)[:, None]
     is_sound = np.max(information[:, 0] * fit.distance, axis=1) <= thresholds.SELF_FITTED
-    squares, is_positive = fit.levers**2, fit.levers > 0
+    squares = fit.levers**2
     shares = squares * information
     is_sound &= np.all(shares.max(axis=2) <= thresholds.NOTABLE_SUBJECT * shares.sum(axis=2), 1)
-    for side in (squares * is_positive, squares * ~is_positive):
+    # Sets of rows are kept as bits, which are quick to count.
+    statuses = [np.packbits(measured & status, axis=1)[:, None] for status in (is_case, ~is_case)]
+    positive = squares * (fit.levers > 0)
+    for side in (positive, squares - positive):
         typical = np.vecdot(side, shares) / np.vecdot(side, information)
-        is_long = side > thresholds.LONG_LEVER**2 * typical[..., None]
-        counts = np.vecdot(is_long.astype(np.float32)[:, :, None], statuses[:, None])
-        is_sound &= np.all(counts >= thresholds.FEW, axis=(1, 2))
+        is_long = np.packbits(side > thresholds.LONG_LEVER**2 * typical[..., None], axis=2)
+        for status in statuses:
+            is_sound &= np.bitwise_count(is_long & status).sum(axis=2).min(axis=1) >= thresholds.FEW
     return is_sound
 
 

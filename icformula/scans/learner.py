@@ -60,10 +60,11 @@ class Learner:
             weights = weights * self.gaps.factors(measured).actual * known
         with np.errstate(all="ignore"):  # a marker without two values is refused later
             total = weights.sum(axis=1, keepdims=True)
-            centred = values if known.all() else np.where(known, values, 0)
-            means = np.einsum("ij,ij->i", weights, centred)[:, None] / total
-            centred = centred - means
-            squares = np.einsum("ij,ij->i", weights * centred, centred)[:, None]
+            filled = values if known.all() else np.where(known, values, 0)
+            means = np.vecdot(weights, filled)[:, None] / total
+            centred = values - means
+            squares = np.square(centred if known.all() else filled - means)
             # As in weighted_sd, weights whose mean is below 1 are scaled up.
             one_subject = np.minimum(total / known.sum(axis=1, keepdims=True), 1)
-            return (values - means) / np.sqrt(squares / (total - one_subject))
+            centred /= np.sqrt(np.vecdot(weights, squares)[:, None] / (total - one_subject))
+        return centred

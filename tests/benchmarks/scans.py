@@ -31,7 +31,7 @@ def scanning():
         for k, (name, own) in enumerate(zip(names, now, strict=True)):
             detail = f"{own:.1f} ms"
             if k < len(then):
-                detail += f"; the last release takes {then[k]:.1f} ms, or {then[k] / own:.1f} times"
+                detail += f"; {then[k] / own:.1f} times as fast as the last release's {then[k]:.1f}"
             if k == 0:
                 yield f"{title}, ms per marker", f"{own:.1f}", detail
             else:
