@@ -104,6 +104,20 @@ def other_judgement(rng, kind):
     return common_limit(limits, np.arange(620) < 300, np.ones(620)) is not None
 
 
+def hidden_limit(rng, kind):
+    """Whether the model has the note that cases, or non-cases, had a higher limit than stated."""
+    table = study(rng, 600 if kind == "small" else 3000)
+    if kind == "steep":
+        times = g.event_times(rng, 2 * table.Xstar.to_numpy(), scale=0.005, shape=1.0)
+        table = table.assign(**g.observe(rng, times, end=5, n_visits=5))
+        table["X"] = table.Xstar.where(table.subcohort | np.isfinite(table.R))
+    value = np.exp(table.X).round(1 if kind == "rounded" else 6)
+    limit = np.where(np.isfinite(table.R) & (kind == "higher"), 1.5, 1) * 0.6
+    table["X"] = value.astype(object).mask(value <= limit, "<LOD")
+    notes = icf.Model("Surv_ic(L, R) ~ log(detected(X, 0.6))", table, DESIGN)._cohort.notes
+    return any(note.code == "suspect_value" for note in notes)
+
+
 def replicated(args, function, settings, share=1.0):
     """Rows of one table share their seeds. Slow rows and mere comparisons get fewer of them."""
 
@@ -175,6 +189,15 @@ def notes_table(args):
         ("limits", "Raising the limits: 8 of them, given at random to 620 wells", 10),
     ]:
         found = replicated(args, other_judgement, (kind,), part)
+        rows.append([name, 0, len(found), f"{found.mean():.2%}"])
+    for kind, name, part in [
+        ("plain", "The note on a hidden limit: 3,000 subjects, 30% below the stated limit", 1),
+        ("small", "The same, with 600 subjects", 0.5),
+        ("rounded", "The same, with values rounded to one decimal", 0.5),
+        ("steep", "The same, with a coefficient of 2 in place of 0.5", 1),
+        ("higher", "The same, with a limit that really is 1.5 times higher for cases", 0.2),
+    ]:
+        found = replicated(args, hidden_limit, (kind,), part)
         rows.append([name, 0, len(found), f"{found.mean():.2%}"])
     return pd.DataFrame(rows, columns=["Cohort", "Drift in SDs", "Replicates", "How often"])
 
