@@ -12,6 +12,7 @@ import pandas as pd
 
 import icformula as icf
 from tests.benchmarks import cohorts, timing
+from tests.benchmarks.scans import dask, scanning
 from tests.benchmarks.selection import selecting
 from tests.helpers import CUBIC, DESIGN, FORMULA
 from tests.validation import generators as g
@@ -230,31 +231,6 @@ def importing():
         f"{ours / theirs:.2f}",
         f"{ours:.2f} s and {theirs:.2f} s",
     )
-
-
-def scanning():
-    measure = partial(timing.in_new_process, "large_scan")
-    runs = [("marker", 0), ("per_sd(marker)", 0), ("log(marker + 10)", 0), ("marker", 0.05)]
-    found = measure("milliseconds", 1000, runs, 2)
-    for kind, title in [("estimates", "With estimates"), ("tests", "P-values alone")]:
-        plain, *others = found[kind]
-        yield f"{title}, ms per marker", f"{plain:.1f}", ""
-        for (term, gaps), own in zip(runs[1:], others, strict=True):
-            name = f"{gaps:.0%} gaps" if gaps else f"`{term}`"
-            yield f"{title}, {name} / that", f"{own / plain:.2f}", f"{own:.1f} ms"
-    detail = f"{found['loop']:.0f} ms per marker; results within {found['apart']:.0e}"
-    yield "Speed-up over a loop", f"{found['loop'] / found['estimates'][0]:.0f}", detail
-    detail = f"{measure('memory', 500):.2f} with 500 markers"
-    yield "Memory beyond the table with 4,000 markers, GB", f"{measure('memory', 4000):.2f}", detail
-
-
-def dask():
-    found = timing.in_new_process("large_scan", "on_dask", 100_000, 5000)
-    detail = (
-        f"{found['sampled']} sampled subjects; p-values within {found['apart']:.0e} of one core's"
-    )
-    yield "Seconds", f"{found['seconds']:.0f}", detail
-    yield "Memory beyond the table, GB", f"{found['gigabytes']:.2f}", "in the calling process"
 
 
 def reading():
