@@ -1,4 +1,4 @@
-"""What a standardised risk sets its variable to: constant values, or paths through time."""
+"""What a standardised risk sets its variables to: constant values, or paths through time."""
 
 from __future__ import annotations
 
@@ -7,40 +7,71 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from icformula.cohort.cohort import Cohort
 from icformula.cohort.timeline import Span, Timeline
 from icformula.engine.pieces import Pieces
-from icformula.errors import ArgumentError, quote, warn
+from icformula.errors import ArgumentError, quote, suggest, warn
 from icformula.formula.expression import TIME
 from icformula.notes import Note
 from icformula.postestimation.rejoin import Subjects
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
+Scenario = dict[str, Any]  # a value or a path for some variables. The others stay as they are
+
 _JUST_AFTER = 1e-6  # of a time: a piece may start a little before a change that it follows
 _FEW_VALUES = 10
 _GRID_POINTS = 25
 
 
+def refuse_unknown_variable(subjects: Subjects, variable: Any) -> None:
+    known = [name for name in subjects.matrix.encoding.kinds if name != TIME]
+    if not isinstance(variable, str) or variable not in known:
+        raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, known)}")
+
+
+def checked_scenario(subjects: Subjects, argument: str, given: Any, start: float) -> Scenario:
+    if not isinstance(given, Mapping):
+        raise ArgumentError(f"{argument} is a dict, as in {{'smoker': 0}}, not {given!r}.")
+    for name, setting in given.items():
+        refuse_unknown_variable(subjects, name)
+        if not isinstance(setting, Mapping) and (is_list_like(setting) or callable(setting)):
+            raise ArgumentError(f"In {argument}, give '{name}' one value, not {setting!r}.")
+        _refuse_bad_path(setting, start)
+    return dict(given)
+
+
 def checked_settings(
     subjects: Subjects, variable: str, values: Any, reference: Any, start: float
 ) -> list[Any]:
-    """The values, and then the reference. A path must begin by `start`."""
+    """The values, and then the reference as a scenario. A path must begin by `start`."""
+    if np.ndim(reference) != 0:
+        raise ArgumentError(f"reference is one value, not {reference!r}.")
     if _has_times_as_keys(values) and list(values) != list(range(len(values))):
         text = f"{values} is read as {len(values)} constant values. For a path, write [{values}]."
         warn(Note(text, "not_a_path"))
     settings = _default_values(subjects, variable) if values is None else pd.Series(values).tolist()
     if not settings:
         raise ArgumentError(f"Give at least one value of '{variable}'.")
-    settings = [*settings, settings[0] if reference is None else reference]
-    for path in (setting for setting in settings if isinstance(setting, Mapping)):
-        if not (_has_times_as_keys(path) and 0 <= min(path, default=-1) <= start):
-            raise ArgumentError(
-                f"A path maps times to values, from time {start:g} or earlier, as in "
-                f"{{0: 0, 3: 1}}, not {path}."
-            )
-    return settings
+    for setting in settings:
+        _refuse_bad_path(setting, start)
+    if not (isinstance(reference, Mapping) and any(isinstance(key, str) for key in reference)):
+        reference = {variable: settings[0] if reference is None else reference}
+    if variable not in reference:
+        raise ArgumentError(f"reference={reference} must also give a value of '{variable}'.")
+    return [*settings, checked_scenario(subjects, "reference", reference, start)]
+
+
+def _refuse_bad_path(path: Any, start: float) -> None:
+    if isinstance(path, Mapping) and not (
+        _has_times_as_keys(path) and 0 <= min(path, default=-1) <= start
+    ):
+        raise ArgumentError(
+            f"A path maps times to values, from time {start:g} or earlier, as in "
+            f"{{0: 0, 3: 1}}, not {path}."
+        )
 
 
 def _has_times_as_keys(values: Any) -> bool:
@@ -52,6 +83,10 @@ def setting_name(setting: Any) -> Any:
         return setting
     (_, first), *later = sorted(setting.items())
     return ", ".join([str(first), *(f"then {value} from {time:g}" for time, value in later)])
+
+
+def scenario_name(scenario: Scenario) -> str:
+    return "; ".join(f"{name} = {setting_name(setting)}" for name, setting in scenario.items())
 
 
 def _default_values(subjects: Subjects, variable: str) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Standardised risk: the cohort's mean risk if everyone had one value of a covariate."""
+"""Standardised risk: the cohort's mean risk if everyone had given values of some covariates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from scipy.special import expit, logit
 
 from icformula.engine.covariates import Covariates
 from icformula.engine.pieces import Pieces
-from icformula.errors import ArgumentError, DataError, quote, suggest, warn
+from icformula.errors import ArgumentError, DataError, check_fraction, quote, warn
+from icformula.formula.assay_calls import laboratory_names
 from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import critical_value
@@ -25,13 +26,17 @@ from icformula.postestimation.periods import Period, find_paths, is_split
 from icformula.postestimation.prediction import ENDS, common_start, curves_of
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.postestimation.settings import (
+    Scenario,
+    checked_scenario,
     checked_settings,
     covariates_until,
+    refuse_unknown_variable,
+    scenario_name,
     setting_by_piece,
     setting_name,
 )
 from icformula.storage.stored_fit import StoredFit
-from icformula.utils.arrays import Floats, Ints
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.memory import within_memory
 
 Quantity = Literal["risk", "difference", "ratio"]
@@ -49,40 +54,123 @@ def standardize(
     estimator: str | None,
     since: float | None,
     outcome: Any,
+    at: Mapping[str, Any] | None,
 ) -> xr.Dataset:
-    estimator, z = stored.estimator(estimator), critical_value(level)
-    curves, subjects = curves_of(stored, estimator, "risk", outcome, None)[1], rejoin(stored, data)
-    kinds = [name for name in subjects.matrix.encoding.kinds if name != TIME]
-    if not isinstance(variable, str) or variable not in kinds:
-        raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, kinds)}")
-    for name, value in [
-        ("time", time),
-        ("since", 0 if since is None else since),
-        ("reference", reference),
-    ]:
-        if np.ndim(value) != 0:
-            raise ArgumentError(f"{name} is one value, not {value!r}.")
-    time, since = _as_time(time), None if since is None else _as_time(since)
-    if since is not None and since >= time:
-        raise ArgumentError(f"since={since:g} must come before time={time:g}.")
-    start = curves.first_entry.min() if since is None else since
-    *settings, reference = checked_settings(subjects, variable, values, reference, start)
-    compared = [*settings, reference]
-    people = _People.of(subjects, variable, compared, time)
-    refuse_too_many(values=len(settings), subjects=max(len(people.rows), len(settings)))
-    if since is None and np.ptp(curves.first_entry) > 0:
-        strata = people.first_strata(compared)
-        since = common_start(stored, estimator, strata, time)
-    risks, covariance, shifts = _mean_risks(people, curves, estimator, compared, since)
-    if not np.all((risks > 0) & (risks < 1)):
-        raise ArgumentError(f"The risk by time {time:g} is 0 or 1. Choose a time among the events.")
+    question = _Question.checked(stored, data, time, level, estimator, since, outcome)
+    subjects, start = question.subjects, question.start
+    refuse_unknown_variable(subjects, variable)
+    held = {} if at is None else checked_scenario(subjects, "at", at, start)
+    if variable in held:
+        raise ArgumentError(f"'{variable}' takes its values from values=. Leave it out of at=.")
+    *settings, base = checked_settings(subjects, variable, values, reference, start)
+    bands, attrs = question.compare([held | {variable: one} for one in settings], held | base)
 
     names = [setting_name(setting) for setting in settings]
     names = list(map(str, names)) if any(isinstance(one, Mapping) for one in settings) else names
+    if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
+        named = quote(names[k] for k in withheld)
+        warn(Note(f"An interval where '{variable}' is {named} {WITHHELD}", "withheld"))
+    reference = scenario_name(base) if len(base) > 1 else str(setting_name(base[variable]))
+    attrs |= {"at": scenario_name(held)} if held else {}
+    return xr.Dataset(
+        {name: (("quantity", "value"), end) for name, end in zip(ENDS, bands, strict=True)},
+        {"quantity": list(get_args(Quantity)), "value": names},
+        {"variable": variable, "reference": reference, **attrs},
+    )
+
+
+@within_memory
+def attributable_fraction(
+    stored: StoredFit,
+    data: Any,
+    values: Mapping[str, Any],
+    time: float,
+    level: float,
+    estimator: str | None,
+    since: float | None,
+    outcome: Any,
+) -> xr.Dataset:
+    """One minus the ratio of two mean risks: with the values set, and with nothing changed."""
+    question = _Question.checked(stored, data, time, level, estimator, since, outcome)
+    if not (scenario := checked_scenario(question.subjects, "values", values, question.start)):
+        raise ArgumentError("Name at least one variable to set, as in {'smoker': 0}.")
+    bands, attrs = question.compare([scenario], {})
+    (risk, _, ratio), (_, _, low), (_, _, high) = bands[:, :, 0]
+    if np.isnan(low):
+        warn(Note(f"The interval of the attributable fraction {WITHHELD}", "withheld"))
+    return xr.Dataset(
+        {"estimate": 1 - ratio, "lower": 1 - high, "upper": 1 - low},
+        attrs={"set": scenario_name(scenario), "risk": risk / ratio, "risk_if_set": risk, **attrs},
+    )
+
+
+@dataclass(frozen=True)
+class _Question:
+    """Whose risk is asked for, of what, and between which times."""
+
+    subjects: Subjects
+    curves: Curves
+    estimator: str
+    level: float
+    time: float
+    since: float | None
+    outcome: Any
+
+    @classmethod
+    def checked(
+        cls,
+        stored: StoredFit,
+        data: Any,
+        time: Any,
+        level: float,
+        estimator: str | None,
+        since: Any,
+        outcome: Any,
+    ) -> _Question:
+        check_fraction("level", level)
+        estimator = stored.estimator(estimator)
+        curves = curves_of(stored, estimator, "risk", outcome, None)[1]
+        subjects = rejoin(stored, data)
+        for name, value in [("time", time), ("since", since)]:
+            if np.ndim(value) != 0:
+                raise ArgumentError(f"{name} is one value, not {value!r}.")
+        time, since = _as_time(time), None if since is None else _as_time(since)
+        if since is not None and since >= time:
+            raise ArgumentError(f"since={since:g} must come before time={time:g}.")
+        return cls(subjects, curves, estimator, level, time, since, outcome)
+
+    @property
+    def start(self) -> float:
+        return self.curves.first_entry.min() if self.since is None else self.since
+
+    def compare(self, scenarios: list[Scenario], base: Scenario) -> tuple[Floats, dict[str, Any]]:
+        """The estimates and limits, by quantity and scenario; and a result's attributes."""
+        curves, since, compared = self.curves, self.since, [*scenarios, base]
+        people = _People.of(self.subjects, compared, self.time)
+        refuse_too_many(values=len(scenarios), subjects=max(len(people.rows), len(scenarios)))
+        if since is None and np.ptp(curves.first_entry) > 0:
+            strata = people.first_strata(compared)
+            since = common_start(self.subjects.stored, self.estimator, strata, self.time)
+        risks, covariance, shifts = _mean_risks(people, curves, self.estimator, compared, since)
+        if not np.all((risks > 0) & (risks < 1)):
+            raise ArgumentError(
+                f"The risk by time {self.time:g} is 0 or 1. Choose a time among the events."
+            )
+        differs = np.array([one != base for one in scenarios])  # or rounding leaves a variance
+        return _bands(risks, covariance, shifts, differs, critical_value(self.level)), {
+            "time": self.time,
+            "estimator": self.estimator,
+            "level": self.level,
+            **({} if since is None else {"since": since}),
+            **({} if self.outcome is None else {"outcome": str(self.outcome)}),
+        }
+
+
+def _bands(risks: Floats, covariance: Floats, shifts: Floats, differs: Mask, z: float) -> Floats:
+    """Each risk but the last, its difference from the last, and their ratio, with limits."""
     risk, base = risks[:-1], risks[-1]
     of_setting, shared, of_base = np.diag(covariance)[:-1], covariance[:-1, -1], covariance[-1, -1]
     signs = np.array([0, -z, z])[:, None]
-    differs = np.array([one != reference for one in settings])  # or rounding leaves a variance
 
     def margins(variance: Floats, shifts: Floats) -> Floats:
         se = np.sqrt(np.maximum(variance, 0))
@@ -101,23 +189,7 @@ def standardize(
         np.tanh(np.arctanh(difference) + of_difference / (1 - difference**2)),
         risk / base * np.exp(of_log_ratio),
     ]
-    if len(withheld := np.flatnonzero(np.isnan(bands).any(axis=(0, 1)))):
-        named = quote(names[k] for k in withheld)
-        warn(Note(f"An interval where '{variable}' is {named} {WITHHELD}", "withheld"))
-    ends = zip(ENDS, np.stack(bands, axis=1), strict=True)
-    return xr.Dataset(
-        {name: (("quantity", "value"), end) for name, end in ends},
-        {"quantity": list(get_args(Quantity)), "value": names},
-        {
-            "variable": variable,
-            "time": float(time),
-            "reference": str(setting_name(reference)),
-            "estimator": estimator,
-            "level": level,
-            **({} if since is None else {"since": since}),
-            **({} if outcome is None else {"outcome": str(outcome)}),
-        },
-    )
+    return np.stack(bands, axis=1)
 
 
 def _as_time(time: Any) -> float:
@@ -135,24 +207,26 @@ class _People:
     """The subjects whose risks are averaged, with their covariates from the origin until `time`."""
 
     subjects: Subjects
-    variable: str
+    moving: list[str]  # variables that are set, and whose strata start at different times
     time: float
     rows: Ints
     is_whole: bool  # they are the cohort itself, and not its weighted sample
-    table: pd.DataFrame  # the other variables
+    table: pd.DataFrame  # the variables that some scenario leaves as they are
     pieces: Pieces | None
     periods: list[Period]
 
     @classmethod
-    def of(cls, subjects: Subjects, variable: str, settings: list[Any], time: float) -> _People:
-        cohort = subjects.cohort
-        kinds = subjects.matrix.encoding.without_laboratory([variable]).kinds
-        others = [name for name in kinds if name not in (variable, TIME)]
+    def of(cls, subjects: Subjects, scenarios: list[Scenario], time: float) -> _People:
+        cohort, named = subjects.cohort, dict.fromkeys(name for one in scenarios for name in one)
+        always_set = [name for name in named if all(name in one for one in scenarios)]
+        kinds = subjects.matrix.encoding.without_laboratory(always_set).kinds
+        others = [name for name in kinds if name not in (*always_set, TIME)]
+        moving = [name for name in named if _moves_first_entry(subjects, name)]
         # If the other covariates are known for everyone, the cohort itself is the best average.
-        needed = [*others, variable] if _moves_first_entry(subjects, variable) else others
-        is_whole = cohort.is_known_for_everyone(needed)
+        is_whole = cohort.is_known_for_everyone([*others, *moving])
         rows = np.arange(len(cohort.frame)) if is_whole else cohort.target_rows
         rows, periods = find_paths(cohort, rows, others, time)
+        settings = [setting for one in scenarios for setting in one.values()]
         table, pieces = covariates_until(cohort, rows, others, settings, time)
         has_split_rows = len(periods) > 1 or is_split(cohort)
         if pieces is not None or has_split_rows:
@@ -166,26 +240,33 @@ class _People:
                 "history, period() or a path. Give each subject one row, and put the changes in "
                 "history=."
             )
-        return cls(subjects, variable, time, rows, is_whole, table, pieces, periods)
+        return cls(subjects, moving, time, rows, is_whole, table, pieces, periods)
 
-    def covariates(self, setting: Any, period: Period) -> Covariates:
-        changed = {self.variable: setting_by_piece(setting, self.pieces), **period.values}
+    def covariates(self, scenario: Scenario, period: Period) -> Covariates:
         encoding, context = self.subjects.matrix.encoding, self.subjects.cohort.context
-        return encoding.apply(self.table.assign(**changed), context, self.pieces)
+        changed = {name: setting_by_piece(one, self.pieces) for name, one in scenario.items()}
+        # A value that is set was not assayed, so it has no batch.
+        unused = laboratory_names(encoding.terms.factors(), scenario)
+        table = self.table.drop(columns=list(unused), errors="ignore")
+        return encoding.apply(table.assign(**(period.values | changed)), context, self.pieces)
 
-    def by_period(self, setting: Any) -> Iterator[tuple[float, float, Covariates]]:
+    def as_observed(self, name: str) -> Any:
+        observed = self.subjects.cohort.frame[name].iloc[self.rows].array
+        return observed if self.pieces is None else observed.take(self.pieces.owner)
+
+    def by_period(self, scenario: Scenario) -> Iterator[tuple[float, float, Covariates]]:
         stops = [*(period.start for period in self.periods[1:]), self.time]
         for period, stop in zip(self.periods, stops, strict=True):
-            yield period.start, stop, self.covariates(setting, period)
+            yield period.start, stop, self.covariates(scenario, period)
 
-    def first_strata(self, settings: list[Any]) -> Ints:
-        """Settings by people: the stratum in which the follow-up starts."""
-        return np.array([self.covariates(one, self.periods[0]).stratum for one in settings])
+    def first_strata(self, scenarios: list[Scenario]) -> Ints:
+        """Scenarios by people: the stratum in which the follow-up starts."""
+        return np.array([self.covariates(one, self.periods[0]).stratum for one in scenarios])
 
-    def at_risk(self, curves: Curves, setting: Any, since: float | None) -> _Parts:
+    def at_risk(self, curves: Curves, scenario: Scenario, since: float | None) -> _Parts:
         """The hazard of the outcome from `since` on: its rise in each period, added up."""
         parts: _Parts = []
-        for start, stop, covariates in self.by_period(setting):
+        for start, stop, covariates in self.by_period(scenario):
             if since is not None and stop <= since:
                 continue
             # The end of a period was rounded, and may lie just past the end of its stratum.
@@ -201,13 +282,13 @@ class _People:
                 parts += [(sign, slopes) for slopes in curves.slopes(covariates, end, False)]
         return parts
 
-    def leaving(self, curves: Curves, setting: Any, begin: Floats, end: Floats) -> _Parts:
+    def leaving(self, curves: Curves, scenario: Scenario, begin: Floats, end: Floats) -> _Parts:
         """The hazard of any outcome between two times of each person."""
         if not np.any(begin < end):
             return []
         return [
             (sign, slopes)
-            for start, stop, covariates in self.by_period(setting)
+            for start, stop, covariates in self.by_period(scenario)
             for sign, times in [(1, end), (-1, np.minimum(begin, end))]
             for slopes in curves.leaving(covariates, np.clip(times, start, stop))
         ]
@@ -221,9 +302,9 @@ def _moves_first_entry(subjects: Subjects, variable: str) -> bool:
 
 
 def _mean_risks(
-    people: _People, curves: Curves, estimator: str, settings: list[Any], since: float | None
+    people: _People, curves: Curves, estimator: str, scenarios: list[Scenario], since: float | None
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean risk under each setting, their covariance, and how far off they may be.
+    """The mean risk under each scenario, their covariance, and how far off they may be.
 
     Someone with the risk r = 1 - exp(-H) counts in proportion to p = exp(-B), their chance of
     staying event-free from their entry until `since`. The mean is m = sum(w p r) / sum(w p). Its
@@ -234,19 +315,16 @@ def _mean_risks(
     share = 1 / np.bincount(sampling.subject[rows])[sampling.subject[rows]]  # each counts once
     weights = (sampling.whole_weights if people.is_whole else sampling.fit_weights)[rows]
     entry, end = cohort.outcomes.entry[rows], np.full(len(rows), since or 0.0)
-    as_observed: _Parts = []
-    if since is not None and _moves_first_entry(subjects, people.variable):
+    moved, observed = entry, {name: people.as_observed(name) for name in people.moving}
+    if since is not None and people.moving:
         # Nobody can be put in a stratum before it starts. Until then they stay in their own.
-        moved = np.minimum(curves.first_entry[people.first_strata(settings)].max(axis=0), end)
-        observed = cohort.frame[people.variable].iloc[rows].array
-        observed = observed if people.pieces is None else observed.take(people.pieces.owner)
-        as_observed = people.leaving(curves, observed, entry, moved)
-        entry = np.maximum(entry, moved)
+        moved = np.minimum(curves.first_entry[people.first_strata(scenarios)].max(axis=0), end)
 
     means, gradients, deviations = [], [], []
-    for setting in settings:
-        after = people.at_risk(curves, setting, since)
-        before = as_observed + people.leaving(curves, setting, entry, end)
+    for scenario in scenarios:
+        after = people.at_risk(curves, scenario, since)
+        before = people.leaving(curves, scenario | observed, entry, moved)
+        before += people.leaving(curves, scenario, np.maximum(entry, moved), end)
         risk = -np.expm1(-_hazard(curves, after, len(rows)))
         present = share * np.exp(-_hazard(curves, before, len(rows)))
         present /= weights @ present

@@ -1,0 +1,1 @@
+"""A fit for each centre of a consortium, and their meta-analysis."""

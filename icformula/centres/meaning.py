@@ -1,0 +1,111 @@
+"""Whether a coefficient means the same in the fits of several centres."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from icformula.centres.record import Record
+from icformula.errors import ArgumentError
+from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED
+from icformula.formula.assay_terms import SLOPE
+from icformula.formula.encoding import Encoding, of_transition
+from icformula.formula.execution import learnt_by
+from icformula.formula.expression import parse_expression
+from icformula.formula.storage import load_borrowed
+from icformula.formula.terms import Factor, Term, term_text
+from icformula.storage.stored_fit import StoredFit
+from icformula.tables.columns import level_label
+
+_SAME_MODEL = "Fit the same model in every centre."
+_SAME_REFERENCE = "Give every centre the same one, with relevel()."
+_SAME_SCALE = (
+    "Use Model.fit_by, or write the same numbers in every centre's formula, as in I(x / 14.2), "
+    "cut(x, c(-Inf, 40, 50, Inf)) or rcs(x, c(30, 45, 60))."
+)
+
+Meaning = dict[tuple[str, str], Any]  # by what it is, and the cure if it differs
+
+
+def owner(stored: StoredFit, coefficient: str) -> tuple[StoredFit, str]:
+    """The transition that a coefficient belongs to, and its name there."""
+    for transition, view in zip(stored.transitions[1:], stored.by_transition()[1:], strict=True):
+        if coefficient.startswith(prefix := of_transition(transition, "")):
+            return view, coefficient.removeprefix(prefix)
+    return stored.by_transition()[0], coefficient
+
+
+def refuse_other_meanings(fits: Mapping[str, StoredFit], coefficient: str, scales: bool) -> None:
+    """Each part of the meaning is compared among the fits that have it."""
+    seen: dict[tuple[str, str], tuple[str, Any]] = {}
+    for centre, stored in fits.items():
+        for (what, cure), value in _meaning(stored, coefficient).items():
+            first, expected = seen.setdefault((what, cure), (centre, value))
+            if value != expected and (scales or cure != _SAME_SCALE):
+                overrule = " To pool each on its own scale, pass same_scale=False."
+                raise ArgumentError(
+                    f"'{coefficient}' cannot be pooled, since '{first}' and '{centre}' differ in "
+                    f"{what}: {expected}, and {value}. {cure}{overrule * (cure == _SAME_SCALE)}"
+                )
+
+
+def _meaning(stored: StoredFit, coefficient: str) -> Meaning:
+    view, name = owner(stored, coefficient)
+    encoding, constants = view.encoding, load_borrowed(stored.tree.attrs["encoding"]).constants
+    terms = {term_text(term): term for term in encoding.terms.terms}
+
+    def variables(term: Term) -> set[str]:
+        return {n for factor in term for n in factor.values() if n in encoding.kinds}
+
+    # Beside x:z, the coefficient of x is the effect where z is 0 or at its reference level.
+    own = terms[encoding.columns[name]]
+    related = [term for term in terms.values() if variables(term) >= variables(own)]
+    meaning: Meaning = {("their family", _SAME_MODEL): str(stored.family)}
+    if stored.transitions and not stored.tree.attrs["illness_death"]:
+        meaning["their cause of interest", _SAME_MODEL] = stored.transitions[0]
+    if not Record.of(stored).dropped:  # if any was, fit_by has checked what that does
+        written = sorted(":".join(sorted(factor.text for factor in term)) for term in related)
+        meaning["the terms that share its variables", _SAME_MODEL] = " + ".join(written)
+    for factor in dict.fromkeys(factor for term in related for factor in term):
+        if factor.text in encoding.levels:
+            reference = _levels_without_column(factor, encoding)
+            meaning[f"the reference level of '{factor}'", _SAME_REFERENCE] = reference
+        if factor.text in encoding.reading_other_rows:
+            meaning[f"the rows that '{factor}' reads", _SAME_SCALE] = _own_rows(stored)
+        for constant in (n for n in factor.values() if n in constants):
+            meaning[f"the value of '{constant}'", _SAME_SCALE] = _shown(constants[constant])
+        for function in parse_expression(factor.text).functions() * (factor.method == "python"):
+            # Moving the origin of a term that stands alone changes only the baseline.
+            is_shift = factor.text.startswith("center(") and related == [(factor,)]
+            is_slope = function == DETECTED and name.endswith(f"[{SLOPE}]")
+            learnt = learnt_by(function, factor.text, encoding.state)
+            if learnt and not (function == BATCH_ADJUSTED or is_slope or is_shift):
+                meaning[f"what {function}() learnt in '{factor}'", _SAME_SCALE] = _shown(learnt)
+    return meaning
+
+
+def _levels_without_column(factor: Factor, encoding: Encoding) -> str:
+    """For the usual coding, the reference level. Any other contrasts depend on all the levels."""
+    names = ":".join(encoding.columns)
+    return ", ".join(
+        f"'{level_label(level)}'"
+        for level in encoding.levels[factor.text]
+        if not any(f"{factor.text}[{mark}{level}]" in names for mark in ("T.", ""))
+    )
+
+
+def _own_rows(stored: StoredFit) -> str:
+    return f"{stored.profile['sampled']:,} with the log-likelihood {stored.tree.attrs['loglik']:g}"
+
+
+def _shown(learnt: Any) -> str:
+    """As text, with enough digits to tell two scales apart."""
+    if isinstance(learnt, Mapping):
+        # Of groups, only the cut points define a column; and of detected(), only the limit.
+        keys = [key for key in ("by", "cuts", "limit") if key in learnt] or list(learnt)
+        return ", ".join(f"{key} {_shown(learnt[key])}" for key in keys)
+    if hasattr(learnt, "tolist"):
+        learnt = learnt.tolist()
+    if isinstance(learnt, list | tuple):
+        return f"({', '.join(map(_shown, learnt))})"
+    return f"{learnt:.6g}" if isinstance(learnt, float) else str(learnt)
