@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,14 @@ import pandas as pd
 from icformula.centres.record import Record
 from icformula.cohort.arguments import aligned
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.subgroup import subgroup_rows
 from icformula.engine.scaling import redundant_columns
 from icformula.errors import (
     ArgumentError,
     ConvergenceError,
     DataError,
     FormulaError,
+    IcformulaError,
     name_rows,
     quote,
     warn,
@@ -28,14 +32,16 @@ from icformula.estimation.review import review
 from icformula.fit import Fit
 from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.encoding import ModelMatrix
-from icformula.formula.syntax import as_call, backtick, split
-from icformula.formula.terms import Term, term_text
+from icformula.formula.expression import TIME
+from icformula.formula.syntax import as_call, backtick, from_r, split
+from icformula.formula.terms import Term, as_factor, term_text
 from icformula.inference.options import Options
 from icformula.limits import MAX_LEVELS
 from icformula.notes import Note, reworded
 from icformula.storage.build import TreeBuilder
 from icformula.tables.columns import get_column, is_missing, level_label
-from icformula.utils.arrays import Mask
+from icformula.tables.table import Table
+from icformula.utils.arrays import Ints, Mask
 from icformula.utils.blocks import sharing_blocks
 from icformula.utils.parallel import one_blas_thread
 
@@ -77,25 +83,23 @@ class Consortium:
         return fits
 
     def _centres(self) -> dict[Any, Mask]:
-        """The rows of the table that are in each. A subset= may exclude whole centres."""
+        """The rows of the table that are in each."""
         if not isinstance(self.by, str):
             raise ArgumentError(f"by is the name of one column, as in 'country', not {self.by!r}.")
-        column, used = get_column(self.table, self.by), np.ones(len(self.table), dtype=bool)
-        if self.whole.formula.subset:
-            used = np.isin(np.arange(len(used)), self.whole.positions)
-        if (missing := is_missing(column) & used).any():
+        column = get_column(self.table, self.by)
+        if (missing := is_missing(column) & self._used).any():
             raise DataError(
                 f"'{self.by}' is missing in {name_rows(missing, self.table.index)}. Every subject "
                 "needs a centre, sampled or not. Fill it in. For groups of an expensive variable, "
                 "use an interaction, or subset=."
             )
-        codes, centres = pd.factorize(column.where(used), sort=True)
+        codes = np.full(len(column), -1)
+        codes[self._used], centres = pd.factorize(column[self._used], sort=True)
         if len(centres) > MAX_LEVELS:
             raise DataError(
                 f"'{self.by}' has {len(centres):,} values; the limit is {MAX_LEVELS}. Merge some."
             )
-        first_rows = [np.argmax(codes == k) for k in range(len(centres))]
-        return {centre: codes == k for k, centre in enumerate(column.iloc[first_rows].tolist())}
+        return {centre: codes == k for k, centre in enumerate(centres.tolist())}
 
     def _redundant(self, in_centre: Mask) -> tuple[list[Term], list[str]]:
         """The terms that a centre cannot estimate, and the coefficients that take up their effects.
@@ -106,11 +110,12 @@ class Consortium:
         encoding, rows = self.target.encoding, self.whole.target_rows
         if not 0 < len(encoding.columns) < in_centre[rows].sum():
             return [], []  # a centre with so few subjects is refused for that
-        covariates = self.target.covariates.of_transition(0).on(rows[in_centre[rows]])
-        baseline, breaks = covariates.spread(covariates.stratum), encoding.terms.breaks
-        if breaks and covariates.pieces is not None:  # the baseline is free in each period
-            middle = (covariates.pieces.start + covariates.pieces.stop) / 2
-            baseline = baseline * (len(breaks) + 1) + np.searchsorted(breaks, middle)
+        rows, timeline = rows[in_centre[rows]], self.whole.timeline
+        covariates = self.target.covariates.of_transition(0).on(rows)
+        baseline = covariates.spread(covariates.stratum)
+        if timeline and (breaks := encoding.terms.breaks):  # the baseline is free in each period
+            pieces, _ = timeline.by_piece(self.whole.table, list(encoding.kinds), rows)
+            baseline = baseline * (len(breaks) + 1) + np.searchsorted(breaks, pieces.column(TIME))
         redundant = redundant_columns(covariates.matrix, pd.factorize(baseline)[0])
         kept = {term for k, term in enumerate(encoding.columns.values()) if k not in redundant}
         altered = {j for k, partners in redundant.items() if partners for j in (k, *partners)}
@@ -148,13 +153,30 @@ class Consortium:
 
     def _subset(self, centre: Any, rows: Mask) -> Any:
         """As text if that can be, since a file holds text and not a value for each row."""
-        given = self.request.rows.subset
+        given, text = self.request.rows.subset, f"{backtick(self.by)} == {centre!r}"
         if given is not None and not isinstance(given, str):
             return rows & (aligned("subset", given, self.table) == 1)
-        text = f"{backtick(self.by)} == {centre!r}"
-        if given is not None:
-            return f"({backtick(given) if given in self.table else given}) & ({text})"
-        return text if isinstance(centre, str | int | float) else rows
+        if isinstance(centre, str | int | float) and self._selects(text, rows):
+            given = backtick(given) if given and given in self.table else given
+            return f"({given}) & ({text})" if given else text
+        members = self.whole.members
+        return rows if members is None else rows & self._in_table(self.whole.positions[members])
+
+    def _selects(self, text: str, rows: Mask) -> bool:
+        """Not always: a formula takes 'Yes' for 'yes', and rounds very long numbers."""
+        condition = as_factor(from_r(f"I({text})", self.table.columns))
+        with suppress(IcformulaError):
+            found = subgroup_rows(condition, Table(self.table), np.flatnonzero(self._used), {}, {})
+            return np.array_equal(found, rows)
+        return False
+
+    @cached_property
+    def _used(self) -> Mask:
+        """The table's rows, without those that the model's own subset= leaves out."""
+        return self._in_table(self.whole.positions) | (self.whole.formula.subset is None)
+
+    def _in_table(self, positions: Ints) -> Mask:
+        return np.bincount(positions, minlength=len(self.table)) > 0
 
     def _n_shared(self, in_centre: Mask) -> int:
         clusters = self.whole.sampling.row_clusters

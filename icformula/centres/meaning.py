@@ -14,6 +14,7 @@ from icformula.formula.execution import learnt_by
 from icformula.formula.expression import parse_expression
 from icformula.formula.storage import load_borrowed
 from icformula.formula.terms import Factor, Term, term_text
+from icformula.notes import Note
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
@@ -21,7 +22,8 @@ _SAME_MODEL = "Fit the same model in every centre."
 _SAME_REFERENCE = "Give every centre the same one, with relevel()."
 _SAME_SCALE = (
     "Use Model.fit_by, or write the same numbers in every centre's formula, as in I(x / 14.2), "
-    "cut(x, c(-Inf, 40, 50, Inf)) or rcs(x, c(30, 45, 60))."
+    "cut(x, c(-Inf, 40, 50, Inf)) or rcs(x, c(30, 45, 60)). To pool each centre on its own "
+    "scale, pass same_scale=False."
 )
 
 Meaning = dict[tuple[str, str], Any]  # by what it is, and the cure if it differs
@@ -35,21 +37,23 @@ def owner(stored: StoredFit, coefficient: str) -> tuple[StoredFit, str]:
     return stored.by_transition()[0], coefficient
 
 
-def refuse_other_meanings(fits: Mapping[str, StoredFit], coefficient: str, scales: bool) -> None:
+def check_meanings(fits: Mapping[str, StoredFit], coefficient: str, same_scale: bool) -> list[Note]:
     """Each part of the meaning is compared among the fits that have it."""
     seen: dict[tuple[str, str], tuple[str, Any]] = {}
+    notes = []
     for centre, stored in fits.items():
-        for (what, cure), value in _meaning(stored, coefficient).items():
+        for (what, cure), value in _meaning(centre, stored, coefficient).items():
             first, expected = seen.setdefault((what, cure), (centre, value))
-            if value != expected and (scales or cure != _SAME_SCALE):
-                overrule = " To pool each on its own scale, pass same_scale=False."
-                raise ArgumentError(
-                    f"'{coefficient}' cannot be pooled, since '{first}' and '{centre}' differ in "
-                    f"{what}: {expected}, and {value}. {cure}{overrule * (cure == _SAME_SCALE)}"
-                )
+            if value == expected:
+                continue
+            problem = f"'{first}' and '{centre}' differ in {what}: {expected}, against {value}."
+            if same_scale or cure != _SAME_SCALE:
+                raise ArgumentError(f"'{coefficient}' cannot be pooled. {problem} {cure}")
+            notes.append(Note(f"Each centre has its own scale. {problem}", "own_scales"))
+    return notes[:1]
 
 
-def _meaning(stored: StoredFit, coefficient: str) -> Meaning:
+def _meaning(centre: str, stored: StoredFit, coefficient: str) -> Meaning:
     view, name = owner(stored, coefficient)
     encoding, constants = view.encoding, load_borrowed(stored.tree.attrs["encoding"]).constants
     terms = {term_text(term): term for term in encoding.terms.terms}
@@ -71,7 +75,7 @@ def _meaning(stored: StoredFit, coefficient: str) -> Meaning:
             reference = _levels_without_column(factor, encoding)
             meaning[f"the reference level of '{factor}'", _SAME_REFERENCE] = reference
         if factor.text in encoding.reading_other_rows:
-            meaning[f"the rows that '{factor}' reads", _SAME_SCALE] = _own_rows(stored)
+            meaning[f"the rows that '{factor}' reads", _SAME_SCALE] = f"those of '{centre}'"
         for constant in (n for n in factor.values() if n in constants):
             meaning[f"the value of '{constant}'", _SAME_SCALE] = _shown(constants[constant])
         for function in parse_expression(factor.text).functions() * (factor.method == "python"):
@@ -92,10 +96,6 @@ def _levels_without_column(factor: Factor, encoding: Encoding) -> str:
         for level in encoding.levels[factor.text]
         if not any(f"{factor.text}[{mark}{level}]" in names for mark in ("T.", ""))
     )
-
-
-def _own_rows(stored: StoredFit) -> str:
-    return f"{stored.profile['sampled']:,} with the log-likelihood {stored.tree.attrs['loglik']:g}"
 
 
 def _shown(learnt: Any) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from icformula.centres.fitting import by_centre, left_out_note
-from icformula.centres.meaning import owner, refuse_other_meanings
+from icformula.centres.meaning import check_meanings, owner
 from icformula.centres.random_effects import WeightedMean, i_squared, reml
 from icformula.centres.record import Record
 from icformula.errors import ArgumentError, DataError, check_fraction, quote, suggest, warn
@@ -22,7 +22,6 @@ from icformula.postestimation.hypotheses import ratio_column
 from icformula.presentation.labels import Labels, blocks
 from icformula.presentation.numbers import format_p, format_ratio
 from icformula.presentation.printout import show
-from icformula.presentation.summary import best_table
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
@@ -59,8 +58,8 @@ def meta_analysis(
     Notes
     -----
     The variance between centres is estimated by REML. The random-effects interval is Hartung and
-    Knapp's, on k - 1 degrees of freedom for k centres. The prediction interval has k - 2. In R's
-    metafor, these are ``rma(yi, sei=, test="knha")`` and ``predict(pi.type="Riley")``.
+    Knapp's. It and the prediction interval have k - 1 degrees of freedom, for k centres. All agree
+    with ``rma(yi, sei=, test="knha")`` in R's metafor.
 
     Examples
     --------
@@ -87,7 +86,7 @@ def meta_analysis(
     if len(used) < 2:
         problem = f"A meta-analysis needs two centres, but {len(used)} can give '{coefficient}'."
         raise DataError(" ".join([problem, *notes[:3]]))
-    refuse_other_meanings(used, coefficient, same_scale)
+    notes += check_meanings(used, coefficient, same_scale)
 
     rows = {c: _row(stored, coefficient, estimators[c], level) for c, stored in used.items()}
     centres = pd.DataFrame.from_dict(rows, orient="index")
@@ -137,7 +136,7 @@ class MetaAnalysis:
 
         estimates = np.array([fixed.estimate, self.estimate, self.estimate])
         se = np.array([fixed.se, self.se, np.sqrt(self.se**2 + self.tau2)])
-        df = np.array([np.inf, k - 1, k - 2 or np.nan])
+        df = np.array([np.inf, k - 1, k - 1])
         pooled = pd.DataFrame(wald_columns(estimates, se, level, model.family.r, df), POOLED)
         pooled.loc["Prediction", "p_value"] = np.nan
         pooled["cases"] = centres["cases"].sum()
@@ -156,7 +155,7 @@ class MetaAnalysis:
 
         The columns are those of :meth:`Fit.summary`, the ``cases`` in the fit, each centre's
         ``estimator``, and its shares ``weight_fixed`` and ``weight_random``. The prediction
-        interval is for the true effect in a new centre, and needs three centres.
+        interval is for the true effect in a new centre.
         """
         return self._table.copy()
 
@@ -179,6 +178,8 @@ class MetaAnalysis:
         return figures.with_notes(ax, serious_notes(self.notes))
 
     def _label(self, labels: Labels) -> str:
+        if any(note.code == "own_scales" for note in self.notes):
+            return labels.get(self.term)  # the usual label has one centre's SD or cut points
         block, line = next(
             (block, line)
             for block in blocks(self._model, labels)
@@ -204,8 +205,7 @@ class MetaAnalysis:
                 for kind, column in [("fixed", "weight_fixed"), ("random", "weight_random")]
             },
         }
-        shown = pd.DataFrame({name: list(cells) for name, cells in text.items()}, table.index)
-        return shown[table["lower"].notna().to_numpy()]
+        return pd.DataFrame({name: list(cells) for name, cells in text.items()}, table.index)
 
 
 _METHOD = "inverse variance; random effects by REML, with Hartung and Knapp's interval"
@@ -264,9 +264,11 @@ def _why_unusable(stored: StoredFit, coefficient: str, estimator: str) -> str | 
 
 
 def _row(stored: StoredFit, coefficient: str, estimator: str, level: float) -> dict[str, Any]:
-    figures = best_table(stored, level, estimator).loc[coefficient]
-    cases = owner(stored, coefficient)[0].profile["cases"]
-    return {**figures.drop(["df", "fmi"], errors="ignore"), "cases": cases, "estimator": estimator}
+    found = stored.estimates.sel(estimator=estimator, term=coefficient)
+    df = found["df"].values if "df" in found else None  # of a fit to imputed tables
+    figures = wald_columns(found["estimate"].values, found["se"].values, level, stored.family.r, df)
+    row: dict[str, Any] = {name: float(value) for name, value in figures.items()}
+    return row | {"cases": owner(stored, coefficient)[0].profile["cases"], "estimator": estimator}
 
 
 def _notes(fits: Mapping[str, StoredFit], coefficient: str, table: pd.DataFrame) -> Iterator[Note]:

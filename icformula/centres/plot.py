@@ -16,7 +16,7 @@ from icformula.presentation.forest import Row, _label_rows, _write_columns
 def forest(
     table: pd.DataFrame, text: pd.DataFrame, left_out: Sequence[str], ax: Axes | None
 ) -> Axes:
-    """`table` is the summary. `text` has the cells of its rows, without an absent prediction."""
+    """`table` is the summary. `text` has the cells to write beside its rows."""
     n_centres = int(table["weight_random"].count())
     n_rows = len(text) + len(left_out)
     places = np.arange(n_rows) + 0.5 + 0.5 * (np.arange(n_rows) >= n_centres + len(left_out))
@@ -25,16 +25,16 @@ def forest(
     width = 7.2 + 0.075 * min(max(map(len, labels)), 60)
     ax = figures.axes(ax, 1.5 + 0.24 * n_rows, width)
 
-    middle, lower, upper = np.exp(table[["estimate", "lower", "upper"]].to_numpy()[: len(text)].T)
+    middle, lower, upper = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
     height, centres = places[is_estimated], slice(n_centres)
     weights = table["weight_random"].to_numpy()[centres]
     ax.hlines(height[centres], lower[centres], upper[centres], color=COLORS[0], linewidth=1.2)
-    ax.scatter(middle[centres], height[centres], 80 * weights / weights.max(), COLORS[0], "s")
+    areas = 80 * weights / weights.max()
+    ax.scatter(middle[centres], height[centres], areas, color=COLORS[0], marker="s")
     for k in (n_centres, n_centres + 1):  # a diamond for each pooled estimate
         across, down = [lower[k], middle[k], upper[k], middle[k]], np.array([0, -0.3, 0, 0.3])
         ax.fill(across, height[k] + down, color="0.15", linewidth=0.5)
-    predicted = slice(n_centres + 2, None)
-    ax.hlines(height[predicted], lower[predicted], upper[predicted], color=COLORS[1], linewidth=3)
+    ax.hlines(height[-1], lower[-1], upper[-1], color=COLORS[1], linewidth=3)  # the prediction
     ax.axvline(1, **RULE)
     ax.axvline(middle[n_centres + 1], linestyle=":", **RULE)
     ax.set_xscale("log")
