@@ -148,7 +148,8 @@ class MetaAnalysis:
 
     def __repr__(self) -> str:
         fields = [("Term", self.term), ("Method", _METHOD), ("Spread", self._heterogeneity())]
-        return show(fields, self._as_text().to_string(index_names=False), self.notes)
+        table = self._as_text().to_string(index_names=False)
+        return show(fields, table, [*self.notes, *self._remarks()])
 
     def summary(self) -> pd.DataFrame:
         """A row for each centre, and then ``Fixed effect``, ``Random effects`` and ``Prediction``.
@@ -175,7 +176,16 @@ class MetaAnalysis:
         title = figures.ratio_title(ratio_column(self._model), self._level)
         ax.set_xlabel(f"{title}\n{self._heterogeneity()}", **figures.LITERAL)
         ax.set_title(self._label(named), **figures.LITERAL)
-        return figures.with_notes(ax, serious_notes(self.notes))
+        return figures.with_notes(ax, [*serious_notes(self.notes), *self._remarks()])
+
+    def _remarks(self) -> list[str]:
+        """This often happens by chance in sound data, so it is shown, but is no warning."""
+        fixed, random, _ = (self._table["upper"] - self._table["lower"]).iloc[-3:]
+        text = (
+            "The centres happen to agree so closely that the random-effects interval is narrower "
+            "than the fixed one. Rely on the wider of the two."
+        )
+        return [text] if random < fixed else []
 
     def _label(self, labels: Labels) -> str:
         if any(note.code == "own_scales" for note in self.notes):

@@ -141,6 +141,11 @@ def test_two_centres_in_a_list_have_a_t_interval(fits):
     assert list(found.index[:2]) == ["1", "2"]
 
 
+def test_an_interval_narrower_than_the_fixed_one_is_pointed_out(fits):
+    assert "narrower" in repr(noted(icf.meta_analysis, [fits["a"]] * 3, "Z")[0])
+    assert "narrower" not in repr(icf.meta_analysis(fits, "X"))
+
+
 def test_a_constant_term_is_dropped_and_the_rest_is_pooled(table, tmp_path):
     fits, notes = fit_by("X + sex + centre | aux(Xstar)", table)
     assert codes(notes) == ["term_dropped"] and notes[0].startswith("In 'a', 'b': Dropped 'sex'.")

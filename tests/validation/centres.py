@@ -107,7 +107,7 @@ def standardised(seed):
 
 
 def main():
-    args = options(__doc__, replicates=600)
+    args = options(__doc__, replicates=500)
     parallel, seeds = joblib.Parallel(args.jobs), range(args.replicates)
     runs = pd.DataFrame(chain(*parallel(joblib.delayed(pooled)(seed) for seed in seeds)))
     table = runs.groupby(["Term", "τ"], sort=False).mean().map("{:.3f}".format).reset_index()
