@@ -175,7 +175,7 @@ class MetaAnalysis:
         ax = forest(self._table, text, left_out, ax)
         title = figures.ratio_title(ratio_column(self._model), self._level)
         ax.set_xlabel(f"{title}\n{self._heterogeneity()}", **figures.LITERAL)
-        ax.set_title(self._label(named), **figures.LITERAL)
+        ax.set_title(self._label(named), pad=20, **figures.LITERAL)
         return figures.with_notes(ax, [*serious_notes(self.notes), *self._remarks()])
 
     def _remarks(self) -> list[str]:

@@ -23,7 +23,7 @@ def forest(
     is_estimated = ~np.isin(np.arange(n_rows), n_centres + np.arange(len(left_out)))
     labels = [*text.index[:n_centres], *left_out, *text.index[n_centres:]]
     width = 7.2 + 0.075 * min(max(map(len, labels)), 60)
-    ax = figures.axes(ax, 1.5 + 0.24 * n_rows, width)
+    ax = figures.axes(ax, 1.7 + 0.24 * n_rows, width)
 
     middle, lower, upper = np.exp(table[["estimate", "lower", "upper"]].to_numpy().T)
     height, centres = places[is_estimated], slice(n_centres)
