@@ -4,6 +4,7 @@ from icformula import _startup, datasets  # noqa: F401 (_startup must be importe
 from icformula._version import __version__
 from icformula.allocation.allocate import allocate
 from icformula.allocation.result import Allocation
+from icformula.centres.meta_analysis import MetaAnalysis, meta_analysis
 from icformula.design.case_cohort import CaseCohort
 from icformula.design.nested import NestedCaseControl
 from icformula.design.two_phase import TwoPhase
@@ -56,6 +57,7 @@ __all__ = [
     "IcformulaError",
     "IcformulaWarning",
     "ManuscriptTable",
+    "MetaAnalysis",
     "Model",
     "NestedCaseControl",
     "Note",
@@ -71,6 +73,7 @@ __all__ = [
     "cohort_table",
     "datasets",
     "intervals_from_visits",
+    "meta_analysis",
     "open_fit",
     "plot_scan",
     "pool",

@@ -20,7 +20,7 @@ from icformula.postestimation import diagnostics, effects, hypotheses, predictio
 from icformula.postestimation.curves import Kind
 from icformula.postestimation.discrimination import discrimination
 from icformula.postestimation.prediction import PredictionKind
-from icformula.postestimation.standardization import Quantity, standardize
+from icformula.postestimation.standardization import Quantity, attributable_fraction, standardize
 from icformula.prediction.external import validate
 from icformula.prediction.markers import MARKERS
 from icformula.prediction.signature import Signature
@@ -438,6 +438,7 @@ class Fit:
         values: Sequence[Any] | None = None,
         *,
         reference: Any = None,
+        at: Mapping[str, Any] | None = None,
         data: Any = None,
         since: float | None = None,
         outcome: Outcome = None,
@@ -455,7 +456,10 @@ class Fit:
             By default, a factor's levels, or a grid over the middle 95% of a measurement. A dict
             in the list, as in ``[0, {0: 0, 3: 1}]``, is a path: 0 at first, and 1 from time 3.
         reference : optional
-            The value that differences and ratios compare with. By default, the first.
+            The value that differences and ratios compare with. By default, the first. A dict
+            such as ``{"marker": 0, "arm": 0}`` sets other variables too, in the reference alone.
+        at : dict, optional
+            Values at which other variables are held for everyone, as in ``{"arm": 1}``.
         data : table
             The cohort that was fitted. Not needed after ``keep_data=True``.
         since, outcome, level, estimator
@@ -479,9 +483,42 @@ class Fit:
         event-free with that value. It is a causal effect only if the model holds all the
         confounders.
         """
-        return standardize(
-            self._stored, data, variable, time, values, reference, level, estimator, since, outcome
-        )
+        how = level, estimator, since, outcome, at
+        return standardize(self._stored, data, variable, time, values, reference, *how)
+
+    def attributable_fraction(
+        self,
+        values: Mapping[str, Any],
+        time: float,
+        *,
+        data: Any = None,
+        since: float | None = None,
+        outcome: Outcome = None,
+        level: float = 0.95,
+        estimator: Estimator | None = None,
+    ) -> xr.Dataset:
+        """The share of the cohort's cases by `time` that would not occur if everyone had `values`.
+
+        Parameters
+        ----------
+        values : dict
+            A value or a path for each of some variables, as in ``{"smoker": 0, "bmi": 25}``.
+        time, data, since, outcome, level, estimator
+            As in :meth:`standardized_risk`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``lower`` and ``upper``. They are negative if the values add cases. The
+            attributes ``risk`` and ``risk_if_set`` are the two mean risks behind the estimate.
+
+        Notes
+        -----
+        It is 1 - `risk_if_set` / `risk`, with an interval from the log of that ratio. It is a
+        causal effect only if the model holds all the confounders.
+        """
+        how = level, estimator, since, outcome
+        return attributable_fraction(self._stored, data, values, time, *how)
 
     def test(
         self,
@@ -705,6 +742,7 @@ class Fit:
         *,
         quantity: Quantity = "risk",
         reference: Any = None,
+        at: Mapping[str, Any] | None = None,
         data: Any = None,
         since: float | None = None,
         outcome: Outcome = None,
@@ -714,9 +752,8 @@ class Fit:
     ) -> Axes:
         """Plot one `quantity` of :meth:`standardized_risk`: "risk", "difference" or "ratio"."""
         check_choice("quantity", quantity, get_args(Quantity))
-        risks = standardize(
-            self._stored, data, variable, time, values, reference, level, estimator, since, outcome
-        )
+        how = level, estimator, since, outcome, at
+        risks = standardize(self._stored, data, variable, time, values, reference, *how)
         return self._with_notes(_plots().standardized_risk(risks, quantity, ax), estimator)
 
     def plot_goodness_of_fit(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from icformula.centres.fitting import Consortium
 from icformula.cohort.assay_checks import Batches
 from icformula.cohort.cohort import Cohort
 from icformula.design.designs import Design
@@ -137,6 +138,7 @@ class Model:
         with one_blas_thread():
             cohort = request.cohort(parsed, frame, scope)
             self._stated = request.stated(cohort)
+            self._request, self._table = request, frame.copy(deep=False)  # for fit_by
             self._frame = cohort.frame.copy(deep=False)  # cohort_table may ask for any column
             self._cohort = cohort.narrowed()
             self._unsaved = request.rows.unsaved(self._cohort.whole_frame)
@@ -289,6 +291,34 @@ class Model:
         for note in notes:
             warn(note)
         return Fit(tree, {**self._cohort.context, **self._unsaved}, trusted=True)
+
+    def fit_by(self, by: str, draws: int = 500, seed: int = 0, **options: Any) -> dict[Any, Fit]:
+        """Fit the model in each centre, for :func:`meta_analysis`.
+
+        Parameters
+        ----------
+        by : str
+            A column that is known in every row, such as ``"country"``.
+        draws, seed, **options
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        dict
+            A :class:`Fit` for each value of `by`. A centre that cannot be fitted is named in a
+            warning, and again by :func:`meta_analysis`.
+
+        Notes
+        -----
+        Each centre is a ``subset=`` of this model, with its own baseline and its own update. The
+        design's weights, and every scale, cut point and knot, are those of the whole cohort. A term
+        that is constant in a centre is dropped there, with a note. A fit's ``data=`` is the whole
+        table.
+        """
+        options = {**(Model.fit.__kwdefaults__ or {}), **options}
+        keep_data = options.pop("keep_data")
+        consortium = Consortium(self._request, self._table, self._cohort, self._target, by)
+        return consortium.fit(Options(draws, seed, **options), keep_data)
 
     def cross_validate(
         self,

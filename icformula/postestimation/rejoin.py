@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -120,7 +120,9 @@ def rejoin(stored: StoredFit, data: Any) -> Subjects:
 def _solved(stored: StoredFit, cohort: Cohort) -> Fits | None:
     """None if the cohort cannot be that of the saved specification."""
     specification, times = stored.specification, cohort.outcomes.times()
-    matrix, knots = cohort.matrix(cohort.formula.target, cohort.target_rows), stored.basis.knots
+    # A centre's fit has the knots and scales of the whole cohort.
+    as_fitted = replace(cohort, learnt={**cohort.learnt, **stored.learnt})
+    matrix, knots = as_fitted.matrix(cohort.formula.target, cohort.target_rows), stored.basis.knots
     if (
         matrix.names != list(stored.columns)
         or cohort.outcomes.names != tuple(part.name for part in specification.transitions)

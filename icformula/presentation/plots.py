@@ -160,7 +160,8 @@ def standardized_risk(risks: xr.Dataset, quantity: str, ax: Axes | None) -> Axes
         ax.set_xticks(places, [level_label(value) for value in shown["value"].values], **LITERAL)
         ax.set_xlim(-0.5, len(places) - 0.5)
     name = "Standardised risk" + ("" if quantity == "risk" else f" {quantity}")
-    ax.set_xlabel(risks.attrs["variable"], **LITERAL)
+    held = f", at {risks.attrs['at']}" if "at" in risks.attrs else ""
+    ax.set_xlabel(risks.attrs["variable"] + held, **LITERAL)
     span = f"from time {risks.attrs['since']:g} to" if "since" in risks.attrs else "by time"
     name += f" of {risks.attrs['outcome']}" if "outcome" in risks.attrs else ""
     ax.set_ylabel(f"{name} {span} {risks.attrs['time']:g}", **LITERAL)
