@@ -120,20 +120,20 @@ def draw_forest(rows: Sequence[Row], title: str, ax: Axes | None) -> Axes:
     figures.label_log_axis(ax.xaxis, *ax.get_xlim())
     ax.set_xlabel(title, **LITERAL)
     ax.set_ylim(heights.sum(), 0)
-    _label_rows(ax, rows, places, is_estimated)
+    label_rows(ax, rows, places, is_estimated)
     heading = title.partition("\n")[0].replace("Hazard ratio", "HR").replace("Odds ratio", "OR")
     cases = [
         (place, f"{row.cases:,}", "0")
         for place, row in zip(places, rows, strict=True)
         if row.cases is not None
     ]
-    _write_columns(ax, {"Cases": cases, heading: ratios, "p": p_values})
+    write_columns(ax, {"Cases": cases, heading: ratios, "p": p_values})
     if len(handles) > 1:
         figures.legend(ax, handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
 
 
-def _label_rows(ax: Axes, rows: Sequence[Row], places: Floats, is_estimated: np.ndarray) -> None:
+def label_rows(ax: Axes, rows: Sequence[Row], places: Floats, is_estimated: np.ndarray) -> None:
     labels = np.array([row.label for row in rows], dtype=object)
     for minor, among in [(False, is_estimated), (True, ~is_estimated)]:
         ax.set_yticks(places[among], labels[among], minor=minor, ha="left", **LITERAL)
@@ -142,7 +142,7 @@ def _label_rows(ax: Axes, rows: Sequence[Row], places: Floats, is_estimated: np.
     ax.spines["left"].set_visible(False)
 
 
-def _write_columns(ax: Axes, columns: Mapping[str, list[tuple[float, str, str]]]) -> None:
+def write_columns(ax: Axes, columns: Mapping[str, list[tuple[float, str, str]]]) -> None:
     """To the right of the plot. Each cell has a height, a text and a colour."""
     left = float(_GAP)
     for heading, cells in ((name, column) for name, column in columns.items() if column):
