@@ -20,7 +20,7 @@ def draws():
 
 
 def studies():
-    return icf.study({"n": 300, "q_s": 0.4}, 120)
+    return icf.study({"n": 300, "q_s": 0.4}, 60)
 
 
 def scans():

@@ -169,6 +169,8 @@ def refuse_placeholders(names: Sequence[str], table: Table, plan: Plan) -> None:
     effective_size = min(len(outside), represented.sum() ** 2 / (represented @ represented))
     for name in names:
         values = table.column(name).to_numpy()
+        if values.dtype == object:
+            values = np.where(pd.isna(values), np.nan, values)  # pd.NA cannot be compared
         placeholder = values[outside[0]]
         if np.any(values[outside] != placeholder):
             continue
