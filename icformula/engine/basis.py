@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,10 @@ class Basis:
         """The time by which the first function has risen to 1."""
         return max(float(self.knots[0]), DAY_ZERO)
 
+    def is_same_as(self, other: Basis) -> bool:
+        is_alike = (self.degree, self.jumps) == (other.degree, other.jumps)
+        return is_alike and np.array_equal(self.knots, other.knots)
+
     def cumulative(self, times: Floats) -> Floats:
         """The functions at `times`, which are 0 or within the support: one row per time."""
 
@@ -53,8 +57,9 @@ class Basis:
             is_positive = times[rows] > 0
             if self.span == 0:
                 return is_positive[:, None]
-            inside = np.where(is_positive, self._rescale(times[rows]), 0)
-            return (self._spline(inside).T * is_positive).T
+            of_rows = self._spline(self._rescale(times[rows]))
+            of_rows[np.flatnonzero(~is_positive)] = 0
+            return of_rows
 
         values = fill(np.empty((len(times), self.size), order="F"), of_block)
         if not self.jumps:
@@ -72,7 +77,8 @@ class Basis:
         """The derivatives of `continued`, per unit of time."""
         early, inside = times < self.start, np.maximum(times, self.start)
         slopes = self.slope(inside) / (self.span or 1)
-        slopes[early] = self.cumulative(inside[early]) / self.start
+        if early.any():
+            slopes[early] = self.cumulative(inside[early]) / self.start
         return slopes
 
     def reaching(self, end: float, start: float | None = None) -> Basis:
@@ -131,7 +137,24 @@ class Basis:
 
     @cached_property
     def _spline(self) -> Any:
+        if len(self.knots) == 2 and self.degree > 0:
+            return partial(_bernstein, self.degree)
         from scipy.interpolate import BSpline
 
         knots = np.pad(self._rescale(self.knots), self.degree, mode="edge")
         return BSpline.construct_fast(knots, np.tri(self.size), self.degree)
+
+
+def _bernstein(degree: int, places: Floats, nu: int = 0) -> Floats:
+    """What BSpline gives without interior knots, several times faster. `nu` of 1 gives slopes.
+
+    Function k is the chance of at least k successes in `degree` trials, each with the chance given
+    by the place. The trials are added one at a time.
+    """
+    tails = np.zeros((degree + 1, len(places)))
+    tails[0] = 1
+    for n_trials in range(1, degree + 1 - nu):
+        tails[1 : n_trials + 1] += places * (tails[:n_trials] - tails[1 : n_trials + 1])
+    if nu:
+        tails[1:], tails[0] = degree * (tails[:-1] - tails[1:]), 0
+    return tails.T

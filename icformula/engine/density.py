@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from icformula.engine.mixtures import TILE_CELLS, Addend, Mixture, posterior
+from icformula.engine.mixtures import Addend, Mixture, moments, posterior, tiles
 from icformula.utils.arrays import Floats, Ints
 
 
@@ -28,34 +28,26 @@ class Density:
     feature: Ints  # of each parameter
 
     def slopes(self, parameters: Floats, rows: Ints) -> Floats:
-        """What multiplies each function: rows by functions."""
-        joined = np.zeros((self.features.shape[1], len(self.at_grid)))
-        joined[self.feature, self.function] = parameters
-        return self.features[rows] @ joined
+        """What multiplies each function: functions by rows."""
+        joined = np.zeros((len(self.at_grid), self.features.shape[1]))
+        joined[self.function, self.feature] = parameters
+        return joined @ self.features.take(rows, axis=0).T
+
+    def on_grid(self, parameters: Floats, rows: Ints) -> Floats:
+        """The log of each point's term in C(w): points by rows."""
+        logs = self.at_grid.T @ self.slopes(parameters, rows)
+        logs += self.log_widths[:, None]
+        return logs
 
     def design(self, rows: Ints) -> Floats:
-        return self.features[rows][:, self.feature]
+        return self.features.take(rows, axis=0).T[self.feature]
 
     def normaliser(
-        self, parameters: Floats, second: bool, to_parameters: Floats
-    ) -> Iterator[Addend]:
-        """Minus log C(w), for every row."""
-        n_rows, size = len(self.features), len(self.at_grid)
-        products = (self.at_grid[:, None] * self.at_grid).reshape(size * size, -1).T
-        for rows in np.array_split(
-            np.arange(n_rows), 1 + n_rows * len(products) // (4 * TILE_CELLS)
-        ):
-            value, shares = posterior(
-                self.slopes(parameters, rows) @ self.at_grid + self.log_widths
-            )
-            mean, curvature = shares @ self.at_grid.T, None
-            if second:
-                curvature = mean[:, None] * mean[:, :, None] - (shares @ products).reshape(
-                    -1, size, size
-                )
-            yield Addend(
-                rows, -value, -mean, curvature, self.design(rows), self.function, to_parameters
-            )
+        self, parameters: Floats, rows: Ints, second: bool
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """log C(w) and its derivatives by channel, which are the moments of the functions."""
+        value, shares = posterior(self.on_grid(parameters, rows))
+        return value, *moments(shares, self.at_grid, second)
 
 
 @dataclass(frozen=True)
@@ -69,9 +61,10 @@ class DensityLikelihood(Mixture):
         return len(self.ridge)
 
     def addends(self, parameters: Floats, second: bool) -> Iterator[Addend]:
-        density, rows, same = self.density, np.arange(len(self.covariates)), np.eye(len(parameters))
-        value = np.sum(density.slopes(parameters, rows) * density.at_sample, axis=1)
-        yield Addend(
-            rows, value, density.at_sample, None, density.design(rows), density.function, same
-        )
-        yield from density.normaliser(parameters, second, same)
+        density, same = self.density, np.eye(len(parameters))
+        for rows in tiles(np.arange(len(self.covariates)), len(density.log_widths)):
+            functions = density.at_sample[rows].T
+            log_sum, mean, covariance = density.normaliser(parameters, rows, second)
+            value = np.sum(density.slopes(parameters, rows) * functions, axis=0) - log_sum
+            derivatives = functions - mean, None if covariance is None else -covariance
+            yield Addend(rows, value, *derivatives, density.design(rows), density.function, same)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +23,17 @@ import numpy as np
 from icformula.engine.density import Density
 from icformula.engine.families import Derivatives, Part
 from icformula.engine.layout import Layout, Run
-from icformula.engine.mixtures import TILE_CELLS, Addend, Mixture, moments, posterior
+from icformula.engine.mixtures import Addend, Mixture, moments, posterior, tiles
 from icformula.utils.arrays import Floats, Ints, Mask
 
 
 class _Tile(NamedTuple):
-    """Some rows of a run, all sampled or all not. Arrays are rows by points."""
+    """Some rows of a run, all sampled or all not. Arrays are points by rows."""
 
     rows: Ints
     stratum: int
-    columns: Floats  # rows by 1 and the columns that involve X, by points
-    functions: Floats  # the same for the density's functions
+    is_sampled: bool
+    columns: Floats  # those that involve X, by points by rows
     bases: list[Floats]
     risk: Floats
     loads: list[Floats]
@@ -61,11 +62,14 @@ class LatentLikelihood(Mixture):
         return self.covariates.shape[1] + len(self.density.function)
 
     def addends(self, parameters: Floats, second: bool) -> Iterator[Addend]:
-        of_density = slice(self.covariates.shape[1], self.n_terms)
-        yield from self._sums(parameters, second, with_hessians=second)
-        yield from self.density.normaliser(
-            parameters[of_density], second, np.eye(len(parameters))[of_density]
-        )
+        of_density = parameters[self.covariates.shape[1] : self.n_terms]
+        functions = slice(-len(self.density.at_grid), None)  # the last channels
+        for addend in self._sums(parameters, second, with_hessians=second):
+            log_sum, mean, covariance = self.density.normaliser(of_density, addend.rows, second)
+            addend.score[functions] -= mean
+            if addend.curvature is not None:
+                addend.curvature[functions, functions] -= covariance
+            yield addend._replace(value=addend.value - log_sum)
 
     def missing_information(self, parameters: Floats, *weightings: Floats) -> list[Floats]:
         """The sum of the posterior covariances of the scores, under each set of weights."""
@@ -76,33 +80,33 @@ class LatentLikelihood(Mixture):
         return totals
 
     def _sums(self, parameters: Floats, second: bool, with_hessians: bool) -> Iterator[Addend]:
+        """Without the density's divisor C(w)."""
         identity, n_coefficients = np.eye(len(parameters)), self.covariates.shape[1]
         of_density = slice(n_coefficients, self.n_terms)
         of_columns = self.whitening @ identity[:n_coefficients]
         of_columns = np.vstack([of_columns[~self.involves], of_columns[self.involves]])
         for tile in self._tiles(parameters, with_hessians):
-            n_rows, n_columns, _ = tile.columns.shape
             by_load = [first * tile.risk for first in tile.derivatives.first]
-            by_predictor = sum(map(np.multiply, tile.derivatives.first, tile.loads), np.zeros(1))
-            parts = [
-                tile.columns * by_predictor[:, None],
-                np.stack(by_load, axis=1),
-                tile.functions,
-            ]
-            score, curvature = moments(tile.shares, np.concatenate(parts, axis=1), second)
+            by_predictor = reduce(np.add, map(np.multiply, tile.derivatives.first, tile.loads))
+            own = [by_predictor, *(tile.columns * by_predictor), *by_load]
+            if tile.is_sampled:
+                score = np.vstack([*own, self.density.at_sample[self.in_sample[tile.rows]].T])
+                curvature = np.zeros((len(score), *score.shape)) if second else None
+            else:
+                score, curvature = moments(tile.shares, self.density.at_grid, second, own)
             if curvature is not None and with_hessians:
                 _add_mean_hessian(curvature, tile, by_predictor, by_load)
 
             designs = [
-                self.covariates[tile.rows][:, ~self.involves],
-                *np.ones((n_columns - 1, n_rows, 1)),
+                self.covariates.take(tile.rows, axis=0).T[~self.involves],
+                *np.ones((len(tile.columns), 1, len(tile.rows))),
+                *(basis.T for basis in tile.bases),
             ]
-            designs += tile.bases
-            channel = np.repeat(np.arange(len(designs)), [design.shape[1] for design in designs])
+            channel = np.repeat(np.arange(len(designs)), [len(design) for design in designs])
             increments = identity[self._increments(tile.stratum)]
             yield Addend(
                 *(tile.rows, tile.value, score, curvature),
-                np.hstack([*designs, self.density.design(tile.rows)]),
+                np.ascontiguousarray(np.vstack([*designs, self.density.design(tile.rows)])),
                 np.append(channel, len(designs) + self.density.function),
                 np.vstack([of_columns, *[increments] * len(tile.bases), identity[of_density]]),
             )
@@ -111,46 +115,41 @@ class LatentLikelihood(Mixture):
         """Whitened, with the posterior means of the columns that involve X."""
         covariates, involving = self.covariates.copy(), np.flatnonzero(self.involves)
         for tile in self._tiles(parameters, second=False):
-            covariates[tile.rows[:, None], involving] = moments(
-                tile.shares, tile.columns[:, 1:], False
-            )[0]
+            means = np.einsum("gi,kgi->ik", tile.shares, tile.columns)
+            covariates[tile.rows[:, None], involving] = means
         return covariates @ self.whitening
 
     def _increments(self, stratum: int) -> Ints:
         return self.n_terms + stratum * self.layout.basis.size + np.arange(self.layout.basis.size)
 
     def _tiles(self, parameters: Floats, second: bool) -> Iterator[_Tile]:
+        n_points = self.at_grid.shape[2]
         entries = {run.stratum: run for run in self.layout.runs if run.part is Part.ENTRY}
         for run in (run for run in self.layout.runs if run.part is not Part.ENTRY):
             runs = [run, *filter(None, [entries.get(run.stratum)])]
             everyone, is_sampled = np.r_[run.rows], self.in_sample[run.rows] >= 0
-            for rows, n_points in [
-                (everyone[is_sampled], 4),
-                (everyone[~is_sampled], self.at_grid.shape[2]),
-            ]:
-                height = max(TILE_CELLS // n_points, 1)
-                for start in range(0, len(rows), height):
-                    yield self._tile(runs, rows[start : start + height], parameters, second)
+            sampled, summed = everyone[is_sampled], everyone[~is_sampled]
+            for rows in tiles(sampled, n_points) + tiles(summed, n_points):
+                yield self._tile(runs, rows, parameters, second)
 
     def _tile(self, runs: list[Run], rows: Ints, parameters: Floats, second: bool) -> _Tile:
-        density, n_coefficients, x = self.density, len(self.whitening), self.covariates[rows]
-        slopes = density.slopes(parameters[n_coefficients : self.n_terms], rows)
-        if self.in_sample[rows[0]] >= 0:
-            columns, functions = (
-                x[:, self.involves, None],
-                density.at_sample[self.in_sample[rows], :, None],
-            )
-            logs = (slopes[:, None] @ functions)[:, 0]
+        density, x = self.density, self.covariates.take(rows, axis=0)
+        coefficients, of_density, _ = np.split(parameters, [len(self.whitening), self.n_terms])
+        if is_sampled := bool(self.in_sample[rows[0]] >= 0):
+            columns, functions = x.T[self.involves, None], density.at_sample[self.in_sample[rows]]
+            logs = np.einsum("fi,if->i", density.slopes(of_density, rows), functions)[None]
         else:
-            columns = self.at_grid[self.pattern[rows]]
-            functions = np.broadcast_to(density.at_grid, (len(rows), *density.at_grid.shape))
-            logs = slopes @ density.at_grid + density.log_widths
-            logs = logs if self.possible is None else np.where(self.possible[rows], logs, -np.inf)
-        coefficients = self.whitening @ parameters[:n_coefficients]
+            # If X interacts with nothing, one copy of its columns serves every row.
+            patterns = self.pattern[rows] if len(self.at_grid) > 1 else [0]
+            columns = np.ascontiguousarray(self.at_grid[patterns].transpose(1, 2, 0))
+            logs = density.on_grid(of_density, rows)
+            if self.possible is not None:
+                logs[~self.possible[rows].T] = -np.inf
+        coefficients = self.whitening @ coefficients
         known = x @ (coefficients * ~self.involves) + (
             0 if self.offset is None else self.offset[rows]
         )
-        risk = np.exp(known[:, None] + np.einsum("k,ikg->ig", coefficients[self.involves], columns))
+        risk = np.exp(known) * np.exp(np.einsum("k,kgi->gi", coefficients[self.involves], columns))
 
         stratum = runs[0].stratum
         increments = parameters[self._increments(stratum)]
@@ -159,17 +158,16 @@ class LatentLikelihood(Mixture):
         for run in runs:
             of_rows = [basis[rows - run.rows.start] for basis in run.bases]
             of_part, skipped = (
-                [(basis @ increments)[:, None] * risk for basis in of_rows],
+                [basis @ increments * risk for basis in of_rows],
                 len(loads),
             )
             part = self.layout.family.differentiate(run.part, of_part, second)
             bases, loads, first = bases + of_rows, loads + of_part, [*first, *part.first]
             curvature |= {(a + skipped, b + skipped): v for (a, b), v in part.second.items()}
-            logs = logs + part.value
-        columns = np.concatenate([np.ones_like(columns[:, :1]), columns], axis=1)
+            logs += part.value
         derivatives = Derivatives(logs, tuple(first), curvature)
         return _Tile(
-            rows, stratum, columns, functions, bases, risk, loads, derivatives, *posterior(logs)
+            rows, stratum, is_sampled, columns, bases, risk, loads, derivatives, *posterior(logs)
         )
 
 
@@ -177,17 +175,15 @@ def _add_mean_hessian(
     curvature: Floats, tile: _Tile, by_predictor: Floats, by_load: list[Floats]
 ) -> None:
     """The posterior mean of the three blocks in likelihood.py, by channel."""
-    n_columns, twice, mixed = tile.columns.shape[1], by_predictor, list(by_load)
+    n_columns, twice, mixed = 1 + len(tile.columns), by_predictor, list(by_load)
     for (a, b), second in tile.derivatives.second.items():
         for one, other in {(a, b), (b, a)}:
             twice = twice + second * tile.loads[one] * tile.loads[other]
             mixed[one] = mixed[one] + second * tile.loads[other] * tile.risk
-            of_loads = np.sum(tile.shares * second * tile.risk**2, axis=1)
-            curvature[:, n_columns + one, n_columns + other] += of_loads
-    weighted, loads = tile.columns * tile.shares[:, None], slice(n_columns, n_columns + len(mixed))
-    curvature[:, :n_columns, :n_columns] += (
-        weighted * twice[:, None] @ tile.columns.transpose(0, 2, 1)
-    )
-    cross = weighted @ np.stack(mixed, axis=2)
-    curvature[:, :n_columns, loads] += cross
-    curvature[:, loads, :n_columns] += cross.transpose(0, 2, 1)
+            of_loads = np.sum(tile.shares * second * tile.risk**2, axis=0)
+            curvature[n_columns + one, n_columns + other] += of_loads
+    # These are in the order of the channels.
+    with_predictor = [twice, *(tile.columns * twice), *mixed]
+    for k, weighted in enumerate([tile.shares, *(tile.shares * tile.columns)]):
+        for other in range(k, len(with_predictor)):
+            curvature[k, other] += np.einsum("gi,gi->i", weighted, with_predictor[other])

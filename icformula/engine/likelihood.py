@@ -32,14 +32,24 @@ from icformula.engine.layout import Layout, Run
 from icformula.utils.arrays import Floats, Ints
 from icformula.utils.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
 
-_TILE_CELLS = 2**15  # rows times draws handled at a time: small enough to stay in cache
+_TILE_CELLS = 2**17  # rows times draws handled at a time: small enough to stay in cache
 _FEWEST_TILE_ROWS = 64
+
+# Until glibc has once freed a block this large, it hands the tiles' memory back to the system, and
+# fetching it again takes a tenth of a small fit's time. The block is never written, so it is free.
+np.empty(2**24, np.uint8)
 
 
 class Evaluation(NamedTuple):
     value: Floats
     gradient: Floats
     information: Floats | None  # minus the Hessian
+
+
+class ScoreBlock(NamedTuple):
+    rows: slice
+    parameters: Ints | slice
+    scores: Floats  # those parameters by those rows
 
 
 class _Tile(NamedTuple):
@@ -118,19 +128,14 @@ class Likelihood:
 
         return self._by_row(of_tile, parameters, mapping.shape[1])
 
-    def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
-        """The gradient at one parameter vector, under each column of `weights`."""
+    def score_blocks(self, parameters: Floats) -> list[ScoreBlock]:
+        """`scores` without the zeros of the other strata, in the precision of `parameters`."""
 
-        def of_tile(tile: _Tile) -> tuple[slice, list[Floats]]:
-            return tile.columns, [
-                np.dot(scores.T, weights[tile.rows]) for scores in self._row_scores(tile)
-            ]
+        def of_tile(tile: _Tile) -> ScoreBlock:
+            places = np.r_[: self.n_terms, tile.columns]
+            return ScoreBlock(tile.rows, places, np.vstack([s.T for s in self._row_scores(tile)]))
 
-        sums, at = np.zeros((len(parameters), weights.shape[1])), parameters.astype(weights.dtype)
-        for columns, (by_terms, by_increments) in self._each_tile(of_tile, at[:, None]):
-            sums[: self.n_terms] += by_terms
-            sums[columns] += by_increments
-        return sums
+        return list(self._each_tile(of_tile, parameters[:, None]))
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         """Each row's derivative by its linear predictor: its martingale residual.
@@ -196,7 +201,7 @@ class Likelihood:
 
     def _each_tile(self, work: Callable[[_Tile], Result], parameters: Floats) -> Iterator[Result]:
         # With many rows the tiles are larger, so that threads seldom wait for the GIL.
-        cells = _TILE_CELLS * (8 if len(self.covariates) >= MANY_ROWS else 1)
+        cells = _TILE_CELLS * (2 if len(self.covariates) >= MANY_ROWS else 1)
         height = min(max(cells // parameters.shape[1], _FEWEST_TILE_ROWS), BLOCK_ROWS)
         places = [
             (run, rows)

@@ -5,12 +5,15 @@ Hessian is the posterior mean of their Hessians, plus the posterior covariance o
 
 Each l_g depends on the parameters only through a few *channels*, such as a linear predictor. So the
 moments are found for those, and a design matrix carries them to the parameters.
+
+The rows lie on the last axis, so that NumPy's inner loops are long.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +21,8 @@ import numpy as np
 from icformula.engine.likelihood import Evaluation
 from icformula.utils.arrays import Floats, Ints
 
-TILE_CELLS = 2**14  # rows times points of the grid
+_TILE_CELLS = 2**15  # rows times points of the grid
+_MOST_TILE_ROWS = 2048
 
 
 class Addend(NamedTuple):
@@ -26,38 +30,65 @@ class Addend(NamedTuple):
 
     rows: Ints
     value: Floats
-    score: Floats  # rows by channels
-    curvature: Floats | None  # rows by channels by channels
-    design: Floats  # rows by columns
+    score: Floats  # channels by rows
+    curvature: Floats | None  # channels by channels by rows; only its upper triangle is read
+    design: Floats  # columns by rows
     channel: Ints  # of each column, in rising order
     to_parameters: Floats  # columns by parameters
+
+    @property
+    def by_column(self) -> Floats:
+        """Each row's score, as columns by rows."""
+        return self.design * self.score[self.channel]
 
     def total_curvature(self, weights: Floats) -> Floats:
         """By parameter. `weights` are those of all the likelihood's rows."""
         assert self.curvature is not None
-        weighted = self.design * weights[self.rows, None]
-        blocks = [
-            weighted[:, self.channel == k].T @ (self.design * self.curvature[:, k, self.channel])
-            for k in np.unique(self.channel)
-        ]
-        return self.to_parameters.T @ np.vstack(blocks) @ self.to_parameters
+        weighted, upper = self.design * weights[self.rows], np.zeros((len(self.design),) * 2)
+        edges = np.searchsorted(self.channel, np.arange(len(self.score) + 1)).tolist()
+        for k, (start, stop) in enumerate(pairwise(edges)):
+            later = self.curvature[k, self.channel[start:]]
+            later *= self.design[start:]
+            upper[start:stop, start:] = np.dot(weighted[start:stop], later.T)
+        return self.to_parameters.T @ (np.triu(upper) + np.triu(upper, 1).T) @ self.to_parameters
+
+
+def tiles(rows: Ints, n_points: int) -> list[Ints]:
+    """The rows, in parts that stay in cache."""
+    height = int(np.clip(_TILE_CELLS // n_points, 1, _MOST_TILE_ROWS))
+    return [rows[start : start + height] for start in range(0, len(rows), height)]
 
 
 def posterior(logs: Floats) -> tuple[Floats, Floats]:
     """For each row, the log of the sum of exp(logs), and each point's share of that sum."""
-    largest = logs.max(axis=1, keepdims=True)
-    shares = np.exp(logs - largest)
-    total = shares.sum(axis=1, keepdims=True)
-    return (largest + np.log(total))[:, 0], shares / total
+    largest = logs.max(axis=0)
+    shares = logs - largest
+    total = np.exp(shares, out=shares).sum(axis=0)
+    shares /= total
+    return largest + np.log(total), shares
 
 
-def moments(shares: Floats, scores: Floats, second: bool) -> tuple[Floats, Floats | None]:
-    """The mean and covariance of `scores`, which are rows by channels by points."""
-    mean = scores @ shares[:, :, None]
+def moments(
+    shares: Floats, common: Floats, second: bool, own: Sequence[Floats] = ()
+) -> tuple[Floats, Floats | None]:
+    """The mean of some channels' scores over the points, and the upper half of their covariance.
+
+    The `own` scores come first, and are points by rows like the `shares`. The `common` ones are the
+    same in every row, and are channels by points. Their moments are therefore matrix products.
+    """
+    weighted = [shares * scores for scores in own]
+    mean = np.vstack([*(scores.sum(axis=0) for scores in weighted), common @ shares])
     if not second:
-        return mean[:, :, 0], None
-    deviations = scores - mean
-    return mean[:, :, 0], (deviations * shares[:, None]) @ deviations.transpose(0, 2, 1)
+        return mean, None
+    covariance = np.zeros((len(mean), *mean.shape))
+    for k, of_channel in enumerate(covariance):
+        if k < len(own):
+            of_channel[k : len(own)] = [np.einsum("gi,gi->i", weighted[k], s) for s in own[k:]]
+            of_channel[len(own) :] = common @ weighted[k]
+        else:
+            of_channel[k:] = common[k - len(own)] * common[k - len(own) :] @ shares
+        of_channel[k:] -= mean[k] * mean[k:]
+    return mean, covariance
 
 
 @dataclass(frozen=True)
@@ -78,12 +109,8 @@ class Mixture:
             np.diag(self.ridge),
         )
         for addend in self.addends(at, second):
-            weighted = addend.design * weight[addend.rows, None]
             value += weight[addend.rows] @ addend.value
-            gradient += (
-                np.einsum("ij,ij->j", weighted, addend.score[:, addend.channel])
-                @ addend.to_parameters
-            )
+            gradient += addend.by_column @ weight[addend.rows] @ addend.to_parameters
             if addend.curvature is not None:
                 information -= addend.total_curvature(weight)
         return Evaluation(
@@ -94,7 +121,5 @@ class Mixture:
         """Each row's unweighted gradient."""
         scores = np.zeros((len(self.covariates), len(parameters)))
         for addend in self.addends(parameters, second=False):
-            scores[addend.rows] += (
-                addend.design * addend.score[:, addend.channel] @ addend.to_parameters
-            )
+            scores[addend.rows] += addend.by_column.T @ addend.to_parameters
         return scores

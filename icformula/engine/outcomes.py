@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -84,8 +85,11 @@ class Outcomes:
         That is too crude for estimates. It serves to count events, to place knots, and to start
         the solver. Only those with a seen event are followed for death after it.
         """
-        if self.transitions is None:
-            return [self]
+        return [self] if self.transitions is None else list(self._each_transition)
+
+    @cached_property
+    def _each_transition(self) -> list[Outcomes]:
+        assert self.transitions is not None
         first, cause = replace(self, transitions=None), self.transitions.cause
         ending = replace(self.transitions.ending, counts=self.counts)
         if cause is not None:

@@ -16,7 +16,7 @@ time is its own only node. A hazard at a node is multiplied by that node's weigh
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -33,15 +33,18 @@ from icformula.utils.arrays import Floats, Ints, Mask
 FIRST_ORDER = 3  # nodes in a cell, until a fit shows that it needs more
 _PARTS = 5
 _NARROW = 1e-9  # of the follow-up: a shorter interval is an exact time
-_PATHS_IN_RUN = 4096
+_PATHS_IN_RUN = 8192
 
 
 class Leg(NamedTuple):
-    """One transition along every path of a run. The arrays are functions by paths by rows."""
+    """One transition along every path of a run. The arrays are functions by paths by rows.
+
+    An axis has length 1 where nothing changes along it, as the hazard of a death by path.
+    """
 
     exposure: Floats
-    hazard: Floats | None  # None if no path makes the transition; else 0 on those that do not
-    stays: Floats | None  # paths by rows: 1 on those that do not
+    hazard: Floats | None  # None if no path makes the transition.
+    makes: Floats | None  # paths by rows: 1 on those that make it, and else 0
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,11 @@ class PathRun:
     legs: tuple[Leg, ...]
 
     def astype(self, dtype: DTypeLike) -> PathRun:
+        if self.legs[0].exposure.dtype == dtype:
+            return self
+
         def cast(leg: Leg) -> Leg:
-            return Leg._make(
-                None if loads is None else loads.astype(dtype, copy=False) for loads in leg
-            )
+            return Leg._make(None if loads is None else loads.astype(dtype) for loads in leg)
 
         return replace(self, legs=tuple(map(cast, self.legs)))
 
@@ -116,7 +120,8 @@ def lay_out_paths(
     rules = [Quadrature.of(basis, order, _PARTS, bases) for basis in bases]
     unsorted = _Courses(outcomes[rows], bases, rules)
     keys = np.array([unsorted.n_cells, unsorted.first_seen, stratum])
-    position = np.lexsort(keys)
+    # The survivors come together, since a run without deaths has no hazards of death.
+    position = np.lexsort([unsorted.ending.is_event, *keys])
     keys, ordered = keys[:, position], outcomes[rows[position]]
     edges = [0, *(1 + np.flatnonzero(np.diff(keys).any(axis=0))).tolist(), len(rows)]
 
@@ -182,8 +187,11 @@ class _Courses:
 
     @cached_property
     def n_cells(self) -> Ints:
-        by_rule = np.array([rule.n_cells(*self.window) for rule in self.rules])
-        return by_rule[np.maximum(self.first_seen, 0), np.arange(len(self.outcomes))]
+        n_cells, (start, stop) = np.zeros(len(self.outcomes), dtype=int), self.window
+        for k, rule in enumerate(self.rules):
+            rows = np.flatnonzero(np.maximum(self.first_seen, 0) == k)
+            n_cells[rows] = rule.n_cells(start[rows], stop[rows])
+        return n_cells
 
     @property
     def n_densities(self) -> Ints:
@@ -196,7 +204,7 @@ class _Courses:
         times, weights = stop[None], np.full((1, len(stop)), self.unit)
         if self.n_cells[0]:
             times, weights = self.rules[max(seen, 0)].nodes(start, stop)
-        moves = np.full(times.shape, seen >= 0 or self.n_cells[0] > 0)
+        moves = np.full((len(times), 1), seen >= 0 or self.n_cells[0] > 0)
         if seen < 0 and self.n_cells[0]:  # the path without the event
             times, weights = np.vstack([times, stop]), np.vstack([weights, weights[-1]])
             moves = np.vstack([moves, ~moves[-1]])
@@ -204,22 +212,28 @@ class _Courses:
         def at(function: Any, times: Floats) -> Floats:
             return function(times.ravel()).T.reshape(-1, *times.shape)
 
-        legs = []
+        # Transitions often have the same basis, and then share its values.
+        @cache
+        def so_far(k: int) -> Floats:
+            return at(self.bases[k].continued, np.minimum(times, self.bases[k].knots[-1]))
+
+        @cache
+        def since_entry(k: int) -> Floats:
+            return _as_rise(so_far(k) - at(self.bases[k].continued, self.outcomes.entry[None]))
+
+        legs, died = [], self.ending.is_event
         for k, basis in enumerate(self.bases):
-            so_far, hazard, makes = (
-                at(basis.continued, np.minimum(times, basis.knots[-1])),
-                None,
-                moves,
-            )
+            first = next((j for j in range(k) if self.bases[j].is_same_as(basis)), k)
             if self.cause is None and k == 2:
-                exposure = at(basis.continued, self.exit[None]) - so_far
+                exposure = _as_rise(at(basis.continued, self.exit[None]) - so_far(first))
             else:
-                exposure = so_far - at(basis.continued, self.outcomes.entry[None])
+                exposure = since_entry(first)
+            hazard, makes = None, moves
             if k == max(seen, 0):
                 hazard = at(basis.continued_slope, times) * weights
-            elif self.cause is None:
+            elif self.cause is None and died.any():
                 hazard = self._death_hazard(basis).T[:, None]
-                makes = self.ending.is_event & (moves == (k == 2))
+                makes = (moves == (k == 2)) & (True if died.all() else died)
             legs.append(_leg(exposure, hazard, makes))
         return tuple(legs)
 
@@ -229,17 +243,18 @@ class _Courses:
             np.minimum(t, basis.knots[-1]) for t in (self.ending.left, self.ending.last_seen)
         )
         hazard, rounded = basis.continued_slope(stop) * self.unit, np.flatnonzero(stop > start)
-        hazard[rounded] = _as_rise(basis.continued(stop[rounded]) - basis.continued(start[rounded]))
+        if len(rounded):
+            rise = basis.continued(stop[rounded]) - basis.continued(start[rounded])
+            hazard[rounded] = _as_rise(rise)
         return hazard
 
 
 def _as_rise(difference: Floats) -> Floats:
     """Rounding error becomes 0, or a huge increment could make a hazard of it."""
-    return np.ascontiguousarray(np.where(difference > 1e-13, difference, 0))
+    return np.multiply(difference, difference > 1e-13, order="C")
 
 
 def _leg(exposure: Floats, hazard: Floats | None, makes: Mask) -> Leg:
-    exposure = _as_rise(exposure)
     if hazard is None or not makes.any():
         return Leg(exposure, None, None)
-    return Leg(exposure, np.maximum(hazard * makes, 0, order="C"), 1.0 - makes)
+    return Leg(exposure, np.maximum(hazard, 0, order="C"), makes.astype(float))

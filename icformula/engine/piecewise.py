@@ -25,7 +25,7 @@ from scipy import sparse
 
 from icformula.engine.families import Derivatives
 from icformula.engine.layout import Layout, Run
-from icformula.engine.likelihood import Evaluation, Likelihood, cross_products
+from icformula.engine.likelihood import Evaluation, Likelihood, ScoreBlock, cross_products
 from icformula.utils.arrays import Floats, Ints
 
 _TILE_CELLS = 2**16  # pieces times draws
@@ -110,8 +110,9 @@ class PiecewiseLikelihood(Likelihood):
                 scores[tile.rows] += first * tile.load_gradient(a)[:, :, 0] @ of_tile_parameters
         return scores
 
-    def score_sums(self, parameters: Floats, weights: Floats) -> Floats:
-        return np.dot(self.scores(parameters).T, weights)
+    def score_blocks(self, parameters: Floats) -> list[ScoreBlock]:
+        scores = self.scores(parameters).T.astype(parameters.dtype)
+        return [ScoreBlock(slice(None), slice(None), scores)]
 
     def predictor_score(self, parameters: Floats, shares: Floats | None = None) -> Floats:
         scaled = parameters if shares is None else parameters * shares

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from icformula.engine.basis import Basis
 from icformula.utils.arrays import Floats, Ints
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Quadrature:
         first = np.searchsorted(self.grid, start, side="right") - 1
         edges = np.clip(self.grid.take(first + steps, mode="clip"), start, stop)
         edges[-1] = stop
-        places, weights = np.polynomial.legendre.leggauss(self.order)
+        places, weights = _gauss_legendre(self.order)
         half = np.diff(edges, axis=0)[:, None] / 2
         times = edges[:-1, None] + half * (1 + places[:, None])
         return times.reshape(-1, len(start)), (half * weights[:, None]).reshape(-1, len(start))

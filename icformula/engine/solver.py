@@ -12,6 +12,7 @@ from icformula.engine.step import bounded_step
 from icformula.utils.arrays import Floats, Ints, Mask
 
 _LONGEST_STEP = 3.0  # in a standardised coefficient
+_ROUNDING = 1e-4  # a fall in the log-likelihood that may be no more than rounding error
 _SLOW = 0.25  # a step shrinks too slowly if it is over this share of the step before it
 
 
@@ -39,6 +40,7 @@ class _Search:
     weights: Floats
     position: Floats  # the best point so far
     value: Floats  # the log-likelihood there
+    gradient: Floats
     step: Floats  # the step to try next
     length: Floats  # of the last Newton step, in model-based standard errors
 
@@ -76,6 +78,7 @@ def maximize(
         weights=weights,
         position=solution.copy(),
         value=np.full(n_draws, -np.inf),
+        gradient=np.zeros_like(solution),
         step=np.zeros_like(solution) if first_step is None else first_step,
         length=np.full(n_draws, np.nan) if first_length is None else first_length,
     )
@@ -118,7 +121,12 @@ def _try_step(
     matrix = at.information if information is None else information[:, :, None]
     assert matrix is not None
     finite = np.isfinite(at.value + at.gradient.sum(axis=0) + matrix.sum(axis=(0, 1)))
-    accepted = finite & (at.value >= search.value - 64 * precision * (1 + np.abs(search.value)))
+    fall = search.value - at.value
+    accepted = finite & (fall <= 64 * precision * (1 + np.abs(search.value)))
+    if not accepted.all():
+        # In a long sum, rounding can hide the gain of a last step. The mean slope still shows it.
+        rise = np.sum((search.gradient + at.gradient) * (trial - search.position), axis=0)
+        accepted |= finite & (fall < _ROUNDING) & (rise > 0)
     if not accepted.all():
         # A rejected point may hold NaN. Give it harmless values, since its result is not used.
         at.gradient[:, ~accepted] = 0
@@ -131,6 +139,7 @@ def _try_step(
     newton *= _LONGEST_STEP / np.abs(newton[:n_terms]).max(axis=0, initial=_LONGEST_STEP)
     search.position = np.where(accepted, trial, search.position)
     search.value = np.where(accepted, at.value, search.value)
+    search.gradient = np.where(accepted, at.gradient, search.gradient)
     search.step = np.where(accepted, newton, search.step / 2)
     return at, accepted
 

@@ -8,7 +8,7 @@ from icformula.design.sampling import Sampling
 from icformula.utils.arrays import Floats
 from icformula.utils.blocks import row_blocks
 
-_TILE_CELLS = 2**19  # multipliers that are transformed at a time
+_TILE_CELLS = 2**16  # multipliers that are transformed at a time: few enough to stay in cache
 
 
 def multipliers_of(sampling: Sampling, seed: int, draws: range) -> Floats:

@@ -32,6 +32,9 @@ class Refit:
         self.trusts_one_pass = kind == "near quadratic"
         n_events = solution.layout.outcomes.n_events
         self.shares_hessian = n_events > _EVENTS_PER_PARAMETER * len(solution.parameters)
+        with np.errstate(all="ignore"):
+            at = solution.parameters.astype(self.precision)
+            self.score_blocks = solution.likelihood.score_blocks(at)
 
     def solve(self, weights: Floats) -> Floats:
         """A row of parameters for each column of weights, or of NaN where the solver failed.
@@ -43,7 +46,9 @@ class Refit:
         solution, start = self.solution, self.solution.parameters[:, None]
         weights = weights.astype(self.precision, copy=False)
         with np.errstate(all="ignore"):
-            gradient = solution.likelihood.score_sums(solution.parameters, weights)
+            gradient = np.zeros((len(start), weights.shape[1]))
+            for rows, places, scores in self.score_blocks:
+                gradient[places] += np.dot(scores, weights[rows])
             predicted_step = bounded_step(
                 solution.information[:, :, None],
                 gradient,
