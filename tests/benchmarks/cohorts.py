@@ -1,5 +1,7 @@
 """The benchmarks' data."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,7 @@ def paper_cohort():
     path = SHARED / "paper_cohort.csv"
     if path.exists():
         return pd.read_csv(path)
-    print(f"{path.name} is not here, so a cohort simulated in the same way stands in.")
+    print(f"{path.name} is not here, so a simulated cohort stands in.", file=sys.stderr)
     return icf.simulate().drop(columns="sampled").astype(float)
 
 

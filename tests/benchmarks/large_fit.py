@@ -28,12 +28,14 @@ def main():
         data, rows = with_history(n, n_pieces, n_terms)
     else:
         data = biobank(n, n_terms)
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     history = icf.History(rows, "id", "t") if n_pieces else None
     fit = icf.Model(formula, data, design, history=history).fit(progress=False, **options)
-    seconds = time.perf_counter() - start
+    times = {"seconds": time.perf_counter() - start, "cpu": time.process_time() - cpu_start}
     failed = int(fit.datatree.attrs["failed_draws"])
-    print(json.dumps({"seconds": seconds, "gigabytes": peak_gigabytes(), "failed": failed}))
+    if "latent(" in formula and "likelihood" not in fit.estimates["estimator"]:
+        raise SystemExit("The full likelihood did not converge, so the time does not count.")
+    print(json.dumps(times | {"gigabytes": peak_gigabytes(), "failed": failed}))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import pandas as pd
 
 import icformula as icf
 from tests.benchmarks import cohorts, timing
+from tests.benchmarks.release import in_release
 from tests.benchmarks.selection import selecting
 from tests.helpers import CUBIC, DESIGN, FORMULA
 from tests.validation import generators as g
@@ -32,8 +33,8 @@ def small():
     ours = analysis().estimates["estimate"].values[0]
     # Taking turns with the peer evens out a machine whose speed drifts.
     name, cubic, auto, theirs = "ICODS", [], [], []
-    for _ in range(3):
-        for _ in range(10):
+    for _ in range(2):
+        for _ in range(15):
             cubic.append(timing.seconds(analysis))
             auto.append(timing.seconds(lambda: analysis("auto")))
         if (found := timing.peer("icods", data)) is None:
@@ -60,6 +61,10 @@ def small():
     floor = timing.floor(icf.Model(FORMULA, data, DESIGN, baseline=CUBIC), width=500)
     detail = f"floor {1e3 * floor:.0f} ms; without draws the fit takes {1e3 * fixed:.0f} ms"
     yield "Time / floor", f"{cubic / floor:.1f}", detail
+    if found := timing.now_and_in_release("small_fit"):
+        now, then = found
+        detail = f"{1e3 * now:.0f} ms against {1e3 * then:.0f} ms"
+        yield "CPU time / the last release", f"{now / then:.2f}", detail
 
 
 def large():
@@ -74,6 +79,13 @@ def large():
             "Seconds, sandwich and 500 draws",
             f"{sandwich['seconds']:.1f}, {drawn['seconds']:.1f}",
             "",
+        )
+    if released := in_release("large_fit", LARGE, 10, {}):
+        detail = f"{drawn['cpu']:.1f} s against {released['cpu']:.1f} s"
+        yield (
+            "CPU time, 500 draws / the last release",
+            f"{drawn['cpu'] / released['cpu']:.2f}",
+            detail,
         )
     many = timing.large_fit(LARGE, draws=2000, n_jobs=2)
     detail = f"{many['gigabytes']:.2f} with 2,000 draws on two cores"
@@ -189,6 +201,12 @@ def nested():
 
 
 def _growth(**model):
+    if found := timing.now_and_in_release(
+        "large_fit", 100_000, 10, {"variance": "sandwich", **model}
+    ):
+        now, then = found
+        detail = f"{now:.1f} s against {then:.1f} s"
+        yield "CPU time at 100,000 subjects / the last release", f"{now / then:.2f}", detail
     tenth, whole = (timing.large_fit(n, variance="sandwich", **model) for n in (LARGE // 10, LARGE))
     for name, key in [("Time", "seconds"), ("Memory", "gigabytes")]:
         detail = f"{tenth[key]:.2f} and {whole[key]:.2f} {key}"
@@ -196,21 +214,19 @@ def _growth(**model):
 
 
 def cores():
-    def compare(name, work):
-        one, two = np.median([[work(1), work(2)] for _ in range(3)], axis=0)
-        return name, f"{one / two:.2f}", f"{one:.1f} s and {two:.1f} s"
+    def on_one_and_two(work):
+        return np.median([[work(1), work(2)] for _ in range(3)], axis=0)
 
     def studying(n_jobs, replicates=160):
         return timing.seconds(
             lambda: icf.study({}, replicates, variance="bootstrap", n_jobs=n_jobs)
         )
 
-    yield compare(
-        "Two cores, large fit", lambda n_jobs: timing.large_fit(LARGE, n_jobs=n_jobs)["seconds"]
-    )
+    alone, two = on_one_and_two(lambda n_jobs: timing.large_fit(LARGE, n_jobs=n_jobs)["seconds"])
+    yield "Two cores, large fit", f"{alone / two:.2f}", f"{alone:.1f} s and {two:.1f} s"
     studying(2, 40)  # starts the workers
-    yield compare("Two cores, study", studying)
-    alone = timing.large_fit(LARGE)["seconds"]
+    one, two = on_one_and_two(studying)
+    yield "Two cores, study", f"{one / two:.2f}", f"{one:.1f} s and {two:.1f} s"
     with ThreadPoolExecutor(2) as pool:
         together = np.mean([own["seconds"] for own in pool.map(timing.large_fit, [LARGE] * 2)])
     yield (

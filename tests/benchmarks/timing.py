@@ -12,6 +12,7 @@ import numpy as np
 
 from icformula.inference.multipliers import multipliers
 from icformula.utils.parallel import one_blas_thread
+from tests.benchmarks.release import in_release
 from tests.helpers import point_fits, scipy_fit, support_of
 
 
@@ -70,6 +71,16 @@ def large_fit(n, n_terms=10, **options):
     if result["failed"]:
         raise SystemExit(f"{result['failed']} draws did not converge, so the time does not count.")
     return result
+
+
+def now_and_in_release(script, *arguments, turns=2):
+    """The mean CPU seconds of each, or None without the release. They take turns."""
+    times = []
+    for _ in range(turns):
+        if (released := in_release(script, *arguments)) is None:
+            return None
+        times.append([in_new_process(script, *arguments)["cpu"], released["cpu"]])
+    return np.mean(times, axis=0).tolist()
 
 
 def floor(model, width, draws=500):
