@@ -32,7 +32,7 @@ from icformula.engine.layout import Layout, Run
 from icformula.utils.arrays import Floats, Ints
 from icformula.utils.blocks import BLOCK_ROWS, MANY_ROWS, Result, each, row_blocks
 
-_TILE_CELLS = 2**17  # rows times draws handled at a time: small enough to stay in cache
+_TILE_CELLS = 2**17  # rows times draws handled at a time
 _FEWEST_TILE_ROWS = 64
 
 # Until glibc has once freed a block this large, it hands the tiles' memory back to the system, and

@@ -21,7 +21,7 @@ import numpy as np
 from icformula.engine.likelihood import Evaluation
 from icformula.utils.arrays import Floats, Ints
 
-_TILE_CELLS = 2**15  # rows times points of the grid
+_TILE_CELLS = 2**16  # rows times points of the grid
 _MOST_TILE_ROWS = 2048
 
 
@@ -64,7 +64,7 @@ def posterior(logs: Floats) -> tuple[Floats, Floats]:
     largest = logs.max(axis=0)
     shares = logs - largest
     total = np.exp(shares, out=shares).sum(axis=0)
-    shares /= total
+    shares *= 1 / total
     return largest + np.log(total), shares
 
 
@@ -80,14 +80,17 @@ def moments(
     mean = np.vstack([*(scores.sum(axis=0) for scores in weighted), common @ shares])
     if not second:
         return mean, None
+    first, other = np.triu_indices(len(common))
+    products = (common[first] * common[other]) @ shares
+    of_common = np.split(products, np.flatnonzero(np.diff(first)) + 1)
     covariance = np.zeros((len(mean), *mean.shape))
     for k, of_channel in enumerate(covariance):
+        np.multiply(-mean[k], mean[k:], out=of_channel[k:])
         if k < len(own):
-            of_channel[k : len(own)] = [np.einsum("gi,gi->i", weighted[k], s) for s in own[k:]]
-            of_channel[len(own) :] = common @ weighted[k]
+            of_channel[k : len(own)] += [np.einsum("gi,gi->i", weighted[k], s) for s in own[k:]]
+            of_channel[len(own) :] += common @ weighted[k]
         else:
-            of_channel[k:] = common[k - len(own)] * common[k - len(own) :] @ shares
-        of_channel[k:] -= mean[k] * mean[k:]
+            of_channel[k:] += of_common[k - len(own)]
     return mean, covariance
 
 

@@ -43,7 +43,7 @@ class Leg(NamedTuple):
     """
 
     exposure: Floats
-    hazard: Floats | None  # None if no path makes the transition.
+    hazard: Floats | None  # None if no path makes the transition
     makes: Floats | None  # paths by rows: 1 on those that make it, and else 0
 
 
