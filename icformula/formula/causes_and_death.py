@@ -168,16 +168,15 @@ def with_causes(ending: Outcomes, names: list[str], cause: Ints) -> Outcomes:
 
 def read_deaths(column: pd.Series) -> Floats:
     """Codes of 1 and 2 are refused, since registries use them both ways round."""
-    words = column.mask(is_missing(column)).map(
-        lambda value: level_label(value).strip().lower(), "ignore"
-    )
-    found = set(words.dropna())
+    codes, levels = pd.factorize(column.mask(is_missing(column)))
+    words = [level_label(level).strip().lower() for level in levels]
+    found = set(words)
     if found == {"1", "2"}:
         raise DataError(
             f"'{column.name}' holds 1 and 2. Say which means dead, as in died={column.name} == 2."
         )
     if found <= _VITAL_STATUS.keys():
-        return words.map(_VITAL_STATUS).to_numpy(dtype=float, na_value=np.nan)
+        return np.array([*(_VITAL_STATUS[word] for word in words), np.nan])[codes]
     return as_indicator(column)
 
 

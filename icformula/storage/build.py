@@ -164,11 +164,13 @@ class TreeBuilder:
             wrapped = PandasIndex(index, dimension, coord_dtype=index.dtype)
             self._indexes[dimension] = wrapped, wrapped.create_variables()[dimension]
 
-    def _dataset(self, variables: Variables, **attrs: Any) -> xr.Dataset:
+    def _dataset(
+        self, variables: Variables, labels: dict[str, xr.Variable] | None = None, /, **attrs: Any
+    ) -> xr.Dataset:
         arrays = {name: xr.Variable(dims.split(), v) for name, (dims, v) in variables.items()}
         used = {dimension for array in arrays.values() for dimension in array.dims}
         indexes = {name: pair[0] for name, pair in self._indexes.items() if name in used}
-        coords = {name: self._indexes[name][1] for name in indexes}
+        coords = {name: self._indexes[name][1] for name in indexes} | (labels or {})
         return xr.Dataset(arrays, xr.Coordinates(coords, indexes), attrs)
 
     def _estimates(self) -> xr.Dataset:
@@ -230,7 +232,8 @@ class TreeBuilder:
             for model in models
             for name in model.columns
         ]
-        details = self._dataset(
+        labels = np.array([treatment or "as given" for treatment in treatments], dtype=object)
+        return self._dataset(
             {
                 "working_sample": ("working_term", to_working @ working.sample[used]),
                 "working_cohort": ("working_term", to_working @ working.cohort[used]),
@@ -243,13 +246,12 @@ class TreeBuilder:
                 "mcse": ("term", mcse),
                 "efficiency_alone": ("working_model term", np.array(alone)),
             },
+            {"treatment": xr.Variable("working_term", labels)},
             working_loglik=working.loglik,
             agreement_chi2=chi2,
             agreement_df=df,
             agreement_p=p_value,
         )
-        labels = np.array([treatment or "as given" for treatment in treatments], dtype=object)
-        return details.assign_coords(treatment=("working_term", labels))
 
     def _agreement(self, likelihood: LikelihoodEstimator) -> xr.Dataset:
         variables = {
