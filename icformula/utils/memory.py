@@ -1,4 +1,4 @@
-"""Refusing a matrix or a result that is too large for the memory."""
+"""Reusing memory, and refusing a matrix or a result that is too large for it."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _COPIES = 3  # a fit holds at least this many arrays of its matrix's size at once
+
+# Until glibc has once freed a block this large, it hands smaller ones back to the system, and
+# fetching them again can take as long as the arithmetic. The block is never written, so it is free.
+np.empty(30 * 2**20, np.uint8)
 
 
 def refuse_too_many_cells(n_rows: int, n_columns: float, what: str, cure: str) -> None:
