@@ -60,7 +60,8 @@ REFUSALS = (
     Refusal(
         CONDITIONAL,
         (DEATH, CAUSES, TURNBULL, SELECT, CROSS_VALIDATE),
-        "Write case ~ X + strata(set) for Model.",
+        "Matched sets give only ratios. For the rest, analyse the whole cohort with "
+        "NestedCaseControl, and without strata(set).",
     ),
     Refusal(
         CONDITIONAL,
@@ -100,8 +101,13 @@ REFUSALS = (
     Refusal(ALLOCATE, (FREQUENCY,), "Give each subject a row of their own."),
     Refusal(
         ALLOCATE,
-        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES, CONDITIONAL, DETECTED, BATCHES),
+        (SUBSET_IN_SAMPLE, EXPENSIVE_CHANGES, CONDITIONAL, BATCHES),
         "Plan without it. The sample can then be analysed with any model.",
+    ),
+    Refusal(
+        ALLOCATE,
+        (DETECTED,),
+        "Plan without it, on a column that has the limit in place of any value below it.",
     ),
     Refusal(
         SCAN,

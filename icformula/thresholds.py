@@ -115,12 +115,14 @@ NOTABLE_RISK_LEFT_OUT = 0.1  # first entries that differ only by chance seldom l
 UNEVEN_Z = 4.0  # a column that is missing so much more outside the sample was measured inside it
 NEARLY_ALL = 0.9  # of the non-cases; an assay that they have was meant for everyone
 ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does this to its assay
+UNEQUAL_CHANCES = 1.5  # between two sampled non-cases; Table 1 then says that they are selected
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
 # Choosing whom to assay. Script: allocation.
 FLOOR_SHARE = 0.25  # of the assays are spread evenly, so no weight is over 4 times the usual
 FLOOR_SUBJECTS = 30  # the least that the floor is worth; fewer could not show a variance
+UNEQUAL_WAVES = 0.1  # between their shares of cases; a tenth of any drift then becomes bias
 LARGE_EFFECT = 1.0  # a log ratio per SD; a larger one is more often the ratio itself
 
 # Validation and selection. Script: prediction.

@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from icformula import thresholds
 from icformula.allocation.budget import Budget
 from icformula.allocation.drawing import draw_exactly, lay_out_plates
 from icformula.allocation.precision import Precision
 from icformula.design.two_phase import TwoPhase
-from icformula.errors import ArgumentError, DataError, check_count, check_fraction, suggest
+from icformula.errors import ArgumentError, DataError, check_count, check_fraction, suggest, warn
 from icformula.inference.wald import ratio_names
 from icformula.limits import MAX_SEED
 from icformula.notes import Note
 from icformula.presentation.numbers import as_spreadsheet_text
 from icformula.presentation.printout import show_fields, show_notes
 from icformula.tables.columns import level_label
-from icformula.utils.arrays import Floats, Ints
+from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.files import replacing
 
 if TYPE_CHECKING:
@@ -200,8 +201,8 @@ class Allocation:
             The same seed draws the same subjects. The order of the rows does not matter, if
             ``id=`` or the index names them.
         plate_size : int, optional
-            The most specimens that a plate takes. The plates then have equal numbers of cases, and
-            of non-cases, to within one. Their positions are random.
+            The most specimens that a plate takes. A wave's plates then have equal numbers of cases,
+            and of non-cases, to within one. Their positions are random.
         laboratory : path, optional
             Write a CSV file of the subjects to assay now. It has only their IDs, and any plates
             and positions, in a random order that does not show who is a case.
@@ -240,6 +241,7 @@ class Allocation:
                 numbers = self._earlier(name) + added
                 drawn[name] = pd.arrays.IntegerArray(numbers, mask=numbers == 0)
             listed = listed.sort_values(_PLACE)
+            _warn_of_unequal_waves(budget.is_case[budget.measured], budget.is_case[new])
         if laboratory is not None:
             if not ids.is_unique:
                 raise DataError("The rows' labels repeat, so give allocate() the subjects' id=.")
@@ -309,3 +311,16 @@ class Allocation:
         """Its chances, and the standard error of one coefficient."""
         options = (self._budget.case_cohort_chances(size, share) for share in _FOR_CASES)
         return min(((chances, self._se(chances)[k]) for chances in options), key=lambda o: o[1])
+
+
+def _warn_of_unequal_waves(earlier_is_case: Mask, new_is_case: Mask) -> None:
+    if not (len(earlier_is_case) and len(new_is_case)):
+        return
+    earlier, new = earlier_is_case.mean(), new_is_case.mean()
+    if abs(earlier - new) > thresholds.UNEQUAL_WAVES:
+        text = (
+            f"Cases are {new:.0%} of this wave's assays, and were {earlier:.0%} of the earlier "
+            "ones. Any drift between the waves would look like an effect. Analyse the assay inside "
+            "batch_adjusted(..., plate), which costs some of the planned precision."
+        )
+        warn(Note(text, "unequal_waves", serious=True))

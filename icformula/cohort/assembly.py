@@ -32,9 +32,10 @@ from icformula.design.roster import Roster
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import DataError, FormulaError, quote
 from icformula.formula.assay_calls import laboratory_names
+from icformula.formula.encoding import ModelMatrix
 from icformula.formula.parse import Formula
 from icformula.formula.response import TimeReading
-from icformula.formula.terms import Factor
+from icformula.formula.terms import Factor, Terms
 from icformula.tables.table import Table
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.visits.history import History
@@ -127,7 +128,7 @@ class Assembly:
 
         if learns := updates and formula.predicted:
             cohort = with_learnt_working_models(cohort, rules)
-        working = cohort.working if learns else [cohort.matrix(terms) for terms in models]
+        working = cohort.working if learns else [_working_matrix(cohort, t) for t in models]
         predictors, notes = None if latent is None else cohort.matrix(latent), []
         if self.saved is None:
             checks.refuse_placeholders(
@@ -258,3 +259,16 @@ class Assembly:
         factors += formula.latent.terms.factors() if formula.latent and formula.latent.terms else []
         factors += [formula.subset] if formula.subset else []
         return [f for f in dict.fromkeys(factors) if set(self.expensive).isdisjoint(f.values())]
+
+
+def _working_matrix(cohort: Cohort, terms: Terms) -> ModelMatrix:
+    try:
+        return cohort.matrix(terms)
+    except (DataError, FormulaError) as error:
+        if not (replaced := [name for part in cohort.formula.working for name in part.stand_ins]):
+            raise
+        raise type(error)(
+            f"{error} This is in the working model, where aux({replaced[0]}=...) puts an auxiliary "
+            f"through the transforms of '{replaced[0]}'. If those do not suit it, name it alone, "
+            "as in aux(name)."
+        ) from None

@@ -113,11 +113,17 @@ def _cure_for_lost_assays(plan: Plan) -> str:
             "mean number that is left. If cases were lost too, pass all_cases=False, and give that "
             "number in a column, so that the lost cases' risk sets still count."
         )
+    weights = plan.sampling.weights
+    by_cell = pd.Series(weights[weights > 0]).groupby(plan.cells.index[weights > 0])
+    if np.any(by_cell.nunique() > 1):  # which estimated fractions would lose
+        return (
+            "If assays were lost at random, mark the lost ones as false in a column that is true "
+            "for everyone else who had a specimen. Then use TwoPhase('sampled', "
+            "prob='probability', available='column')."
+        )
     return (
         "If only some cases were sampled, give q_c. If assays were lost at random, use TwoPhase() "
-        "with the design's strata, which reweights those who were measured. With known "
-        "probabilities, as from allocate(), mark the lost ones as false in a column, and use "
-        "TwoPhase('sampled', prob='probability', available='column')."
+        "with the design's strata, which reweights those who were measured."
     )
 
 

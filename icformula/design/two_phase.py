@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from icformula import thresholds
 from icformula.design.arguments import check_column_name, column_names, show_call
 from icformula.design.measured import find_expensive, measured, mostly_missing, require_expensive
 from icformula.design.plan import Cells, Plan, make_plan
@@ -105,6 +106,13 @@ class TwoPhase:
         if self.available:
             # Times the share who had a specimen, and the weighted share whose assay succeeded.
             usable, weights = roster.indicator(self.available), sampled / probability
+            is_unlikely = np.prod(probability[sampled]) < thresholds.NOT_BY_CHANCE_P
+            if is_unlikely and not sampled.all() and not usable[~sampled].any():
+                raise DesignError(
+                    f"'{self.available}' is false for everyone outside the sample. It must stay "
+                    "true for those who had a specimen and were not drawn. Make it false only for "
+                    "a lacking specimen, or for a sampled subject whose assay was lost."
+                )
             with np.errstate(invalid="ignore", divide="ignore"):
                 shares = cells.count(usable | sampled) / cells.count()
                 shares *= cells.count(weights * usable) / cells.count(weights)

@@ -238,6 +238,11 @@ def cohort_table(
             f"{_WEIGHTED} {which} are estimated from the sample, with the sampling weights. A "
             "percentage without a count is such an estimate.",
         )
+    if groups[1].is_sampled and _had_unequal_chances(cohort):
+        notes.append(
+            f"The column '{groups[1].name}' has no weights. Its subjects had unequal chances of "
+            "being sampled, so it does not describe the cohort."
+        )
     if by is not None and (any_weighted or groups[1].from_sample):
         notes += _notes_on_small_groups(population, groups[1:])
         measured = _subjects(population) * (population.weights(from_sample=True) > 0)
@@ -251,6 +256,13 @@ def cohort_table(
         (group.name + _WEIGHTED * group.from_sample, _size(population, group)) for group in groups
     ]
     return ManuscriptTable(columns, rows, notes, pd.DataFrame(records), caption)
+
+
+def _had_unequal_chances(cohort: Cohort) -> bool:
+    """The sampled non-cases."""
+    sampling = cohort.plan.sampling
+    weights = sampling.weights[(sampling.weights > 0) & ~cohort.plan.cells.is_case]
+    return len(weights) > 0 and weights.max() > thresholds.UNEQUAL_CHANCES * weights.min()
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:

@@ -107,8 +107,12 @@ def assay_choices(stored: StoredFit) -> Iterator[Choice]:
         name = unwrapped(call.text)
         if call.function == DETECTED:
             limits = " to ".join(dict.fromkeys(f"{limit:.4g}" for limit in learnt["limits"]))
+            share = f"{learnt['share_as_measured']:.0%}"
+            among = f"an estimated {share} of the cohort"
+            if stored.tree.attrs.get("model_based"):
+                among = f"{share} of the matched sample"
             text = (
-                f"In an estimated {learnt['share_as_measured']:.0%} of the cohort, {name} was at "
+                f"In {among}, {name} was at "
                 f"or below its detection limit ({limits}){', or blank' * call.takes_blanks}. Those "
                 "subjects shared one level of risk, and the others had their measured values."
             )

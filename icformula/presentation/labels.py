@@ -101,6 +101,8 @@ class Labels:
         if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
             return f"{inner}, per SD {within or '(' + _shown_sd(learnt) + ')'}"
         if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
+            for function, step in _STEPS.items():  # the cut points are on that scale
+                inner = inner.replace(f", {step}", f", {function} scale")
             return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')} {within}".rstrip()
         if call.name in CURVES:
             return f"{inner}, {'polynomial' if call.name == 'poly' else 'spline'}"
@@ -125,8 +127,8 @@ class Labels:
         ]
         notes += [
             f"For {self.of_code(', '.join(call.variables))}, cases and non-cases had unequal "
-            f"detection limits. The lower ones were raised, so {learnt['share']:.0%} of the cohort "
-            "counts as below the limit."
+            f"detection limits. The lower ones were raised, so {learnt['share']:.0%} of the "
+            "subjects count as below the limit."
             for call in assay_calls([factor])
             if (learnt := learnt_by(call.function, call.text, state))
             and learnt["common_limit"] is not None

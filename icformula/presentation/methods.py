@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 
 from icformula.cohort.arguments import argument_column
@@ -150,6 +151,7 @@ def _estimators(stored: StoredFit) -> Iterator[str]:
         yield "The cohort's own weights were applied in every fit."
     if "update" in stored.estimators:
         models = [f"~ {model.terms}" for model in stored.specification.used_working]
+        models = [re.sub(r", like='[^']*'", "", text) for text in models]  # no reader needs it
         working = f"{'working models' if models[1:] else 'a working model'}"
         working += f" ({'; '.join(models)})" * bool(models)
         yield (

@@ -78,7 +78,12 @@ def plot_scan(
     kinds = [
         (f"Family-wise p < {alpha:g}", is_familywise, figures.COLORS[1], "D"),
         (f"FDR < {alpha:g}", is_found & ~is_familywise, figures.COLORS[0], "o"),
-        ("Other markers", ~is_found & ~is_familywise, "0.65", "."),
+        (
+            "Other markers" if (is_found | is_familywise).any() else f"FDR ≥ {alpha:g}",
+            ~is_found & ~is_familywise,
+            "0.65",
+            ".",
+        ),
     ]
     handles = {}
     for title, among, color, shape in kinds:

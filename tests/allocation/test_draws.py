@@ -85,7 +85,8 @@ def test_later_waves_add_to_the_first(table, tmp_path):
     np.testing.assert_allclose(other_guess.probability, allocation.probability, rtol=1e-5)
     assert (allocation.probability >= first.probability).all()
 
-    second = assayed(allocation, table, plate_size=100, laboratory=tmp_path / "list.csv")
+    with pytest.warns(icf.IcformulaWarning, match="drift between the waves"):
+        second = assayed(allocation, table, plate_size=100, laboratory=tmp_path / "list.csv")
     assert second.wave.value_counts().to_dict() == {0: 1400, 1: 300, 2: 300}
     assert second.wave.eq(1).equals(first["sampled"])
     assert second.groupby("wave").plate.max().tolist()[1:] == [3, 6]
@@ -157,6 +158,33 @@ def test_lost_assays(allocation, table):
     np.testing.assert_allclose(after.groupby(table.case).sum(), before.groupby(table.case).sum())
     assert (after[~drawn.usable] == 0).all()
     assert icf.allocate(FORMULA, lost, 600, available="usable").draw(1)["sampled"].sum() == 600
+
+
+def test_a_column_of_lost_assays_must_keep_the_unsampled(allocation, table):
+    drawn, design = assayed(allocation, table), replace(allocation.design, available="usable")
+    with pytest.raises(icf.DesignError, match="must stay true for those who had a specimen"):
+        icf.Model(FORMULA, drawn.assign(usable=drawn.X.notna()), design)
+    cured = icf.Model(FORMULA, drawn.assign(usable=drawn.X.notna() | ~drawn["sampled"]), design)
+    assert cured.weights.equals(icf.Model(FORMULA, drawn, allocation.design).weights)
+
+
+def test_table_1_says_that_the_sampled_non_cases_are_selected(allocation, table):
+    drawn = assayed(allocation, table)
+    assert "unequal chances" in str(icf.cohort_table(icf.Model(FORMULA, drawn, allocation.design)))
+    assert "unequal" not in str(icf.cohort_table(icf.Model(FORMULA, drawn, icf.TwoPhase())))
+
+
+def test_drift_between_waves_is_foreseen_and_can_be_removed(allocation, table):
+    first = allocation.draw(1, plate_size=88)
+    second = icf.allocate(FORMULA, first.assign(X=table.X.where(first["sampled"])), 800)
+    with pytest.warns(icf.IcformulaWarning, match="Any drift between the waves"):
+        both = second.draw(2, plate_size=88)
+    found = []
+    for drift in (0, 1):
+        both["X"] = (table.X + drift * both.wave).where(both["sampled"])
+        formula = FORMULA.replace("~ X", "~ batch_adjusted(X, plate)")
+        found.append(quick(formula, both, second.design).coef)
+    np.testing.assert_allclose(*found, atol=1e-6)
 
 
 def test_the_command_line(table, tmp_path, monkeypatch, capsys):

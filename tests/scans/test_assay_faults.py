@@ -186,3 +186,17 @@ def test_a_nested_scan_is_the_nested_model(sets):
     alone = icf.Model(formula.replace("marker", "v"), table, design).fit(variance="sandwich")
     for variable in ("estimate", "se"):
         assert_allclose(result[variable][0], alone.estimates[variable][:, :1], rtol=1e-4)
+
+
+def test_what_a_paper_is_told_of_a_limit(sets):
+    matched = icf.Model("case ~ log(detected(a, 0.5)) + strata(set)", sets).fit()
+    assert f"In {(sets.a <= 0.5).mean():.0%} of the matched sample" in matched.methods()
+    updated = fit("quantiles(log2(detected(crp, 8)), 3) | aux(crp=cheap)", cheap=np.exp(X))
+    assert "crp, log2 scale, tertiles" in str(icf.regression_table(updated))
+    assert "like=" not in updated.methods()
+
+
+def test_an_auxiliary_that_has_no_logarithm():
+    with pytest.raises(icf.DataError, match=r"in the working model.* as in aux\(name\)"):
+        model("log(crp) | aux(crp=score)", score=X)
+    assert "update" in fit("log(crp) | aux(score)", score=X).summary()
