@@ -2,20 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from icformula.design.sampling import KNOWN, Sampling
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import ConvergenceError
 from icformula.utils.arrays import Floats, Ints
 
 CERTAIN = 20.0  # a cumulative hazard that leaves no survivor
-_TOLERANCE, _MOST_STEPS = 1e-9, 20_000
-_NO_JUMP = 1e-9
-_CELLS_AT_ONCE = 2**22
+NO_JUMP = 1e-9
+TOLERANCE, MOST_STEPS = 1e-9, 20_000
+
+
+class Places(NamedTuple):
+    """The number of jumps by each row's entry, left end and right end."""
+
+    entered: Ints
+    survived: Ints
+    failed: Ints  # without an event, it is the same as `survived`
+
+    @classmethod
+    def among(cls, ends: Floats, outcomes: Outcomes) -> Places:
+        entered = np.searchsorted(ends, outcomes.entry, side="right")
+        survived = np.searchsorted(ends, open_left(outcomes), side="right")
+        failed, event = survived.copy(), outcomes.is_event
+        failed[event] = np.searchsorted(ends, outcomes.right[event], side="right")
+        return cls(entered, survived, failed)
 
 
 @dataclass(frozen=True)
@@ -31,16 +48,14 @@ class Turnbull:
 
     @classmethod
     def fit(cls, outcomes: Outcomes, weights: Floats) -> Turnbull:
-        left = _left(outcomes)
-        # The curve needs to drop only at the first right end after some left end.
-        rights = np.unique(outcomes.right[outcomes.is_event])
-        after = np.searchsorted(rights, left, side="right")
-        ends = rights[np.unique(after[after < len(rights)])]
-        lefts = np.sort(left)
-        starts = lefts[np.searchsorted(lefts, ends) - 1]
+        starts, ends = candidates(open_left(outcomes), outcomes.right[outcomes.is_event])
         jumps = _maximize(outcomes, weights, ends) if len(ends) else ends
-        used = jumps > _NO_JUMP
+        used = jumps > NO_JUMP
         return cls(outcomes, weights, starts[used], ends[used], jumps[used], len(ends))
+
+    @cached_property
+    def places(self) -> Places:
+        return Places.among(self.ends, self.outcomes)
 
     @property
     def cumulative(self) -> Floats:
@@ -59,117 +74,115 @@ class Turnbull:
         share[inside] = (times[inside] - starts[inside]) / (ends[inside] - starts[inside])
         return self.cumulative[step] - np.log1p(share * np.expm1(-np.append(self.jumps, 0)[step]))
 
-    def variances(self, origin: int, steps: Ints, sampling: Sampling, rows: Ints) -> Floats:
-        """Of H[steps] - H[origin], where H is `cumulative`, by the sandwich.
+    @cached_property
+    def slopes(self) -> Floats:
+        """g = 1 / (exp(d) - 1) for an event, where d = H_right - H_left; and otherwise 0."""
+        heights, (_, survived, failed) = self.cumulative, self.places
+        rise = np.minimum(heights[failed] - heights[survived], 700)
+        return np.divide(1, np.expm1(rise), out=np.zeros(len(rise)), where=self.outcomes.is_event)
+
+    def derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Each row's scores for the heights H of `cumulative`, and the weighted information.
 
         The places of the jumps count as known. A row adds -(H_left - H_entry) to the
-        log-likelihood, and an event adds log(1 - exp(-d)) too, where d = H_right - H_left. With
-        g = 1 / (exp(d) - 1), its slope in d is g, and its information is g (1 + g). For exact times
-        without weights, this gives Greenwood's formula.
+        log-likelihood, and an event adds log(1 - exp(-d)) too. The slope of that in d is g, and its
+        information is g (1 + g).
         """
-        from scipy.sparse.linalg import splu
+        size, g, event = len(self.jumps) + 1, self.slopes, self.outcomes.is_event
+        entered, survived, failed = self.places
+        scores = sparse_rows(size, (entered, 1), (survived, -1 - g), (failed, g))
+        root = np.sqrt(self.weights * g * (1 + g))[event]
+        rises = sparse_rows(size, (survived[event], -root), (failed[event], root))
+        # Only differences of heights matter. Information on H[0] holds it at 0, and costs nothing.
+        return scores, rises.T @ rises + sparse_rows(size, (np.arange(size), np.arange(size) == 0))
 
-        size, event = len(self.jumps) + 1, self.outcomes.is_event
-        if size == 1:
-            return np.zeros(len(steps))
-        entered, survived, failed = _places(self.outcomes, self.ends)
-        slope = 1 / np.expm1(
-            np.minimum(self.cumulative[failed] - self.cumulative[survived[event]], 700)
-        )
-        rise = _difference(failed, survived[event], size)
-        information = rise.T @ (rise * (self.weights[event] * slope * (1 + slope))[:, None])
-        solver = splu((information + 1e-9 * sparse.eye_array(size - 1)).tocsc())
-        of_events = sparse.eye_array(len(event), format="csc")[:, np.flatnonzero(event)]
-        scores = of_events @ (rise * slope[:, None]) - _difference(survived, entered, size)
-        influence, by_cell = sparse_influence(sampling, scores, rows)
-        if (cluster := sampling.cluster) is not None:
-            members = np.ones(len(cluster)), (cluster, np.arange(len(cluster)))
-            influence = sparse.csr_array(members) @ influence
-        # The cross-product saves a pass over the subjects for each step, unless it is larger.
-        is_small = np.sum(np.diff(influence.indptr) ** 2.0) < influence.nnz * len(steps)
-        is_small &= sampling.sets is None
-        cross_product = influence.T @ influence if is_small else None
-
-        variances, height = [], size if is_small else max(size, influence.shape[0])
-        for block in np.array_split(steps, 1 + len(steps) * height // _CELLS_AT_ONCE):
-            levers = solver.solve(_difference(block, np.full(len(block), origin), size).T.toarray())
-            levers = np.vstack([levers, by_cell @ levers])
-            if sampling.sets is not None:  # a subject is in many sets, so nothing is sparse
-                of_subjects = sampling.influence(scores @ levers[: size - 1], rows)
-                variances.append(np.sum(sampling.by_cluster(of_subjects) ** 2, axis=0))
-            elif cross_product is None:
-                variances.append(np.sum((influence @ levers) ** 2, axis=0))
-            else:
-                variances.append(np.sum(levers * (cross_product @ levers), axis=0))
-        return np.maximum(np.concatenate(variances), 0)
+    def gradients(self, steps: Ints) -> Floats:
+        """Of `cumulative` at each of the steps, as a column, in the terms of `derivatives`."""
+        gradients = np.zeros((len(self.jumps) + 1, len(steps)), order="F")
+        gradients[steps, np.arange(len(steps))] = 1
+        return gradients
 
 
-def sparse_influence(
-    sampling: Sampling, values: sparse.csr_array, rows: Ints
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """`Sampling.influence` for sparse values: it is the first result times [identity; second].
+def candidates(lefts: Floats, rights: Floats) -> tuple[Floats, Floats]:
+    """The starts and ends of the places for jumps: the first right end after some left end."""
+    lefts, rights = np.sort(lefts), np.unique(rights)
+    n_before = np.searchsorted(lefts, rights)
+    is_first = np.diff(n_before, prepend=0) > 0
+    return lefts[n_before[is_first] - 1], rights[is_first]
 
-    The first has w x for each subject, and then 1 - w in the column of the subject's cell. The
-    second has the cells' means.
+
+def open_left(outcomes: Outcomes) -> Floats:
+    """The left ends, with an exact time read as the shortest interval that ends at it."""
+    left, exact = outcomes.left.copy(), outcomes.is_exact
+    left[exact] = np.nextafter(left[exact], 0)
+    return left
+
+
+def sparse_rows(width: int, *entries: tuple[Ints, Any]) -> sparse.csr_array:
+    """Each entry gives every row one column and its value. Values in the same column add up."""
+    columns = np.column_stack([column for column, _ in entries])
+    values = np.empty(columns.shape)
+    for k, (_, value) in enumerate(entries):
+        values[:, k] = value
+    bounds = np.arange(len(columns) + 1) * len(entries)
+    return sparse.csr_array((values.ravel(), columns.ravel(), bounds), (len(columns), width))
+
+
+def factorised(information: sparse.csr_array) -> Any:
+    """Its solve() multiplies by the inverse. A ridge holds the heights that the data leave free."""
+    from scipy.sparse.linalg import splu
+
+    return splu((information + 1e-9 * sparse.eye_array(information.shape[0])).tocsc())
+
+
+def total_at_risk(start: Floats, end: Floats, weights: Iterable[Floats], times: Floats) -> Floats:
+    """For each set of weights and each time, their sum over the rows with start < time <= end."""
+    times, position = np.unique(times, return_inverse=True)
+    first, stop = (np.searchsorted(times, bound, side="right") for bound in (start, end))
+    return np.maximum([over_ranges(first, stop, own, len(times))[position] for own in weights], 0)
+
+
+def isotonic_step(jumps: Floats, gradient: Floats, information: Floats) -> Floats:
+    """Newton's step for each height of the curve alone, made to rise by isotonic regression.
+
+    The gradient and the result are by jump, and the information is by height.
     """
-    n, counts = sampling.n_subjects, sampling.counts
-    counts = np.ones(n) if counts is None else counts
-    subject, members = sampling.subject[rows], np.flatnonzero(sampling.cell != KNOWN)
-    weights = sampling.fit_weights[rows] / counts[subject]
-    totals = sparse.csr_array((weights, (subject, np.arange(len(rows)))), (n, len(rows))) @ values
-    cell, shape = sampling.cell[members], (n, sampling.n_cells)
-    shares = counts[members] / np.bincount(cell, counts[members])[cell]
-    means = sparse.csr_array((shares, (members, cell)), shape).T @ totals
-    of_cell = sparse.csr_array((1 - sampling.weights[members], (members, cell)), shape)
-    return (sparse.hstack([totals, of_cell]) * np.sqrt(counts)[:, None]).tocsr(), means
+    from scipy.optimize import isotonic_regression
+
+    heights = np.cumsum(jumps) - np.diff(gradient, append=0) / information
+    heights = np.maximum(isotonic_regression(heights, weights=information).x, 0)
+    return np.diff(heights, prepend=0) - jumps
 
 
-def total_at_risk(start: Floats, end: Floats, weights: Floats, times: Floats) -> Floats:
-    """For each time, the sum of the weights of the rows with start < time <= end."""
-    order = np.argsort(times)
-    first, stop = (np.searchsorted(times[order], bound, side="right") for bound in (start, end))
-    totals = np.empty(len(times))
-    totals[order] = _over_ranges(first, stop, weights, len(times))
-    return np.maximum(totals, 0)
-
-
-def _left(outcomes: Outcomes) -> Floats:
-    return np.where(outcomes.is_exact, np.nextafter(outcomes.left, 0), outcomes.left)
-
-
-def _places(outcomes: Outcomes, ends: Floats) -> list[Ints]:
-    """The number of jumps by each row's entry and left end, and by each event's right end."""
-    bounds = outcomes.entry, _left(outcomes), outcomes.right[outcomes.is_event]
-    return [np.searchsorted(ends, bound, side="right") for bound in bounds]
-
-
-def _difference(plus: Ints, minus: Ints, size: int) -> sparse.csr_array:
-    """The matrix that gives H[plus] - H[minus] from H[1:], since H[0] is 0."""
-    signs, rows = np.repeat([1.0, -1.0], len(plus)), np.tile(np.arange(len(plus)), 2)
-    return sparse.csr_array((signs, (rows, np.append(plus, minus))), (len(plus), size))[:, 1:]
+def merged(weights: Floats, *keys: Ints) -> tuple[Any, ...]:
+    """The distinct rows of the keys, and then the total weight of each."""
+    shape = [key.max() + 1 for key in keys]
+    distinct, position = np.unique(np.ravel_multi_index(keys, shape), return_inverse=True)
+    return *np.unravel_index(distinct, shape), np.bincount(position, weights)
 
 
 def _maximize(outcomes: Outcomes, weights: Floats, ends: Floats) -> Floats:
     """The jumps at `ends` that make the data likeliest."""
-    entered, survived, failed = _places(outcomes, ends)
-    opened, size = survived[outcomes.is_event], len(ends)
-    exposure = _over_ranges(entered, survived, weights, size)
+    (entered, survived, failed), size = Places.among(ends, outcomes), len(ends)
+    exposure = over_ranges(entered, survived, weights, size)
+    event = outcomes.is_event
+    opened, failed, case_weights = merged(weights[event], survived[event], failed[event])
     # Where nobody is known to have survived, the jump is infinite. It explains every event whose
     # interval holds it, so those say nothing about the other jumps.
-    is_final = _over_ranges(entered, survived, np.ones(len(entered)), size) == 0
+    is_final = over_ranges(entered, survived, None, size) == 0
     finals_by = np.append(0, np.cumsum(is_final))
     informs = finals_by[failed] == finals_by[opened]
     opened, failed = opened[informs], failed[informs]
     jumps = np.where(is_final, 2 * CERTAIN, 0.0)
-    if len(free := np.flatnonzero(_over_ranges(opened, failed, np.ones(len(opened)), size))):
-        intervals = np.searchsorted(free, opened), np.searchsorted(free, failed)
-        case_weights = weights[outcomes.is_event][informs]
-        jumps[free] = _Likelihood(exposure[free], *intervals, case_weights).maximize()
+    if (is_free := over_ranges(opened, failed, None, size) > 0).any():
+        free_by = np.append(0, np.cumsum(is_free))
+        events = free_by[opened], free_by[failed], case_weights[informs]
+        jumps[is_free] = _Likelihood(exposure[is_free], *events).maximize()
     return jumps
 
 
-def _over_ranges(start: Ints, stop: Ints, values: Floats, size: int) -> Floats:
-    """For each jump, the sum of the values whose range covers it."""
+def over_ranges(start: Ints, stop: Ints, values: Floats | None, size: int) -> Floats:
+    """For each jump, the sum of the values whose range covers it. None counts them."""
     changes = np.bincount(start, values, size + 1) - np.bincount(stop, values, size + 1)
     return np.cumsum(changes)[:-1]
 
@@ -190,26 +203,21 @@ class _Likelihood:
         """Two steps take turns. EM is quick for exact times, and isotonic steps for intervals."""
         jumps = np.full(len(self.exposure), 0.5 / len(self.exposure))
         at_risk = self.exposure + self._covering(self.weights)
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             before = jumps
             jumps = jumps * self._covering(self.weights * (1 + self._slopes(jumps))) / at_risk
             jumps = self._isotonic_step(jumps)
-            if np.abs(np.cumsum(jumps - before)).max() < _TOLERANCE:
+            if np.abs(np.cumsum(jumps - before)).max() < TOLERANCE:
                 return jumps
-        raise ConvergenceError(f"Turnbull's curve was not found in {_MOST_STEPS:,} steps.")
+        raise ConvergenceError(f"Turnbull's curve was not found in {MOST_STEPS:,} steps.")
 
     def _isotonic_step(self, jumps: Floats) -> Floats:
-        """Newton's step for each height of the curve alone, made to rise by isotonic regression."""
-        from scipy.optimize import isotonic_regression
-
         slopes, size = self._slopes(jumps), len(jumps) + 1
-        by_height = -np.diff(self._covering(self.weights * slopes) - self.exposure, append=0)
         by_event = self.weights * slopes * (1 + slopes)
         information = sum(np.bincount(end, by_event, size) for end in (self.opened, self.failed))
         information = np.maximum(np.asarray(information)[1:], 1e-9 * self.exposure)
-        heights = np.cumsum(jumps) + by_height / information
-        heights = np.maximum(isotonic_regression(heights, weights=information).x, 0)
-        step = np.diff(heights, prepend=0) - jumps
+        gradient = self._covering(self.weights * slopes) - self.exposure
+        step = isotonic_step(jumps, gradient, information)
 
         # The gain is added up from its small parts, so that rounding does not hide it.
         change, cost = self._in_intervals(step), self.exposure @ step
@@ -231,4 +239,4 @@ class _Likelihood:
         return cumulative[self.failed] - cumulative[self.opened]
 
     def _covering(self, values: Floats) -> Floats:
-        return _over_ranges(self.opened, self.failed, values, len(self.exposure))
+        return over_ranges(self.opened, self.failed, values, len(self.exposure))

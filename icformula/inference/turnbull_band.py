@@ -1,4 +1,4 @@
-"""Pointwise intervals for Turnbull's curve."""
+"""Pointwise intervals for Turnbull's curve, or for a cumulative incidence."""
 
 from __future__ import annotations
 
@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import stdtrit
 
-from icformula.design.sampling import Sampling
-from icformula.inference.turnbull import CERTAIN, Turnbull, total_at_risk
+from icformula.design.sampling import KNOWN, Sampling
+from icformula.inference.turnbull import CERTAIN, Turnbull, factorised, sparse_rows, total_at_risk
 from icformula.inference.wald import critical_value, log_interval
 from icformula.utils.arrays import Floats, Ints
 
 # Fitted to simulated isotonic regressions by tests/validation/turnbull_band.py.
 ERROR_SCALE, ERROR_DF = 0.89, 7
 _MOST_CHECKPOINTS = 200  # this only bounds the work
+_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,12 @@ class TurnbullBand:
         earliest, latest = self._steps(times)
         # After a jump to certainty there is no variance, so the last finite step gives the limit.
         earliest = np.minimum(earliest, np.searchsorted(cumulative, cumulative[last] + CERTAIN) - 1)
-        lower = self._interval(last, np.maximum(earliest, last), level)[1]
         # Once an event may have happened, the curve may have left the step on which it started.
         has_left = times > self._first_opening(since)
         latest = np.maximum(latest, np.minimum(first + has_left, len(cumulative) - 1))
-        upper = self._interval(first, latest, level)[2]
+        origins, steps = np.repeat([last, first], len(times)), [np.maximum(earliest, last), latest]
+        limits = self._interval(origins, np.concatenate(steps), level)
+        lower, upper = limits[1, : len(times)], limits[2, len(times) :]
         # Seeing no event still leaves room for -log(alpha / 2) expected ones.
         unseen = -np.log(0.5 - level / 2) / self._effective_size(since, times)
         return lower, np.where(latest > first, upper, unseen)
@@ -106,8 +109,8 @@ class TurnbullBand:
         on_step = visits[edges[step] : edges[step + 1]]
         if len(on_step) == 0:
             return np.inf, -np.inf
-        middle = np.median(on_step)
-        reach = 2 * np.median(np.abs(on_step - middle))
+        middle = _median_of_sorted(on_step)
+        reach = 2 * _median_of_sorted(np.sort(np.abs(on_step - middle)))
         return max(middle - reach, on_step[0]), min(middle + reach, on_step[-1])
 
     @cached_property
@@ -119,12 +122,43 @@ class TurnbullBand:
         visits.sort()
         return visits, np.searchsorted(visits, np.concatenate([[0], curve.ends, [np.inf]]))
 
-    def _interval(self, origin: int, steps: Ints, level: float) -> Floats:
-        distinct, position = np.unique(steps, return_inverse=True)
-        rise = self.curve.cumulative[distinct] - self.curve.cumulative[origin]
-        se = np.sqrt(self.curve.variances(origin, distinct, self.sampling, self.rows))
+    def _interval(self, origins: Ints, steps: Ints, level: float) -> Floats:
+        """The rise of the cumulative hazard from each origin to its step, and its limits."""
+        heights = self.curve.cumulative
+        distinct, position = np.unique(origins * len(heights) + steps, return_inverse=True)
+        origins, steps = np.divmod(distinct, len(heights))
+        rise, se = heights[steps] - heights[origins], np.sqrt(self._variances(origins, steps))
         z = self._critical_value(level)
         return np.array(log_interval(rise, se * (rise < CERTAIN), z))[:, position]
+
+    def _variances(self, origins: Ints, steps: Ints) -> Floats:
+        """By the sandwich. For exact times without weights, it is Greenwood's formula."""
+        curve, sampling = self.curve, self.sampling
+        if len(curve.jumps) == 0:
+            return np.zeros(len(steps))
+        scores, information = curve.derivatives()
+        solver, size = factorised(information), scores.shape[1]
+        influence, by_cell = sparse_influence(sampling, scores, self.rows)
+        if (cluster := sampling.cluster) is not None:
+            influence = sparse_rows(cluster.max() + 1, (cluster, 1)).T.tocsr() @ influence
+        # The cross-product saves a pass over the subjects for each step, unless it is larger.
+        is_small = np.sum(np.diff(influence.indptr) ** 2.0) < influence.nnz * len(steps)
+        is_small &= sampling.sets is None
+        cross_product = influence.T @ influence if is_small else None
+
+        variances, height = [], size if is_small else max(size, influence.shape[0])
+        n_blocks = min(1 + len(steps) * height // _CELLS_AT_ONCE, len(steps))
+        for block in np.array_split(np.arange(len(steps)), n_blocks):
+            levers = solver.solve(curve.gradients(steps[block]) - curve.gradients(origins[block]))
+            levers = np.vstack([levers, by_cell @ levers])
+            if sampling.sets is not None:  # a subject is in many sets, so nothing is sparse
+                of_subjects = sampling.influence(scores @ levers[:size], self.rows)
+                variances.append(np.sum(sampling.by_cluster(of_subjects) ** 2, axis=0))
+            elif cross_product is None:
+                variances.append(np.sum((influence @ levers) ** 2, axis=0))
+            else:
+                variances.append(np.sum(levers * (cross_product @ levers), axis=0))
+        return np.maximum(np.concatenate(variances), 0)
 
     def _effective_size(self, since: float, times: Floats) -> Floats:
         """The weight of those who are seen event-free at each time, in units of one case's weight.
@@ -134,7 +168,33 @@ class TurnbullBand:
         outcomes, weights = self.curve.outcomes, self.curve.weights
         start = np.maximum(outcomes.entry - since, 0)
         end, elapsed = np.maximum(outcomes.left - since, start), np.maximum(times - since, 1e-300)
-        total, missed = (total_at_risk(start, end, w, elapsed) for w in (weights, weights * start))
+        total, missed = total_at_risk(start, end, [weights, weights * start], elapsed)
         cases = outcomes.is_event if outcomes.is_event.any() else np.ones(len(outcomes), bool)
         squares = weights**2 / (1 if outcomes.counts is None else outcomes.counts)
         return np.maximum((total - missed / elapsed) * (weights @ cases) / (squares @ cases), 1)
+
+
+def sparse_influence(
+    sampling: Sampling, values: sparse.csr_array, rows: Ints
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """`Sampling.influence` for sparse values: it is the first result times [identity; second].
+
+    The first has w x for each subject, and then 1 - w in the column of the subject's cell. The
+    second has the cells' means.
+    """
+    n, counts = sampling.n_subjects, sampling.counts
+    roots = np.ones(n) if counts is None else np.sqrt(counts)
+    subject, members = sampling.subject[rows], np.flatnonzero(sampling.cell != KNOWN)
+    by_subject = sparse_rows(n, (subject, sampling.fit_weights[rows] / roots[subject])).T
+    totals = by_subject.tocsr() @ values
+    if len(members) == 0:
+        return totals, totals[:0]
+    cell, shape, roots = sampling.cell[members], (n, sampling.n_cells), roots[members]
+    shares = roots / np.bincount(cell, roots**2)[cell]
+    means = sparse.csr_array((shares, (members, cell)), shape).T.tocsr() @ totals
+    of_cell = sparse.csr_array(((1 - sampling.weights[members]) * roots, (members, cell)), shape)
+    return sparse.hstack([totals, of_cell], format="csr"), means
+
+
+def _median_of_sorted(values: Floats) -> float:
+    return (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2

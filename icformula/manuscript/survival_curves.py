@@ -1,4 +1,4 @@
-"""Survival curves by group that assume no model."""
+"""Survival curves and cumulative incidences by group that assume no model."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from icformula import combinations, thresholds
 from icformula.cohort import checks
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.transition_checks import transition_notes
 from icformula.design.designs import Design
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
@@ -20,6 +21,7 @@ from icformula.errors import (
     ArgumentError,
     DataError,
     FormulaError,
+    UnavailableError,
     check_choice,
     check_fraction,
     name_rows,
@@ -29,17 +31,20 @@ from icformula.estimation.request import Missing, Request
 from icformula.formula.functions import CURVES
 from icformula.formula.parse import Formula, WorkingPart
 from icformula.formula.scope import callers_scope, evaluate
-from icformula.formula.terms import Terms
+from icformula.formula.terms import Factor, Terms
 from icformula.formula.variables import prepare_variables
+from icformula.inference.log_rank import LogRank
 from icformula.inference.turnbull import Turnbull, total_at_risk
 from icformula.inference.turnbull_band import TurnbullBand
+from icformula.inference.turnbull_causes import CompetingCauses
+from icformula.manuscript.curve_comparison import Comparison
 from icformula.notes import Note
 from icformula.postestimation.curves import refuse_too_many, share_of_risk
 from icformula.postestimation.prediction import ENDS
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import round_times, round_up
 from icformula.storage.netcdf import LockedDataset
-from icformula.tables.columns import as_frame, crossed_levels
+from icformula.tables.columns import as_frame, crossed_levels, level_label
 from icformula.utils.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -52,7 +57,7 @@ _MOST_TIMES, _EVEN_TIMES = 1000, 200
 
 
 class SurvivalCurves(LockedDataset):
-    """The result of :func:`turnbull`: an xarray Dataset with its own :meth:`plot`."""
+    """The result of :func:`turnbull`: an xarray Dataset with its own :meth:`plot` and :meth:`test`."""
 
     __slots__ = ()
 
@@ -69,7 +74,7 @@ class SurvivalCurves(LockedDataset):
         Parameters
         ----------
         kind : {"survival", "risk"}, optional
-            By default, the one that was computed.
+            By default, the one that was computed. With competing causes it must be that one.
         bands, at_risk : bool
             Whether to show the intervals, and the numbers at risk below the plot.
         ax : matplotlib.axes.Axes, optional
@@ -78,7 +83,44 @@ class SurvivalCurves(LockedDataset):
 
         kind = self.attrs["kind"] if kind is None else kind
         check_choice("kind", kind, get_args(CurveKind))
-        return plots.survival_curves(self, kind, bands, at_risk, ax)
+        if "causes" in self.attrs and kind != self.attrs["kind"]:
+            raise ArgumentError(
+                "With competing causes, a risk is not 1 minus the survival. Call turnbull() with "
+                f'kind="{kind}".'
+            )
+        ax = plots.survival_curves(self, kind, bands, at_risk, ax)
+        if "causes" in self.attrs:
+            ax.set_ylabel(self.attrs["quantity"], parse_math=False)
+        return ax
+
+    def test(self) -> pd.DataFrame:
+        """Test whether the groups have the same hazard, by a weighted, generalised log-rank test.
+
+        With exact times and independent, unweighted subjects, it is the test of R's ``survdiff``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, named by its hypothesis, with ``chi2``, ``df`` and ``p_value``.
+
+        Notes
+        -----
+        It covers the follow-up from ``since`` to the end, whichever ``times`` were asked for. It
+        compares the groups that are left after ``sel(group=...)``, within any ``strata()``.
+
+        With competing causes and ``kind="survival"``, it tests the hazard of any cause. With
+        ``kind="risk"`` it tests the cause-specific hazard, and needs the time of each event. That
+        is not Gray's test: incidences can also differ because the other causes do.
+        """
+        comparison = self.encoding.get("comparison")
+        names = np.ravel(self["group"]).tolist() if "group" in self.coords else []
+        is_whole = comparison and set(self.dims) <= {"group", "time"} and names
+        if not is_whole or not len(set(names) & set(comparison.curve.categories)) == len(names):
+            raise UnavailableError(
+                "These curves no longer know their subjects. Call test() on the result of "
+                "turnbull(), or on a selection of its groups."
+            )
+        return comparison.test(names)
 
 
 def turnbull(
@@ -89,6 +131,7 @@ def turnbull(
     times: ArrayLike | None = None,
     kind: CurveKind = "survival",
     since: float | None = None,
+    outcome: str | int | None = None,
     level: float = 0.95,
     labels: Mapping[Any, str] | None = None,
     subset: str | ArrayLike | None = None,
@@ -98,23 +141,29 @@ def turnbull(
     missing: Missing = "raise",
     context: Mapping[str, Any] | None = None,
 ) -> SurvivalCurves:
-    """Estimate the cohort's survival curve in each group, without a model.
+    """Estimate the cohort's survival curve or cumulative incidence in each group, without a model.
 
-    This is Turnbull's estimator, which is Kaplan-Meier's if the times are exact.
+    This is Turnbull's estimator. If the times are exact it is Kaplan-Meier's or, with competing
+    causes, Aalen and Johansen's.
 
     Parameters
     ----------
     formula : str
         As in ``"Surv_ic(L, R) ~ quantiles(hdl, 4)"``. Several terms are crossed, and ``~ 1`` gives
-        one curve.
+        one curve. ``strata()`` splits the curves too, and stratifies their test. Competing causes
+        are written as in :class:`Model`: ``Surv_ic(L, R, cause=C, of="relapse")``.
     data, design, subset, frequency, weights, id, missing, context
         As in :class:`Model`.
     times : sequence of float, optional
         By default, a fine grid that includes the times at which the curves change.
     kind : {"survival", "risk"}
+        With competing causes, the risk is the cumulative incidence of one cause, and survival is
+        the chance of being free of them all.
     since : float, optional
         Give the curves of those who are event-free at this time, as an age scale needs. By
         default it is the first entry, or the last group's first entry if that is much later.
+    outcome : str, optional
+        The competing cause whose risk is wanted, if not the one in ``of=``.
     level : float
         The coverage of the pointwise intervals.
     labels : dict, optional
@@ -157,49 +206,51 @@ def turnbull(
     cohort = request.cohort(no_working_model, frame, scope, describes=True)
     rows, sampling = _representatives(cohort)
     named, outcomes = Labels.checked(labels), cohort.outcomes[rows]
-    groups, group_labels = _groups(cohort, rows, named)
-    earliest = _start(outcomes, since)
+    cause = _chosen_cause(outcomes, kind, outcome)
+    columns = _group_columns(cohort, rows)
+    groups, group_labels = _groups(cohort, rows, columns, named)
+    earliest = _start(outcomes.ending, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
-    curves = [
-        Turnbull.fit(cohort.outcomes[group_rows], sampling.fit_weights[group_rows])
-        for group_rows in members
-    ]
-    times = None if times is None else _checked_times(times, earliest, len(curves))
+    fits = [_fit(cohort.outcomes[own], sampling.fit_weights[own], cause) for own in members]
+    any_cause = [fit if isinstance(fit, Turnbull) else fit.any_cause for fit in fits]
+
+    def curves_from(start: float) -> list[Turnbull]:
+        return [f if isinstance(f, Turnbull) else f.incidence(cause or 0, start) for f in fits]
+
+    times = None if times is None else _checked_times(times, earliest, len(fits))
     until = np.inf if times is None else times.max()
-    by_group = dict(zip(groups.categories, curves, strict=True))
-    start, moved = _common_start(by_group, earliest, until, is_stated=since is not None)
-    grid = _grid(curves, start) if times is None else times
+    by_group = dict(zip(groups.categories, any_cause, strict=True))
+    start, moved = _common_start(by_group, curves_from(earliest), earliest, until, since is not None)
+    curves, last = curves_from(start), [curve.outcomes.last_seen.max() for curve in any_cause]
+    grid = _grid(curves, start, last) if times is None else times
     notes = [
         *cohort.drop_notes,
         *cohort.plan.notes,
         *cohort.population.notes,
         *parsed.notes,
+        *transition_notes(parsed, cohort.outcomes, cohort.table.labels),
         *moved,
     ]
-    used = np.isin(np.arange(len(cohort.frame)), rows)
+    used = np.bincount(rows, minlength=len(cohort.frame)) > 0
     for suspect in cohort.suspect_values(parsed.target.variables(cohort.table.names), used):
         if suspect.is_grouped_in(parsed.target):
             notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
-    values = np.empty((5, len(members), len(grid)))
-    for k, (name, group_rows, curve) in enumerate(
-        zip(groups.categories, members, curves, strict=True)
-    ):
-        hazard = TurnbullBand(curve, sampling, group_rows).hazard(start, grid, level)
+    values, for_test = np.empty((5, len(members), len(grid))), {}
+    for k, (name, followed) in enumerate(by_group.items()):
+        hazard = TurnbullBand(curves[k], sampling, members[k]).hazard(start, grid, level)
         values[:3, k] = np.exp(-hazard[[0, 2, 1]]) if kind == "survival" else -np.expm1(-hazard)
-        values[:3, k, grid > curve.outcomes.last_seen.max()] = np.nan
-        values[3:, k] = (
-            _at_risk(curve.outcomes, grid, curve.weights),
-            _at_risk(curve.outcomes, grid),
-        )
-        weaknesses, has_band = _weaknesses(name, curve, sampling, start)
-        values[1:3, k] *= 1 if has_band else np.nan
-        notes += weaknesses
+        values[:3, k, grid > last[k]] = np.nan
+        values[3:, k] = _at_risk(followed.outcomes, grid, followed.weights)
+        n_non_cases = followed.outcomes.count(~cohort.outcomes.is_event[members[k]])
+        for_test[name] = _few_non_cases(name, n_non_cases, sampling)
+        values[1:3, k] *= np.nan if for_test[name] and not n_non_cases else 1
+        notes += for_test[name] or _few_at_risk(name, followed, start)
     for note in notes:
         warn(note)
 
     names = [*ENDS, "at_risk", "sampled_at_risk"]
-    return SurvivalCurves(
+    result = SurvivalCurves(
         {name: (("group", "time"), array) for name, array in zip(names, values, strict=True)},
         {"group": groups.categories.tolist(), "label": ("group", group_labels), "time": grid},
         {
@@ -210,8 +261,64 @@ def turnbull(
             "level": level,
             "weighted": int(weights is not None or np.any(sampling.row_weights[rows] != 1)),
             "notes": "\n".join(notes),
+            **_about_causes(cohort, cause),
         },
     )
+    tested, hypothesis = _tested(outcomes, cause)
+    strata = {f: column for f, column in columns.items() if f in parsed.target.strata}
+    compared = {f: column for f, column in columns.items() if f not in strata}
+    codes = (_crossed(part, len(rows)).codes for part in (compared, strata))
+    hypothesis += f", within {' and '.join(f.text for f in strata)}" * bool(strata)
+    mixes_causes = cause is not None and not outcomes.ending.is_ordered
+    # xarray keeps the encoding through a selection, and does not write it to a file.
+    result.encoding["comparison"] = Comparison(
+        LogRank(tested, sampling, rows, *codes, start), groups, hypothesis, for_test, mixes_causes
+    )
+    return result
+
+
+def _chosen_cause(outcomes: Outcomes, kind: CurveKind, outcome: str | int | None) -> int | None:
+    """The cause whose incidence is wanted. None is the event of any cause, or the only event."""
+    if outcomes.transitions is None or kind == "survival":
+        if outcome is not None:
+            raise ArgumentError('outcome= needs competing causes in the response, and kind="risk".')
+        return None
+    name = outcomes.names[0] if outcome is None else level_label(outcome)
+    check_choice("outcome", name, outcomes.names)
+    return outcomes.names.index(name)
+
+
+def _any_cause(outcomes: Outcomes) -> Outcomes:
+    return replace(outcomes.ending, counts=outcomes.counts)
+
+
+def _row_causes(outcomes: Outcomes) -> Ints:
+    assert outcomes.transitions and outcomes.transitions.cause is not None
+    return outcomes.transitions.cause
+
+
+def _fit(outcomes: Outcomes, weights: Floats, cause: int | None) -> Turnbull | CompetingCauses:
+    if cause is None:
+        return Turnbull.fit(_any_cause(outcomes), weights)
+    return CompetingCauses.fit(_any_cause(outcomes), _row_causes(outcomes), weights)
+
+
+def _tested(outcomes: Outcomes, cause: int | None) -> tuple[Outcomes, str]:
+    """The events whose hazard the test compares, and its hypothesis."""
+    ending = _any_cause(outcomes)
+    if cause is None:
+        return ending, "same hazard" + " of any cause" * bool(outcomes.transitions)
+    own = ending.censored(_row_causes(outcomes) != cause, ending.last_seen)
+    return own, f"same cause-specific hazard of {outcomes.names[cause]}"
+
+
+def _about_causes(cohort: Cohort, cause: int | None) -> dict[str, str]:
+    """What the curves show, and how the labels of the causes were read."""
+    if len(names := cohort.outcomes.names) == 1:
+        return {}
+    quantity = "Free of all causes" if cause is None else f"Cumulative incidence of {names[cause]}"
+    censored = ", ".join(cohort.reading.times.censoring)
+    return {"quantity": quantity, "causes": ", ".join(names), "censored": censored}
 
 
 def _declaring(formula: Formula) -> list[WorkingPart]:
@@ -230,18 +337,29 @@ def _representatives(cohort: Cohort) -> tuple[Ints, Sampling]:
     return np.arange(len(cohort.frame)), sampling.fully_measured()
 
 
-def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical, list[str]]:
-    """Each row's group, and each group's label."""
+def _group_columns(cohort: Cohort, rows: Ints) -> dict[Factor, pd.Series]:
     terms = cohort.formula.target
-    if not terms.factors():
-        return pd.Categorical(np.full(len(rows), "all")), ["all"]
     for factor in terms.factors():
         if factor.text.partition("(")[0] in CURVES:
             raise FormulaError(f"'{factor}' gives no groups. Write quantiles(x, 4) or cut().")
     names = terms.variables(cohort.table.names)
     table, _ = prepare_variables(cohort.table, names, rows, names, terms.may_be_dates())
-    columns = [evaluate(f, table, cohort.context, dict(cohort.learnt)) for f in terms.factors()]
-    groups = crossed_levels(columns)
+    return {f: evaluate(f, table, cohort.context, dict(cohort.learnt)) for f in terms.factors()}
+
+
+def _crossed(columns: Mapping[Factor, pd.Series], n_rows: int) -> pd.Categorical:
+    if not columns:
+        return pd.Categorical.from_codes(np.zeros(n_rows, dtype=int), pd.Index(["all"]))
+    return crossed_levels(list(columns.values()))
+
+
+def _groups(
+    cohort: Cohort, rows: Ints, columns: Mapping[Factor, pd.Series], labels: Labels
+) -> tuple[pd.Categorical, list[str]]:
+    """Each row's group, and each group's label."""
+    terms, groups = cohort.formula.target, _crossed(columns, len(rows))
+    if not columns:
+        return groups, ["all"]
     if (lacking := groups.codes < 0).any():
         raise DataError(
             f"'{terms}' has no level in {name_rows(lacking, cohort.table.labels[rows])}. Make its "
@@ -255,7 +373,7 @@ def _groups(cohort: Cohort, rows: Ints, labels: Labels) -> tuple[pd.Categorical,
     first_rows = np.unique(groups.codes, return_index=True)[1]
     parts = [
         [labels.of_factor_level(factor, level, cohort.learnt) for level in column.iloc[first_rows]]
-        for factor, column in zip(terms.factors(), columns, strict=True)
+        for factor, column in columns.items()
     ]
     return groups, [", ".join(levels) for levels in zip(*parts, strict=True)]
 
@@ -270,15 +388,18 @@ def _start(outcomes: Outcomes, since: float | None) -> float:
 
 
 def _common_start(
-    curves: Mapping[str, Turnbull], start: float, until: float, is_stated: bool
+    curves: Mapping[str, Turnbull], shown: list[Turnbull], start: float, until: float, is_stated: bool
 ) -> tuple[float, list[Note]]:
-    """A group that enters late misses the earlier risk, which the other groups' curves include."""
+    """A group that enters late misses the earlier risk, which the other groups' curves include.
+
+    `curves` are for the event of any cause. Those that are `shown` may be for one of the causes.
+    """
     late = max(curves, key=lambda name: curves[name].outcomes.entry.min())
     entry = float(curves[late].outcomes.entry.min())
     if entry <= start:
         return start, []
     times = np.array([start, min(entry, until), until])
-    hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in curves.values()]
+    hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in [*curves.values(), *shown]]
     if until > entry and share_of_risk(*np.transpose(hazards)) <= thresholds.RISK_LEFT_OUT:
         return start, []
     problem = f"Nobody in the group '{late}' enters before time {entry:.6g}"
@@ -304,8 +425,7 @@ def _checked_times(times: ArrayLike, start: float, n_groups: int) -> Floats:
     return values.astype(float)
 
 
-def _grid(curves: list[Turnbull], start: float) -> Floats:
-    last = [curve.outcomes.last_seen.max() for curve in curves]
+def _grid(curves: list[Turnbull], start: float, last: list[float]) -> Floats:
     changes = np.unique(np.concatenate([[*c.ends, *c.starts[_is_wide(c)]] for c in curves]))
     picks = np.linspace(0, len(changes) - 1, min(len(changes), _MOST_TIMES)).round().astype(int)
     evenly = np.linspace(start, max(last), _EVEN_TIMES)  # the band changes between jumps too
@@ -317,33 +437,35 @@ def _is_wide(curve: Turnbull) -> Any:
     return curve.ends - curve.starts > 1e-12 * curve.ends
 
 
-def _at_risk(outcomes: Outcomes, times: Floats, weights: Any = None) -> Floats:
-    """A row counts after its entry. The earliest count at their entry too."""
-    if weights is None:
-        weights = np.ones(len(outcomes)) if outcomes.counts is None else outcomes.counts
+def _at_risk(outcomes: Outcomes, times: Floats, weights: Floats) -> Floats:
+    """The weighted number, and the plain one. A row counts after its entry, the earliest at it."""
+    counts = np.ones(len(outcomes)) if outcomes.counts is None else outcomes.counts
     first = outcomes.entry.min()
     entry = np.where(outcomes.entry == first, np.nextafter(first, -1), outcomes.entry)
-    return total_at_risk(entry, outcomes.last_seen, weights, times)
+    return total_at_risk(entry, outcomes.last_seen, [weights, counts], times)
 
 
-def _weaknesses(
-    name: str, curve: Turnbull, sampling: Sampling, start: float
-) -> tuple[list[Note], bool]:
-    """What the reader must know about a curve, if anything, and whether it can have a band."""
-    outcomes, n_non_cases = curve.outcomes, curve.outcomes.count(~curve.outcomes.is_event)
-    if n_non_cases < thresholds.FEW and sampling.weights_in_table.max() > 1.25:
-        result = "Its band is only rough" if n_non_cases else "It is far too low, and has no band"
-        text = (
-            f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "
-            "Merge small groups."
-        )
-        return [Note(text, "curve_few_non_cases", serious=True)], n_non_cases > 0
-    drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
-    if len(thin := drops[_at_risk(outcomes, drops) < 2 * thresholds.FEW]):
-        text = (
-            f"The curve of '{name}' drops at time {thin[-1]:.4g}, when under {2 * thresholds.FEW} "
-            "of its subjects were at risk, and all of it after that is uncertain. Start later, "
-            "with since=."
-        )
-        return [Note(text, "curve_few_at_risk", serious=True)], True
-    return [], True
+def _few_non_cases(name: str, n_non_cases: int, sampling: Sampling) -> list[Note]:
+    if n_non_cases >= thresholds.FEW or sampling.weights_in_table.max() <= 1.25:
+        return []
+    result = "Its band and any test are only rough"
+    result = result if n_non_cases else "Its risk is far too high, and it has no band"
+    text = (
+        f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "
+        "Merge small groups."
+    )
+    return [Note(text, "curve_few_non_cases", serious=True)]
+
+
+def _few_at_risk(name: str, curve: Turnbull, start: float) -> list[Note]:
+    drops = curve.ends[(curve.ends > start) & (curve.ends < curve.outcomes.entry.max())]
+    if len(drops):
+        drops = drops[_at_risk(curve.outcomes, drops, curve.weights)[1] < 2 * thresholds.FEW]
+    if len(drops) == 0:
+        return []
+    text = (
+        f"The curve of '{name}' drops at time {drops[-1]:.4g}, when under {2 * thresholds.FEW} "
+        "of its subjects were at risk, and all of it after that is uncertain. Start later, "
+        "with since=."
+    )
+    return [Note(text, "curve_few_at_risk", serious=True)]

@@ -5,8 +5,8 @@ from scipy import sparse, stats
 
 from icformula.design.sampling import Sampling
 from icformula.engine.outcomes import Outcomes
-from icformula.inference.turnbull import Turnbull, sparse_influence
-from icformula.inference.turnbull_band import ERROR_DF, ERROR_SCALE
+from icformula.inference.turnbull import Turnbull
+from icformula.inference.turnbull_band import ERROR_DF, ERROR_SCALE, sparse_influence
 from tests.validation import turnbull_band
 
 
