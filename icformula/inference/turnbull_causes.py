@@ -11,6 +11,7 @@ censored row has S(left) / S(entry).
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,7 @@ from icformula.inference.turnbull import (
     Places,
     Turnbull,
     candidates,
+    factorised,
     isotonic_step,
     merged,
     open_left,
@@ -35,9 +37,11 @@ from icformula.inference.turnbull import (
 )
 from icformula.utils.arrays import Floats, Ints
 
-# A jump above the first leaves only rounding error, and stands for an infinite one as the second.
-_NEARLY_INFINITE, _INFINITE = 15.0, CERTAIN + 5
+_INFINITE = CERTAIN + 5  # stands for an infinite jump
+_NOBODY = 1e-6  # of a subject; a smaller expected number may be rounding error
 _LARGEST_HAZARD = 650.0  # S would soon be too small for a float
+_TURNS_PER_NEWTON_STEP = 10
+_SHARES = 0.5 ** np.arange(10)  # of a step, which are tried in turn
 
 
 @dataclass(frozen=True)
@@ -59,15 +63,18 @@ class CompetingCauses:
         starts, ends = np.concatenate(by_cause, axis=1)
         order = np.argsort(ends, kind="stable")
         starts, ends, causes = starts[order], ends[order], np.repeat(range(len(sizes)), sizes)[order]
-        jumps = ends
-        if event.any():
-            entered, survived, failed = Places.among(ends, outcomes)
-            exposure = over_ranges(entered, survived, weights, len(ends))
-            events = merged(weights[event], cause[event], survived[event], failed[event])
-            jumps = _Likelihood(causes, exposure, *events).maximize()
-        used = jumps > NO_JUMP
-        any_cause = Turnbull(outcomes, weights, starts[used], ends[used], jumps[used], len(ends))
-        return cls(any_cause, cause, causes[used], sizes)
+
+        def with_jumps(jumps: Floats) -> CompetingCauses:
+            used = jumps > NO_JUMP
+            curve = Turnbull(outcomes, weights, starts[used], ends[used], jumps[used], len(ends))
+            return cls(curve, cause, causes[used], sizes)
+
+        if not event.any():
+            return with_jumps(ends)
+        entered, survived, failed = Places.among(ends, outcomes)
+        exposure = over_ranges(entered, survived, weights, len(ends))
+        events = merged(weights[event], cause[event], survived[event], failed[event])
+        return with_jumps(_Likelihood(causes, exposure, *events).maximize(with_jumps))
 
     def incidence(self, cause: int, since: float) -> Incidence:
         """Of one cause, in those who are free of all at `since`."""
@@ -100,11 +107,24 @@ class CompetingCauses:
 
     def gradients(self, cause: int, others: Floats, steps: Ints) -> Floats:
         """Of -log(G_k + others . masses), after so many of the cause's own jumps."""
-        size, causes = len(self._masses), np.append(self.jump_causes, -1)
-        masses = self._tails(causes, np.arange(size)) - self._tails(causes, np.arange(size) + 1)
-        after = np.append(0, np.flatnonzero(causes == cause) + 1)[steps]
-        sums = self._tails(np.full(len(steps), cause), after).toarray() + others @ masses
+        after = np.append(0, np.flatnonzero(self.jump_causes == cause) + 1)[steps]
+        sums = self._tails(np.full(len(steps), cause), after).toarray() + others @ self._to_masses
         return -(sums * self._units / (sums @ self._parameters)[:, None]).T
+
+    def newton_steps(self) -> Iterator[Floats]:
+        """The jumps after Newton's step in those parameters, after half of it, and so on."""
+        scores, information = self.derivatives()
+        step = factorised(information).solve(self.any_cause.weights @ scores)
+        change = self._to_masses @ (self._units * step)
+        for share in _SHARES:
+            masses = np.maximum(self._masses + share * change, 0.01 * self._masses)
+            yield np.log1p(masses[:-1] / _sums_from(masses)[1:])
+
+    @cached_property
+    def _to_masses(self) -> sparse.csr_array:
+        """The matrix that gives `_masses` from the parameters."""
+        causes, places = np.append(self.jump_causes, -1), np.arange(len(self._masses))
+        return self._tails(causes, places) - self._tails(causes, places + 1)
 
     @cached_property
     def _units(self) -> Floats:
@@ -174,14 +194,18 @@ class _Likelihood:
     failed: Ints
     weights: Floats
 
-    def maximize(self) -> Floats:
-        """EM steps and isotonic steps take turns."""
+    def maximize(self, with_jumps: Callable[[Floats], CompetingCauses]) -> Floats:
+        """EM steps and isotonic steps take turns, and find where the curves jump.
+
+        Both are slow where few are left and causes compete for them. So now and then, Newton's step
+        moves all the jumps that were found at once.
+        """
         jumps = np.full(len(self.exposure), 0.5 / len(self.exposure))
-        for _ in range(MOST_STEPS):
+        for turn in range(1, MOST_STEPS):
             before = jumps
-            rates, survivors = self._expected(jumps)
-            jumps = np.log1p(rates * np.expm1(jumps) / survivors)
-            jumps = self._isotonic_step(np.where(jumps > _NEARLY_INFINITE, _INFINITE, jumps))
+            jumps = self._isotonic_step(self._em_step(jumps))
+            if turn % _TURNS_PER_NEWTON_STEP == 0:
+                jumps = self._newton_step(jumps, with_jumps(jumps))
             if np.abs(np.cumsum(np.exp(-jumps) - np.exp(-before))).max() < TOLERANCE:
                 return jumps
         raise ConvergenceError(f"The cumulative incidence was not found in {MOST_STEPS:,} steps.")
@@ -214,7 +238,15 @@ class _Likelihood:
             rates += survival[1:] * covering * (self.jump_causes == k)
             survivors += tails[k, 1:] * covering
             survivors -= over_ranges(*interval, inverse[own] * too_late[own], len(jumps))
-        return np.maximum(rates, 0), np.maximum(survivors, 1e-9 * self.weights.min())
+        return np.maximum(rates, 0), survivors
+
+    def _em_step(self, jumps: Floats) -> Floats:
+        """Aalen and Johansen's jumps, for the expected numbers."""
+        (rates, survivors), nobody = self._expected(jumps), _NOBODY * self.weights.min()
+        events = rates * np.expm1(jumps)
+        without_survivors = np.where(events > nobody, _INFINITE, jumps)
+        ordinary = np.minimum(np.log1p(events / np.maximum(survivors, nobody)), _INFINITE)
+        return np.where(survivors > nobody, ordinary, without_survivors)
 
     def _isotonic_step(self, jumps: Floats) -> Floats:
         """A step for each cause's own cumulative hazard, halved until the likelihood gains."""
@@ -232,16 +264,29 @@ class _Likelihood:
             step[is_own] = isotonic_step(jumps[is_own], gradient, information[1:])
 
         promised = (rates - survivors) @ step
-        for share in 0.5 ** np.arange(12):
+        for share in _SHARES:
             tried = np.clip(jumps + share * step, 0, _INFINITE)
-            if tried.sum() < _LARGEST_HAZARD:
-                new_survival, _, new_chances = self._chances(tried)
-                ratios = new_chances / chances * (survival / new_survival)[self.opened]
-                if ratios.min() > 0.01:  # EM could not bring an event back from a probability of 0
-                    gain = self.weights @ np.log(ratios) - self.exposure @ (tried - jumps)
-                    if gain > 0.25 * share * promised:
-                        return tried
+            if self._gain(jumps, tried) > 0.25 * share * promised:
+                return tried
         return jumps
+
+    def _newton_step(self, jumps: Floats, found: CompetingCauses) -> Floats:
+        tried = jumps.copy()
+        for moved in found.newton_steps():
+            tried[jumps > NO_JUMP] = np.minimum(moved, _INFINITE)
+            if self._gain(jumps, tried) > 0:
+                return tried
+        return jumps
+
+    def _gain(self, jumps: Floats, tried: Floats) -> float:
+        """In the log-likelihood."""
+        if tried.sum() > _LARGEST_HAZARD:
+            return -np.inf
+        (survival, _, chances), (new_survival, _, new_chances) = map(self._chances, (jumps, tried))
+        ratios = new_chances / chances * (survival / new_survival)[self.opened]
+        if ratios.min() < 0.01:  # EM could not bring an event back from a probability of 0
+            return -np.inf
+        return float(self.weights @ np.log(ratios) - self.exposure @ (tried - jumps))
 
     @cached_property
     def _events_by_cause(self) -> dict[int, Ints]:
