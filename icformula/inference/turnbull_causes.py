@@ -52,8 +52,8 @@ class CompetingCauses:
     n_candidates: Ints  # of each cause
 
     @classmethod
-    def fit(cls, outcomes: Outcomes, cause: Ints, weights: Floats) -> CompetingCauses:
-        """`outcomes` are those of the event of any cause."""
+    def fit(cls, with_causes: Outcomes, weights: Floats) -> CompetingCauses:
+        outcomes, cause = with_causes.ending, causes_of(with_causes)
         left, event = open_left(outcomes), outcomes.is_event
         by_cause = [
             candidates(left[(cause == k) | ~event], outcomes.right[cause == k])
@@ -62,7 +62,11 @@ class CompetingCauses:
         sizes = np.array([len(ends) for _, ends in by_cause])
         starts, ends = np.concatenate(by_cause, axis=1)
         order = np.argsort(ends, kind="stable")
-        starts, ends, causes = starts[order], ends[order], np.repeat(range(len(sizes)), sizes)[order]
+        starts, ends, causes = (
+            starts[order],
+            ends[order],
+            np.repeat(range(len(sizes)), sizes)[order],
+        )
 
         def with_jumps(jumps: Floats) -> CompetingCauses:
             used = jumps > NO_JUMP
@@ -173,6 +177,12 @@ class Incidence(Turnbull):
 
     def gradients(self, steps: Ints) -> Floats:
         return self.causes.gradients(self.cause, self.others, steps)
+
+
+def causes_of(outcomes: Outcomes) -> Ints:
+    """Each row's cause, or -1 if it is censored."""
+    assert outcomes.transitions is not None and outcomes.transitions.cause is not None
+    return outcomes.transitions.cause
 
 
 def _sums_from(values: Floats) -> Floats:

@@ -25,6 +25,7 @@ from icformula.errors import (
     check_choice,
     check_fraction,
     name_rows,
+    quote,
     warn,
 )
 from icformula.estimation.request import Missing, Request
@@ -57,7 +58,7 @@ _MOST_TIMES, _EVEN_TIMES = 1000, 200
 
 
 class SurvivalCurves(LockedDataset):
-    """The result of :func:`turnbull`: an xarray Dataset with its own :meth:`plot` and :meth:`test`."""
+    """The result of :func:`turnbull`: an xarray Dataset that has :meth:`plot` and :meth:`test`."""
 
     __slots__ = ()
 
@@ -212,7 +213,9 @@ def turnbull(
     earliest = _start(outcomes.ending, since)
 
     members = [rows[groups.codes == k] for k in range(len(groups.categories))]
-    fits = [_fit(cohort.outcomes[own], sampling.fit_weights[own], cause) for own in members]
+    estimator = Turnbull if cause is None else CompetingCauses
+    analysed = cohort.outcomes.ending if cause is None else cohort.outcomes
+    fits = [estimator.fit(analysed[own], sampling.fit_weights[own]) for own in members]
     any_cause = [fit if isinstance(fit, Turnbull) else fit.any_cause for fit in fits]
 
     def curves_from(start: float) -> list[Turnbull]:
@@ -221,21 +224,12 @@ def turnbull(
     times = None if times is None else _checked_times(times, earliest, len(fits))
     until = np.inf if times is None else times.max()
     by_group = dict(zip(groups.categories, any_cause, strict=True))
-    start, moved = _common_start(by_group, curves_from(earliest), earliest, until, since is not None)
+    start, moved = _common_start(
+        by_group, curves_from(earliest), earliest, until, since is not None
+    )
     curves, last = curves_from(start), [curve.outcomes.last_seen.max() for curve in any_cause]
     grid = _grid(curves, start, last) if times is None else times
-    notes = [
-        *cohort.drop_notes,
-        *cohort.plan.notes,
-        *cohort.population.notes,
-        *parsed.notes,
-        *transition_notes(parsed, cohort.outcomes, cohort.table.labels),
-        *moved,
-    ]
-    used = np.bincount(rows, minlength=len(cohort.frame)) > 0
-    for suspect in cohort.suspect_values(parsed.target.variables(cohort.table.names), used):
-        if suspect.is_grouped_in(parsed.target):
-            notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
+    notes = [*_data_notes(cohort, rows), *moved]
     values, for_test = np.empty((5, len(members), len(grid))), {}
     for k, (name, followed) in enumerate(by_group.items()):
         hazard = TurnbullBand(curves[k], sampling, members[k]).hazard(start, grid, level)
@@ -264,17 +258,24 @@ def turnbull(
             **_about_causes(cohort, cause),
         },
     )
-    tested, hypothesis = _tested(outcomes, cause)
     strata = {f: column for f, column in columns.items() if f in parsed.target.strata}
     compared = {f: column for f, column in columns.items() if f not in strata}
     codes = (_crossed(part, len(rows)).codes for part in (compared, strata))
-    hypothesis += f", within {' and '.join(f.text for f in strata)}" * bool(strata)
-    mixes_causes = cause is not None and not outcomes.ending.is_ordered
+    log_rank = LogRank(outcomes, sampling, rows, *codes, start)
+    within = [factor.text for factor in strata]
     # xarray keeps the encoding through a selection, and does not write it to a file.
-    result.encoding["comparison"] = Comparison(
-        LogRank(tested, sampling, rows, *codes, start), groups, hypothesis, for_test, mixes_causes
-    )
+    result.encoding["comparison"] = Comparison(log_rank, cause, groups, within, for_test)
     return result
+
+
+def _data_notes(cohort: Cohort, rows: Ints) -> list[Note]:
+    formula, used = cohort.formula, np.bincount(rows, minlength=len(cohort.frame)) > 0
+    notes = [*cohort.drop_notes, *cohort.plan.notes, *cohort.population.notes, *formula.notes]
+    notes += transition_notes(formula, cohort.outcomes, cohort.table.labels)
+    for suspect in cohort.suspect_values(formula.target.variables(cohort.table.names), used):
+        if suspect.is_grouped_in(formula.target):
+            notes.append(suspect.note(cohort.frame.index, "The curves take it as real."))
+    return notes
 
 
 def _chosen_cause(outcomes: Outcomes, kind: CurveKind, outcome: str | int | None) -> int | None:
@@ -288,37 +289,13 @@ def _chosen_cause(outcomes: Outcomes, kind: CurveKind, outcome: str | int | None
     return outcomes.names.index(name)
 
 
-def _any_cause(outcomes: Outcomes) -> Outcomes:
-    return replace(outcomes.ending, counts=outcomes.counts)
-
-
-def _row_causes(outcomes: Outcomes) -> Ints:
-    assert outcomes.transitions and outcomes.transitions.cause is not None
-    return outcomes.transitions.cause
-
-
-def _fit(outcomes: Outcomes, weights: Floats, cause: int | None) -> Turnbull | CompetingCauses:
-    if cause is None:
-        return Turnbull.fit(_any_cause(outcomes), weights)
-    return CompetingCauses.fit(_any_cause(outcomes), _row_causes(outcomes), weights)
-
-
-def _tested(outcomes: Outcomes, cause: int | None) -> tuple[Outcomes, str]:
-    """The events whose hazard the test compares, and its hypothesis."""
-    ending = _any_cause(outcomes)
-    if cause is None:
-        return ending, "same hazard" + " of any cause" * bool(outcomes.transitions)
-    own = ending.censored(_row_causes(outcomes) != cause, ending.last_seen)
-    return own, f"same cause-specific hazard of {outcomes.names[cause]}"
-
-
 def _about_causes(cohort: Cohort, cause: int | None) -> dict[str, str]:
     """What the curves show, and how the labels of the causes were read."""
     if len(names := cohort.outcomes.names) == 1:
         return {}
     quantity = "Free of all causes" if cause is None else f"Cumulative incidence of {names[cause]}"
-    censored = ", ".join(cohort.reading.times.censoring)
-    return {"quantity": quantity, "causes": ", ".join(names), "censored": censored}
+    censored = quote(cohort.reading.times.censoring, 20)
+    return {"quantity": quantity, "causes": quote(names), "censored": censored}
 
 
 def _declaring(formula: Formula) -> list[WorkingPart]:
@@ -388,7 +365,11 @@ def _start(outcomes: Outcomes, since: float | None) -> float:
 
 
 def _common_start(
-    curves: Mapping[str, Turnbull], shown: list[Turnbull], start: float, until: float, is_stated: bool
+    curves: Mapping[str, Turnbull],
+    shown: list[Turnbull],
+    start: float,
+    until: float,
+    is_stated: bool,
 ) -> tuple[float, list[Note]]:
     """A group that enters late misses the earlier risk, which the other groups' curves include.
 
@@ -399,7 +380,9 @@ def _common_start(
     if entry <= start:
         return start, []
     times = np.array([start, min(entry, until), until])
-    hazards = [curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in [*curves.values(), *shown]]
+    hazards = [
+        curve.hazard(times)[1:] - curve.hazard(times[:1]) for curve in [*curves.values(), *shown]
+    ]
     if until > entry and share_of_risk(*np.transpose(hazards)) <= thresholds.RISK_LEFT_OUT:
         return start, []
     problem = f"Nobody in the group '{late}' enters before time {entry:.6g}"
@@ -449,7 +432,7 @@ def _few_non_cases(name: str, n_non_cases: int, sampling: Sampling) -> list[Note
     if n_non_cases >= thresholds.FEW or sampling.weights_in_table.max() <= 1.25:
         return []
     result = "Its band and any test are only rough"
-    result = result if n_non_cases else "Its risk is far too high, and it has no band"
+    result = result if n_non_cases else "Its risk is far too high, with no band or valid test"
     text = (
         f"The curve of '{name}' rests on {n_non_cases or 'no'} sampled non-cases. {result}. "
         "Merge small groups."

@@ -69,7 +69,7 @@ def main():
         runs = joblib.Parallel(args.jobs)(tasks)
         coverage = {name: span(np.mean([run[name] for run in runs], axis=0)) for name in runs[0]}
         rows.append({"Follow-up": schedule, **coverage})
-    publish(args, "manuscript.md", "turnbull band", pd.DataFrame(rows))
+    publish(args, "validation.md", "turnbull band", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
