@@ -12,7 +12,7 @@ from scipy import sparse
 
 from icformula.engine.outcomes import Outcomes
 from icformula.errors import ConvergenceError
-from icformula.utils.arrays import Floats, Ints
+from icformula.utils.arrays import Floats, Ints, Mask
 
 CERTAIN = 20.0  # a cumulative hazard that leaves no survivor
 NO_JUMP = 1e-9
@@ -30,9 +30,14 @@ class Places(NamedTuple):
     def among(cls, ends: Floats, outcomes: Outcomes) -> Places:
         entered = np.searchsorted(ends, outcomes.entry, side="right")
         survived = np.searchsorted(ends, open_left(outcomes), side="right")
-        failed, event = survived.copy(), outcomes.is_event
+        failed, event = survived.copy(), np.flatnonzero(outcomes.is_event)
         failed[event] = np.searchsorted(ends, outcomes.right[event], side="right")
         return cls(entered, survived, failed)
+
+    def keeping(self, used: Mask) -> Places:
+        """Among only the jumps that are used."""
+        used_by = np.append(0, np.cumsum(used))
+        return Places(*(used_by[place] for place in self))
 
 
 @dataclass(frozen=True)
@@ -45,17 +50,16 @@ class Turnbull:
     ends: Floats
     jumps: Floats
     n_candidates: int  # the places where the data allowed a jump
+    places: Places
 
     @classmethod
     def fit(cls, outcomes: Outcomes, weights: Floats) -> Turnbull:
         starts, ends = candidates(open_left(outcomes), outcomes.right[outcomes.is_event])
-        jumps = _maximize(outcomes, weights, ends) if len(ends) else ends
+        places = Places.among(ends, outcomes)
+        jumps = _maximize(places, weights, len(ends)) if len(ends) else ends
         used = jumps > NO_JUMP
-        return cls(outcomes, weights, starts[used], ends[used], jumps[used], len(ends))
-
-    @cached_property
-    def places(self) -> Places:
-        return Places.among(self.ends, self.outcomes)
+        found = starts[used], ends[used], jumps[used]
+        return cls(outcomes, weights, *found, len(ends), places.keeping(used))
 
     @property
     def cumulative(self) -> Floats:
@@ -78,8 +82,10 @@ class Turnbull:
     def slopes(self) -> Floats:
         """g = 1 / (exp(d) - 1) for an event, where d = H_right - H_left; and otherwise 0."""
         heights, (_, survived, failed) = self.cumulative, self.places
-        rise = np.minimum(heights[failed] - heights[survived], 700)
-        return np.divide(1, np.expm1(rise), out=np.zeros(len(rise)), where=self.outcomes.is_event)
+        slopes, event = np.zeros(len(failed)), np.flatnonzero(failed > survived)
+        rise = heights[failed[event]] - heights[survived[event]]
+        slopes[event] = 1 / np.expm1(np.minimum(rise, 700))
+        return slopes
 
     def derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Each row's scores for the heights H of `cumulative`, and the weighted information.
@@ -88,10 +94,10 @@ class Turnbull:
         log-likelihood, and an event adds log(1 - exp(-d)) too. The slope of that in d is g, and its
         information is g (1 + g).
         """
-        size, g, event = len(self.jumps) + 1, self.slopes, self.outcomes.is_event
+        size, g, event = len(self.jumps) + 1, self.slopes, np.flatnonzero(self.slopes)
         entered, survived, failed = self.places
         scores = sparse_rows(size, (entered, 1), (survived, -1 - g), (failed, g))
-        root = np.sqrt(self.weights * g * (1 + g))[event]
+        root = np.sqrt((self.weights * g * (1 + g))[event])
         rises = sparse_rows(size, (survived[event], -root), (failed[event], root))
         # Only differences of heights matter. Information on H[0] holds it at 0, and costs nothing.
         return scores, rises.T @ rises + sparse_rows(size, (np.arange(size), np.arange(size) == 0))
@@ -161,11 +167,13 @@ def merged(weights: Floats, *keys: Ints) -> tuple[Any, ...]:
     return *np.unravel_index(distinct, shape), np.bincount(position, weights)
 
 
-def _maximize(outcomes: Outcomes, weights: Floats, ends: Floats) -> Floats:
-    """The jumps at `ends` that make the data likeliest."""
-    (entered, survived, failed), size = Places.among(ends, outcomes), len(ends)
-    exposure = over_ranges(entered, survived, weights, size)
-    event = outcomes.is_event
+def _maximize(places: Places, weights: Floats, size: int) -> Floats:
+    """The jumps that make the data likeliest."""
+    entered, survived, failed = places
+    exposure, event = (
+        over_ranges(entered, survived, weights, size),
+        np.flatnonzero(failed > survived),
+    )
     opened, failed, case_weights = merged(weights[event], survived[event], failed[event])
     # Where nobody is known to have survived, the jump is infinite. It explains every event whose
     # interval holds it, so those say nothing about the other jumps.

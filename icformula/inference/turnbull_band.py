@@ -58,8 +58,9 @@ class TurnbullBand:
         limits = self._interval(origins, np.concatenate(steps), level)
         lower, upper = limits[1, : len(times)], limits[2, len(times) :]
         # Seeing no event still leaves room for -log(alpha / 2) expected ones.
-        unseen = -np.log(0.5 - level / 2) / self._effective_size(since, times)
-        return lower, np.where(latest > first, upper, unseen)
+        if (unseen := (latest <= first) & (times > since)).any():
+            upper[unseen] = -np.log(0.5 - level / 2) / self._effective_size(since, times[unseen])
+        return lower, upper
 
     def _first_opening(self, since: float) -> float:
         """The earliest left end among the events that may have come after `since`."""

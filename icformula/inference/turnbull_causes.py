@@ -67,15 +67,17 @@ class CompetingCauses:
             ends[order],
             np.repeat(range(len(sizes)), sizes)[order],
         )
+        places = Places.among(ends, outcomes)
 
         def with_jumps(jumps: Floats) -> CompetingCauses:
             used = jumps > NO_JUMP
-            curve = Turnbull(outcomes, weights, starts[used], ends[used], jumps[used], len(ends))
+            found = starts[used], ends[used], jumps[used]
+            curve = Turnbull(outcomes, weights, *found, len(ends), places.keeping(used))
             return cls(curve, cause, causes[used], sizes)
 
         if not event.any():
             return with_jumps(ends)
-        entered, survived, failed = Places.among(ends, outcomes)
+        entered, survived, failed = places
         exposure = over_ranges(entered, survived, weights, len(ends))
         events = merged(weights[event], cause[event], survived[event], failed[event])
         return with_jumps(_Likelihood(causes, exposure, *events).maximize(with_jumps))
@@ -89,9 +91,12 @@ class CompetingCauses:
         never = others @ self._masses  # the chance of being free at `since`, and never having it
         jumps = np.log1p(own / (never + _sums_from(np.append(own, 0))[1:]))
         outcomes = curve.outcomes.censored(self.row_causes != cause, curve.outcomes.left)
-        places = curve.starts[is_own], curve.ends[is_own]
-        n_candidates = self.n_candidates[cause : cause + 1].sum()
-        return Incidence(outcomes, curve.weights, *places, jumps, n_candidates, self, cause, others)
+        n_candidates, places = (
+            self.n_candidates[cause : cause + 1].sum(),
+            curve.places.keeping(is_own),
+        )
+        found = curve.starts[is_own], curve.ends[is_own], jumps, n_candidates, places
+        return Incidence(outcomes, curve.weights, *found, self, cause, others)
 
     def derivatives(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """As in Turnbull. The parameters are each jump's G_k just before it, and S at the end.

@@ -20,8 +20,9 @@ from tests.benchmarks.release import in_release
 from tests.validation import generators as g
 
 VISITS, SIZES = ("continuous", "rounded"), (5000, 50_000, 500_000)
+FORMULA = "Surv_ic(L, R) ~ 1"
 LARGEST_FOR_THE_RELEASE = 50_000
-REPEATS = {5000: 7, 50_000: 5, 500_000: 3}
+REPEATS = {5000: 15, 50_000: 9, 500_000: 3}
 
 
 def cohort(visits, n):
@@ -31,17 +32,29 @@ def cohort(visits, n):
     return days.round() if visits == "rounded" else days
 
 
-def ours(visits, n, repeats):
-    """The median time, and the curve."""
-    table, times = cohort(visits, n), []
-    icf.turnbull("Surv_ic(L, R) ~ 1", table[:200])  # for the imports
+def median_seconds(work, repeats):
+    """And the result of the work."""
+    times = []
     for _ in range(repeats):
-        start = time.process_time()
-        curve = icf.turnbull("Surv_ic(L, R) ~ 1", table)
+        start, result = time.process_time(), work()
         times.append(time.process_time() - start)
-    return float(np.median(times)), curve["estimate"][0].interp(
-        time=[300, 600, 900]
-    ).values.tolist()
+    return float(np.median(times)), result
+
+
+def ours(visits, n, repeats):
+    """The time of the whole call, and the curve."""
+    table = cohort(visits, n)
+    icf.turnbull(FORMULA, table[:200])  # for the imports
+    seconds, curve = median_seconds(lambda: icf.turnbull(FORMULA, table), repeats)
+    return seconds, curve["estimate"][0].interp(time=[300, 600, 900]).values.tolist()
+
+
+def curve_alone(visits, n):
+    from icformula.engine.outcomes import Outcomes
+    from icformula.inference.turnbull import Turnbull
+
+    outcomes = Outcomes.as_given(*cohort(visits, n).to_numpy().T.copy(), np.zeros(n))
+    return median_seconds(lambda: Turnbull.fit(outcomes, np.ones(n)), REPEATS[n])[0]
 
 
 def ic_np(visits, n):
@@ -64,11 +77,9 @@ def curves():
             seconds.append(own)
             rows = f"{n:,} rows, {visits} visits"
             if peer := ic_np(visits, n):
-                yield (
-                    f"Time / ic_np, {rows}",
-                    f"{own / peer:.2f}",
-                    f"{own:.3f} s against {peer:.3f} s",
-                )
+                detail = f"{own:.3f} s against {peer:.3f} s; "
+                detail += f"{curve_alone(visits, n) / peer:.2f} for the curve alone"
+                yield f"Time / ic_np, {rows}", f"{own / peer:.2f}", detail
             if n == LARGEST_FOR_THE_RELEASE and (found := in_release("curves", visits, n, 1)):
                 apart = np.abs(np.subtract(found[1], curve)).max()
                 detail = f"it takes {found[0]:.1f} s; curves within {apart:.0e}"

@@ -1,12 +1,14 @@
 """The size and power of the test between curves, in stratified case-cohort studies."""
 
 import warnings
+from unittest import mock
 
 import joblib
 import numpy as np
 import pandas as pd
 
 import icformula as icf
+from icformula.inference.turnbull_band import TurnbullBand
 from tests.validation import generators as g
 from tests.validation.common import options, publish
 from tests.validation.manuscript import visits
@@ -103,7 +105,9 @@ SETTINGS = {
 def p_value(setting, seed):
     rng = np.random.default_rng([list(SETTINGS).index(setting), seed])
     formula, table, design, keywords = SETTINGS[setting](rng, g.covariates(rng, N))
-    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
+    # The test does not use the bands, which would take a third of the time.
+    no_bands = mock.patch.object(TurnbullBand, "hazard", return_value=np.zeros((3, 1)))
+    with no_bands, warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         return icf.turnbull(formula, table, design, times=[1], **keywords).test()["p_value"].item()
 
 
