@@ -62,11 +62,8 @@ class CompetingCauses:
         sizes = np.array([len(ends) for _, ends in by_cause])
         starts, ends = np.concatenate(by_cause, axis=1)
         order = np.argsort(ends, kind="stable")
-        starts, ends, causes = (
-            starts[order],
-            ends[order],
-            np.repeat(range(len(sizes)), sizes)[order],
-        )
+        starts, ends = starts[order], ends[order]
+        causes = np.repeat(np.arange(len(sizes)), sizes)[order]
         places = Places.among(ends, outcomes)
 
         def with_jumps(jumps: Floats) -> CompetingCauses:
@@ -91,10 +88,8 @@ class CompetingCauses:
         never = others @ self._masses  # the chance of being free at `since`, and never having it
         jumps = np.log1p(own / (never + _sums_from(np.append(own, 0))[1:]))
         outcomes = curve.outcomes.censored(self.row_causes != cause, curve.outcomes.left)
-        n_candidates, places = (
-            self.n_candidates[cause : cause + 1].sum(),
-            curve.places.keeping(is_own),
-        )
+        n_candidates = self.n_candidates[cause] if cause < len(self.n_candidates) else 0
+        places = curve.places.keeping(is_own)
         found = curve.starts[is_own], curve.ends[is_own], jumps, n_candidates, places
         return Incidence(outcomes, curve.weights, *found, self, cause, others)
 

@@ -115,8 +115,8 @@ class SurvivalCurves(LockedDataset):
         """
         comparison = self.encoding.get("comparison")
         names = np.ravel(self["group"]).tolist() if "group" in self.coords else []
-        is_whole = comparison and set(self.dims) <= {"group", "time"} and names
-        if not is_whole or not len(set(names) & set(comparison.curve.categories)) == len(names):
+        known = set(names) & set(comparison.curve.categories if comparison else ())
+        if comparison is None or set(self.dims) - {"group", "time"} or len(known) < len(names):
             raise UnavailableError(
                 "These curves no longer know their subjects. Call test() on the result of "
                 "turnbull(), or on a selection of its groups."
@@ -260,8 +260,8 @@ def turnbull(
     )
     strata = {f: column for f, column in columns.items() if f in parsed.target.strata}
     compared = {f: column for f, column in columns.items() if f not in strata}
-    codes = (_crossed(part, len(rows)).codes for part in (compared, strata))
-    log_rank = LogRank(outcomes, sampling, rows, *codes, start)
+    group, stratum = (_crossed(part, len(rows)).codes for part in (compared, strata))
+    log_rank = LogRank(outcomes, sampling, rows, group, stratum, start)
     within = [factor.text for factor in strata]
     # xarray keeps the encoding through a selection, and does not write it to a file.
     result.encoding["comparison"] = Comparison(log_rank, cause, groups, within, for_test)

@@ -51,7 +51,7 @@ def replicate(schedule, seed):
 
 
 def main():
-    args, rows = options(__doc__, replicates=1000), []
+    args, rows = options(__doc__, replicates=600), []
     for schedule in TIMES:
         tasks = (joblib.delayed(replicate)(schedule, seed) for seed in range(args.replicates))
         coverage, bias = np.mean(joblib.Parallel(args.jobs)(tasks), axis=0)
