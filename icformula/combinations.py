@@ -110,7 +110,7 @@ REFUSALS = (
     Refusal(TURNBULL, (OFFSET, PERIODS), "A curve without a model has none. Leave it out."),
     Refusal(
         TURNBULL,
-        (DEATH, CAUSES),
+        (DEATH,),
         "For a cumulative incidence, fit Model with '~ strata(group)', and use its predict() or "
         "plot_curves().",
     ),

@@ -14,6 +14,7 @@ import pandas as pd
 
 from icformula._startup import finish_startup
 from icformula.cli.allocate import run_allocate
+from icformula.cli.curves import run_curves
 from icformula.cli.history import read_history
 from icformula.cli.parser import (
     READING_OPTIONS,
@@ -57,7 +58,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             if getattr(args, "output", None):
                 check_destination(args.output)
             commands = {"fit": _fit, "scan": _scan, "summary": _summary, "table": _table}
-            (commands | {"study": _study, "allocate": _allocate})[args.command](args)
+            (commands | {"study": _study, "allocate": _allocate, "curves": _curves})[args.command](
+                args
+            )
             sys.stdout.flush()
         except IcformulaError as error:
             public = next(
@@ -189,6 +192,15 @@ def _study(args: Namespace) -> None:
 
 def _allocate(args: Namespace) -> None:
     if (table := run_allocate(args)) is not None:
+        _write_csv(table)
+
+
+def _curves(args: Namespace) -> None:
+    _refuse_overwriting([args.file, args.catalog], {"-o": args.output, "--plot": args.plot})
+    check_endings(args)
+    design, data = _design(args), read_data(args.file, **_given(args, list(READING_OPTIONS)))
+    data.index += 1
+    if (table := run_curves(args, data, design)) is not None:
         _write_csv(table)
 
 

@@ -54,6 +54,9 @@ _TABLE_EXAMPLE = """example:
 _ALLOCATE_EXAMPLE = """example:
   icformula allocate cohort.csv "Surv_ic(L, R) ~ X + Z | aux(Xstar)" --size 800 \\
       --ratio X=1.3 --correlation 0.7 --id id --seed 1 -o drawn.csv --laboratory lab.csv"""
+_CURVES_EXAMPLE = """example:
+  icformula curves cohort.csv "Surv_ic(L, R) ~ quantiles(X, 3)" \\
+      --q-s 0.2 --subcohort subcohort --kind risk --times 5 10 --plot curves.png"""
 _STUDY_EXAMPLE = """example:
   icformula study --n 3000 --q-s 0.05 0.1 0.2 --rho 0.5 0.9 --replicates 200"""
 
@@ -96,6 +99,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(fit).add_argument("-o", "--output", metavar="FILE", help="save the fit as NetCDF")
 
     _add_scan(command("scan", "fit one model to each of many markers", _SCAN_EXAMPLE))
+    _add_curves(command("curves", "estimate and compare curves without a model", _CURVES_EXAMPLE))
 
     summary = command("summary", "print the results of a saved fit")
     summary.add_argument("file", help="a NetCDF file from 'icformula fit -o'")
@@ -192,6 +196,23 @@ def _add_scan(scan: argparse.ArgumentParser) -> None:
     add("--save-table", metavar="FILE", help="write the table as .docx, .tex, .html, .md or .csv")
     add("--plot", metavar="FILE", help="write the volcano plot as .png, .pdf or .svg")
     add("-o", "--output", metavar="FILE", help="save the scan as NetCDF")
+
+
+def _add_curves(curves: argparse.ArgumentParser) -> None:
+    curves.add_argument("file", help="any file that 'icformula fit' reads")
+    curves.add_argument("formula", help="its terms make the groups")
+    add = curves.add_argument_group("curves").add_argument
+    add("--times", type=float, nargs="+", metavar="T", help="of the table (default: round times)")
+    add("--kind", choices=["survival", "risk"], default="survival", help="default survival")
+    add("--since", type=float, metavar="T", help="for those who are event-free at this time")
+    add("--risk-of", metavar="CAUSE", help="the risk of this competing cause")
+    _add_missing(_add_rows(curves))
+    _add_design(curves)
+    _add_reading(curves, "the file")
+    add = _add_output(curves).add_argument
+    add("--plot", metavar="FILE", help="write the figure as .png, .pdf or .svg")
+    add("--label", nargs=2, action="append", metavar=("NAME", "TEXT"), help="for it; repeatable")
+    add("-o", "--output", metavar="FILE", help="save the table's curves as NetCDF")
 
 
 def _add_missing(group: Any) -> None:

@@ -45,7 +45,7 @@ def marker_columns(patterns: Sequence[str], columns: pd.Index) -> list[str]:
 def check_endings(args: Namespace) -> None:
     """Before the scan, which may be long."""
     for name, endings in _ENDINGS.items():
-        if (path := getattr(args, name)) and Path(path).suffix.lower() not in endings:
+        if (path := getattr(args, name, None)) and Path(path).suffix.lower() not in endings:
             raise ArgumentError(f"The name '{path}' must end in one of {', '.join(endings)}.")
 
 

@@ -153,8 +153,7 @@ DOUBLED = ask(FULL.terms("I(2 * Z)"), "predict", NEW, [1])
     ),
     case(
         "fit Model with '~ strata(group)', and use its predict() or plot_curves()",
-        lambda: icf.turnbull(CAUSES.terms("site").formula, TIMES),
-        ask(CAUSES.terms("strata(site)"), "predict", NEW, [1], "risk"),
+        lambda: icf.turnbull(DEATHS.terms("site").formula, DEATHS.data),
         ask(DEATHS.terms("strata(site)"), "predict", NEW, [1], "risk"),
     ),
 )

@@ -12,6 +12,7 @@ import pandas as pd
 
 import icformula as icf
 from tests.benchmarks import cohorts, timing
+from tests.benchmarks.curves import curves
 from tests.benchmarks.selection import selecting
 from tests.helpers import CUBIC, DESIGN, FORMULA
 from tests.validation import generators as g
@@ -291,6 +292,7 @@ def main():
             deaths,
             likelihood,
             nested,
+            curves,
             cores,
             importing,
         )
