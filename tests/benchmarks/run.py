@@ -12,6 +12,7 @@ import pandas as pd
 
 import icformula as icf
 from tests.benchmarks import cohorts, timing
+from tests.benchmarks.curves import curves
 from tests.benchmarks.release import in_release
 from tests.benchmarks.scans import dask, scanning
 from tests.benchmarks.selection import selecting
@@ -283,6 +284,7 @@ def main():
             deaths,
             likelihood,
             nested,
+            curves,
             cores,
             importing,
         )
