@@ -17,6 +17,7 @@ from icformula.utils.arrays import Floats
 _TOLERANCES = {"near quadratic": 1e-2, "gain from draws": 1e-3, "far from quadratic": 1e-5}
 _NEAR_QUADRATIC = 50  # effective events, for every coefficient
 _SINGLE_PASSES, _DOUBLE_PASSES = 12, 200
+_RUNAWAY = 8.0  # in a log ratio per SD; the likelihood is flat so far out, so the solver stops
 _SMALL_STRATA = 0.1  # a subject's usual share of its risk sets
 _EVENTS_PER_PARAMETER = 100  # with more, every draw's Hessian is close to the point estimate's
 
@@ -76,6 +77,9 @@ class Refit:
                 max_passes=_DOUBLE_PASSES,
             )
             parameters[:, ~converged] = np.where(again.converged, again.parameters, np.nan)
+        if solution.likelihood.has_saddles:  # with other weights, a maximum may be at infinity
+            moved = np.abs(parameters - start)[: solution.n_terms]
+            parameters[:, np.any(moved > _RUNAWAY, axis=0)] = np.nan
         return parameters.T
 
 

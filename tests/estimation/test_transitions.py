@@ -231,6 +231,15 @@ def test_the_bootstrap_agrees_with_the_sandwich(mgus):
     np.testing.assert_allclose(drawn.se, sandwich.se, rtol=0.1)
 
 
+def test_a_draw_that_runs_to_infinity_counts_as_failed():
+    """Its coefficient of -30 would make a standard error of 0.2 into 5."""
+    cohort = icf.datasets.load_synthetic_dementia(1000, seed=1)
+    model = icf.Model(cohort.attrs["formula"], cohort, icf.CaseCohort(**cohort.attrs["design"]))
+    with pytest.warns(icf.IcformulaWarning, match="of 60 bootstrap draws did not converge"):
+        drawn = model.fit(60)
+    assert np.all(drawn.se < 3 * model.fit(variance="sandwich").se)
+
+
 def test_a_draw_is_the_maximum_under_its_multipliers(table):
     model = icf.Model(FORMULA, table, DESIGN)
     drawn = model.fit(draws=60, seed=5, gain="draws", small_sample=False).draws["ipw"].values[0, 7]
