@@ -12,6 +12,7 @@ html_extra_path = ["index.html"]
 nb_execution_mode = "off"  # the tutorials are saved with their outputs
 
 html_theme = "furo"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = False
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
