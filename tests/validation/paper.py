@@ -14,16 +14,15 @@ MEASURES = ["bias", "ssd", "ese", "coverage", "relative_efficiency"]
 LARGE_COHORT = 400_000
 
 
-def run_cells(args):
+def run_cells(args, grid=GRID, **settings):
     tables = []
     for number, (p_c, q_c) in enumerate(DESIGNS):
         result = icf.study(
-            {**GRID, "p_c": [p_c], "q_c": [q_c]},
+            {**grid, "p_c": [p_c], "q_c": [q_c]},
             args.replicates,
-            baseline=icf.Bernstein(3),
             variance="bootstrap",
-            gain="draws",
             seed=number,
+            **settings,
             **running(args),
         )
         names = [*MEASURES, *(f"{name}_mcse" for name in MEASURES), "failed", "failed_draws"]
@@ -119,7 +118,7 @@ def plot(cells, path):
 
 def main():
     args = options(__doc__, replicates=1000)
-    cells = theorem_one(run_cells(args))
+    cells = theorem_one(run_cells(args, baseline=icf.Bernstein(3), gain="draws"))
     print(f"Failed replicates: {cells.failed.sum()}; failed draws: {cells.failed_draws.sum()}")
     if not (SHARED / "paper_tables.csv").exists():
         print(cells[[*KEYS, *MEASURES, "theory_re"]].round(3).to_string(index=False))
