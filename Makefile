@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = defaults paper small_samples draws robustness designs nested hard_cohorts skew learnt_auxiliary clusters notes assays scanning scan_gaps raking allocation after_the_fit later_risks manuscript rates centres turnbull_band incidence_band log_rank changing deaths likelihood judgements prediction
+STUDIES = defaults paper small_samples draws robustness designs level_weights nested hard_cohorts skew learnt_auxiliary clusters notes assays scanning scan_gaps raking allocation after_the_fit later_risks manuscript rates centres turnbull_band incidence_band log_rank changing deaths likelihood judgements prediction
 
 .PHONY: demo test lint docs tutorials packages bench paper validate clean
 

@@ -505,7 +505,8 @@ class Fit:
         Parameters
         ----------
         values : dict
-            A value or a path for each of some variables, as in ``{"smoker": 0, "bmi": 25}``.
+            A value or a path for each of some variables, as in ``{"smoker": 0, "bmi": 25}``. A
+            function changes each subject's own, as in ``{"bmi": lambda x: x.clip(upper=25)}``.
         time, data, since, outcome, level, estimator
             As in :meth:`standardized_risk`.
 

@@ -119,6 +119,11 @@ UNEQUAL_CHANCES = 1.5  # between two sampled non-cases; Table 1 then says that t
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 
+# Pooling over centres. Script: centres.
+LIGHT_CENTRE = 0.1  # of an equal share of the weight; it adds a degree of freedom, and little else
+OTHER_WIDTH = 1.25  # times as wide or as narrow; a reader would notice that in an interval
+UNIT_RATIO = 2, 5  # in size and in spread: if two centres' ranges lie apart, and even if they meet
+
 # Choosing whom to assay. Script: allocation.
 FLOOR_SHARE = 0.25  # of the assays are spread evenly, so no weight is over 4 times the usual
 FLOOR_SUBJECTS = 30  # the least that the floor is worth; fewer could not show a variance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -34,7 +35,8 @@ from icformula.formula.cohort_terms import COHORT_TERMS
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.expression import TIME
 from icformula.formula.syntax import as_call, backtick, from_r, split
-from icformula.formula.terms import Term, as_factor, term_text
+from icformula.formula.terms import Term, Terms, as_factor, term_text
+from icformula.formula.variables import plain_level
 from icformula.inference.options import Options
 from icformula.limits import MAX_LEVELS
 from icformula.notes import Note, reworded
@@ -68,7 +70,8 @@ class Consortium:
             fits[centre] = fit
             shares_update = fit._stored.specification.reading.subset_in_sample
             n_shared = self._n_shared(rows[self.whole.positions])
-            records[centre] = Record([*map(term_text, dropped)], altered, shares_update, n_shared)
+            record = Record([*map(term_text, dropped)], altered, shares_update, n_shared)
+            records[centre] = replace(record, by=self.by, name=level_label(centre))
         if not fits:
             name, first = next(iter(errors.items()))
             raise type(first)(f"No value of '{self.by}' can be fitted. For '{name}': {first}")
@@ -143,13 +146,22 @@ class Consortium:
         shared = {call: state[call] for call in state if call.partition("(")[0] not in COHORT_TERMS}
         target = replace(cohort, learnt={**cohort.learnt, **shared}).target_matrix(formula.target)
         analysis = analyse(cohort, target, request.stated(cohort), options)
-        notes = [
-            *self._term_notes(dropped, altered),
-            *self._weight_notes(cohort),
-            *review(analysis),
-        ]
+        notes = [*self._term_notes(dropped, altered), *review(analysis)]
+        if not any(note.code == "wrong_weights" for note in notes):
+            notes += self._weight_notes(cohort)
         tree = TreeBuilder(analysis).build(notes, keep_data)
+        tree.attrs["constant_variables"] = json.dumps(
+            self._constants(rows[self.whole.positions], dropped)
+        )
         return Fit(tree, {**cohort.context, **arguments.unsaved(cohort.whole_frame)}, trusted=True)
+
+    def _constants(self, in_centre: Mask, dropped: list[Term]) -> dict[str, Any]:
+        """The variables of the dropped terms that have one value in the fit, with that value."""
+        members = in_centre if self.whole.members is None else in_centre & self.whole.members
+        centre = replace(self.whole, members=members)
+        names = Terms(tuple(dropped)).variables(centre.table.names.drop(TIME, errors="ignore"))
+        values = {name: centre.values_in_fit(name)[0].unique() for name in names}
+        return {name: plain_level(seen[0]) for name, seen in values.items() if len(seen) == 1}
 
     def _subset(self, centre: Any, rows: Mask) -> Any:
         """As text if that can be, since a file holds text and not a value for each row."""

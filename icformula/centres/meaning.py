@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
+from itertools import chain, permutations
 from typing import Any
 
+from icformula import thresholds
 from icformula.centres.record import Record
 from icformula.errors import ArgumentError
 from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED
@@ -15,6 +18,7 @@ from icformula.formula.expression import parse_expression
 from icformula.formula.storage import load_borrowed
 from icformula.formula.terms import Factor, Term, term_text
 from icformula.notes import Note
+from icformula.storage.profile import PERCENTILES
 from icformula.storage.stored_fit import StoredFit
 from icformula.tables.columns import level_label
 
@@ -51,6 +55,43 @@ def check_meanings(fits: Mapping[str, StoredFit], coefficient: str, same_scale: 
                 raise ArgumentError(f"'{coefficient}' cannot be pooled. {problem} {cure}")
             notes.append(Note(f"Each centre has its own scale. {problem}", "own_scales"))
     return notes[:1]
+
+
+def unit_notes(fits: Mapping[str, StoredFit], coefficient: str) -> list[Note]:
+    """A file holds no units, but it has each variable's percentiles."""
+    ranges: dict[str, dict[str, list[float]]] = {}
+    for centre, stored in fits.items():
+        view, column = owner(stored, coefficient)
+        encoding, variables = view.encoding, view.profile["variables"]
+        term = next(t for t in encoding.terms.terms if term_text(t) == encoding.columns[column])
+        for name in (name for factor in term for name in factor.values()):
+            # Under a logarithm, a unit moves only the baseline.
+            is_log = term_text(term) in (f"{log}({name})" for log in ("log", "log2", "log10"))
+            if not is_log and (known := variables.get(name, {}).get("percentiles")):
+                ends = [known[PERCENTILES.index(percent)] for percent in (10, 90)]
+                ranges.setdefault(name, {})[centre] = ends
+    notes = []
+    for name, of in ranges.items():
+        if pairs := [(a, b) for a, b in permutations(of, 2) if _is_smaller_unit(of[a], of[b])]:
+            odd = Counter(chain(*pairs)).most_common(1)[0][0]
+            other = next(b if a == odd else a for a, b in pairs if odd in (a, b))
+            spans = (f"from {of[c][0]:g} to {of[c][1]:g} in '{c}'" for c in (odd, other))
+            text = (
+                f"'{name}' seems to be in different units: its middle 80% runs "
+                f"{', but '.join(spans)}. The pooled ratio then means nothing. Convert it, and fit "
+                "again. If the unit is the same, pass same_scale=False."
+            )
+            notes.append(Note(text, "other_unit", serious=True))
+    return notes
+
+
+def _is_smaller_unit(first: list[float], second: list[float]) -> bool:
+    """A unit multiplies both the size and the spread. Populations seldom differ so in both."""
+    (low, high), (other_low, other_high) = first, second
+    if_apart, always = thresholds.UNIT_RATIO
+    ratio = if_apart if low > other_high or high < other_low else always
+    is_larger = max(map(abs, first)) > ratio * max(map(abs, second))
+    return is_larger and high - low > ratio * (other_high - other_low) > 0
 
 
 def _meaning(centre: str, stored: StoredFit, coefficient: str) -> Meaning:

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from icformula import thresholds
 from icformula.centres.fitting import by_centre, left_out_note
-from icformula.centres.meaning import check_meanings, owner
-from icformula.centres.random_effects import WeightedMean, i_squared, reml
+from icformula.centres.meaning import check_meanings, owner, unit_notes
+from icformula.centres.random_effects import WeightedMean, half_width, i_squared, reml
 from icformula.centres.record import Record
 from icformula.errors import ArgumentError, DataError, check_fraction, quote, suggest, warn
 from icformula.fit import Estimator, Fit
 from icformula.inference.wald import ratio_names, wald_columns
 from icformula.notes import Note, serious_notes
 from icformula.postestimation.hypotheses import ratio_column
-from icformula.presentation.labels import Labels, blocks
+from icformula.presentation.labels import Block, Labels, Line, blocks
 from icformula.presentation.numbers import format_p, format_ratio, ratio_decimals
 from icformula.presentation.printout import show
 from icformula.storage.stored_fit import StoredFit
@@ -52,8 +54,9 @@ def meta_analysis(
     estimator : {"update", "ipw", "mle", "likelihood"}, optional
         By default, and where a centre lacks it, each centre's best.
     same_scale : bool
-        Refuse fits whose SDs, cut points, knots or detection limits differ. False pools them, as
-        for an effect per SD of each centre. Other families or reference levels are always refused.
+        Refuse fits whose SDs, cut points, knots or detection limits differ, and give a note if
+        the variable seems to be in other units. False pools them as they are, as for an effect per
+        SD of each centre. Other families or reference levels are always refused.
 
     Notes
     -----
@@ -87,10 +90,11 @@ def meta_analysis(
         problem = f"A meta-analysis needs two centres, but {len(used)} can give '{coefficient}'."
         raise DataError(" ".join([problem, *notes[:3]]))
     notes += check_meanings(used, coefficient, same_scale)
+    notes += unit_notes(used, coefficient) if same_scale else []
 
     rows = {c: _row(stored, coefficient, estimators[c], level) for c, stored in used.items()}
     centres = pd.DataFrame.from_dict(rows, orient="index")
-    notes += _notes(used, coefficient, centres)
+    notes += [*_notes(used, coefficient, centres), *_light_centre_notes(centres, level)]
     for note in notes:
         warn(note)
     return MetaAnalysis(coefficient, centres, next(iter(used.values())), level, left_out, notes)
@@ -163,20 +167,25 @@ class MetaAnalysis:
     def plot(self, *, labels: Mapping[Any, str] | None = None, ax: Axes | None = None) -> Axes:
         """Draw the forest plot, with cases and weights.
 
-        `labels` rename the centres, and the term as in :func:`regression_table`.
+        `labels` rename the term and the centres as in :func:`regression_table`. A centre's name
+        alone is a key too. An arrow marks an interval that runs off the axis.
         """
         from icformula.centres.plot import forest  # matplotlib is slow to load
         from icformula.presentation import figures
 
         named = Labels.checked(labels)
-        renamed = {level_label(key): str(label) for key, label in named.given.items()}
+        renamed = self._centre_labels(named)
+        remarks = [*serious_notes(self.notes), *self._remarks()]
+        if any(note.code == "own_scales" for note in self.notes):
+            named = replace(named, within="within centre")
+            remarks.append("The centres differ in their SDs, cut points or other scales.")
         text = self._as_text().drop(columns="p").rename(index=renamed)
         left_out = [renamed.get(centre, centre) for centre in self.left_out]
         ax = forest(self._table, text, left_out, ax)
         title = figures.ratio_title(ratio_column(self._model), self._level)
         ax.set_xlabel(f"{title}\n{self._heterogeneity()}", **figures.LITERAL)
         ax.set_title(self._label(named), pad=20, **figures.LITERAL)
-        return figures.with_notes(ax, [*serious_notes(self.notes), *self._remarks()])
+        return figures.with_notes(ax, remarks)
 
     def _remarks(self) -> list[str]:
         """This often happens by chance in sound data, so it is shown, but is no warning."""
@@ -187,16 +196,27 @@ class MetaAnalysis:
         )
         return [text] if random < fixed else []
 
-    def _label(self, labels: Labels) -> str:
-        if any(note.code == "own_scales" for note in self.notes):
-            return labels.get(self.term)  # the usual label has one centre's SD or cut points
-        block, line = next(
+    def _centre_labels(self, labels: Labels) -> dict[str, str]:
+        """Centres that fitted alone have no column, so any that is not in the model may be it."""
+        by, variables, found = Record.of(self._model).by, self._model.encoding.kinds, {}
+        for key, label in labels.given.items():
+            if isinstance(key, tuple) and (key[0] == by if by else key[0] not in variables):
+                key = key[-1]
+            found[level_label(key)] = str(label)
+        return found
+
+    def _line(self, labels: Labels) -> tuple[Block, Line]:
+        return next(
             (block, line)
             for block in blocks(self._model, labels)
             for line in block.lines
             if line.coefficient == self.term
         )
-        return line.label if len(block.lines) == 1 else f"{block.label}: {line.label}"
+
+    def _label(self, labels: Labels) -> str:
+        block, line = self._line(labels)
+        against = "".join(f" against {x.label}" for x in block.lines if x.coefficient is None)
+        return line.label if len(block.lines) == 1 else f"{block.label}: {line.label}{against}"
 
     def _heterogeneity(self) -> str:
         p_value = format_p(self.p_heterogeneity)
@@ -207,8 +227,9 @@ class MetaAnalysis:
         table, ratio = self._table, ratio_names(self._model.family.r)[0]
         ends = table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].to_numpy()
         ratios = [format_ratio(row, decimals=ratio_decimals(ends)) for row in ends]
+        cases = "Cases" if self._line(Labels())[1].cases is None else "Cases, all groups"
         text = {
-            "Cases": [f"{n:,}" for n in table["cases"][:-1]] + [""],
+            cases: [f"{n:,}" for n in table["cases"][:-1]] + [""],
             f"{self._model.ratio_heading} ({100 * self._level:.4g}% CI)": ratios,
             "p": map(format_p, table["p_value"]),
             **{
@@ -223,13 +244,17 @@ _METHOD = "inverse variance; random effects by REML, with Hartung and Knapp's in
 
 
 def _named(fits: Any) -> dict[str, StoredFit]:
-    if not isinstance(fits, Mapping):
+    is_list = not isinstance(fits, Mapping)
+    if is_list:
         fits = dict(enumerate(fits, start=1)) if isinstance(fits, Iterable) else {}
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ArgumentError(
             "meta_analysis takes a dict with a fit for each centre, as Model.fit_by gives. Read "
             "saved fits with open_fit."
         )
+    recorded = {Record.of(fit._stored).name: fit for fit in fits.values()}
+    if is_list and all(recorded) and len(recorded) == len(fits):
+        fits = recorded
     named = {level_label(centre): fit._stored for centre, fit in fits.items()}
     if len({*named, *POOLED}) < len(fits) + len(POOLED):
         raise ArgumentError(f"Give each centre a name of its own, other than {quote(POOLED)}.")
@@ -271,7 +296,25 @@ def _why_unusable(stored: StoredFit, coefficient: str, estimator: str) -> str | 
         return f"It lacks a reference level or a term, so '{coefficient}' means something else."
     if np.isnan(stored.estimates["se"].loc[estimator, coefficient]):
         return "Its estimate rests on too few subjects for a standard error."
+    if any(n.code == "hardly_identified" for n in serious_notes(stored.notes, [coefficient])):
+        return f"Its data hardly identify '{coefficient}', and its own fit says not to report it."
     return None
+
+
+def _light_centre_notes(table: pd.DataFrame, level: float) -> list[Note]:
+    """Hartung and Knapp's interval counts every centre alike in its degrees of freedom."""
+    y, v = table["estimate"].to_numpy(), table["se"].to_numpy() ** 2
+    weights = WeightedMean.of(y, v, reml(y, v)).weights
+    light = weights < thresholds.LIGHT_CENTRE * weights.mean()
+    of_all, of_rest = half_width(y, v, level), half_width(y[~light], v[~light], level)
+    if max(of_all, of_rest) <= thresholds.OTHER_WIDTH * min(of_all, of_rest):
+        return []
+    text = (
+        f"Only {weights[light].sum() / weights.sum():.1%} of the weight is in "
+        f"{quote(table.index[light])}, yet without that the random-effects interval would be "
+        f"{of_rest / of_all:.2g} times as wide. Pool the other centres alone, and report that too."
+    )
+    return [Note(text, "light_centres", serious=True)]
 
 
 def _row(stored: StoredFit, coefficient: str, estimator: str, level: float) -> dict[str, Any]:

@@ -11,6 +11,9 @@ from matplotlib.axes import Axes
 from icformula.presentation import figures
 from icformula.presentation.figures import COLORS, RULE
 from icformula.presentation.forest import Row, label_rows, write_columns
+from icformula.utils.arrays import Floats
+
+_WIDEST = 4  # times the typical centre's interval; a wider one does not stretch the axis
 
 
 def forest(
@@ -38,6 +41,9 @@ def forest(
     ax.axvline(1, **RULE)
     ax.axvline(middle[n_centres + 1], linestyle=":", **RULE)
     ax.set_xscale("log")
+    left, right = ax.set_xlim(_limits(table, n_centres))
+    for end, marker, is_cut in [(left, "<", lower < left), (right, ">", upper > right)]:
+        ax.plot(np.full(is_cut.sum(), end), height[is_cut], marker, color="0.15", clip_on=False)
     figures.label_log_axis(ax.xaxis, *ax.get_xlim())
     ax.set_ylim(n_rows + 0.5, 0)
 
@@ -49,3 +55,12 @@ def forest(
     columns[text.columns[1]] += [(place, "left out", "0.4") for place in places[~is_estimated]]
     write_columns(ax, columns)
     return ax
+
+
+def _limits(table: pd.DataFrame, n_centres: int) -> tuple[float, float]:
+    lower, upper = table[["lower", "upper"]].to_numpy().T
+    typical = np.quantile((upper - lower)[:n_centres], 0.5, method="lower")
+    whole = upper - lower <= _WIDEST * typical
+    shown: Floats = np.concatenate([[0], lower[whole], upper[whole], table["estimate"][n_centres:]])
+    margin = 0.05 * np.ptp(shown)
+    return np.exp(shown.min() - margin), np.exp(shown.max() + margin)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.special import ndtri, stdtrit
 
 from icformula.utils.arrays import Floats
 
@@ -53,6 +54,14 @@ def reml(y: Floats, v: Floats) -> float:
     low, high = grid[np.clip([best - 1, best + 1], 0, len(grid) - 1)]
     found = minimize_scalar(deviance, bounds=(low, high), options={"xatol": 1e-9 * high})
     return float(found.x) if found.fun < deviance(0) else 0.0
+
+
+def half_width(y: Floats, v: Floats, level: float) -> float:
+    """Of the random-effects interval. One centre alone has its own."""
+    if len(y) == 1:
+        return float(ndtri((1 + level) / 2) * np.sqrt(v[0]))
+    se = WeightedMean.of(y, v, reml(y, v)).hartung_knapp_se
+    return float(stdtrit(len(y) - 1, (1 + level) / 2) * se)
 
 
 def i_squared(v: Floats, tau2: float) -> float:

@@ -17,6 +17,8 @@ class Record:
     shares_update: bool = False  # every centre's update uses one working model
     n_shared: int = 0  # subjects or clusters that are in another centre too
     failed: dict[str, str] = field(default_factory=dict)  # why each of some centres has no fit
+    by: str = ""  # the column of centres
+    name: str = ""  # this centre's
 
     @classmethod
     def of(cls, stored: StoredFit) -> Record:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,13 @@ from icformula.errors import DataError, DesignError, FormulaError, name_rows, qu
 from icformula.formula.assay_calls import laboratory_names
 from icformula.formula.encoding import ModelMatrix
 from icformula.formula.syntax import backtick
-from icformula.formula.terms import Terms
+from icformula.formula.terms import Terms, term_text
 from icformula.limits import MAX_STRATA
 from icformula.notes import Note
 from icformula.tables.columns import level_label
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
-_DROP_ONE = "Drop one of them; give a cr() or cc() spline constraints='center'."
 ANY_STRATA = (
     "Without a design, proportional hazards with recorded times, as in Surv(time, event), can have "
     "strata of any size and number. For matched sets, write case ~ X + strata(set)."
@@ -269,11 +269,15 @@ def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
     covariates, names = matrix.covariates, matrix.names
     where = " in the sample" if sampled else ""
     for column, partners in covariates.redundant_columns().items():
+        _refuse_empty_cell(matrix, matrix.terms[column], where)
         if partners:
+            cure = _OWN_KNOTS if names[column].startswith("rcs(") else "Drop one of them."
+            if any(spline in names[column] for spline in ("cr(", "cc(")):
+                cure = "Drop one of them; give a cr() or cc() spline constraints='center'."
             raise DataError(
                 f"'{names[column]}' is collinear with {quote(names[k] for k in partners)}{where}, "
                 "counting the baseline as an intercept, so their effects cannot be told apart. "
-                + (_OWN_KNOTS if names[column].startswith("rcs(") else _DROP_ONE)
+                + cure
             )
         if covariates.n_strata > 1:
             raise DataError(
@@ -285,4 +289,26 @@ def refuse_redundant_columns(matrix: ModelMatrix, sampled: bool) -> None:
         if len(term) == 1 and len(matrix.encoding.levels.get(term[0].text, "many")) == 1:
             raise DataError(
                 f"'{term[0].text}' is constant{where}: it has one level. Drop it from the formula."
+            )
+
+
+def _refuse_empty_cell(matrix: ModelMatrix, text: str, where: str) -> None:
+    """Of an interaction between factors, or columns of 0 and 1."""
+    term = next(term for term in matrix.encoding.terms.terms if term_text(term) == text)
+    factors = {}
+    for name in (factor.text for factor in term):
+        if name in matrix.categories:
+            factors[name] = matrix.categories[name].to_numpy()
+        elif name in matrix.names:
+            values = matrix.covariates.matrix[:, matrix.names.index(name)]
+            factors |= {name: values} if np.isin(values, (0, 1)).all() else {}
+    for first, second in combinations(factors, 2):
+        counts = pd.crosstab(factors[first], factors[second])
+        if len(empty := np.argwhere(counts.to_numpy() == 0)):
+            one, other = counts.index[empty[0, 0]], counts.columns[empty[0, 1]]
+            raise DataError(
+                f"Nobody{where} has both {first} = '{level_label(one)}' and {second} = "
+                f"'{level_label(other)}', so '{text}' cannot be estimated. Drop that interaction, "
+                "or use a column of the combinations in place of both. If one of the two has many "
+                "levels, you can also merge that level, or leave it out with subset=."
             )

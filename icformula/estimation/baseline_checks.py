@@ -162,11 +162,13 @@ def baseline_notes(
     if comparison is None:
         return []
     if names and len(by_shape := np.flatnonzero(comparison.unidentified)):
+        cause = "the groups were examined at different times, or when nearly all intervals overlap"
+        if (n_cases := solution.layout.outcomes.n_events) < thresholds.FEW_SUBJECTS:
+            cause = f"a fit has few cases, and this one has {n_cases}"
         text = (
             f"The data hardly identify {_quote(names, by_shape)}: the estimate comes mostly from "
             f"the shape assumed for the baseline, {label}, and its interval may be too narrow. "
-            "This happens when the groups were examined at different times, or when nearly all "
-            "intervals overlap. Do not report it."
+            f"This happens when {cause}. Do not report it."
         )
         return [
             Note(text, "hardly_identified", compress(names, comparison.unidentified), serious=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from icformula import thresholds
 from icformula.cohort.assay_checks import late_case_notes, small_batch_notes
+from icformula.cohort.level_weights import column_weight_notes
 from icformula.cohort.transition_checks import fewer_terms
 from icformula.engine.outcomes import DAY_ZERO
 from icformula.errors import name_rows, quote
@@ -26,6 +27,7 @@ from icformula.estimation.support_notes import support_notes
 from icformula.estimation.transitions import fit_separately
 from icformula.estimation.treatments import Reason
 from icformula.formula.encoding import ModelMatrix
+from icformula.formula.terms import Terms
 from icformula.inference.options import Options
 from icformula.notes import Note, reworded
 
@@ -58,6 +60,12 @@ def shared_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
     """Those that hold for any target model on this cohort."""
     cohort = shared.cohort
     yield from cohort.notes
+    # The working models test the weights for the other cheap terms, but not for these.
+    untested, subset = cohort.formula.target.strata, cohort.formula.subset
+    if cohort.members is not None and subset and subset.method == "python":
+        untested += (subset,)
+    columns = Terms(strata=untested).variables(cohort.table.names)
+    yield from column_weight_notes(cohort.population, columns)
     for model in shared.specification.working:
         left_out = [step for step in model.treatments if step.action == "leave out"]
         for reason in dict.fromkeys(step.reason for step in left_out):

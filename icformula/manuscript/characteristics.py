@@ -12,6 +12,7 @@ import pandas as pd
 from icformula import thresholds
 from icformula.cohort.assays import assayed, calls_on
 from icformula.cohort.cohort import Cohort
+from icformula.cohort.level_weights import column_weight_notes, level_weight_notes
 from icformula.cohort.population import Population, rebalanced
 from icformula.cohort.suspect_values import find_suspects
 from icformula.errors import ArgumentError, DataError, name_rows, quote, suggest, warn
@@ -24,6 +25,7 @@ from icformula.formula.variables import holds_dates, prepare_variables
 from icformula.manuscript.exposure import exposure_levels, exposure_term
 from icformula.manuscript.table import ManuscriptTable, Row
 from icformula.model import Model, cohort_with_every_column, is_matched
+from icformula.notes import Note
 from icformula.postestimation.periods import refuse_unlinked_rows
 from icformula.presentation.labels import Labels
 from icformula.presentation.numbers import decimals_for
@@ -205,10 +207,11 @@ def cohort_table(
 
     groups = _groups(cohort, has_sets)
     notes: list[str] = []
+    doubts: list[Note] = []
     if exposure is not None:
         reweighted = next((stated[name] for name in by_names if name in stated), None)
         of_exposure = _Coverage.of(population, by_names, reweighted)
-        levels, notes = _by_level(cohort, exposure, of_exposure, named)
+        levels, notes, doubts = _by_level(cohort, exposure, of_exposure, named)
         groups = [groups[0], *levels]
 
     rows, records, any_weighted = [], [], False
@@ -217,6 +220,8 @@ def cohort_table(
         is_factor = is_code or name in coded or name in target.declared_factors()
         coverage = _Coverage.of(population, [name], stated.get(name))
         lines = _describe(cohort, name, coverage, groups, is_factor, name in medians, named)
+        if not any(lines[0][2]):  # a factor, whose heading has no figures
+            doubts += column_weight_notes(population, [name])
         is_weighted = coverage.from_sample and not cohort.is_fully_measured
         any_weighted |= is_weighted
         footnote = coverage.footnote(named.get(name))
@@ -252,6 +257,9 @@ def cohort_table(
     notes += _notes_on_rows(cohort, population, list(dict.fromkeys(names + by_names)), named)
     if cohort.n_dropped:
         notes.append(f"{cohort.n_dropped:,} subjects with missing covariates are left out.")
+    for note in dict.fromkeys(doubts):
+        warn(note)
+        notes.append(note)
     columns = [
         (group.name + _WEIGHTED * group.from_sample, _size(population, group)) for group in groups
     ]
@@ -260,8 +268,8 @@ def cohort_table(
 
 def _had_unequal_chances(cohort: Cohort) -> bool:
     """The sampled non-cases."""
-    sampling = cohort.plan.sampling
-    weights = sampling.weights[(sampling.weights > 0) & ~cohort.plan.cells.is_case]
+    weights = cohort.plan.sampling.weights_in_table
+    weights = weights[(weights > 0) & ~cohort.plan.cells.is_case]
     return len(weights) > 0 and weights.max() > thresholds.UNEQUAL_CHANCES * weights.min()
 
 
@@ -286,8 +294,8 @@ def _groups(cohort: Cohort, has_sets: bool) -> list[_Group]:
 
 def _by_level(
     cohort: Cohort, factor: Factor, coverage: _Coverage, labels: Labels
-) -> tuple[list[_Group], list[str]]:
-    """A group for each level, and the footnotes on them."""
+) -> tuple[list[_Group], list[str], list[Note]]:
+    """A group for each level, the footnotes on them, and any doubt about their weights."""
     codes, levels, state, needs_sample = exposure_levels(cohort, factor, coverage.known)
     from_sample = (coverage.from_sample or needs_sample) and not cohort.is_fully_measured
     title, due = labels.of_factor(factor, state), coverage.population.weights(from_sample) > 0
@@ -309,7 +317,10 @@ def _by_level(
         notes[0] += " Their sizes are estimates, and need not add up to the cohort's."
     if coverage.balances_cohort and (footnote := coverage.footnote(title)):
         notes.append(footnote.removeprefix(f"{_PARTLY_KNOWN} "))
-    return groups, notes
+    if from_sample:
+        return groups, notes, []
+    by_row = pd.Categorical.from_codes(codes, levels)
+    return groups, notes, level_weight_notes(cohort.plan, factor.text, by_row)
 
 
 def _notes_on_small_groups(population: Population, groups: list[_Group]) -> list[str]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -220,6 +221,25 @@ def held_values(
         )
         warn(Note(text, "held_values"))
     return {**at, **typical}
+
+
+def beyond_range(variable: Variable, values: Sequence[Any]) -> list[Any]:
+    """Those numbers that lie well outside the sample's."""
+    if not (known := variable.get("percentiles") or variable.get("values")):
+        return []
+    margin = 0.02 * (known[-1] - known[0])
+    numbers = (value for value in values if isinstance(value, Real))
+    return [v for v in numbers if not known[0] - margin <= float(v) <= known[-1] + margin]
+
+
+def warn_of_extrapolation(name: str, variable: Variable, values: Sequence[Any], what: str) -> None:
+    if beyond := beyond_range(variable, values):
+        known = variable.get("percentiles") or variable["values"]
+        text = (
+            f"'{name}' runs from {known[0]:g} to {known[-1]:g} in the sample, so the {what} at "
+            f"{quote(dict.fromkeys(map(short, beyond)), 3)} is an extrapolation."
+        )
+        warn(Note(text, "extrapolation"))
 
 
 def short(value: Any) -> str:

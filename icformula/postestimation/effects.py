@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -16,7 +16,13 @@ from icformula.formula.functions import period_names
 from icformula.formula.terms import Factor
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
-from icformula.postestimation.contrasts import Contrasts, held_values, resolve_variable, short
+from icformula.postestimation.contrasts import (
+    Contrasts,
+    held_values,
+    resolve_variable,
+    short,
+    warn_of_extrapolation,
+)
 from icformula.postestimation.curves import WITHHELD, Curves, refuse_too_many
 from icformula.postestimation.hypotheses import independent_rows, joint_test, ratio_column
 from icformula.postestimation.prediction import ENDS
@@ -79,7 +85,10 @@ def effects(
     if (withheld := np.isnan(ends[1]).any(axis=0)).any():
         shown = quote((short(values[k]) for k in np.flatnonzero(withheld)), 3)
         warn(Note(f"The interval where '{name}' is {shown} {WITHHELD}", "withheld"))
-    _warn_of_extrapolation(contrasts, name, [*values, reference])
+    # A single straight line gives the same ratio for a step anywhere, so it gets no warning.
+    is_line = contrasts.factors_reading(name) == [Factor(name, "lookup")]
+    if "percentiles" in contrasts.variables[name] and not is_line:
+        warn_of_extrapolation(name, contrasts.variables[name], [*values, reference], "ratio")
 
     if by == TIME:
         breaks = stored.encoding.terms.breaks
@@ -185,19 +194,6 @@ def _in_formula(contrasts: Contrasts, name: str) -> str:
     factor = next(iter(contrasts.factors_reading(name)), Factor(name, "lookup"))
     is_plain = factor.method == "python" or name.isidentifier() or name in contrasts.terms
     return factor.text if is_plain else f"`{name}`"
-
-
-def _warn_of_extrapolation(contrasts: Contrasts, name: str, values: Sequence[Any]) -> None:
-    """A single straight line gives the same ratio for a step anywhere, so it gets no warning."""
-    known = contrasts.variables[name].get("percentiles")
-    if known and contrasts.factors_reading(name) != [Factor(name, "lookup")]:
-        margin = 0.02 * (known[-1] - known[0])
-        if beyond := [v for v in values if not known[0] - margin <= v <= known[-1] + margin]:
-            text = (
-                f"'{name}' runs from {known[0]:g} to {known[-1]:g} in the sample, so the ratio at "
-                f"{quote(map(short, beyond), 3)} is an extrapolation."
-            )
-            warn(Note(text, "extrapolation"))
 
 
 def _p_values(

@@ -39,6 +39,7 @@ def encode_paths(
         subjects = history.records.subjects
         newdata = pd.DataFrame({history.id: subjects}, subjects) if newdata is None else newdata
     frame, baseline = as_frame({} if newdata is None else newdata), stored.tree["baseline"].dataset
+    stored.refuse_other_than_constant(frame)
 
     start, end = (
         _latest(since, baseline["first_entry"].min()),

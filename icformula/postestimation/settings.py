@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ from icformula.cohort.cohort import Cohort
 from icformula.cohort.timeline import Span, Timeline
 from icformula.engine.pieces import Pieces
 from icformula.errors import ArgumentError, quote, suggest, warn
+from icformula.formula.assay_calls import assay_calls
 from icformula.formula.expression import TIME
 from icformula.notes import Note
 from icformula.postestimation.rejoin import Subjects
 from icformula.tables.table import Table
 from icformula.utils.arrays import Ints
 
-Scenario = dict[str, Any]  # a value or a path for some variables. The others stay as they are
+Scenario = dict[str, Any]  # a value, path or function for some variables. The rest stay as they are
 
 _JUST_AFTER = 1e-6  # of a time: a piece may start a little before a change that it follows
 _FEW_VALUES = 10
@@ -32,14 +33,24 @@ def refuse_unknown_variable(subjects: Subjects, variable: Any) -> None:
         raise ArgumentError(f"'{variable}' is not in the target model. {suggest(variable, known)}")
 
 
-def checked_scenario(subjects: Subjects, argument: str, given: Any, start: float) -> Scenario:
+def checked_scenario(
+    subjects: Subjects, argument: str, given: Any, start: float, takes_functions: bool = False
+) -> Scenario:
     if not isinstance(given, Mapping):
         raise ArgumentError(f"{argument} is a dict, as in {{'smoker': 0}}, not {given!r}.")
     for name, setting in given.items():
         refuse_unknown_variable(subjects, name)
+        if takes_functions and callable(setting):
+            calls = assay_calls(subjects.matrix.encoding.terms.factors())
+            if any(name in call.variables for call in calls):
+                raise ArgumentError(
+                    f"'{name}' has a detection limit or batches, so it takes no function."
+                )
+            continue
         if not isinstance(setting, Mapping) and (is_list_like(setting) or callable(setting)):
             raise ArgumentError(f"In {argument}, give '{name}' one value, not {setting!r}.")
         _refuse_bad_path(setting, start)
+        _refuse_no_number(subjects, argument, name, setting)
     return dict(given)
 
 
@@ -57,11 +68,48 @@ def checked_settings(
         raise ArgumentError(f"Give at least one value of '{variable}'.")
     for setting in settings:
         _refuse_bad_path(setting, start)
+        _refuse_no_number(subjects, "values", variable, setting)
     if not (isinstance(reference, Mapping) and any(isinstance(key, str) for key in reference)):
         reference = {variable: settings[0] if reference is None else reference}
     if variable not in reference:
         raise ArgumentError(f"reference={reference} must also give a value of '{variable}'.")
     return [*settings, checked_scenario(subjects, "reference", reference, start)]
+
+
+def values_of(setting: Any) -> list[Any]:
+    """Of a constant or a path."""
+    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
+
+
+def applied(name: str, function: Callable[[pd.Series], Any], observed: pd.Series) -> Any:
+    """It may not learn from the values, since they can be a sample that is rich in cases."""
+    rule = (
+        f"The function for '{name}' gets the whole column, and must give each subject a value from "
+        "their own alone, as lambda x: x.clip(upper=25) does."
+    )
+    lower = np.argsort(observed.to_numpy())[: len(observed) // 2 + 1]
+    try:
+        values, of_lower = (
+            np.asarray(function(x)) for x in (observed.copy(), observed.iloc[lower])
+        )
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(f"{rule} It failed: {error}") from error
+    if values.shape != observed.shape or not np.array_equal(values[lower], of_lower):
+        raise ArgumentError(f"{rule} Write any mean or quantile as a number.")
+    return values
+
+
+def _refuse_no_number(subjects: Subjects, argument: str, name: str, setting: Any) -> None:
+    encoding = subjects.matrix.encoding
+    if encoding.kinds[name] or name in encoding.dates:
+        return
+    for value in values_of(setting):
+        # An assay may be given as "<0.5".
+        if isinstance(value, str) and pd.isna(pd.to_numeric(value.lstrip("<"), errors="coerce")):
+            raise ArgumentError(
+                f"In {argument}, give '{name}' a number, not {value!r}. If the model has it in "
+                "groups, give any value inside that group."
+            )
 
 
 def _refuse_bad_path(path: Any, start: float) -> None:
@@ -80,7 +128,7 @@ def _has_times_as_keys(values: Any) -> bool:
 
 def setting_name(setting: Any) -> Any:
     if not isinstance(setting, Mapping):
-        return setting
+        return "a function of its observed value" if callable(setting) else setting
     (_, first), *later = sorted(setting.items())
     return ", ".join([str(first), *(f"then {value} from {time:g}" for time, value in later)])
 

@@ -20,6 +20,7 @@ from icformula.formula.expression import TIME
 from icformula.inference.reliability import is_unsupported
 from icformula.inference.wald import critical_value
 from icformula.notes import Note
+from icformula.postestimation.contrasts import beyond_range, warn_of_extrapolation
 from icformula.postestimation.curves import WITHHELD, Curves, Slopes, refuse_too_many
 from icformula.postestimation.incidence import Incidence
 from icformula.postestimation.periods import Period, find_paths, is_split
@@ -27,6 +28,7 @@ from icformula.postestimation.prediction import ENDS, common_start, curves_of
 from icformula.postestimation.rejoin import Subjects, rejoin
 from icformula.postestimation.settings import (
     Scenario,
+    applied,
     checked_scenario,
     checked_settings,
     covariates_until,
@@ -34,7 +36,9 @@ from icformula.postestimation.settings import (
     scenario_name,
     setting_by_piece,
     setting_name,
+    values_of,
 )
+from icformula.storage.profile import Variable
 from icformula.storage.stored_fit import StoredFit
 from icformula.utils.arrays import Floats, Ints, Mask
 from icformula.utils.memory import within_memory
@@ -92,7 +96,8 @@ def attributable_fraction(
 ) -> xr.Dataset:
     """One minus the ratio of two mean risks: with the values set, and with nothing changed."""
     question = _Question.checked(stored, data, time, level, estimator, since, outcome)
-    if not (scenario := checked_scenario(question.subjects, "values", values, question.start)):
+    subjects, start = question.subjects, question.start
+    if not (scenario := checked_scenario(subjects, "values", values, start, takes_functions=True)):
         raise ArgumentError("Name at least one variable to set, as in {'smoker': 0}.")
     bands, attrs = question.compare([scenario], {})
     (risk, _, ratio), (_, _, low), (_, _, high) = bands[:, :, 0]
@@ -148,6 +153,9 @@ class _Question:
         curves, since, compared = self.curves, self.since, [*scenarios, base]
         people = _People.of(self.subjects, compared, self.time)
         refuse_too_many(values=len(scenarios), subjects=max(len(people.rows), len(scenarios)))
+        for name, variable in self.subjects.stored.profile["variables"].items():
+            beyond = [v for one in compared for v in people.extrapolated(one, name, variable)]
+            warn_of_extrapolation(name, variable, beyond, "risk")
         if since is None and np.ptp(curves.first_entry) > 0:
             strata = people.first_strata(compared)
             since = common_start(self.subjects.stored, self.estimator, strata, self.time)
@@ -247,8 +255,31 @@ class _People:
         changed = {name: setting_by_piece(one, self.pieces) for name, one in scenario.items()}
         # A value that is set was not assayed, so it has no batch.
         unused = laboratory_names(encoding.terms.factors(), scenario)
-        table = self.table.drop(columns=list(unused), errors="ignore")
-        return encoding.apply(table.assign(**(period.values | changed)), context, self.pieces)
+        table = self.table.drop(columns=list(unused), errors="ignore").assign(**period.values)
+        changed |= {n: applied(n, one, table[n]) for n, one in scenario.items() if callable(one)}
+        return encoding.apply(table.assign(**changed), context, self.pieces)
+
+    def extrapolated(self, scenario: Scenario, name: str, variable: Variable) -> list[Any]:
+        """The values that a scenario sets outside the sample's range, if that changes any risk.
+
+        It does not for a variable in groups, or for a marker that acts in another arm only.
+        """
+        if name not in scenario:
+            return []
+        values = values_of(setting := scenario[name])
+        if callable(setting):
+            observed = self.table[name]
+            new = applied(name, setting, observed)
+            values = np.unique(new[new != observed.to_numpy()]).tolist()
+        if not (beyond := beyond_range(variable, values)) or values != [setting]:
+            return beyond
+        known = variable.get("percentiles") or variable["values"]
+        given, nearest = (
+            self.covariates(scenario | {name: value}, self.periods[-1])
+            for value in (setting, min(max(setting, known[0]), known[-1]))
+        )
+        is_same = np.array_equal(given.matrix, nearest.matrix)
+        return [] if is_same and given.offset is None else beyond
 
     def as_observed(self, name: str) -> Any:
         observed = self.subjects.cohort.frame[name].iloc[self.rows].array

@@ -61,6 +61,7 @@ class Labels:
     """The user's labels. A key is a variable, a term, a coefficient, or (variable, level)."""
 
     given: Mapping[Any, Any] = field(default_factory=dict)
+    within: str = ""  # shown in place of an SD or cut points, if the fit's are only one of several
 
     @classmethod
     def checked(cls, labels: Any) -> Labels:
@@ -98,6 +99,7 @@ class Labels:
             return self.of_code(factor.text)
         inner = self.of_factor(Factor(first, "python"), state)
         within = f"within {self.of_code(call.keywords['by'])}" if "by" in call.keywords else ""
+        within = within or self.within
         if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
             return f"{inner}, per SD {within or '(' + _shown_sd(learnt) + ')'}"
         if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
@@ -112,9 +114,9 @@ class Labels:
             code = parse_expression(unwrapped(first))
             match code.tree.body:
                 case ast.BinOp(
-                    ast.Name() as name, ast.Div(), ast.Constant(int() | float() as step)
+                    ast.Name() as name, ast.Div(), ast.Constant(int() | float() as unit)
                 ):
-                    return f"{self.get(code.name(name))}, per {step:g}"
+                    return f"{self.get(code.name(name))}, per {unit:g}"
         is_wrapper = call.name in {"I", "cut", "center", *FACTOR_FUNCTIONS, *ASSAY_TERMS}
         return inner if is_wrapper else self.of_code(unwrapped(factor.text))
 
@@ -157,7 +159,7 @@ class Labels:
             if (label := self.of_level(key, level)) != level_label(level):
                 return label
         groups = learnt_by("quantiles", factor.text, state) if factor.method == "python" else None
-        if not groups or "by" in groups or level not in groups["levels"]:
+        if not groups or "by" in groups or self.within or level not in groups["levels"]:
             return level_label(level)
         cuts = _shown_cuts(groups)
         ranges = [f"\u2264{cuts[0]}", *(f">{a} to {b}" for a, b in pairwise(cuts)), f">{cuts[-1]}"]

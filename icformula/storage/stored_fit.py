@@ -15,7 +15,16 @@ from icformula import combinations
 from icformula.engine.basis import Basis
 from icformula.engine.covariates import Covariates
 from icformula.engine.families import Transformation
-from icformula.errors import ArgumentError, FormulaError, UnavailableError, check_choice, suggest
+from icformula.errors import (
+    ArgumentError,
+    DataError,
+    FormulaError,
+    UnavailableError,
+    check_choice,
+    name_rows,
+    quote,
+    suggest,
+)
 from icformula.estimation.specification import Specification
 from icformula.formula.encoding import Encoding, of_transition
 from icformula.formula.safety import refuse_foreign_code
@@ -26,7 +35,7 @@ from icformula.notes import Note
 from icformula.storage.notes_in_tree import load_notes
 from icformula.storage.profile import Profile
 from icformula.storage.transition_lookup import baseline_group, transition_names, tree_of_transition
-from icformula.tables.columns import as_frame, level_label
+from icformula.tables.columns import as_frame, get_column, is_missing, level_label
 from icformula.utils.records import from_json
 
 
@@ -234,6 +243,8 @@ class StoredFit:
                 for name, whole in columns.items()
                 if term in variables[whole] or as_parsed(str(term)) == whole
             ]
+            unspaced = str(term).replace(" ", "")
+            found = found or [name for name in columns if name.replace(" ", "") == unspaced]
             if not found:
                 raise ArgumentError(f"The fit has no term '{term}'. {suggest(term, columns)}")
             chosen += found
@@ -251,4 +262,20 @@ class StoredFit:
         encoding = self.encoding
         context = self.context(encoding.terms.factors(), encoding.kinds)
         frame = as_frame({} if newdata is None else newdata)
+        self.refuse_other_than_constant(frame)
         return frame, encoding.apply(frame, context)
+
+    def refuse_other_than_constant(self, frame: pd.DataFrame) -> None:
+        """A centre's fit lacks the terms that are constant there, so it knows only that value."""
+        for name, value in json.loads(self.tree.attrs.get("constant_variables", "{}")).items():
+            if name not in frame.columns:
+                continue
+            column = get_column(frame, name)
+            same = [v for v in column.dropna().unique() if v == value or str(v) == str(value)]
+            if (other := ~column.isin(same).to_numpy() & ~is_missing(column)).any():
+                raise DataError(
+                    f"'{name}' is {quote(map(level_label, column[other].unique()), 3)} in "
+                    f"{name_rows(other, frame.index)}, but always '{level_label(value)}' in this "
+                    "centre's fit, which says nothing of other values. Leave those rows out, or "
+                    "use another centre's fit."
+                )

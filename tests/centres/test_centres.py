@@ -138,7 +138,7 @@ def test_two_centres_in_a_list_have_a_t_interval(fits):
     found = icf.meta_analysis([fits["a"], fits["c"]], "Z").summary()
     random = found.loc["Random effects"]
     assert random.upper - random.estimate == pytest.approx(stats.t.ppf(0.975, 1) * random.se)
-    assert list(found.index[:2]) == ["1", "2"]
+    assert list(found.index[:2]) == ["a", "c"]
 
 
 def test_an_interval_narrower_than_the_fixed_one_is_pointed_out(fits):
@@ -314,3 +314,47 @@ def test_refusals(table, fits):
             icf.meta_analysis(given, term)
     with pytest.raises(icf.ArgumentError, match="latent"):
         icf.meta_analysis(fits, "X", estimator="likelihood")
+
+
+def test_a_centre_of_women_does_not_predict_for_men(table, tmp_path):
+    women = reopened(fit_by("X + sex", table)[0], tmp_path)["a"]
+    assert women.predict({"X": [0], "sex": "f"}, 1).equals(women.predict({"X": [0]}, 1))
+    with pytest.raises(icf.DataError, match=r"'sex' is 'm' in .* but always 'f'"):
+        women.predict({"X": [0, 0], "sex": ["f", "m"]}, 1)
+
+
+def test_files_in_other_units_are_pointed_out(table, tmp_path):
+    table = table.assign(dose=(10 + table.Z) * np.where(table.centre == "d", 18, 1))
+    fits = reopened(apart("X + dose", table, "abd"), tmp_path)
+    notes = noted(icf.meta_analysis, fits, "dose")[1]
+    assert "other_unit" in codes(notes) and "in 'd', but from" in notes[0]
+    assert "other_unit" not in codes(noted(icf.meta_analysis, fits, "dose", same_scale=False)[1])
+    assert icf.meta_analysis(apart("X + log(dose)", table, "abd"), "dose").notes == []
+
+
+def test_a_centre_that_adds_only_a_degree_of_freedom_is_pointed_out(table):
+    table = table.assign(Z=table.Z / np.where(table.centre == "d", 8, 1))
+    notes = noted(icf.meta_analysis, apart("X + Z", table, "abd"), "Z", same_scale=False)[1]
+    assert codes(notes) == ["light_centres"] and "is in 'd'" in notes[0]
+    assert icf.meta_analysis(apart("X + Z", table, "ab"), "Z").notes == []
+
+
+def test_a_wide_interval_does_not_stretch_the_forest(table):
+    table = table.assign(Z=table.Z / np.where(table.centre == "d", 30, 1))
+    pooled = noted(icf.meta_analysis, apart("X + Z", table, "abcd"), "Z")[0]
+    ax = pooled.plot(labels={("centre", "a"): "Athens"})
+    assert np.log(ax.get_xlim()[1]) < pooled.summary().loc["d", "upper"]
+    assert "Athens" in [label.get_text() for label in ax.get_yticklabels()]
+    plt.close(ax.figure)
+
+
+def test_a_group_is_named_with_its_reference_however_it_is_spaced(table):
+    pooled = icf.meta_analysis(fit_by("X + quantiles(Z, 3)", table)[0], "quantiles(Z,3)[T.Q3]")
+    ax = pooled.plot()
+    assert " against Q1" in ax.get_title() and "Cases, all groups" in str(pooled)
+    plt.close(ax.figure)
+
+
+def test_an_interaction_names_its_empty_cell(table):
+    with pytest.raises(icf.DataError, match="has both sex = 'f' and centre = 'b'"):
+        icf.Model(RESPONSE + "X + sex * centre", table, DESIGN)

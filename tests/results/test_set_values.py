@@ -35,6 +35,53 @@ def test_the_fraction_compares_weighted_means_of_predictions(study, values):
     )
 
 
+@pytest.mark.parametrize("name", ["X", "Z"])
+def test_a_function_changes_each_subjects_own_value(study, name):
+    fit, table, _ = study
+    found = fit.attributable_fraction({name: lambda x: x.clip(upper=0)}, 1, data=table)
+    capped = mean_risk(*study, **{name: lambda rows: rows[name].clip(upper=0)})
+    assert found["estimate"] == pytest.approx(1 - capped / mean_risk(*study))
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (lambda x: x - x.mean(), "Write any mean or quantile as a number"),
+        (lambda x: min(x, 0), "gets the whole column"),
+        ("Q4", "give 'X' a number, not 'Q4'"),
+    ],
+)
+def test_a_value_must_be_a_number_or_a_function_of_the_subjects_own(study, value, message):
+    with pytest.raises(icf.ArgumentError, match=message):
+        study[0].attributable_fraction({"X": value}, 1, data=study[1])
+
+
+def test_values_outside_the_sample_are_pointed_out_if_they_change_a_risk(study):
+    fit, table, _ = study
+    for values in [{"X": -6}, {"Z": lambda z: z - 3}, {"smoker": -1}]:
+        with pytest.warns(icf.IcformulaWarning, match="is an extrapolation"):
+            fit.attributable_fraction(values, 1, data=table)
+    with pytest.warns(icf.IcformulaWarning, match="'arm' runs from 0 to 1"):
+        fit.standardized_risk("X", 1, [0], at={"arm": 2}, data=table)
+    grouped = quick("Surv_ic(L, R) ~ quantiles(Z, 2)", table, None)
+    far, near = (grouped.attributable_fraction({"Z": z}, 1, data=table) for z in (-50, -1))
+    assert far["estimate"] == near["estimate"]
+
+
+def test_a_placebo_arm_needs_no_assays():
+    table = trial(1, n=1200)[0]
+    placebo = table.arm == 0
+    table = table.assign(X=table.X.mask(placebo, 0), sampled=table.sampled | placebo)
+    design = icf.TwoPhase("sampled", strata=["arm", "group"])
+    fit = quick("Surv_ic(L, R) ~ arm + arm:X", table, design)
+    how = {"at": {"arm": 1}, "reference": {"arm": 0, "X": 0}, "data": table}
+    risk, _, ratio = fit.standardized_risk("X", 1, [1], **how)["estimate"].values[:, 0]
+    observed = icf.turnbull("Surv_ic(L, R) ~ 1", table[placebo])
+    assert risk / ratio == pytest.approx(
+        1 - observed["estimate"].sel(time=1, method="ffill").item(), abs=0.02
+    )
+
+
 def test_a_fraction_of_rare_events_has_levins_value_and_variance():
     table = trial(2)[0]
     fit = quick("Surv_ic(L, R) ~ smoker", table, None, small_sample=False)

@@ -1,7 +1,7 @@
-"""Coverage of pooled estimates, attributable fractions and controlled risks."""
+"""Coverage of pooled estimates, attributable fractions and controlled risks; and false alarms."""
 
 import warnings
-from itertools import chain
+from itertools import chain, permutations
 
 import joblib
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import icformula as icf
+from icformula.centres.meaning import _is_smaller_unit
 from tests.validation import generators as g
 from tests.validation.common import options, publish
 
@@ -106,12 +107,34 @@ def standardised(seed):
     return np.array([*found, risks[:, 0, 0], *risks[:, :, 1].T])
 
 
+def unit_is_noted(rng, skewed, factor):
+    """Of eight centres, whose means differ by 0.5 SD and SDs by 20%. The first has another unit."""
+    values = rng.normal(rng.normal(0, 0.5, 8), rng.lognormal(0, 0.2, 8), (200, 8))
+    values = np.exp(0.5 * values) if skewed else 50 + 15 * values
+    values[:, 0] *= factor
+    ranges = np.percentile(values, [10, 90], axis=0).T
+    return any(_is_smaller_unit(*pair) for pair in permutations(ranges, 2))
+
+
+def units(replicates=4000):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {"Variable": shape}
+        | {
+            name: f"{np.mean([unit_is_noted(rng, skewed, times) for _ in range(replicates)]):.4f}"
+            for name, times in {"One unit": 1, "Times 2.2": 2.2, "Times 10": 10}.items()
+        }
+        for shape, skewed in {"normal": False, "log-normal": True}.items()
+    )
+
+
 def main():
     args = options(__doc__, replicates=500)
     parallel, seeds = joblib.Parallel(args.jobs), range(args.replicates)
     runs = pd.DataFrame(chain(*parallel(joblib.delayed(pooled)(seed) for seed in seeds)))
     table = runs.groupby(["Term", "τ"], sort=False).mean().map("{:.3f}".format).reset_index()
     publish(args, "validation.md", "centres", table)
+    publish(args, "validation.md", "units", units())
 
     truth = pd.Series(truths())
     runs = parallel(joblib.delayed(standardised)(seed) for seed in seeds)
