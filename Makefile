@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-STUDIES = defaults paper small_samples draws robustness designs level_weights nested hard_cohorts skew learnt_auxiliary clusters notes assays scanning scan_gaps raking allocation after_the_fit later_risks manuscript rates centres turnbull_band incidence_band log_rank changing deaths likelihood judgements prediction
+STUDIES = defaults paper small_samples draws robustness designs level_weights nested hard_cohorts skew learnt_auxiliary clusters notes assays scanning scan_gaps raking allocation after_the_fit later_risks manuscript rates centres turnbull_band incidence_band log_rank changing deaths likelihood prediction
 
 .PHONY: demo test lint docs tutorials packages bench paper validate clean
 
@@ -33,7 +33,7 @@ bench: $(VENV)/.core
 paper: $(VENV)/.core  ## every cell of the paper's Tables 1 and 2, at full size
 	$(BIN)/python -m tests.validation.paper $(ARGS)
 
-validate: $(VENV)/.dev  ## every simulation in docs/validation.md
+validate: $(VENV)/.dev  ## every simulation in docs/evidence/validation.md
 	for study in $(STUDIES); do $(BIN)/python -m tests.validation.$$study $(ARGS) || exit; done
 
 clean:

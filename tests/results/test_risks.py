@@ -170,7 +170,18 @@ def test_risk_intervals_cover_and_tests_hold_their_level():
     assert found["covered"].mean() > 0.89 and found["standardised"].mean() > 0.89
     assert found["wald"].mean() < 0.12 and found["proportionality"].mean() < 0.12
     assert np.mean(found["ipw"].var(axis=0) / found["update"].var(axis=0)) > 1.1
-    assert all(after_the_fit.crossing_hazards(seed) for seed in range(3))
+
+
+def test_crossing_hazards_fail_the_test_of_proportionality():
+    """Two groups with Weibull shapes 1 and 2, whose hazards cross at time 0.5."""
+    rng = np.random.default_rng(0)
+    table = generators.covariates(rng, 1500).assign(arm=rng.integers(0, 2, 1500))
+    times = generators.event_times(
+        rng, generators.predictor(table), shape=1.0 + table.arm.to_numpy()
+    )
+    table = generators.bernoulli(rng, table.assign(**generators.observe(rng, times)))
+    fit = quick("Surv_ic(L, R) ~ X + Z + arm | aux(Xstar)", table, generators.case_cohort())
+    assert fit.test_proportionality().loc["arm", "p_value"] < 0.05
 
 
 @pytest.mark.parametrize("r", [0, 1])

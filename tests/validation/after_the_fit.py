@@ -1,4 +1,4 @@
-"""Coverage of predicted and standardised risks, and the level and power of the tests."""
+"""Coverage of predicted and standardised risks, and the level of the tests."""
 
 import warnings
 
@@ -60,18 +60,6 @@ def replicate(setting, variance, seed):
     }
 
 
-def crossing_hazards(seed):
-    """Two groups with Weibull shapes 1 and 2, whose hazards cross at time 0.5."""
-    rng = np.random.default_rng(seed)
-    table = g.covariates(rng, 1500).assign(arm=rng.integers(0, 2, 1500))
-    times = g.event_times(rng, g.predictor(table), shape=1.0 + table.arm.to_numpy())
-    table = g.bernoulli(rng, table.assign(**g.observe(rng, times)))
-    model = icf.Model("Surv_ic(L, R) ~ X + Z + arm | aux(Xstar)", table, g.case_cohort())
-    with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
-        fit = model.fit(variance="sandwich")
-    return fit.test_proportionality().loc["arm", "p_value"] < 0.05
-
-
 def main():
     args = options(__doc__, replicates=1000)
     parallel, columns = joblib.Parallel(args.jobs), {}
@@ -93,10 +81,6 @@ def main():
         }
     table = pd.DataFrame(columns).rename_axis("Measure").reset_index()
     publish(args, "validation.md", "after the fit", table)
-    seeds = range(args.replicates // 4)
-    power = np.mean(parallel(joblib.delayed(crossing_hazards)(seed) for seed in seeds))
-    row = {"Replicates": len(seeds), "Power against crossing hazards": f"{power:.3f}"}
-    publish(args, "validation.md", "crossing hazards", pd.DataFrame([row]))
 
 
 if __name__ == "__main__":

@@ -112,7 +112,7 @@ def replicate(kind, design, family, seed, latent=False):
     return pd.DataFrame(rows, columns=["estimator", "quantity", "error", "se", "covered", "noted"])
 
 
-def run(kind, replicates, parallel, first_seed=0, latent=False):
+def run(kind, replicates, parallel, first_seed=0):
     """Every design and family of one kind. Each cell has its own seeds."""
     cells = list(itertools.product(DESIGNS, FAMILIES))
     tasks = [
@@ -120,7 +120,7 @@ def run(kind, replicates, parallel, first_seed=0, latent=False):
         for number, cell in enumerate(cells)
         for k in range(replicates)
     ]
-    found = parallel(joblib.delayed(quietly)(kind, *task, latent) for task in tasks)
+    found = parallel(joblib.delayed(quietly)(kind, *task) for task in tasks)
     keyed = {task: own for task, own in zip(tasks, found, strict=True) if len(own)}
     return pd.concat(keyed, names=["design", "family", "seed"]).reset_index()
 

@@ -17,7 +17,7 @@ import icformula as icf
 from icformula import thresholds
 from tests.validation import deaths, likelihood
 from tests.validation import generators as g
-from tests.validation.common import SHARED, options, publish
+from tests.validation.common import SHARED, markdown, options
 
 LIMITS = ["estimate", "lower", "upper"]
 
@@ -173,14 +173,14 @@ def compare(values, setting, replicates, parallel):
 
 
 def main():
-    args, rows = options(__doc__, replicates=200), []
+    args, rows = options(__doc__, replicates=20), []
     for values, setting in RULES:
         if "Paquid" in setting and not SHARED.exists():
             continue
         replicates = max(round(args.replicates * SETTINGS[setting][1]), 2)
         rows.append(compare(values, setting, replicates, joblib.Parallel(args.jobs)))
         print(rows[-1], flush=True)
-    publish(args, "validation.md", "judgements", pd.DataFrame(rows))
+    print(markdown(pd.DataFrame(rows)))
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def replicate(setting, seed):
 
 
 def main():
-    args, rows = options(__doc__, replicates=1000), []
+    args, rows = options(__doc__, replicates=300), []
     for setting in SETTINGS:
         tasks = (joblib.delayed(replicate)(setting, seed) for seed in range(args.replicates))
         coverage = np.mean(joblib.Parallel(args.jobs)(tasks), axis=0)

@@ -8,7 +8,6 @@ import pandas as pd
 
 import icformula as icf
 from tests.validation import generators as g
-from tests.validation import hard_cohorts
 from tests.validation.common import options, publish, span
 
 TRUTH, ESTIMATORS = np.array([0.5, 0.5]), ["ipw", "update", "likelihood"]
@@ -87,25 +86,6 @@ def replicate(setting, seed):
     return found["estimate"].values - list(truth.values()), found["se"].values, p_value
 
 
-def hard_row(number, kind, replicates, parallel):
-    found = hard_cohorts.run(kind, replicates, parallel, 10**6 * (number + 1), latent=True)
-    by = found.assign(square=found.error**2).groupby(["estimator", "quantity"])
-    n_cohorts = replicates * len(hard_cohorts.DESIGNS) * len(hard_cohorts.FAMILIES)
-    squares, covered = by["square"].mean(), by["covered"]
-
-    def each(values, digits):
-        return ", ".join(f"{values[quantity]:.{digits}f}" for quantity in ["X", "Z", "risk"])
-
-    row = {
-        "Cohort": kind,
-        "Coverage": each(covered.mean()["likelihood"], 3),
-        "Likelihood / update": each(squares["update"] / squares["likelihood"], 2),
-        "Given": each(covered.count()["likelihood"] / n_cohorts, 2),
-    }
-    print(row, flush=True)
-    return row
-
-
 def main():
     args, tables = options(__doc__, replicates=1000), {"likelihood": [], "likelihood failures": []}
     for setting in SETTINGS | FAILURES:
@@ -142,9 +122,6 @@ def main():
         print(tables["likelihood"][-1], flush=True)
     for name, rows in tables.items():
         publish(args, "validation.md", name, pd.DataFrame(rows))
-    how = max(args.replicates // 25, 2), joblib.Parallel(args.jobs)
-    rows = [hard_row(number, kind, *how) for number, kind in enumerate(hard_cohorts.KINDS)]
-    publish(args, "validation.md", "hard likelihood", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

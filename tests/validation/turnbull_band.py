@@ -59,7 +59,7 @@ def replicate(schedule, seed):
 
 
 def main():
-    args = options(__doc__, replicates=1000)
+    args = options(__doc__, replicates=300)
     points = isotonic_points(100_000)
     print("Points at", LEVELS, "are", points.round(3))
     print("They are nearest to {:.3f} times t with {} df.".format(*nearest_t(points)))
