@@ -27,6 +27,7 @@ _NOTABLE_STEP = 1e-7  # after a longer last step, standard errors would show whe
 _MAX_PASSES = 200
 _MOST_SADDLES = 3
 _FLAT = 1e-6  # information about a standardised coefficient; one event gives about 1
+_FLAT_FOR_SUMS = 1e-3  # their solver stops sooner on its way to infinity
 
 
 class GapFactors(NamedTuple):
@@ -101,7 +102,9 @@ class Solution:
         direction = self.parameters[: self.n_terms, None]
         if self.converged:
             values, vectors = np.linalg.eigh(self.coefficient_information)
-            direction = vectors[:, values < _FLAT]
+            direction = vectors[
+                :, values < (_FLAT_FOR_SUMS if self.likelihood.has_saddles else _FLAT)
+            ]
             if direction.size == 0:
                 return []
         elif np.isfinite(self.information).all():

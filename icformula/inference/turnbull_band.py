@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from icformula.design.sampling import KNOWN, Sampling
+from icformula.engine.outcomes import DAY_ZERO
 from icformula.inference.turnbull import CERTAIN, Turnbull, factorised, sparse_rows, total_at_risk
 from icformula.inference.wald import critical_value, log_interval
 from icformula.utils.arrays import Floats, Ints
@@ -33,6 +34,8 @@ class TurnbullBand:
         an earlier lower limit at a later one. They are compared at the curve's own jumps too, so
         that the band hardly depends on which times were asked for.
         """
+        if DAY_ZERO in self.curve.ends[:1]:  # the risk at time 0 includes events on day 0
+            times = np.maximum(times, DAY_ZERO)
         jumps = self.curve.ends[self.curve.ends > since]
         checkpoints = jumps[:: 1 + len(jumps) // _MOST_CHECKPOINTS]
         before_events = np.nextafter([self._first_opening(since)] * bool(len(jumps)), 0)
@@ -42,7 +45,7 @@ class TurnbullBand:
         lower, upper = np.maximum.accumulate(lower), np.minimum.accumulate(upper[::-1])[::-1]
         estimate = self.curve.hazard(grid) - self.curve.hazard(np.array([since])) * (since > 0)
         ends = np.array([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
-        ends = np.where(grid > since, ends, ends * (grid == 0) * (estimate > 0))
+        ends = np.where(grid > since, ends, 0)
         return np.where(times >= since, ends[:, np.searchsorted(grid, times)], np.nan)
 
     def _limits(self, since: float, times: Floats, level: float) -> tuple[Floats, Floats]:
@@ -93,9 +96,11 @@ class TurnbullBand:
 
         A step's height is known from the visits that fall on it. Before those, the step below may
         hold instead, and after them the step above. That widens the band between the rounds of
-        visits, where the data say little.
+        visits, where the data say little. Recorded times leave doubt only within their rounding.
         """
         step = np.searchsorted(self.curve.ends, times, side="right")
+        if self.curve.outcomes.is_ordered:
+            return step, step + (times > np.append(self.curve.starts, np.inf)[step])
         steps, position = np.unique(step, return_inverse=True)
         first, last = np.array([self._visited(k) for k in steps]).T[:, position]
         earliest, latest = step - (times < first), step + (times > last)

@@ -44,7 +44,7 @@ def scan_table(
     top : int or None
         How many markers to show. None shows all that have a p-value.
     term, estimator : str, optional
-        By default the first term, and the update if there is one.
+        By default the first term that most markers have, and the update if there is one.
     caption : str
     notes : bool
         Add the serious notes to the footnotes. Turn it off once you have dealt with them.

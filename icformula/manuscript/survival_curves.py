@@ -441,13 +441,18 @@ def _few_non_cases(name: str, n_non_cases: int, sampling: Sampling) -> list[Note
 
 
 def _few_at_risk(name: str, curve: Turnbull, start: float) -> list[Note]:
-    drops = curve.ends[(curve.ends > start) & (curve.ends < curve.outcomes.entry.max())]
+    """Only before the risk set fills. The end of any curve rests on few, as its band shows."""
+    outcomes, enough = curve.outcomes, 2 * thresholds.FEW
+    drops = curve.ends[(curve.ends > start) & (curve.ends < outcomes.entry.max())]
     if len(drops):
-        drops = drops[_at_risk(curve.outcomes, drops, curve.weights)[1] < 2 * thresholds.FEW]
+        entries = np.nextafter(np.unique(outcomes.entry), np.inf)
+        sizes = _at_risk(outcomes, entries, curve.weights)[1]
+        drops = drops[drops < entries[sizes >= min(enough, sizes.max())].max()]
+        drops = drops[_at_risk(outcomes, drops, curve.weights)[1] < enough]
     if len(drops) == 0:
         return []
     text = (
-        f"The curve of '{name}' drops at time {drops[-1]:.4g}, when under {2 * thresholds.FEW} "
+        f"The curve of '{name}' drops at time {drops[-1]:.4g}, when under {enough} "
         "of its subjects were at risk, and all of it after that is uncertain. Start later, "
         "with since=."
     )

@@ -242,7 +242,8 @@ def survival_curves(
     # The last few subjects would stretch the axis, and flatten the rest.
     risks = result[["lower", "upper"] if bands else ["estimate"]].to_dataarray()
     risks = risks if result.attrs["kind"] == "risk" else 1 - risks
-    followed = risks.where(result["sampled_at_risk"] >= _FEW_AT_RISK).fillna(0)
+    at_least = np.minimum(_FEW_AT_RISK, 0.1 * result["sampled_at_risk"].max("time"))
+    followed = risks.where(result["sampled_at_risk"] >= at_least).fillna(0)
     top = min(1.1 * float(followed.max()), 1) or 1
     ax.set(ylim=(1 - top, 1) if kind == "survival" else (0, top))
     if len(names) > 1:

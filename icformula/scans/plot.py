@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 100
+_FARTHEST = 1000  # a ratio beyond this, with a large p-value, would only squeeze the others
 _MOST_DRAWN_POINTS = 5000  # more become a picture inside a PDF, which would otherwise be huge
 
 
@@ -46,7 +47,7 @@ def plot_scan(
     alpha : float
         Markers whose ``fwer`` or ``fdr`` is under this get a colour.
     term, estimator : str, optional
-        By default the first term, and the update if there is one.
+        By default the first term that most markers have, and the update if there is one.
     ax : matplotlib Axes, optional
 
     Examples
@@ -68,7 +69,10 @@ def plot_scan(
         ax.axline((0, 0), slope=1, **figures.RULE)
         ax.set_xlabel("Expected $-\\log_{10} p$")
     else:
-        markers["x"] = markers[ranking.ratio]
+        is_near = markers[ranking.ratio].between(1 / _FARTHEST, _FARTHEST)
+        markers["x"] = markers[ranking.ratio].where(
+            is_near | (markers[["fdr", "fwer"]].min(axis=1) < alpha)
+        )
         ax.axvline(1, **figures.RULE)
         ax.set_xscale("log")
         title = figures.ratio_title(ranking.ratio_name, 0.95).partition(" (")[0]
@@ -102,7 +106,8 @@ def plot_scan(
     notes = ranking.notes_on(found)
     if n_absent := int(markers["x"].isna().sum()):
         notes.append(
-            f"{n_absent:,} of the markers have a p-value but no estimate, and are not drawn."
+            f"{n_absent:,} of the markers have a p-value but no estimate, or one too uncertain to "
+            "fit on the axis, and are not drawn."
         )
     return figures.with_notes(ax, notes)
 

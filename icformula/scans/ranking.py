@@ -21,7 +21,9 @@ class Ranking:
     term: str
     estimator: str
     ratio: str | None  # the column of exp(estimate); None if the markers were only tested
-    notes: list[Note]  # the serious ones, on the whole scan
+    notes: list[
+        Note
+    ]  # the serious ones on the whole scan, and one on any markers that are not here
     n_tested: int  # in the whole scan, of which `markers` may be a selection
     is_matched: bool
 
@@ -34,9 +36,9 @@ class Ranking:
                 "with term= and estimator=."
             )
         terms, estimators = (result[name].values.tolist() for name in ("term", "estimator"))
-        term, estimator = term or terms[0], estimator or estimators[-1]
-        check_choice("term", term, terms)
-        check_choice("estimator", estimator, estimators)
+        check_choice("estimator", estimator := estimator or estimators[-1], estimators)
+        tested = result["p_value"].sel(estimator=estimator).notnull().to_pandas()
+        check_choice("term", term := term or str(tested.sum().idxmax()), terms)
         markers = result.sel(term=term, estimator=estimator, drop=True).to_dataframe()
         markers = markers.dropna(subset="p_value").sort_values("p_value", kind="stable")
         if markers.empty:
@@ -47,6 +49,12 @@ class Ranking:
         n_tested = int(markers.pop("n_tested").iloc[0])
         is_matched = json.loads(result.attrs["specification"])["likelihood"] == "conditional"
         ratio, notes = next(ratios, None), serious_notes(notes, terms)
+        if len(others := tested[tested.any(axis=1) & ~tested[term]]):
+            text = (
+                f"Not shown: {quote(others.index, 5)}, tested for "
+                f"{quote(others.columns[others.any()], 3)} and not for '{term}'."
+            )
+            notes.append(Note(text, "other_terms"))
         return cls(markers, term, estimator, ratio, notes, n_tested, is_matched)
 
     @property

@@ -42,21 +42,25 @@ def tabulate(
     for index, outcome in enumerate(outcomes):
         if outcome.p_values is not None:
             columns["p_value"][index, :, terms.index(outcome.terms[0])] = outcome.p_values
-    columns["fdr"] = np.apply_along_axis(_benjamini_hochberg, 0, columns["p_value"])
+    # A marker that was tested for another term only, as a text marker is, still counts as a test.
+    is_given = np.isfinite(columns["p_value"])
+    counted = np.where(is_given.any(axis=2, keepdims=True) & ~is_given, 1, columns["p_value"])
+    columns["fdr"] = np.apply_along_axis(_benjamini_hochberg, 0, counted)
     calibrated = np.array([outcome.p_values is not None for outcome in outcomes])
     columns["fwer"] = np.stack(
         [
-            np.apply_along_axis(familywise, 0, columns["p_value"][:, k], calibrated, draws)
+            np.apply_along_axis(familywise, 0, counted[:, k], calibrated, draws)
             for k, draws in enumerate(largest)
         ],
         axis=1,
     )
+    columns["fdr"][~is_given] = columns["fwer"][~is_given] = np.nan
     if level is not None:
         columns["wald_p_value"] = wald
     variables: dict[str, Any] = {
         k: (("marker", "estimator", "term"), v) for k, v in columns.items()
     }
-    variables["n_tested"] = (("estimator", "term"), np.isfinite(columns["p_value"]).sum(axis=0))
+    variables["n_tested"] = (("estimator", "term"), np.isfinite(counted).sum(axis=0))
     variables["calibrated"] = ("marker", calibrated)
     variables["n_missing"] = ("marker", [outcome.n_missing for outcome in outcomes])
     wanted = [outcome.p_values if level is None else outcome.values for outcome in outcomes]
@@ -123,6 +127,14 @@ def marker_notes(result: xr.Dataset, model: MarkerModel, n_subjects: int) -> lis
             f"{such} ({quote(names[noted], 3)}). See the result's 'note'."
         )
         notes.append(Note(text, "noted_markers"))
+    tested = result["p_value"].notnull().any("estimator").values
+    if (lacking := tested.any(axis=1) & ~tested[:, tested.sum(axis=0).argmax()]).any():
+        text = (
+            f"{lacking.sum():,} of {len(names):,} markers ({quote(names[lacking], 3)}) have no "
+            "p-value for the usual term, as happens to text or to tied quantiles. They count in "
+            "fdr and fwer. To see them in scan_table or plot_scan, pass term=."
+        )
+        notes.append(Note(text, "other_terms"))
     if (wald := ~failed & ~calibrated).any():
         reason = (
             f"{SEVERAL_COLUMNS}. {model.encoder.one_column_advice}"

@@ -151,9 +151,14 @@ def crossed_levels(columns: Sequence[pd.Series]) -> pd.Categorical:
     for position, column in enumerate(columns):
         column_codes, levels = pd.factorize(column, sort=True)
         missing |= column_codes < 0
-        names = [level_label(level) for level in levels] or [""]
-        codes, pairs = pd.factorize(codes * len(names) + np.maximum(column_codes, 0), sort=True)
+        alike, names = pd.factorize(np.array([*map(level_label, levels)] or [""], dtype=object))
+        codes = codes * len(names) + alike[np.maximum(column_codes, 0)]
+        codes, pairs = pd.factorize(codes, sort=True)
         joint = ", " if position else ""
         labels = [labels[pair // len(names)] + joint + names[pair % len(names)] for pair in pairs]
-    merged, distinct = pd.factorize(np.array(labels, dtype=object))
-    return pd.Categorical.from_codes(np.where(missing, -1, merged[codes]), distinct)
+    if (distinct := pd.Index(labels, dtype=object)).has_duplicates:
+        raise DataError(
+            f"Two combinations of {quote(str(column.name) for column in columns)} are both called "
+            f"'{distinct[distinct.duplicated()][0]}'. Take the commas out of their levels."
+        )
+    return pd.Categorical.from_codes(np.where(missing, -1, codes), distinct)

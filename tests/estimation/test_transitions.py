@@ -404,3 +404,12 @@ def test_doubtful_follow_up_gets_a_note(whole):
     }
     for message, data in changed.items():
         assert message in " ".join(repr(icf.Model(f"{RESPONSE} ~ X", data)).split())
+
+
+def test_a_death_that_the_exposed_need_not_have_had_has_no_finite_coefficient():
+    """Each exposed subject who died may have had the event first, which fits them better."""
+    people = icf.datasets.load_synthetic_dementia().iloc[:1200]
+    people = people.assign(marker=(people.marker > 1.8).astype(float).where(people.sampled))
+    formula = "Surv_ic(L, R, entry=entry, exit=exit, died=died) ~ marker + male"
+    with pytest.raises(icf.ConvergenceError, match=r"no finite maximum .* 'death: marker'"):
+        quick(formula, people, icf.CaseCohort(0.2, subcohort="subcohort"))

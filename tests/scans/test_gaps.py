@@ -90,7 +90,7 @@ def test_without_a_design_a_few_blank_rows_are_gaps_and_many_are_a_forgotten_des
     assert icf.scan(formula, cohort, icf.TwoPhase(), markers=["X"])["n_missing"] == 0
 
 
-@pytest.mark.filterwarnings("ignore:.*no calibrated test")
+@pytest.mark.filterwarnings("ignore:.*no calibrated test", "ignore:.*the usual term")
 def test_any_kind_of_column_may_have_gaps(lost):
     whole = lost.Y.round().clip(0, 1)
     kinds = {"float": whole, "Int64": whole.astype("Int64"), "boolean": whole.astype("boolean")}

@@ -124,3 +124,24 @@ def test_the_antibodies_of_hvtn_505(shared):
     assert_allclose(found["se"], 0.3573, rtol=0.1)
     best = result.isel(marker=result["p_value"].argmin("marker"))
     assert best["p_value"] < best["fwer"] < 3 * best["p_value"]  # the antibodies are correlated
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_text_marker_counts_as_a_test_and_is_named(panel, order):
+    table = panel.assign(m_text=np.where(panel.X > 0, "pos", "neg"))
+    names = ["m_text", "m_$noise", "m_true"][::order]
+    with pytest.warns(icf.IcformulaWarning, match=r"'m_text'\) have no p-value for the usual term"):
+        found = icf.scan("Surv_ic(L, R) ~ marker + Z", table, DESIGN, markers=names)
+    text = icf.scan_table(found, term="marker[T.pos]").data.iloc[0]
+    assert text["fdr"] == pytest.approx(3 * text["p_value"]) and text["p_value"] < 0.01
+    usual = icf.scan_table(found)
+    assert list(usual.to_frame().index) == ["m_true", "m_$noise"]
+    assert any("Not shown: 'm_text'" in note for note in usual.notes)
+
+
+def test_a_marker_with_no_information_does_not_stretch_the_volcano(panel):
+    table = panel.assign(m_copy=panel.Z + 1e-3 * panel["m_$noise"])
+    ax = icf.plot_scan(icf.scan(FORMULA, table, DESIGN, markers=["m_copy", "m_true", "m_$noise"]))
+    assert 0.1 < ax.get_xlim()[0] < ax.get_xlim()[1] < 10
+    assert any("not drawn" in text.get_text().replace("\n", " ") for text in ax.texts)
+    plt.close(ax.figure)
