@@ -90,7 +90,7 @@ def test_a_fraction_of_rare_events_has_levins_value_and_variance():
     excess = 1 + p * (ratio - 1)
     se = np.sqrt((p * ratio * fit.se.item()) ** 2 + (ratio - 1) ** 2 * p * (1 - p) / len(table))
     expected = 1 - np.exp(np.array([0, 1.96, -1.96]) * se / excess) / excess
-    np.testing.assert_allclose(found.to_array(), expected, atol=2e-3)
+    np.testing.assert_allclose(found.to_dataarray(), expected, atol=2e-3)
 
 
 def test_held_values_and_a_reference_in_the_other_arm(study):
@@ -104,7 +104,9 @@ def test_held_values_and_a_reference_in_the_other_arm(study):
     assert (found.attrs["at"], found.attrs["reference"]) == ("arm = 1", "X = 0; arm = 0")
     swapped = fit.standardized_risk("arm", 1, [0, 1], at={"X": 0}, data=table)
     other = fit.standardized_risk("X", 1, [0], **how)
-    np.testing.assert_allclose(swapped.isel(value=1).to_array(), other.isel(value=0).to_array())
+    np.testing.assert_allclose(
+        swapped.isel(value=1).to_dataarray(), other.isel(value=0).to_dataarray()
+    )
 
 
 def test_a_value_that_is_set_has_no_batch_but_one_that_is_observed_has():

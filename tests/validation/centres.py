@@ -101,9 +101,11 @@ def standardised(seed):
     model = icf.Model("Surv_ic(L, R) ~ X * arm + Z + smoker | aux(X=Xstar)", table, design)
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         fit = model.fit(variance="sandwich")
-        found = [fit.attributable_fraction(v, 1, data=table).to_array().values for v in FRACTIONS]
+        found = [
+            fit.attributable_fraction(v, 1, data=table).to_dataarray().values for v in FRACTIONS
+        ]
         how = {"at": {"arm": 1}, "reference": {"X": -1, "arm": 0}, "data": table}
-        risks = fit.standardized_risk("X", 1, [-1, 1], **how).to_array().values
+        risks = fit.standardized_risk("X", 1, [-1, 1], **how).to_dataarray().values
     return np.array([*found, risks[:, 0, 0], *risks[:, :, 1].T])
 
 

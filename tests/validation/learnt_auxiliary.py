@@ -57,7 +57,7 @@ def fitted(formula, table, design):
     with warnings.catch_warnings(action="ignore", category=icf.IcformulaWarning):
         fit = icf.Model(formula, table, design).fit(variance="sandwich")
     is_used = all(note.code != "prediction_unused" for note in fit.notes)
-    return fit.estimates[["estimate", "se"]].to_array().values, is_used
+    return fit.estimates[["estimate", "se"]].to_dataarray().values, is_used
 
 
 def replicate(setting, seed):
