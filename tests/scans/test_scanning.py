@@ -235,6 +235,7 @@ def test_a_marker_may_also_be_a_covariate_or_named_by_the_design(panel):
     assert_allclose(result["estimate"].sel(marker="m3", estimator="update"), fit.coef["m3"])
 
 
+@pytest.mark.filterwarnings("ignore:.*the usual term")
 @pytest.mark.parametrize("few", [lambda x: x.astype("category"), lambda x: np.c_[x, x**2]])
 def test_a_function_may_give_other_columns_for_some_markers(panel, few):
     data = panel.assign(snp=np.where(panel.sampled, np.digitize(panel.X, [0, 1]), np.nan))
