@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import ndtri, stdtrit
 
 from icformula.utils.arrays import Floats
@@ -45,6 +44,7 @@ class WeightedMean:
 
 def reml(y: Floats, v: Floats) -> float:
     """The estimate of tau². Its likelihood can have several peaks, so a grid comes first."""
+    from scipy.optimize import minimize_scalar  # slow to load
 
     def deviance(tau2: float) -> float:
         return WeightedMean.of(y, v, tau2).deviance

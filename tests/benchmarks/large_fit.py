@@ -4,12 +4,15 @@ import json
 import resource
 import sys
 import time
+from pathlib import Path
 
 import icformula as icf
 from tests.benchmarks.cohorts import LARGE_DESIGN, biobank, biobank_formula, with_history
 
 
 def peak_gigabytes():
+    if (status := Path("/proc/self/status")).exists():  # ru_maxrss starts at the parent's peak
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9
 

@@ -1,4 +1,4 @@
-"""Measure speed and memory, as ratios within one run. Takes about half an hour on two cores."""
+"""Measure speed and memory, as ratios within one run. Takes about 20 minutes on two cores."""
 
 import argparse
 import os
@@ -254,7 +254,6 @@ def reading():
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/table.csv"
         for name in cohorts.TEXT_FILES:
-            # A child starts with its parent's peak memory, so a child writes the file too.
             timing.in_new_process("reading", name, path)
             runs = [
                 [timing.in_new_process("reading", who, path) for who in ("ours", "pandas")]
@@ -269,7 +268,6 @@ def reading():
 
 
 def main():
-    # Reading and scanning come first, while this process is small.
     suites = {
         suite.__name__: suite
         for suite in (

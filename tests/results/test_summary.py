@@ -104,6 +104,12 @@ def test_a_model_without_covariates_prints(cohort):
     assert "no covariates" in repr(fit) and fit.coef.empty and fit.summary(kind="draws").empty
 
 
+def test_the_import_leaves_slow_libraries_for_later():
+    slow = {"scipy.optimize", "scipy.stats", "joblib", "sklearn"}
+    code = f"import sys, icformula; sys.exit(bool({slow} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 def test_fitting_imports_neither_arviz_nor_matplotlib():
     code = (
         "import sys, icformula as icf; print(icf.Model('Surv_ic(L, R) ~ Z', icf.simulate()).fit());"
