@@ -13,7 +13,6 @@ import pandas as pd
 import icformula as icf
 from tests.benchmarks import cohorts, timing
 from tests.benchmarks.curves import curves
-from tests.benchmarks.release import in_release
 from tests.benchmarks.scans import dask, scanning
 from tests.benchmarks.selection import selecting
 from tests.helpers import CUBIC, DESIGN, FORMULA
@@ -70,11 +69,17 @@ def small():
 
 
 def large():
-    sandwich, drawn = timing.large_fit(LARGE, variance="sandwich"), timing.large_fit(LARGE)
-    if cox := timing.peer("coxph", cohorts.biobank(LARGE, 10, exact=True)):
+    # Taking turns evens out a machine whose speed drifts.
+    exact, turns = cohorts.biobank(LARGE, 10, exact=True), []
+    for _ in range(5):
+        ours = timing.large_fit(LARGE, variance="sandwich"), timing.large_fit(LARGE)
+        turns.append((*ours, timing.peer("coxph", exact)))
+    sandwich, drawn = (pd.DataFrame([turn[k] for turn in turns]).median() for k in (0, 1))
+    if turns[0][2]:
+        cox = np.median([turn[2][0] for turn in turns])
         for name, own in [("Sandwich", sandwich), ("500 draws", drawn)]:
-            detail = f"{own['seconds']:.1f} s against {cox[0]:.1f} s"
-            yield f"{name} / coxph", f"{own['seconds'] / cox[0]:.2f}", detail
+            detail = f"{own['seconds']:.1f} s against {cox:.1f} s"
+            yield f"{name} / coxph", f"{own['seconds'] / cox:.2f}", detail
     else:
         print("R's survival is not installed, so there is no ratio to coxph.")
         yield (
@@ -82,13 +87,10 @@ def large():
             f"{sandwich['seconds']:.1f}, {drawn['seconds']:.1f}",
             "",
         )
-    if released := in_release("large_fit", LARGE, 10, {}):
-        detail = f"{drawn['cpu']:.1f} s against {released['cpu']:.1f} s"
-        yield (
-            "CPU time, 500 draws / the last release",
-            f"{drawn['cpu'] / released['cpu']:.2f}",
-            detail,
-        )
+    if found := timing.now_and_in_release("large_fit", LARGE, 10, {}, turns=4):
+        now, then = found
+        detail = f"{now:.1f} s against {then:.1f} s"
+        yield "CPU time, 500 draws / the last release", f"{now / then:.2f}", detail
     many = timing.large_fit(LARGE, draws=2000, n_jobs=2)
     detail = f"{many['gigabytes']:.2f} with 2,000 draws on two cores"
     yield "Peak memory, GB, with the data", f"{drawn['gigabytes']:.2f}", detail
