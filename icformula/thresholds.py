@@ -116,6 +116,7 @@ UNEVEN_Z = 4.0  # a column that is missing so much more outside the sample was m
 NEARLY_ALL = 0.9  # of the non-cases; an assay that they have was meant for everyone
 ENRICHED = 1.5  # times as often in cases; a subgroup's higher risk seldom does this to its assay
 UNEQUAL_CHANCES = 1.5  # between two sampled non-cases; Table 1 then says that they are selected
+UNEVEN_GROUPS = 0.15  # between the shares of two quantiles' groups; ties are then pointed out
 ROUGH_AUC = 20  # cases or controls
 OPTIMISTIC_CASES = 15  # for each coefficient; with fewer, a model flatters itself visibly
 

@@ -19,7 +19,7 @@ from icformula import combinations
 from icformula.allocation.guesses import Guesses
 from icformula.cohort.cohort import Cohort
 from icformula.engine.covariates import Covariates
-from icformula.errors import ArgumentError, FormulaError, IcformulaError, name_rows, quote
+from icformula.errors import ArgumentError, FormulaError, IcformulaError, name_rows, quote, suggest
 from icformula.estimation.taming import wild_columns
 from icformula.estimation.treatments import Treatment, treated
 from icformula.formula.encoding import ModelMatrix
@@ -91,6 +91,13 @@ def guessed(cohort: Cohort, factor: Factor, factors: Sequence[Factor], guesses: 
     stated, predictable = guesses.correlation_of(factor, factors), 0.0
     if isinstance(stated, Mapping):
         cheap, correlations = [Factor(name, "lookup") for name in stated], list(stated.values())
+        added = [*cohort.expensive, *(cohort.design.sampling_columns() if cohort.design else ())]
+        known = [name for name in cohort.table.names if name not in added]
+        for name in (name for name in stated if name not in known):
+            raise ArgumentError(
+                f"In correlation=, '{name}' is no cheap column. For a transformed one, add it to "
+                f"the table first. {suggest(name, known)}"
+            )
         for name in (name for name in stated if cohort.table.missing(name).any()):
             raise ArgumentError(
                 f"In correlation=, '{name}' is missing in "

@@ -68,11 +68,23 @@ def tied_quantile_notes(terms: Terms, learnt: Mapping[str, Any]) -> list[Note]:
         if groups and len(groups["levels"]) < groups["n"]:
             notes.append(
                 f"In '{factor}', tied values allow only {len(groups['levels'])} groups, of unequal "
-                f"size: {quote(groups['levels'])}."
-                + " Values under the highest detection limit are tied."
-                * ("detected(" in factor.text)
+                f"size: {quote(groups['levels'])}.{_why_tied(factor)}"
             )
+        elif groups and "shares" in groups:
+            notes.append(f"In '{factor}', {unequal_groups(factor, groups)}")
     return [Note(text, "tied_quantiles") for text in notes]
+
+
+def unequal_groups(factor: Factor, groups: Mapping[str, Any]) -> str:
+    shares = ", ".join(f"{share:.0%}" for share in groups["shares"])
+    return f"tied values make the groups unequal, with {shares} of the subjects.{_why_tied(factor)}"
+
+
+def _why_tied(factor: Factor) -> str:
+    if "detected(" not in factor.text:
+        return ""
+    shifted = ", after the batches' shifts," * ("batch_adjusted(" in factor.text)
+    return f" Values under the highest detection limit{shifted} are tied."
 
 
 def _learnt_statistics(factor: Factor, context: Mapping[str, Any]) -> set[str]:

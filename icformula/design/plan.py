@@ -180,6 +180,7 @@ def why_not_the_cohort(cells: Cells, weights: Floats) -> str | None:
             return (
                 f"the weights of the sampled {who} add up to {total:,.0f}, but the table has "
                 f"{size:,} {who}, so the sample stands for another population. Correct the "
-                "weights, or pass exactly the cohort that the sample was drawn from"
+                "weights, or pass exactly the cohort that the sample was drawn from. If some had "
+                "no specimen, mark them in the design's available="
             )
     return None

@@ -116,7 +116,8 @@ def _update_notes(shared: SharedFits, options: Options) -> Iterator[Note]:
         text = (
             "The working model's fits to the sample and to the cohort differ by more than sampling "
             f"explains (chi-square {statistic:.1f} on {df} df, p = {p_value:.1g}). The weights are "
-            "probably wrong: check the design's fractions and strata."
+            "probably wrong: check the design's fractions and strata, and its prob= if "
+            "subjects had their own chances."
         )
         yield Note(text, "wrong_weights", serious=True)
 

@@ -118,8 +118,11 @@ def _groups(samples: Mapping[str | None, tuple[Floats, Floats]], n: int) -> dict
     }
     values, weights = map(np.concatenate, zip(*samples.values(), strict=True))
     group = np.concatenate([np.searchsorted(kept[label], samples[label][0]) for label in samples])
+    shares = np.bincount(group, weights) / weights.sum()
+    is_uneven = np.ptp(shares) > thresholds.UNEVEN_GROUPS and len(np.unique(values)) < len(values)
     return {
         **by.get(None, {"by": by}),
+        **({"shares": shares} if is_uneven else {}),
         "levels": [
             f"Q{first + 1}" + (f"-Q{stop}" if stop > first + 1 else "")
             for first, stop in pairwise([0, *used[1:], n])

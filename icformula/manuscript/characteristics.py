@@ -227,7 +227,9 @@ def cohort_table(
         footnote = coverage.footnote(named.get(name))
         notes += [footnote] if footnote else []
         if calls_on(cohort, name, BATCH_ADJUSTED):
-            notes.append(f"{named.get(name)} is shown as measured, with no adjustment for batches.")
+            notes.append(
+                f"In the rows, {named.get(name)} is as measured, with no adjustment for batches."
+            )
         marks = _WEIGHTED * is_weighted + _PARTLY_KNOWN * bool(footnote)
         for number, (label, texts, numbers) in enumerate(lines):
             rows.append(Row(label + marks * (number == 0), texts, number > 0))

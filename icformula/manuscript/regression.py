@@ -193,7 +193,7 @@ class _Layout:
 
     def columns(self, models: list[_Model], level: float) -> list[tuple[str, str]]:
         counts = ["Median"] * self.has_medians + (self.rates.titles if self.rates else [])
-        counts += ["Cases in the fit" if self.rates else "Cases"] * self.has_cases
+        counts += ["Cases measured" if self.rates else "Cases"] * self.has_cases
         columns = [("", title) for title in counts if self.counts_once]
         for model in models:
             ratio = f"{model.stored.ratio_heading} ({100 * level:.4g}% CI)"

@@ -44,7 +44,8 @@ def checked_scenario(
             calls = assay_calls(subjects.matrix.encoding.terms.factors())
             if any(name in call.variables for call in calls):
                 raise ArgumentError(
-                    f"'{name}' has a detection limit or batches, so it takes no function."
+                    f"'{name}' has a detection limit or batches, so it takes no function. Give "
+                    "one value for everyone, such as one in its lowest group."
                 )
             continue
         if not isinstance(setting, Mapping) and (is_list_like(setting) or callable(setting)):

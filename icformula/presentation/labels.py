@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
+from icformula.cohort.sample_statistics import unequal_groups
 from icformula.errors import ArgumentError
 from icformula.formula.assay_calls import BATCH_ADJUSTED, DETECTED, assay_calls, unwrapped
 from icformula.formula.assay_terms import ASSAY_TERMS, BELOW_LIMIT, SLOPE
@@ -86,7 +87,8 @@ class Labels:
         text = re.sub(r"is_in\(([^(),]+), c?\(?([^()]*)\)\)?", r"\1 in {\2}", text)
         return replace_names(re.sub(r"~\s*", "not ", text), self.get)
 
-    def of_factor(self, factor: Factor, state: Mapping[str, Any]) -> str:
+    def of_factor(self, factor: Factor, state: Mapping[str, Any], has_step: bool = True) -> str:
+        """Without `has_step`, a call around the factor decides what the ratio compares."""
         call = as_call(factor.text) if factor.method == "python" else None
         if factor.text in self.given or factor.method != "python":
             return self.get(factor.text)
@@ -97,27 +99,28 @@ class Labels:
         first = call.positional[0]
         if call.name == "is_in":
             return self.of_code(factor.text)
-        inner = self.of_factor(Factor(first, "python"), state)
+        keeps_step = call.name in {"I", "center", *ASSAY_TERMS}
+        inner = self.of_factor(Factor(first, "python"), state, has_step and keeps_step)
         within = f"within {self.of_code(call.keywords['by'])}" if "by" in call.keywords else ""
         within = within or self.within
         if call.name == "per_sd" and (learnt := learnt_by("per_sd", factor.text, state)):
-            return f"{inner}, per SD {within or '(' + _shown_sd(learnt) + ')'}"
+            unit = "per SD" if has_step else "in SDs"
+            return f"{inner}, {unit} {within or '(' + _shown_sd(learnt) + ')'}"
         if call.name == "quantiles" and (learnt := learnt_by("quantiles", factor.text, state)):
-            for function, step in _STEPS.items():  # the cut points are on that scale
-                inner = inner.replace(f", {step}", f", {function} scale")
             return f"{inner}, {_GROUPS.get(learnt['n'], 'quantiles')} {within}".rstrip()
         if call.name in CURVES:
             return f"{inner}, {'polynomial' if call.name == 'poly' else 'spline'}"
         if call.name in _STEPS:
-            return f"{inner}, {_STEPS[call.name]}"
+            return f"{inner}, {_STEPS[call.name] if has_step else call.name + ' scale'}"
         if call.name == "I":
             code = parse_expression(unwrapped(first))
             match code.tree.body:
                 case ast.BinOp(
-                    ast.Name() as name, ast.Div(), ast.Constant(int() | float() as unit)
+                    ast.Name() as name, ast.Div(), ast.Constant(int() | float() as step)
                 ):
-                    return f"{self.get(code.name(name))}, per {unit:g}"
-        is_wrapper = call.name in {"I", "cut", "center", *FACTOR_FUNCTIONS, *ASSAY_TERMS}
+                    unit = "per" if has_step else "in units of"
+                    return f"{self.get(code.name(name))}, {unit} {step:g}"
+        is_wrapper = keeps_step or call.name in {"cut", *FACTOR_FUNCTIONS}
         return inner if is_wrapper else self.of_code(unwrapped(factor.text))
 
     def footnotes(self, factor: Factor, state: Mapping[str, Any]) -> list[str]:
@@ -135,6 +138,9 @@ class Labels:
             if (learnt := learnt_by(call.function, call.text, state))
             and learnt["common_limit"] is not None
         ]
+        groups = learnt_by("quantiles", factor.text, state) if factor.method == "python" else None
+        if groups and "shares" in groups:
+            notes.append(f"'{self.of_factor(factor, state)}': {unequal_groups(factor, groups)}")
         for function, what in [("per_sd", "SDs"), ("quantiles", "cut points")]:
             learnt = learnt_by(function, factor.text, state) if factor.method == "python" else None
             if not learnt or not 0 < len(learnt.get("by", ())) <= _FEW_GROUPS:

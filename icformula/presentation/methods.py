@@ -57,6 +57,9 @@ def _design(stored: StoredFit) -> Iterator[str]:
     if design is not None:
         kind = "a case-cohort" if isinstance(design, CaseCohort) else "a two-phase"
         strata = f", stratified by {_listed(design.strata)}" if design.strata else ""
+        has_gaps = bool(getattr(design, "available", None))
+        if has_gaps and (getattr(design, "prob", None) or getattr(design, "weights", None)):
+            strata = ", drawn with known probabilities"  # the strata are for the gaps alone
         if isinstance(design, NestedCaseControl):
             kind, strata = "a nested case-control", ""
         whole = " of whole clusters" * (reading.clusters == "sampled whole")
@@ -68,8 +71,9 @@ def _design(stored: StoredFit) -> Iterator[str]:
         )
         if assumes_subcohort(design):
             yield "We took the sampled non-cases to be a random sample of all non-cases."
-        if getattr(design, "available", None):
-            yield "Within case status, we took specimens to be lacking at random."
+        if has_gaps:
+            within = _listed(["case status", *(design.strata or ())])
+            yield f"Within {within}, we took specimens and assays to be lacking at random."
         if isinstance(design, NestedCaseControl):
             yield from _controls(design)
 

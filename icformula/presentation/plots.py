@@ -239,12 +239,14 @@ def survival_curves(
             figures.band(ax, times, ends[1], ends[2], color)
     ax.set(xlabel="Time", ylabel=kind.capitalize())
     ax.margins(x=0)
-    # The last few subjects would stretch the axis, and flatten the rest.
-    risks = result[["lower", "upper"] if bands else ["estimate"]].to_dataarray()
+    # The last few subjects, or a spike in one limit, would stretch the axis and flatten the rest.
+    risks = result[list(ENDS)].to_dataarray().transpose("variable", "group", "time").values
     risks = risks if result.attrs["kind"] == "risk" else 1 - risks
-    at_least = np.minimum(_FEW_AT_RISK, 0.1 * result["sampled_at_risk"].max("time"))
-    followed = risks.where(result["sampled_at_risk"] >= at_least).fillna(0)
-    top = min(1.1 * float(followed.max()), 1) or 1
+    at_risk_now = result["sampled_at_risk"].transpose("group", "time").values
+    enough = np.minimum(_FEW_AT_RISK, 0.1 * at_risk_now.max(axis=1, keepdims=True))
+    estimates, *limits = np.nan_to_num(risks) * (at_risk_now >= enough)
+    reach = np.quantile(np.maximum(*limits), 0.98, axis=1, method="higher").max() * bands
+    top = min(1.1 * max(estimates.max(), reach), 1) or 1
     ax.set(ylim=(1 - top, 1) if kind == "survival" else (0, top))
     if len(names) > 1:
         figures.legend(ax, handles, result.attrs["by"])

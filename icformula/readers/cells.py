@@ -191,10 +191,12 @@ def _warn_of_strays(column: Cells, mark: str) -> bool:
     by_value = 2 * len(meant) >= len(column.values)
     by_row = 2 * column.text.isin(meant).sum() >= column.text.count()
     if strays and (by_value or by_row):
+        codes = [value for value in strays if not value.lstrip().startswith(("<", "\u2264"))][:3]
+        as_missing = f"na_values={codes!r} if they mean missing, " if codes else ""
         warn(
             f"'{column.name}' looks numeric but was kept as text, since it holds "
             f"{quote(strays, 3)} in {column.name_rows_with(strays)}. Replace them with numbers, or "
-            f"pass na_values={strays[:3]!r} if they mean missing, skip_lines= if their rows are "
+            f"pass {as_missing}skip_lines= if their rows are "
             f"not data, or text_columns=[{column.name!r}] if the column is text. A value below a "
             "detection limit is not missing, and treating it as missing biases the estimates: "
             "keep the text, which detected(x, limit) reads in a formula."

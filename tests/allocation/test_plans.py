@@ -151,6 +151,12 @@ def test_the_intervals_are_not_widened_for_tails_that_were_sampled(allocation, t
     assert plain < corrected < 1.02 * plain
 
 
+def test_a_correlation_is_with_a_cheap_column(table):
+    with pytest.raises(icf.ArgumentError, match="is no cheap column") as caught:
+        plan(table, correlation={"exp(Xstar)": 0.7})
+    assert "everyone" not in str(caught.value)
+
+
 def test_units_signs_and_values_of_x_change_nothing(allocation, table):
     other = table.assign(L=table.L * 365, R=table.R * 365, Xstar=7 - 1e4 * table.Xstar)
     for same in (

@@ -82,7 +82,7 @@ def test_a_level_that_changes_shares_the_time_and_takes_the_case_at_the_midpoint
         [treated.sum(), (is_case & treated).sum(), on_drug],
     ]
     assert_allclose(found(fit, "drug")[COUNTS], expected)
-    assert ("", "Cases in the fit") in icf.regression_table(fit, person_time=True).to_frame()
+    assert ("", "Cases measured") in icf.regression_table(fit, person_time=True).to_frame()
 
 
 def test_splitting_the_follow_up_changes_nothing(cohort):

@@ -111,3 +111,27 @@ def test_an_earlier_file_has_a_curve_without_a_histogram():
     fit = icf.open_fit(Path(__file__).parents[1] / "results" / "format-2-tamed.nc")
     ax = fit.plot_effects("X")
     assert len(ax.lines[0].get_xdata()) > 50 and not ax.child_axes
+
+
+@pytest.mark.parametrize(
+    ("term", "label"),
+    [
+        ("log2(m)", "m, per doubling"),
+        ("center(log10(m))", "m, per tenfold rise"),
+        ("per_sd(log2(m))", "m, log2 scale, per SD ("),
+        ("cut(log2(m), c(-Inf, 0, 1, Inf))", "m, log2 scale"),
+        ("quantiles(I(m / 10), 3)", "m, in units of 10, tertiles"),
+        ("rcs(log2(m), 3)", "m, log2 scale, spline"),
+    ],
+)
+def test_only_the_outermost_call_says_what_a_ratio_compares(cohort, term, label):
+    model = icf.Model(f"Surv_ic(L, R) ~ {term}", cohort.assign(m=2**cohort.Z))
+    first = icf.regression_table(model.fit(variance="sandwich")).to_frame().index[0]
+    assert first.startswith(label) and first.count("per") == label.count("per")
+
+
+def test_groups_that_ties_make_unequal_are_pointed_out(cohort):
+    table = cohort.assign(m=np.maximum(np.arange(800), 319))  # 40% have the lowest value
+    with pytest.warns(icf.IcformulaWarning, match="unequal, with 40%, 10%, 25%, 25% of"):
+        fit = icf.Model("Surv_ic(L, R) ~ quantiles(m, 4)", table).fit(variance="sandwich")
+    assert any("40%, 10%, 25%, 25%" in note for note in icf.regression_table(fit).notes)

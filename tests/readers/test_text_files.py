@@ -103,8 +103,9 @@ def test_decimal_mark_is_learnt_from_the_file(read):
 @pytest.mark.parametrize("stray", ["<0.5", "n/a", "#DIV/0!", "None", "1,5"])
 def test_stray_text_is_kept_and_reported(read, stray):
     content = f"a;x\nu;0.7\nv;{stray}\nw;2\n"
-    with pytest.warns(IcformulaWarning, match=r"'x' looks numeric.*1 of 3 lines \(3\).*na_values"):
+    with pytest.warns(IcformulaWarning, match=r"'x' looks numeric.*1 of 3 lines \(3\)") as caught:
         assert read(content).x.tolist() == ["0.7", stray, "2"]
+    assert ("na_values" in str(caught[0].message)) == (stray != "<0.5")  # which is not missing
     np.testing.assert_array_equal(read(content, na_values=[stray]).x, [0.7, np.nan, 2])
     assert read(content, text_columns=["x"]).x[1] == stray
 
