@@ -131,7 +131,7 @@ def main():
     publish(args, "paper-tables.md", "table 1", cell_table(cells.query("covariates == 'X'")))
     publish(args, "paper-tables.md", "table 2", cell_table(cells.query("covariates == 'X+Z'")))
     if args.write:
-        plot(cells, DOCS / "images" / "paper-tables.png")
+        plot(cells, DOCS.parent / "images" / "paper-tables.png")
 
 
 if __name__ == "__main__":
