@@ -112,7 +112,7 @@ def test_ctrl_c(run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(commands, "read_data", interrupt)
+    monkeypatch.setattr(commands, "read_cohort", interrupt)
     assert run(*FIT) == (130, "", "icformula: interrupted\n")
 
 

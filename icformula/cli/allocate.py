@@ -3,36 +3,29 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from icformula.allocation.allocate import allocate
+from icformula.cli.files import read_cohort, refuse_overwriting
 from icformula.cli.history import read_history
-from icformula.cli.parser import READING_OPTIONS, number_or_text, read_baseline, read_family
+from icformula.cli.parser import number_or_text, read_baseline, read_family
 from icformula.errors import ArgumentError
-from icformula.readers.reading import read_data
-from icformula.utils.files import check_destination, replacing
+from icformula.utils.files import replacing
 
 _AS_GIVEN = "power alpha floor include available expensive missing subset frequency id likelihood"
 
 
 def run_allocate(args: Namespace) -> pd.DataFrame | None:
     """Print the plan and write any draw. With --csv, return the summary for the caller to print."""
-    sources = filter(None, [args.file, args.history, args.catalog, args.history_catalog])
-    taken = [Path(file).expanduser().resolve() for file in sources]
-    for file in filter(None, [args.output, args.laboratory]):
-        if check_destination(file) in taken:
-            raise ArgumentError(f"{file} is already in use here. Choose another name.")
-        taken.append(check_destination(file))
+    sources = [args.file, args.history, args.catalog, args.history_catalog]
+    refuse_overwriting(sources, {"-o": args.output, "--laboratory": args.laboratory})
     if not args.output and (args.laboratory or args.plate_size or args.seed is not None):
         raise ArgumentError("A draw needs -o, for the table that the analysis will use.")
     if args.output and (args.seed is None or not args.output.lower().endswith(".csv")):
         raise ArgumentError("A draw needs a --seed, and -o with a name that ends in .csv.")
-    reading = {name: getattr(args, name) for name in READING_OPTIONS}
-    data = read_data(args.file, **{k: value for k, value in reading.items() if value is not None})
-    data.index += 1  # so that messages count the data's rows as people do
+    data = read_cohort(args)
     guesses = ["effect", "ratio", "correlation", "prevalence"]
     allocation = allocate(
         args.formula,

@@ -15,9 +15,9 @@ import pandas as pd
 from icformula._startup import finish_startup
 from icformula.cli.allocate import run_allocate
 from icformula.cli.curves import run_curves
+from icformula.cli.files import read_cohort, refuse_overwriting
 from icformula.cli.history import read_history
 from icformula.cli.parser import (
-    READING_OPTIONS,
     SCENARIO_OPTIONS,
     build_parser,
     number_or_text,
@@ -38,7 +38,6 @@ from icformula.model import Model
 from icformula.presentation.numbers import as_spreadsheet_text
 from icformula.presentation.printout import report
 from icformula.presentation.summary import SummaryKind
-from icformula.readers.reading import read_data
 from icformula.scans.scan import scan
 from icformula.simulation.performance import MEASURES
 from icformula.simulation.studies import study
@@ -81,9 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _model(args: Namespace, **options: Any) -> Model:
     sources = [args.file, args.history, args.catalog, args.history_catalog]
-    _refuse_overwriting(sources, {"-o": args.output})
-    design, data = _design(args), read_data(args.file, **_given(args, list(READING_OPTIONS)))
-    data.index += 1  # so that messages count the data's rows as people do
+    refuse_overwriting(sources, {"-o": args.output})
+    design, data = _design(args), read_cohort(args)
     return Model(
         args.formula,
         data,
@@ -110,11 +108,10 @@ def _fit(args: Namespace) -> None:
 
 def _scan(args: Namespace) -> None:
     written = {"-o": args.output, "--save-table": args.save_table, "--plot": args.plot}
-    _refuse_overwriting([args.file, args.catalog], written)
+    refuse_overwriting([args.file, args.catalog], written)
     check_endings(args)
     design, baseline, family = _design(args), read_baseline(args.baseline), read_family(args.family)
-    data = read_data(args.file, **_given(args, list(READING_OPTIONS)))
-    data.index += 1
+    data = read_cohort(args)
     options = _given(args, ["missing", "subset", "frequency", "id", "level"]) | _estimation(args)
     options |= {"baseline": baseline, "family": family, "weights": args.cohort_weights}
     options |= {"markers": marker_columns(args.markers, data.columns), "context": {}}
@@ -126,13 +123,6 @@ def _scan(args: Namespace) -> None:
         _write_csv(result.to_dataframe(result["p_value"].dims))
     else:
         print(table)
-
-
-def _refuse_overwriting(files: list[str | None], written: dict[str, str | None]) -> None:
-    sources = [Path(file).expanduser().resolve() for file in files if file]
-    for flag, path in written.items():
-        if path and check_destination(path) in sources:
-            raise ArgumentError(f"{flag} {path} would overwrite the data. Choose another name.")
 
 
 def _open(file: str) -> Fit:
@@ -215,10 +205,9 @@ def _allocate(args: Namespace) -> None:
 
 
 def _curves(args: Namespace) -> None:
-    _refuse_overwriting([args.file, args.catalog], {"-o": args.output, "--plot": args.plot})
+    refuse_overwriting([args.file, args.catalog], {"-o": args.output, "--plot": args.plot})
     check_endings(args)
-    design, data = _design(args), read_data(args.file, **_given(args, list(READING_OPTIONS)))
-    data.index += 1
+    design, data = _design(args), read_cohort(args)
     if (table := run_curves(args, data, design)) is not None:
         _write_csv(table)
 

@@ -210,7 +210,8 @@ def test_the_command_line(table, tmp_path, monkeypatch, capsys):
     for wrong, message in [
         ([*call, *draw], "needs -o"),
         ([*call, "-o", "drawn.csv"], "needs a --seed"),
-        ([*call, *draw, "-o", "cohort.csv"], "already in use"),
+        ([*call, *draw, "-o", "cohort.csv"], "would overwrite the data"),
+        ([*call, *draw, "-o", "a.csv", "--laboratory", "a.csv"], "overwrite the file of -o"),
         ([*start, "--ratio", "1.5"], "--ratio NAME=NUMBER"),
     ]:
         assert main(wrong) == 1 and message in capsys.readouterr().err
