@@ -68,10 +68,14 @@ class Consortium:
                 errors[level_label(centre)] = type(error)(without * bool(dropped) + str(error))
                 continue
             fits[centre] = fit
-            shares_update = fit._stored.specification.reading.subset_in_sample
-            n_shared = self._n_shared(rows[self.whole.positions])
-            record = Record([*map(term_text, dropped)], altered, shares_update, n_shared)
-            records[centre] = replace(record, by=self.by, name=level_label(centre))
+            records[centre] = Record(
+                dropped=[*map(term_text, dropped)],
+                altered=altered,
+                shares_update=fit._stored.specification.reading.subset_in_sample,
+                n_shared=self._n_shared(rows[self.whole.positions]),
+                by=self.by,
+                name=level_label(centre),
+            )
         if not fits:
             name, first = next(iter(errors.items()))
             raise type(first)(f"No value of '{self.by}' can be fitted. For '{name}': {first}")

@@ -72,7 +72,7 @@ def unit_notes(fits: Mapping[str, StoredFit], coefficient: str) -> list[Note]:
                 ranges.setdefault(name, {})[centre] = ends
     notes = []
     for name, of in ranges.items():
-        if pairs := [(a, b) for a, b in permutations(of, 2) if _is_smaller_unit(of[a], of[b])]:
+        if pairs := [(a, b) for a, b in permutations(of, 2) if _has_larger_numbers(of[a], of[b])]:
             odd = Counter(chain(*pairs)).most_common(1)[0][0]
             other = next(b if a == odd else a for a, b in pairs if odd in (a, b))
             spans = (f"from {of[c][0]:g} to {of[c][1]:g} in '{c}'" for c in (odd, other))
@@ -85,7 +85,7 @@ def unit_notes(fits: Mapping[str, StoredFit], coefficient: str) -> list[Note]:
     return notes
 
 
-def _is_smaller_unit(first: list[float], second: list[float]) -> bool:
+def _has_larger_numbers(first: list[float], second: list[float]) -> bool:
     """A unit multiplies both the size and the spread. Populations seldom differ so in both."""
     (low, high), (other_low, other_high) = first, second
     if_apart, always = thresholds.UNIT_RATIO

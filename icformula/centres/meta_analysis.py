@@ -306,6 +306,8 @@ def _light_centre_notes(table: pd.DataFrame, level: float) -> list[Note]:
     y, v = table["estimate"].to_numpy(), table["se"].to_numpy() ** 2
     weights = WeightedMean.of(y, v, reml(y, v)).weights
     light = weights < thresholds.LIGHT_CENTRE * weights.mean()
+    if not light.any():
+        return []
     of_all, of_rest = half_width(y, v, level), half_width(y[~light], v[~light], level)
     if max(of_all, of_rest) <= thresholds.OTHER_WIDTH * min(of_all, of_rest):
         return []

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import icformula as icf
-from icformula.centres.meaning import _is_smaller_unit
+from icformula.centres.meaning import _has_larger_numbers
 from tests.validation import generators as g
 from tests.validation.common import options, publish
 
@@ -115,7 +115,7 @@ def unit_is_noted(rng, skewed, factor):
     values = np.exp(0.5 * values) if skewed else 50 + 15 * values
     values[:, 0] *= factor
     ranges = np.percentile(values, [10, 90], axis=0).T
-    return any(_is_smaller_unit(*pair) for pair in permutations(ranges, 2))
+    return any(_has_larger_numbers(*pair) for pair in permutations(ranges, 2))
 
 
 def units(replicates=4000):
