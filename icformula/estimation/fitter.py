@@ -106,11 +106,13 @@ class Fitter:
 def finite(solution: Solution, names: list[str]) -> Solution:
     if unbounded := quote(names[k] for k in solution.unbounded_terms()):
         problem = "has no finite maximum in" if solution.converged else "did not converge in"
+        outcomes = solution.layout.outcomes
+        hidden = " A small group's few deaths may also all be put down to unseen events."
         raise ConvergenceError(
             f"The likelihood {problem} the coefficient of {unbounded}, which runs to infinity or "
             "is not identified. Either it separates the cases from the rest, as a group with no "
-            "cases does, or it has extreme values. Merge groups, transform it, or drop the term. "
-            f"{fewer_terms(solution.layout.outcomes)}".strip()
+            f"cases does, or it has extreme values.{hidden * outcomes.has_unseen_events} Merge "
+            f"groups, transform it, or drop the term. {fewer_terms(outcomes)}".strip()
         )
     if not solution.converged:
         raise ConvergenceError(

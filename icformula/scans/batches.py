@@ -111,8 +111,12 @@ def _test(model: MarkerModel, jobs: list[_Job], options: Options) -> Floats:
     p_values, directions = model.test.run(np.array([job.column for job in jobs]))
     for job, by_estimator in zip(jobs, p_values, strict=True):
         with job.may_fail():
-            if by_estimator[0] == 1:  # the covariates may determine it, which its matrix then shows
-                model.encoder.matrix(job.marker, job.column)
+            if np.isnan(by_estimator[0]):
+                model.encoder.matrix(job.marker, job.column)  # its refusal names the other terms
+                raise DataError(
+                    f"'{job.marker.values.name}' is collinear with the other terms or batches, "
+                    "so it has no test. Leave it out, or drop the terms that it is made from."
+                )
             job.outcome.p_values = by_estimator
     return np.array([largest_draws(by_estimator, options.seed) for by_estimator in directions])
 

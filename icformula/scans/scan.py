@@ -95,7 +95,7 @@ def scan(
         False gives only the score test, which is several times quicker.
     variance, gain, draws, seed, small_sample, n_jobs, progress, tame, withhold
         As in :meth:`Model.fit`, except that the sandwich is the default. The score test does not
-        depend on them, but `seed` moves ``fwer`` a little.
+        depend on them, but ``fwer`` comes from 2,000 draws, whose seed is `seed`.
     level : float
         The coverage of the intervals.
 

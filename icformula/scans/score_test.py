@@ -42,7 +42,7 @@ _TAIL = 2.0  # standard deviations, beyond which the saddlepoint is used
 _CELLS = 2**17  # markers times rows handled at a time: small enough to stay in cache
 _FEWEST_MARKERS = 4
 _NO_INFORMATION = 1e-18  # the variance of a score, for a marker whose largest value is 1
-_DETERMINED = 1e-10  # share of a marker's variance that the covariates leave
+_DETERMINED = 1e-11  # share of a marker's variance that the covariates leave, as in scaling.py
 _SMALL_PART = 0.01  # a part with less than this share of the variance may count as normal
 # The squared standard errors that the data's own variance must be away from the pairs' variance
 # to change it. A variance that is too small is the worse mistake, so a fall needs more evidence.
@@ -136,7 +136,7 @@ class ScoreTest:
     def run(self, markers: Floats) -> tuple[Floats, Floats]:
         """The p-values, as markers by estimators; and their folded directions, by estimator.
 
-        `markers` are by rows, with NaN in their gaps. One that the covariates determine gets 1.
+        `markers` are by rows, with NaN in their gaps. One that the covariates determine gets NaN.
         """
         size = max(_FEWEST_MARKERS, _CELLS // markers.shape[1])
         blocks = [self._block(markers[k : k + size]) for k in range(0, len(markers), size)]
@@ -162,6 +162,7 @@ class ScoreTest:
             if len(varies := np.flatnonzero(differs.any(axis=1))):
                 by_rows = test(markers[varies], self._rows)[0]
                 p_values[:, varies] = np.maximum(p_values[:, varies], by_rows)
+        p_values[:, ~markers.in_score.any(axis=1)] = np.nan
         return p_values, directions
 
     def _split(self, values: Floats) -> _Markers:

@@ -235,6 +235,20 @@ def test_a_marker_may_also_be_a_covariate_or_named_by_the_design(panel):
     assert_allclose(result["estimate"].sel(marker="m3", estimator="update"), fit.coef["m3"])
 
 
+@pytest.mark.filterwarnings("ignore::icformula.IcformulaWarning")
+@pytest.mark.parametrize("estimates", [True, False])
+@pytest.mark.parametrize("share", [0, 0.001, 1])
+def test_a_near_copy_of_the_covariates_has_the_same_test_or_fails(panel, share, estimates):
+    copies = {f"near{k}": panel.Z + share * panel.m2 + 10 ** (-k / 2) * panel.X for k in range(20)}
+    formula, table = "Surv_ic(L, R) ~ marker + Z + m2", panel.assign(**copies)
+    result = icf.scan(formula, table, DESIGN, markers=["X", *copies], estimates=estimates)
+    failed = result["failed"].values
+    p_values = result["p_value"].values[~failed]
+    assert not failed[:11].any() and failed[-5:].all()
+    assert all("collinear" in note for note in result["note"].values[failed])
+    assert_allclose(p_values, np.broadcast_to(p_values[0], p_values.shape), rtol=1e-4)
+
+
 @pytest.mark.filterwarnings("ignore:.*the usual term")
 @pytest.mark.parametrize("few", [lambda x: x.astype("category"), lambda x: np.c_[x, x**2]])
 def test_a_function_may_give_other_columns_for_some_markers(panel, few):
