@@ -50,8 +50,8 @@ def has_a_discovery(model, markers, seed):
     every = np.ones(len(markers), dtype=bool)
     return [
         [
-            familywise(p_values[:, k], every, largest_draws(directions[k], seed)).min() <= ALPHA,
-            p_values[:, k].min() * len(markers) <= ALPHA,
+            np.any(familywise(p_values[:, k], every, largest_draws(directions[k], seed)) <= ALPHA),
+            np.any(p_values[:, k] * len(markers) <= ALPHA),
         ]
         for k in (0, -1)
     ]
